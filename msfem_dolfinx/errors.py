@@ -1,0 +1,13 @@
+"""What the library raises and warns of."""
+
+
+class InputError(ValueError):
+    """The input cannot be used. The message names the cause."""
+
+
+class SolverError(RuntimeError):
+    """A run failed. The message says what to change."""
+
+
+class AccuracyWarning(UserWarning):
+    """A run finished, but its answer may be worse than was asked for."""

@@ -1,0 +1,1 @@
+"""File formats. The numerics import nothing from here."""

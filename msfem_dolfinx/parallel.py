@@ -1,0 +1,90 @@
+"""Small collective helpers. Every rank of the communicator must call them."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .errors import InputError, SolverError
+
+Array = NDArray[np.float64]
+Indices = NDArray[np.integer]
+Mask = NDArray[np.bool_]
+
+
+@contextmanager
+def shared_failure(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on every rank what any rank raises in the block, so that none waits for ever.
+
+    The block itself must not communicate.
+    """
+    failure = None
+    try:
+        yield
+    except Exception as error:
+        failure = error
+    first = comm.allreduce(comm.size if failure is None else comm.rank, op=MPI.MIN)
+    if first == comm.size:
+        return
+    # Only a class and a text travel, as not every exception can be pickled.
+    kinds = (InputError, SolverError, OSError, MemoryError)
+    kind = next((k for k in kinds if isinstance(failure, k)), RuntimeError)
+    text = repr(failure) if kind is RuntimeError else str(failure)
+    kind, text = comm.bcast((kind, text), root=first)
+    if failure is not None and comm.rank == first:
+        raise failure
+    raise kind(text)
+
+
+def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
+    """Run `work` on rank 0, and give every rank its result or its failure."""
+    with shared_failure(comm):
+        result = work() if comm.rank == 0 else None
+    return comm.bcast(result)
+
+
+def total(comm: MPI.Comm, values: Array) -> Array:
+    """Sum an array over the ranks."""
+    if comm.size == 1:
+        return values
+    result = np.empty(np.shape(values))
+    comm.Allreduce(np.ascontiguousarray(values, dtype=float), result)
+    return result
+
+
+def largest(comm: MPI.Comm, values: Array) -> float:
+    """The largest magnitude in a distributed array; infinite if any entry is not finite."""
+    local = max(values.max(initial=0.0), -values.min(initial=0.0))
+    local = float(local) if np.isfinite(local) else np.inf
+    return local if comm.size == 1 else comm.allreduce(local, op=MPI.MAX)
+
+
+def norm(comm: MPI.Comm, values: Array) -> float:
+    """The 2-norm of a distributed vector, also where its squares underflow or overflow."""
+    scale = largest(comm, values)
+    if scale in (0.0, np.inf):
+        return scale
+    unit = values / scale
+    return scale * float(np.sqrt(comm.allreduce(unit @ unit)))
+
+
+def exchange(comm: MPI.Comm, destinations: Indices, *arrays: NDArray) -> list[NDArray]:
+    """Send row k of each array to rank `destinations[k]`; rows arrive in order of sender."""
+    if comm.size == 1:
+        return list(arrays)
+    order = np.argsort(destinations, kind="stable")
+    sent = np.bincount(destinations, minlength=comm.size)
+    received = np.empty_like(sent)
+    comm.Alltoall(sent, received)
+    results = []
+    for array in arrays:
+        width = int(np.prod(array.shape[1:]))
+        result = np.empty((received.sum(), *array.shape[1:]), dtype=array.dtype)
+        comm.Alltoallv(
+            [np.ascontiguousarray(array[order]), sent * width], [result, received * width]
+        )
+        results.append(result)
+    return results

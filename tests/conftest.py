@@ -1,0 +1,18 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+import msfem_dolfinx  # noqa: F401  (loads MPI before any test imports DOLFINx)
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of third-party fields, which the project does not ship."""
+    if not os.environ.get("MSFEM_DATA"):
+        pytest.skip("MSFEM_DATA does not name the folder of third-party fields")
+    return Path(os.environ["MSFEM_DATA"]).resolve()
