@@ -1,0 +1,53 @@
+"""Replace a file in one step, so that a kill or a full disk leaves the last good one."""
+
+import fcntl
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+
+@contextmanager
+def atomic_path(path: str | Path) -> Iterator[Path]:
+    """Give a file to write in place of `path`, and move it there if the block succeeds.
+
+    Not collective. The draft lies beside `path`, whose folder is made if need be, and has the
+    same suffix. Its name is fixed, so the next write reuses what a killed process left behind.
+    It is held under `flock`, so two jobs that write the same path take turns.
+    """
+    path = Path(os.path.realpath(path))
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_name(f".{path.stem}.partial{path.suffix}")
+    with _locked(draft) as descriptor:
+        try:
+            os.ftruncate(descriptor, 0)
+            yield draft
+            os.fsync(descriptor)
+            draft.replace(path)
+        except BaseException as error:
+            draft.unlink(missing_ok=True)
+            if isinstance(error, OSError) and error.errno and error.filename is None:
+                error.filename = str(path)
+            raise
+    with suppress(OSError):  # some file systems cannot sync a folder
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
+
+
+@contextmanager
+def _locked(draft: Path) -> Iterator[int]:
+    while True:
+        with draft.open("ab") as file:
+            with suppress(OSError):  # some cluster file systems have no locks
+                fcntl.flock(file, fcntl.LOCK_EX)
+            try:
+                # The writer that we waited for may have moved this file into place.
+                current = os.path.samestat(os.fstat(file.fileno()), draft.stat())
+            except FileNotFoundError:
+                current = False
+            if current:
+                yield file.fileno()
+                return
