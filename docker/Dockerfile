@@ -1,0 +1,16 @@
+# From the top of the checkout, build the image and run the main demo into ./out:
+#   docker build -f docker/Dockerfile -t msfem . && docker run --rm -v "$PWD":/work msfem
+FROM dolfinx/dolfinx:v0.11.0
+
+WORKDIR /opt/msfem-dolfinx
+COPY pyproject.toml README.md LICENSE ./
+COPY msfem_dolfinx msfem_dolfinx
+COPY demos demos
+
+# DOLFINx is built against the image's mpi4py and NumPy, so pip must not replace them.
+RUN python3 -c 'import mpi4py, numpy; print(f"mpi4py=={mpi4py.__version__}\nnumpy=={numpy.__version__}")' > pins.txt \
+    && python3 -m pip install --no-cache-dir --constraint pins.txt . \
+    && python3 -P -c 'import msfem_dolfinx'
+
+WORKDIR /work
+CMD ["mpirun", "-n", "2", "msfem", "run", "/opt/msfem-dolfinx/demos/allen_cahn.toml", "--out", "out/demo", "--reference", "--overwrite"]
