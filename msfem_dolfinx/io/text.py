@@ -1,0 +1,103 @@
+"""Opening input files, and the one place that decodes text."""
+
+import codecs
+import gzip
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from msfem_dolfinx import limits
+from msfem_dolfinx.errors import InputError
+
+_CHUNK_BYTES = 2**24
+_COPIES = 4  # held at once while bytes become normalised text
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16, whose mark it starts with
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def read_text(path: str | Path) -> str:
+    """Read a text file as people save it.
+
+    The file may be gzipped, and in UTF-8, UTF-16, UTF-32 or a legacy code page. A code page
+    cannot be told from the bytes: Windows-1252 is taken, which is right for all ASCII.
+
+    Returns:
+        The text, with no byte-order mark, and with a line feed for each line end.
+
+    Raises:
+        InputError: If the file is missing, damaged, too large or not text.
+    """
+    path = Path(path)
+    with reading(path):
+        text = _decode(_unpacked(path))
+        if "\0" in text:
+            raise InputError("this is a binary file, not text")
+    # DOS programs end a file with Ctrl-Z.
+    return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Turn a failure to read `path` into an `InputError` that starts with its name."""
+    try:
+        yield
+    except InputError as error:
+        if str(error).startswith(f"{path}: "):
+            raise
+        raise InputError(f"{path}: {error}") from error
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror or error}") from error
+    except MemoryError as error:
+        raise InputError(f"{path}: there is not enough memory to read it") from error
+
+
+def first_bytes(path: Path) -> bytes:
+    """The start of a file, once it is known to be a regular file within the size limit."""
+    if not path.is_file():  # a pipe or a device might never end
+        raise InputError("this is not a regular file" if path.exists() else "no such file")
+    _require_size(path.stat().st_size)
+    with path.open("rb") as file:
+        return file.read(128)
+
+
+def _require_size(size: int) -> None:
+    if size > limits.MAX_FILE_BYTES:
+        raise InputError(f"the content is larger than the limit of {limits.MAX_FILE_BYTES:,} bytes")
+
+
+def _unpacked(path: Path) -> bytes | bytearray:
+    if not first_bytes(path).startswith(b"\x1f\x8b"):
+        limits.require_memory(_COPIES * path.stat().st_size, "the text")
+        return path.read_bytes()
+    content = bytearray()
+    try:
+        with gzip.open(path) as file:
+            # The size in a gzip trailer wraps at 4 GiB, so count while unpacking.
+            while chunk := file.read(_CHUNK_BYTES):
+                content += chunk
+                _require_size(len(content))
+                limits.require_memory(_COPIES * len(content), "the unpacked text")
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise InputError(f"the gzip file is damaged or cut short ({error})") from error
+    return content
+
+
+def _decode(content: bytes | bytearray) -> str:
+    wide = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
+    if wide is None:
+        # Without a mark, UTF-16 shows by the zero byte in each ASCII character.
+        start = content[:4096]
+        even, odd = start[::2].count(0), start[1::2].count(0)
+        if max(even, odd) > len(start) / 4 > 4 * min(even, odd):
+            wide = "utf-16-be" if even > odd else "utf-16-le"
+    try:
+        return content.decode(wide or "utf-8")
+    except UnicodeDecodeError as error:
+        if wide:
+            raise InputError(f"the {wide.upper()} text is damaged at byte {error.start}") from error
+        return content.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
