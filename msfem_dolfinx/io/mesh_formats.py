@@ -69,6 +69,7 @@ def read_gmsh(path: Path) -> Elements:
             bare.writelines([f"${name}\n".encode(), body, f"\n$End{name}\n".encode()])
         bare.seek(0)
         mesh = meshio.gmsh.main.read_buffer(bare)
+    groups: list[dict[int, Indices]]
     if version == "4.1":
         numbers = _entity_groups(_section(data, "Entities"), binary, int(header[3]))
         groups = [

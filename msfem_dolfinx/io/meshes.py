@@ -165,7 +165,7 @@ def _merge(
     corners: int,
     dim: int,
     keys: NDArray[np.uint64],
-    among: NDArray[np.uint64] | None = None,
+    among: Indices | None = None,
 ) -> _Entities:
     """The elements of one kind, each once, as a file may repeat them for each of their groups."""
     parts, start = [np.empty((0, corners), np.int64)], 0
