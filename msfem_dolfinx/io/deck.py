@@ -46,7 +46,7 @@ def is_deck(text: str) -> bool:
     """Whether the text has a line that starts like a keyword, and a slash that ends a record."""
     return (
         "/" in text
-        and bool(re.search(r"/(?<![^\s\d'.]/)(?:[ \t]*(?:$|--)|(?<=\s/)\s)", _code(text), re.M))
+        and bool(re.search(r"(?:^|[\d.])[ \t]*/(?:\s|$|--)", _code(text), re.M))
         and bool(re.search(r"^[ \t]*[A-Za-z]\w{1,7}(?:[ \t]*(?:$|--)|[ \t]+[-\d'])", text, re.M))
     )
 
@@ -124,7 +124,7 @@ def _lines(
     lines = _plain_lines(text, file)
     for line in lines:
         name = line.text.split()[0].upper() if line.text[:1].isalpha() else ""
-        if name == "TITLE" and len(line.text) == len(name):
+        if line.text == "TITLE":
             next(lines, None)
         elif name == "SKIP":
             next((skipped for skipped in lines if skipped.text.upper() == "ENDSKIP"), None)

@@ -2,7 +2,9 @@
 
 import csv
 import re
-from dataclasses import dataclass
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
 from itertools import chain, repeat
 
 import numpy as np
@@ -25,6 +27,9 @@ class Table:
         lines: The line number of each row.
         names: The columns' names, if there is a header.
         maybe_decimal_commas: Whether two columns of integers could be one of decimals.
+        heading: The last line of text above the numbers.
+        faults: For each column with something other than a number, the first such entry.
+            These are NaN in `values`.
     """
 
     values: np.ndarray
@@ -32,6 +37,14 @@ class Table:
     lines: np.ndarray
     names: tuple[str, ...] = ()
     maybe_decimal_commas: bool = False
+    heading: str = ""
+    faults: dict[int, str] = field(default_factory=dict)
+
+    def require_numbers(self, columns: Sequence[int] | None = None) -> None:
+        """Refuse text or gaps in these columns, or in any."""
+        for column, fault in self.faults.items():
+            if columns is None or column in columns:
+                raise InputError(fault)
 
     def place(self, index: int) -> str:
         """Where an entry of `values` stands in the file."""
@@ -63,13 +76,21 @@ def is_numeric_line(line: str) -> bool:
     return bool(words) and all(map(is_number, words[:-1] if len(line) > _SAMPLE else words))
 
 
-def parse_table(text: str, *, skip: int = 0, single_column_rows: int | None = None) -> Table:
+def parse_table(
+    text: str,
+    *,
+    skip: int = 0,
+    single_column_rows: int | None = None,
+    wanted: Sequence[int | str] = (),
+) -> Table:
     """Read the numbers below any title and header.
 
     Args:
         text: The whole file.
         skip: The lines that the caller has read. If there are any, no header is looked for.
         single_column_rows: The row count at which the caller expects a single column.
+        wanted: The columns that the caller will use. Only with these may the table have
+            `faults`, since labels and notes in other columns do no harm.
     """
     limits.require_memory(8 * len(text) + 200 * text.count("\n"), "the table")
     lines = text.split("\n")
@@ -83,7 +104,12 @@ def parse_table(text: str, *, skip: int = 0, single_column_rows: int | None = No
     pairs = separator == "," and not re.search(r'[."]|,.*,|, ', body)
     if pairs and _has_decimal_commas(body, above, single_column_rows):
         separator, pairs = None, False
-    header = _cells(above[-1].lstrip("#%! "), separator) if above else []
+    # A row of units may stand between the names and the numbers.
+    headers = [_cells(line.lstrip("#%! "), separator) for line in above[-3:]] or [[]]
+    names = {str(column).casefold() for column in wanted}
+    header = max(headers[::-1], key=lambda cells: len(names & set(map(str.casefold, cells))))
+    if separator and body.partition("\n")[0].rstrip().endswith(separator):  # empty last columns
+        header = header[: len(_cells(body.partition("\n")[0], separator))]
     # Beside semicolons a comma is a decimal mark by convention.
     commas_are_decimal = separator == ";"
     if '"' in body and separator == ",":
@@ -91,6 +117,8 @@ def parse_table(text: str, *, skip: int = 0, single_column_rows: int | None = No
     body = body.replace('"', "").replace("'", "").replace("_", "\\_")  # float("1_0") is 10
     if separator != "," and "," in body:
         body = _with_decimal_points(body, start, commas_are_decimal)
+    elif separator != ",":
+        _refuse_grouping_points(body, start, commas_are_decimal)
 
     rows = list(map(str.rstrip, body.split("\n"), repeat(separator and separator + " \t")))
     numbers = np.flatnonzero(np.fromiter(map(bool, rows), bool, len(rows))) + start + 1
@@ -101,17 +129,21 @@ def parse_table(text: str, *, skip: int = 0, single_column_rows: int | None = No
         rows, header = [row[1:] for row in rows], header[1:]
     if separator and len(header) > 1 and not header[0] and all(header[1:]):  # row labels
         rows, header = [row.partition(separator)[2] for row in rows], header[1:]
-    values, widths = _floats(rows, separator, numbers)
-    names = tuple(header) if len(header) == widths[0] else ()
-    return Table(values, widths, numbers, names, pairs)
+    values, widths, faults = _floats(rows, separator, numbers, tolerant=bool(wanted))
+    header = header if len(header) == widths[0] else []
+    heading = above[-1].strip() if above else ""
+    return Table(values, widths, numbers, tuple(header), pairs, heading, faults)
 
 
 def _first_row(lines: list[str]) -> int:
     """The index of the first line of data."""
     start = next((i for i, line in enumerate(lines) if is_numeric_line(line)), None)
-    if start is None:  # so that the error shows the first line that could have been data
-        digit = re.compile(r"(?:^|[\s,;])[-+]?\d")
-        return next((i for i, line in enumerate(lines) if digit.search(line)), len(lines))
+    if start is None:  # every row has text in it: take those that are shaped like the last
+        last = next((line for line in reversed(lines) if re.search(r"\d", line)), "")
+        separator = _separator(last)
+        width = len(_cells(last, separator))
+        rows = enumerate(_cells(line, separator) for line in lines)
+        return next((i for i, r in rows if len(r) == width and any(map(is_number, r))), len(lines))
     sample = "\n".join(lines[start : start + 50])[:_SAMPLE]
     separator = _separator(_COMMENT.sub("", sample))
     first = _cells(lines[start], separator)
@@ -157,7 +189,8 @@ def _has_decimal_commas(body: str, above: list[str], single_column_rows: int | N
     if re.search(r",0\d", body) or not all("," in row for row in rows[:-1]):
         return True
     one_name = bool(above) and "," not in above[-1]
-    return len(rows) == single_column_rows and (one_name or ",0" in body or "," not in rows[-1])
+    unlike_a_pair = re.search(",0|[eE]", body) is not None or "," not in rows[-1]
+    return len(rows) == single_column_rows and (one_name or unlike_a_pair)
 
 
 def _with_decimal_points(body: str, start: int, commas_are_decimal: bool) -> str:
@@ -172,31 +205,49 @@ def _with_decimal_points(body: str, start: int, commas_are_decimal: bool) -> str
         return body.replace(",", ".")
     else:
         problem = "may have a decimal comma or a thousands separator"
-    comma = body.index(",")
-    line = body[body.rfind("\n", 0, comma) + 1 : comma + 40]
-    word = next(word for word in re.split(r"[\s;|]", line) if "," in word)
-    raise InputError(
-        f"line {start + body.count('\n', 0, comma) + 1}: {word[:40]!r} {problem}. "
-        "Save the file with decimal points, one kind of separator, and no grouping of digits"
+    raise _unclear_mark(body, start, ",", problem)
+
+
+def _refuse_grouping_points(body: str, start: int, commas_are_decimal: bool) -> None:
+    """Refuse "1.000" among plain integers, where every point could be grouping digits."""
+    if "." not in body or re.search(r"\.(?!\d{3}(?![\deE]))|\d{4}|(?<![\d.])0?\.", body):
+        return
+    # A program that drops the point from integers would drop trailing zeros as well.
+    suspect = commas_are_decimal or re.search(r"\.\d\d0", body)
+    if suspect and re.search(r"(?<![\d.])\d+(?![\d.])", body):
+        raise _unclear_mark(body, start, ".", "may have a decimal point or a thousands separator")
+
+
+def _unclear_mark(body: str, start: int, mark: str, problem: str) -> InputError:
+    at = body.index(mark)
+    line = body[body.rfind("\n", 0, at) + 1 : at + 40]
+    word = next(word for word in re.split(r"[\s;|]", line) if mark in word)
+    return InputError(
+        f"line {start + body.count('\n', 0, at) + 1}: {word[:40]!r} {problem}. "
+        "Save the file with a decimal point in every number, and no grouping of digits"
     )
 
 
 def _floats(
-    rows: list[str], separator: str | None, numbers: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The values of all rows, and the count on each."""
+    rows: list[str], separator: str | None, numbers: np.ndarray, *, tolerant: bool
+) -> tuple[np.ndarray, np.ndarray, dict[int, str]]:
+    """The values of all rows, the count on each, and the first fault in each column."""
     widths = np.fromiter(map(len, map(str.split, rows, repeat(separator))), np.int64, len(rows))
-    try:
+    with suppress(ValueError):
         words = chain.from_iterable(map(str.split, rows, repeat(separator)))
-        return np.fromiter(map(float, words), np.float64, widths.sum()), widths
-    except ValueError:
-        pass
-    for number, row in zip(numbers, rows, strict=True):
-        for entry, word in enumerate(row.split(separator), 1):
+        return np.fromiter(map(float, words), np.float64, widths.sum()), widths, {}
+    values = np.full(widths.sum(), np.nan)
+    faults: dict[int, str] = {}
+    for number, row, first in zip(numbers, rows, np.cumsum(widths) - widths, strict=True):
+        for column, word in enumerate(row.split(separator)):
             try:
-                float(word)
+                values[first + column] = float(word)
             except ValueError:
                 word = word.replace("\\_", "_").strip()[:40]
                 problem = f"{word!r} is not a number" if word else "the value is missing"
-                raise InputError(f"line {number}, entry {entry}: {problem}") from None
-    raise AssertionError("the same words were read twice")
+                if word.isalpha() and number == numbers[0]:
+                    problem += ". If the line is a title, start it with #"
+                faults.setdefault(column, f"line {number}, entry {column + 1}: {problem}")
+                if not tolerant:
+                    raise InputError(faults[column]) from None
+    return values, widths, faults

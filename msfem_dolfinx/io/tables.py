@@ -28,8 +28,13 @@ def read_table(text: str, request: Request) -> Entries:
     """Read a flat list, a list with several columns, or a matrix."""
     shape = request.shape
     cells = math.prod(shape) if shape else None
-    table = parse_table(text, single_column_rows=None if request.columns else cells)
+    single_column_rows = None if request.columns else cells
+    table = parse_table(text, single_column_rows=single_column_rows, wanted=request.columns)
     values, rows = table.values, len(table.widths)
+    if rows != cells or request.format == "blocks":
+        table.require_numbers()
+    if table.heading and values.size + 1 == cells:
+        raise wrong_count(values.size, shape, f"below {table.heading[:40]!r}, taken for a header")
     if shape and values[: table.widths[0]].tolist() == list(shape) and _has_size_line(table, shape):
         table = Table(values[len(shape) :], table.widths[1:], table.lines[1:])
         values, rows = table.values, rows - 1
@@ -152,6 +157,7 @@ def _columns(table: Table, shape: Sequence[int], request: Request, names: Sequen
                     "or sort the rows"
                 )
     chosen = choose_columns(request.columns, rows.shape[1], names)
+    table.require_numbers(chosen)
     return arrange(rows, shape, request.fastest, chosen, table.place)
 
 
