@@ -1,12 +1,15 @@
 """Small collective helpers. Every rank of the communicator must call them."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
 
 from mpi4py import MPI
 
 import numpy as np
 from numpy.typing import NDArray
+from threadpoolctl import ThreadpoolController
 
 from .errors import InputError, SolverError
 
@@ -39,6 +42,18 @@ def shared_failure(comm: MPI.Comm) -> Iterator[None]:
     raise kind(text)
 
 
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Hold every BLAS to one thread. Each would start one for each core, on each rank."""
+    with _thread_pools().limit(limits=1):
+        yield
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
 def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
     """Run `work` on rank 0, and give every rank its result or its failure."""
     with shared_failure(comm):
@@ -57,8 +72,8 @@ def total(comm: MPI.Comm, values: Array) -> Array:
 
 def largest(comm: MPI.Comm, values: Array) -> float:
     """The largest magnitude in a distributed array; infinite if any entry is not finite."""
-    local = max(values.max(initial=0.0), -values.min(initial=0.0))
-    local = float(local) if np.isfinite(local) else np.inf
+    local = float(max(values.max(initial=0.0), -values.min(initial=0.0)))
+    local = math.inf if math.isnan(local) else local
     return local if comm.size == 1 else comm.allreduce(local, op=MPI.MAX)
 
 
@@ -88,3 +103,11 @@ def exchange(comm: MPI.Comm, destinations: Indices, *arrays: NDArray) -> list[ND
         )
         results.append(result)
     return results
+
+
+def scrambled(values: NDArray) -> NDArray[np.uint64]:
+    """A hash of each integer (SplitMix64's last step). It stands in for a shared random stream."""
+    bits = values.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
+    return bits ^ (bits >> np.uint64(31))

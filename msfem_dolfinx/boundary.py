@@ -1,0 +1,163 @@
+"""Boundary conditions, as values at nodes that may change with time."""
+
+import inspect
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from dolfinx.mesh import exterior_facet_indices
+
+from .errors import InputError
+from .forms import QUADRATURE_DEGREE, bind, compile_form, jit_options
+from .kappa import padded
+from .numbering import node_coordinates
+from .parallel import Array, Indices, shared_failure
+
+
+@dataclass(frozen=True)
+class Dirichlet:
+    """u = `value` on `facets`, which are local indices as `locate_entities_boundary` gives them.
+
+    The value is a number, a UFL expression, or a NumPy function of `x` or of `(x, t)`.
+    """
+
+    facets: Indices
+    value: Any = 0.0
+
+
+@dataclass(frozen=True)
+class Flux:
+    """κ ∂u/∂n = `value` on `facets`, with n pointing outward. Takes what `Dirichlet` takes."""
+
+    facets: Indices
+    value: Any = 0.0
+
+
+def required_parameters(function: Callable) -> list[str]:
+    parameters = inspect.signature(function).parameters.values()
+    named = [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+    return [p.name for p in named if p.default is p.empty]
+
+
+class NodalData:
+    """A user's value at chosen nodes. It is read anew at each call, as Constants may change."""
+
+    def __init__(self, name: str, V: fem.FunctionSpace, value: Any, nodes: Indices) -> None:
+        self.nodes, self.timed = nodes, False
+        self._name, self._comm = name, V.mesh.comm
+        self._x = x = padded(node_coordinates(V)[nodes])
+        self._read: Callable[[float], Any]
+        if isinstance(value, Real):
+            self._read = lambda t: value
+        elif isinstance(value, fem.DirichletBC):
+            values = fem.Function(V).x.array
+            self._read = lambda t: (value.set(values), values[nodes])[1]
+        elif isinstance(value, ufl.core.expr.Expr):
+            if value.ufl_shape:
+                raise InputError(f"{name} must be a scalar, not of shape {value.ufl_shape}")
+            if isinstance(value, fem.Function) and value.function_space.mesh is not V.mesh:
+                raise InputError(f"{name} lives on another mesh than V")
+            points, function = V.element.interpolation_points, fem.Function(V)
+            exact = fem.Expression(value, points, comm=self._comm, jit_options=jit_options())
+            self._read = lambda t: (function.interpolate(exact), function.x.array[nodes])[1]
+        elif callable(value):
+            self.timed = len(required_parameters(value)) > 1
+            self._read = lambda t: value(x, t) if self.timed else value(x)
+        else:
+            raise InputError(
+                f"{name} must be a real number, a UFL expression or a function of x, "
+                f"not {type(value).__name__}"
+            )
+
+    def __call__(self, time: float) -> Array:
+        with shared_failure(self._comm), np.errstate(all="ignore"):
+            values = np.broadcast_to(self._read(time), len(self.nodes))
+            if np.iscomplexobj(values):
+                raise InputError(f"{self._name} is complex; only real scalars are supported")
+            if not (finite := np.isfinite(values)).all():
+                place = self._x[:, np.argmin(finite)].round(9).tolist()
+                raise InputError(f"{self._name} is not finite at x = {place}, t = {time:g}")
+        return values.astype(float)
+
+
+class Boundary:
+    """All conditions of a problem. Facets without one have no flow.
+
+    Attributes:
+        fixed: The owned Dirichlet nodes.
+        loaded: The owned nodes on facets with a flux.
+    """
+
+    def __init__(self, V: fem.FunctionSpace, conditions: Sequence[Any]) -> None:
+        self._V, self._owned = V, V.dofmap.index_map.size_local
+        self._values: list[NodalData] = []
+        self._fluxes: list[tuple[NodalData, fem.Form]] = []
+        for condition in conditions:
+            if isinstance(condition, fem.DirichletBC):
+                if not V._cpp_object.contains(condition.function_space):
+                    raise InputError("a DirichletBC lives on another function space than V")
+                self._add_value(condition, condition.dof_indices()[0])
+            elif isinstance(condition, Dirichlet):
+                self._add_value(condition.value, self._nodes_on(condition.facets))
+            elif isinstance(condition, Flux):
+                self._add_flux(condition)
+            else:
+                kind = type(condition).__name__
+                raise InputError(f"bcs holds a {kind}, not a DirichletBC, Dirichlet or Flux")
+        fluxes = [data for data, _ in self._fluxes]
+        self.fixed, self.loaded = self._union(self._values), self._union(fluxes)
+        self.timed = any(data.timed for data in self._values + fluxes)
+        self.has_dirichlet = V.mesh.comm.allreduce(len(self.fixed)) > 0
+
+    def values(self, time: float) -> Array:
+        """u at the `fixed` nodes. Where conditions meet, the later one holds."""
+        values = np.zeros(len(self.fixed))
+        for data in self._values:
+            values[np.searchsorted(self.fixed, data.nodes)] = data(time)
+        return values
+
+    def load(self, time: float) -> Array:
+        """∫ q v ds at the `loaded` nodes."""
+        if not self._fluxes:
+            return np.zeros(0)
+        for data, form in self._fluxes:
+            self._flux.x.array[data.nodes] = data(time)
+            fem.assemble_vector(self._load.array, form)
+        self._load.scatter_reverse(la.InsertMode.add)
+        load = self._load.array[self.loaded]
+        self._load.array[self.loaded] = self._load.array[self._owned :] = 0.0
+        return load
+
+    def _union(self, data: list[NodalData]) -> Indices:
+        nodes = np.unique(np.concatenate([np.zeros(0, dtype=np.int32), *(d.nodes for d in data)]))
+        return nodes[nodes < self._owned]
+
+    def _nodes_on(self, facets: Indices) -> Indices:
+        topology = self._V.mesh.topology
+        topology.create_connectivity(topology.dim - 1, topology.dim)
+        facets = np.asarray(facets, dtype=np.int32)
+        return fem.locate_dofs_topological(self._V, topology.dim - 1, facets)
+
+    def _add_value(self, value: Any, nodes: Indices) -> None:
+        owned = nodes[nodes < self._owned]
+        self._values.append(NodalData("a Dirichlet value", self._V, value, owned))
+
+    def _add_flux(self, flux: Flux) -> None:
+        V, mesh, kind = self._V, self._V.mesh, fem.IntegralType.exterior_facet
+        if not self._fluxes:
+            self._flux, self._load = fem.Function(V), fem.Function(V).x
+            ds = ufl.ds(1, domain=mesh, degree=QUADRATURE_DEGREE)
+            self._compiled = compile_form(mesh.comm, self._flux * ufl.TestFunction(V) * ds)
+        data = NodalData("a flux", V, flux.value, self._nodes_on(flux.facets))
+        topology = mesh.topology
+        topology.create_connectivity(topology.dim, topology.dim - 1)
+        facets = np.unique(flux.facets).astype(np.int32)
+        owned = facets[facets < topology.index_map(topology.dim - 1).size_local]
+        if mesh.comm.allreduce(len(np.setdiff1d(owned, exterior_facet_indices(topology)))):
+            raise InputError("a flux is given on facets that are not on the boundary")
+        entities = fem.compute_integration_domains(kind, topology, owned)
+        self._fluxes.append((data, bind(self._compiled, [V], mesh, None, {kind: [(1, entities)]})))

@@ -1,0 +1,53 @@
+"""A box of quadrilaterals or hexahedra, built without passing through one rank."""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+from dolfinx import graph
+from dolfinx.mesh import Mesh, create_mesh
+
+from .checks import positive_integers, positive_number
+from .errors import InputError
+from .limits import MAX_CELLS
+
+
+def box_mesh(
+    cells: Sequence[int], size: Sequence[float] | None = None, comm: MPI.Comm = MPI.COMM_WORLD
+) -> Mesh:
+    """Mesh a box that starts at the origin.
+
+    Each rank makes and keeps one slab of cells, so nothing is partitioned or sent.
+
+    Args:
+        cells: The number of cells along x, y and, in 3D, z.
+        size: The box's lengths; 1 along each axis by default.
+        comm: The ranks that share the mesh.
+    """
+    cells = positive_integers("cells", cells)
+    size = [1.0] * len(cells) if size is None else [positive_number("size", s) for s in size]
+    if len(cells) not in (2, 3) or len(size) != len(cells):
+        raise InputError(f"cells = {list(cells)} and size = {size} need 2 entries each, or 3")
+    if math.prod(cells) > MAX_CELLS:
+        raise InputError(f"cells = {list(cells)} is over the limit of {MAX_CELLS:,} cells")
+
+    def own(shape: Sequence[int]) -> tuple[np.ndarray, ...]:
+        first, last = (math.prod(shape) * rank // comm.size for rank in (comm.rank, comm.rank + 1))
+        return np.unravel_index(np.arange(first, last), shape, order="F")
+
+    nodes = [n + 1 for n in cells]
+    x = np.column_stack([i / n * s for i, n, s in zip(own(nodes), cells, size, strict=True)])
+    corners = np.array(list(itertools.product((0, 1), repeat=len(cells))))[:, ::-1]
+    offsets = np.ravel_multi_index(tuple(corners.T), nodes, order="F")
+    vertices = np.ravel_multi_index(own(cells), nodes, order="F")[:, None] + offsets
+
+    def stay(*_: object) -> object:
+        return graph.adjacencylist(np.full((len(vertices), 1), comm.rank, np.int32))._cpp_object
+
+    name = "quadrilateral" if len(cells) == 2 else "hexahedron"
+    element = basix.ufl.element("Lagrange", name, 1, shape=(len(cells),))
+    return create_mesh(comm, vertices, element, x, stay if comm.size > 1 else None)

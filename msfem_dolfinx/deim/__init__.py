@@ -1,0 +1,1 @@
+"""The discrete empirical interpolation method, on the assembled source vector."""

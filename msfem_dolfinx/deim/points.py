@@ -1,0 +1,94 @@
+"""Ways to choose the entries that DEIM samples.
+
+A selection is a function that takes `Modes` and returns global node numbers.
+"""
+
+from collections.abc import Callable, Sequence
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..parallel import Array, Indices, total
+
+
+class Modes:
+    """Orthonormal vectors that are spread over the ranks.
+
+    Attributes:
+        values: A row for each mode, with the entries that this rank holds.
+        dofs: The global node numbers of those entries, ascending.
+        size: The number of entries on all ranks.
+    """
+
+    def __init__(self, comm: MPI.Comm, values: Array, dofs: Indices, ids: Indices) -> None:
+        self.comm, self.values, self.dofs, self.ids = comm, values, dofs, ids
+        self.size: int = comm.allreduce(len(dofs))
+
+    def places(self, dofs: Sequence[int] | Indices) -> tuple[Indices, Indices]:
+        """Which of these nodes this rank holds, and where."""
+        place = np.searchsorted(self.dofs, dofs)
+        held = np.flatnonzero(place < len(self.dofs))
+        held = held[self.dofs[place[held]] == np.asarray(dofs)[held]]
+        return held, place[held]
+
+    def at(self, dofs: Sequence[int] | Indices, values: Array | None = None) -> Array:
+        """The modes, or other rows of `values`, at some nodes: a row for each node."""
+        values = self.values if values is None else values
+        held, place = self.places(dofs)
+        rows = np.zeros((len(dofs), len(values)))
+        rows[held] = values[:, place].T
+        return total(self.comm, rows)
+
+    def argmax(self, scores: Array, taken: Sequence[int] | Indices = ()) -> int:
+        """The node of the largest magnitude, outside `taken`. The mesh's numbering breaks ties."""
+        scores = abs(scores)
+        scores[self.places(taken)[1]] = -1.0
+        best = self.comm.allreduce(scores.max(initial=-1.0), op=MPI.MAX)
+        tied = np.flatnonzero(scores >= best - 1e-9 * abs(best))
+        first = (np.inf, -1)
+        if len(tied):
+            place = tied[self.ids[tied].argmin()]
+            first = (int(self.ids[place]), int(self.dofs[place]))
+        return self.comm.allreduce(first, op=MPI.MIN)[1]
+
+
+Selection = Callable[[Modes], Sequence[int]]
+
+
+def greedy(modes: Modes) -> list[int]:
+    """The paper's Table 5: each point is where the earlier modes fit the next one worst."""
+    points: list[int] = []
+    for k, mode in enumerate(modes.values):
+        rows = modes.at(points)
+        weights = np.linalg.solve(rows[:, :k], rows[:, k])
+        points.append(modes.argmax(mode - weights @ modes.values[:k], points))
+    return points
+
+
+def qdeim(modes: Modes) -> list[int]:
+    """The pivots of a QR factorization of the modes (Drmač and Gugercin)."""
+    points: list[int] = []
+    left = np.einsum("ij,ij->j", modes.values, modes.values)
+    for _ in modes.values:
+        points.append(modes.argmax(left, points))
+        newest = np.linalg.qr(modes.at(points).T)[0][:, -1]
+        left -= (newest @ modes.values) ** 2
+    return points
+
+
+def oversampled(modes: Modes) -> list[int]:
+    """The greedy points, and as many again where they steady the least-squares fit most."""
+    points = greedy(modes)
+    while len(points) < min(2 * len(modes.values), modes.size):
+        points.append(steadying_point(modes, points))
+    return points
+
+
+def steadying_point(modes: Modes, points: Sequence[int]) -> int:
+    """Where the combination of modes that the points see least is largest."""
+    weakest = np.linalg.svd(modes.at(points), full_matrices=False)[2][-1]
+    return modes.argmax(weakest @ modes.values, points)
+
+
+SELECTIONS: dict[str, Selection] = {"oversampled": oversampled, "greedy": greedy, "qdeim": qdeim}

@@ -1,0 +1,79 @@
+"""Assembles chosen entries of the source vector, from the cells around them alone."""
+
+from functools import cached_property
+
+import numpy as np
+from dolfinx import fem
+from scipy import sparse
+
+from ..parallel import Array, Indices, total
+from ..stepping.coarse import CoarseSpace
+
+
+class Sampler:
+    """Nothing here does work in proportion to the fine grid, but for the constructor.
+
+    Each rank assembles those of the cells that it owns, and the entries are summed.
+
+    Attributes:
+        cells: How many cells a sample takes, on all ranks.
+    """
+
+    def __init__(self, space: CoarseSpace) -> None:
+        self._space, self._reaction = space, space.setting.reaction
+        problem = space.problem
+        self._comm, self._map = problem.comm, problem.V.dofmap.index_map
+        count = problem.mesh.topology.index_map(problem.mesh.topology.dim).size_local
+        self._vertices = vertices = problem.V.dofmap.list[:count]
+        self._state, self._time = problem.source.u.x.array, problem.source.time.value
+        self._vector = np.zeros(len(self._state))
+        pointers = vertices.shape[1] * np.arange(count + 1, dtype=np.int32)
+        arrays = (np.ones(vertices.size, dtype=bool), vertices.ravel(), pointers)
+        self._cells_at = sparse.csr_array(arrays, (count, len(self._state))).T.tocsr()
+        self._lifted = None
+        if space.inhomogeneous:
+            function = fem.Function(problem.V)
+            columns = (c.toarray() for c in space.lifting.functions.T.tocsr())
+            ghosted = [
+                sparse.csr_array(problem.function(c, function).x.array[None]) for c in columns
+            ]
+            self._lifted = sparse.vstack(ghosted).T.tocsr()
+
+    def aim(self, dofs: Indices) -> None:
+        """Sample these global nodes from now on."""
+        local = self._map.global_to_local(dofs)
+        self._size, self._held = len(dofs), np.flatnonzero(local >= 0)
+        self._entries = local[self._held].astype(np.intp)
+        self._cells = np.unique(self._cells_at[self._entries].indices)
+        self._nodes = np.unique(self._vertices[self._cells]).astype(np.intp)
+        self._rows = self._space.basis.rows(self._map.local_to_global(self._nodes.astype(np.int32)))
+        if self._lifted is not None:
+            self._rows = sparse.hstack([sparse.csr_array(self._rows), self._lifted[self._nodes]])
+            self._rows = self._rows.tocsr()
+        self._form = self._reaction.on_cells(self._reaction.compiled, self._cells)
+        self.__dict__.pop("_slope_form", None)
+        self.cells: int = self._comm.allreduce(len(self._cells))
+
+    def values(self, u: Array, time: float) -> Array:
+        """The entries of N(u), for a coarse state u."""
+        self._state[self._nodes], self._time[...] = self._rows @ u, time
+        return self._assemble(self._form)
+
+    def slopes(self, u: Array, time: float, direction: Array) -> Array:
+        """The entries of N'(u) times a coarse direction."""
+        self._state[self._nodes], self._time[...] = self._rows @ u, time
+        self._reaction.directional[1].x.array[self._nodes] = self._rows @ direction
+        return self._assemble(self._slope_form)
+
+    @cached_property
+    def _slope_form(self) -> fem.Form:
+        return self._reaction.on_cells(self._reaction.directional[0], self._cells)
+
+    def _assemble(self, form: fem.Form) -> Array:
+        self._vector[self._nodes] = 0.0
+        fem.assemble_vector(self._vector, form)
+        if self._comm.size == 1:
+            return self._vector[self._entries]
+        samples = np.zeros(self._size)
+        samples[self._held] = self._vector[self._entries]
+        return total(self._comm, samples)

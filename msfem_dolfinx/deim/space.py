@@ -1,0 +1,206 @@
+"""The multiscale space with DEIM, and the guard that decides when to trust it."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+from scipy.linalg.blas import dnrm2
+
+from ..errors import SolverError
+from ..offline.basis import Basis
+from ..parallel import Array, norm
+from ..stepping.coarse import CoarseSpace
+from ..stepping.newton import Jacobian, Linear
+from ..stepping.schemes import Stage
+from ..stepping.space import Setting
+from .model import Model
+from .options import Deim, DeimReport
+from .points import oversampled
+
+# Steps between audits: at first, at most, and at most where the source itself changes with time
+# and so may act where no sample is.
+FIRST_INTERVAL, LONGEST_INTERVAL, TIMED_INTERVAL = 8, 256, 16
+# An error of this many tolerances was missed by the samples, and the steps are taken again.
+REJECTION = 10
+# Costs are counted in cells assembled, not timed, so that runs repeat. These are the overheads.
+STEP_OVERHEAD, SAMPLE_OVERHEAD, LEARNING_OVERHEAD = 1500, 300, 15_000
+# The share of a run without DEIM that it may lose at first, and on each later attempt.
+STAKE, RETRY_RATE, RETRY_CREDIT = 0.12, 0.02, 20.0
+
+
+@dataclass
+class Ledger:
+    """The guard's accounts. `credit` is in steps without DEIM, and DEIM stands aside without it."""
+
+    credit: float
+    aside: bool = False
+    interval: int = FIRST_INTERVAL
+    full_assemblies: int = 0
+    repeated_steps: int = 0
+    steps_aside: int = 0
+
+
+class DeimSpace(CoarseSpace):
+    """A step is sampled where the samples fit the modes, and assembled in full where they do not.
+
+    Sampled steps are provisional until the next full assembly, which measures DEIM's true error.
+    If none is needed for a while, one is made as an audit.
+
+    Attributes:
+        sampled: Whether the last stage was.
+        full_source: The last vector that was assembled in full.
+    """
+
+    def __init__(
+        self, setting: Setting, basis: Basis, deim: Deim, other: "DeimSpace | None" = None
+    ) -> None:
+        """`other` hands over what it has learned."""
+        super().__init__(setting, basis)
+        self.deim = deim
+        if other is None:
+            self.model = Model(self, deim)
+        else:
+            self.model = other.model
+            self.model.attach(self)
+        problem = self.problem
+        cells = problem.mesh.topology.index_map(problem.mesh.topology.dim).size_global
+        self._cells, self._step_cost = cells, cells + STEP_OVERHEAD + basis.size
+        self._longest = TIMED_INTERVAL if problem.source.depends_on_time else LONGEST_INTERVAL
+        self._lumped_mass = problem.mass @ np.ones(problem.owned)
+        self.restart()
+
+    def restart(self) -> None:
+        super().restart()
+        self.ledger = Ledger(STAKE * (len(self.setting.times) - 1))
+        self._sampled_jacobian = Jacobian()
+        self._unverified, self._floor = 0, 0.0
+        self._verdict: bool | None = None
+
+    def solve(self, stage: Stage, past: Sequence[Array]) -> Array:
+        deim, ledger = self.deim, self.ledger
+        self.sampled = False
+        if stage.time <= deim.start * (1 + 1e-9) and deim.start:
+            return super().solve(stage, past)
+        if not deim.guard:
+            self.sampled = True
+            return self._sampled(stage, past)
+        if ledger.aside:
+            ledger.steps_aside += 1
+            ledger.credit += RETRY_RATE
+            if ledger.credit > RETRY_CREDIT:
+                ledger.aside = False
+                self.model.forget()
+            return super().solve(stage, past)
+        if self.model.modes:
+            ledger.credit -= (self.model.sampler.cells + SAMPLE_OVERHEAD) / self._step_cost
+            try:
+                u = self._sampled(stage, past)
+                error, size = self.model.misfit()
+                if error <= deim.tolerance * max(size, self._floor * dnrm2(u)) < np.inf:
+                    ledger.credit += self._cells / self._step_cost
+                    self.sampled, self._unverified = True, self._unverified + 1
+                    self._latest = u if stage.at is None else stage.at, stage.when
+                    return u
+            except SolverError:
+                pass  # the full solve will tell whether the fault was DEIM's
+        u = super().solve(stage, past)
+        self._learn()
+        return u
+
+    def assemble(self, u: Array, time: float) -> Array:
+        self._assemble_fine(u, time)
+        return self.basis.restrict(self.full_source)
+
+    def verify(self, last: bool) -> bool | None:
+        ledger = self.ledger
+        if self._unverified and self._verdict is None:
+            if not last and self._unverified < min(ledger.interval, self._longest):
+                return None
+            self._assemble_fine(*self._latest)
+            ledger.credit -= 1
+            if self._learn() < 2 * self.deim.tolerance:
+                ledger.interval = min(2 * ledger.interval, self._longest)
+        verdict, self._verdict = self._verdict, None
+        return verdict is not False
+
+    def report(self) -> DeimReport:
+        regions, ledger = self.model.regions, self.ledger
+        return DeimReport(
+            self.model.modes,
+            sum(len(region.sampled) for region in regions),
+            max(region.conditioning for region in regions),
+            ledger.full_assemblies,
+            ledger.repeated_steps,
+            ledger.steps_aside,
+        )
+
+    def state(self) -> dict[str, Any]:
+        layers, counts = self.model.layers()
+        return {
+            "meta": asdict(self.ledger),
+            "shared": {"counts": counts},
+            "nodal": {"modes": layers},
+        }
+
+    def resume(self, meta: dict, shared: dict[str, Array], nodal: dict[str, Array]) -> None:
+        self.ledger = Ledger(**meta)
+        self.model.restore(nodal["modes"], shared["counts"].astype(int))
+
+    def _assemble_fine(self, u: Array, time: float) -> None:
+        self.ledger.full_assemblies += 1
+        values = self.to_fine(u)
+        self._full, self.full_source = (u, values), self.setting.reaction.assemble(values, time)
+
+    def _learn(self) -> float:
+        """Judge the provisional steps by the last full assembly, and learn from it."""
+        ledger, deim, (u, values) = self.ledger, self.deim, self._full
+        # A source that could change u by under 1 % in the whole run needs no relative accuracy.
+        duration = float(self.setting.times[-1]) or np.inf
+        floor = 0.01 * norm(self.problem.comm, self._lumped_mass * values) / duration
+        self._floor = floor / (dnrm2(u) or 1.0)
+        error, learned = self.model.learn(self.full_source, floor)
+
+        regions = len(self.model.regions)
+        passes = self.model.modes / regions
+        if deim.selection is not oversampled:  # the points are all chosen anew
+            passes *= 1 + passes / 8
+        work = self._cells * (0.02 * passes + 0.15 * learned + 0.1)
+        ledger.credit -= (work + LEARNING_OVERHEAD * (learned > 0) * regions**0.5) / self._step_cost
+        if learned:
+            self._sampled_jacobian = Jacobian()
+        if self._unverified and not error <= REJECTION * deim.tolerance:
+            self._verdict = False
+            ledger.repeated_steps += self._unverified
+            ledger.credit -= self._unverified + 1
+            ledger.interval = max(min(ledger.interval, self._unverified) // 4, 1)
+        elif self._verdict is None:
+            self._verdict = True
+        self._unverified = 0
+        if ledger.credit < 0:
+            ledger.aside = True
+        return error
+
+    def _sampled(self, stage: Stage, past: Sequence[Array]) -> Array:
+        evaluate, jacobian = self.model.evaluate, self._sampled_jacobian
+        return self.solve_with(stage, past, evaluate, self._linearize_sampled, jacobian)
+
+    def _linearize_sampled(self, stage: Stage, u: Array) -> Linear:
+        """DEIM's Jacobian is the constant matrix plus one of low rank: Woodbury's formula."""
+        model = self.model
+        solve = self.system(stage).solve or self.make_system(stage._replace(at=u)).solve
+        assert solve is not None
+
+        def slopes(direction: Array) -> Array:
+            return stage.weight * model.fit(model.sampler.slopes(u, stage.when, direction))
+
+        responses = np.array([solve(mode) for mode in model.projected])
+        small = np.eye(model.modes) - np.array([slopes(r) for r in responses]).T
+        factors = linalg.lu_factor(small, check_finite=False)
+
+        def solve_jacobian(right: Array) -> Array:
+            first = solve(right)
+            return first + linalg.lu_solve(factors, slopes(first), check_finite=False) @ responses
+
+        return solve_jacobian

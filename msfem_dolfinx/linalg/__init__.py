@@ -1,0 +1,1 @@
+"""Linear algebra on NumPy arrays, done by PETSc and LAPACK."""

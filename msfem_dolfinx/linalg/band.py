@@ -1,0 +1,116 @@
+"""Cholesky factorization of small sparse matrices, in LAPACK's band storage.
+
+On a neighborhood of a few thousand nodes this factors several times faster than a general
+sparse solver, and solves as fast.
+"""
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from ..errors import SolverError
+from ..parallel import Array, Indices, Mask
+
+
+class BandLayout:
+    """Where the entries of one symmetric sparsity pattern go in the band.
+
+    Without reordering, the lower triangle is enough, and an entry may be listed twice.
+    """
+
+    def __init__(self, matrix: sparse.sparray, reorder: bool = True) -> None:
+        self.size = matrix.shape[0]
+        rows, columns = matrix.tocoo(copy=False).coords
+        width = int((rows - columns).max(initial=0))
+        self.order: Indices | None = None
+        # A plane lattice numbered row by row is already as narrow as it gets.
+        if reorder and width > 1.2 * np.sqrt(self.size) + 2:
+            order = reverse_cuthill_mckee(matrix, symmetric_mode=True)
+            place = np.argsort(order)
+            narrowed = int((place[rows] - place[columns]).max())
+            if narrowed < width:
+                self.order, width, rows, columns = order, narrowed, place[rows], place[columns]
+        self.width = width
+        self.entries = np.flatnonzero(rows >= columns)
+        self.rows, self.columns = rows[self.entries], columns[self.entries].astype(np.intp)
+        self.places = self.columns * width + self.rows
+
+    def fill(self, matrix: sparse.csr_array, fixed: Mask | None) -> Array:
+        """The lower band, with the rows and columns of `fixed` replaced by the identity's."""
+        values = matrix.data[self.entries]
+        band = np.zeros((self.width + 1, self.size), order="F")
+        if fixed is not None:
+            fixed = fixed if self.order is None else fixed[self.order]
+            values[fixed[self.rows] | fixed[self.columns]] = 0.0
+        band.reshape(-1, order="F")[self.places] = values
+        if fixed is not None:
+            band[0, fixed] = 1.0
+        return band
+
+
+class BandCholesky:
+    """The factors of a positive definite matrix. Unknowns marked `fixed` solve to zero.
+
+    Raises:
+        SolverError: If the matrix is indefinite by more than round-off.
+    """
+
+    def __init__(
+        self, matrix: sparse.csr_array, fixed: Mask | None = None, layout: BandLayout | None = None
+    ) -> None:
+        layout = layout or BandLayout(matrix)
+        self._order = layout.order
+        self._fixed = None if fixed is None else np.flatnonzero(fixed)
+        # At a contrast near 1/eps, round-off alone can make a pivot negative.
+        for shift in (0.0, 1e-15, 1e-14, 1e-13, 1e-12, 1e-11, 1e-10):
+            band = layout.fill(matrix, fixed)
+            band[0] *= 1 + shift
+            self._diagonal = band[0].copy()
+            self._band, failed = lapack.dpbtrf(band, lower=1, overwrite_ab=1)
+            if not failed:
+                return
+        raise SolverError("a matrix that should be positive definite is not")
+
+    @property
+    def nbytes(self) -> int:
+        return self._band.nbytes
+
+    def solve(self, right: Array) -> Array:
+        """Solve for one right-hand side, or for each column."""
+        solution, _ = lapack.dpbtrs(self._band, self._arranged(right), lower=1, overwrite_b=1)
+        return self._restored(solution)
+
+    def dual_norms(self, columns: Array) -> Array:
+        """rᵀ A⁻¹ r for each column r, at half the cost of a solve."""
+        half, _ = lapack.dtbtrs(self._band, self._arranged(columns), uplo="L", overwrite_b=1)
+        return np.einsum("ij,ij->j", half, half)
+
+    def pivots(self) -> Array:
+        """The squared sine of the angle between each function and those eliminated before it."""
+        return self._restored(self._band[0] ** 2 / self._diagonal)
+
+    def _arranged(self, right: Array) -> Array:
+        right = np.array(right, dtype=float, order="F")
+        if self._fixed is not None:
+            right[self._fixed] = 0.0
+        return right if self._order is None else right[self._order]
+
+    def _restored(self, values: Array) -> Array:
+        if self._order is None:
+            return values
+        restored = np.empty_like(values)
+        restored[self._order] = values
+        return restored
+
+
+def independent(gram: sparse.csr_array, tolerance: float = 1e-10) -> Mask:
+    """Mark functions to keep so that none is nearly a combination of the others."""
+    layout = BandLayout(gram)
+    # The shift keeps a dependent function from spoiling the pivots that follow it.
+    shifted = gram.copy()
+    shifted.setdiag(gram.diagonal() * (1 + 1e-4 * tolerance))
+    dropped = np.zeros(gram.shape[0], dtype=bool)
+    while (weak := BandCholesky(shifted, dropped, layout).pivots() < tolerance).any():
+        dropped |= weak
+    return ~dropped

@@ -1,0 +1,190 @@
+"""The multiscale basis R, and the Galerkin operators R A Rᵀ and R M Rᵀ."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from petsc4py import PETSc
+from scipy import sparse
+
+from ..errors import InputError
+from ..linalg.coarse import CoarseMatrix, Slices
+from ..linalg.distributed import Matrix, Options, combination, fetch
+from ..parallel import Array, Indices, Mask
+from ..problem import Problem
+from .submesh import Patch, Submeshes
+from .territory import Territory
+
+
+class Basis:
+    """A multiscale space, made by `build_basis` or `load_basis`.
+
+    Attributes:
+        size: The number of functions. They are numbered node by node.
+        coarse: The coarse cells along each axis.
+        nodes: The coordinates of the coarse nodes, with x fastest.
+        counts: The number of functions at each coarse node.
+        eigenvalues: A row for each coarse node, with the eigenvalue of each of its functions.
+            NaN fills the rest, and stands for a function that is no eigenfunction.
+        stiffness: R A Rᵀ, a PETSc matrix.
+        mass: R M Rᵀ, a PETSc matrix.
+        options: What was asked for.
+        warnings: What fell short of it.
+    """
+
+    def __init__(
+        self,
+        territory: Territory,
+        layers: Array,
+        counts: Indices,
+        eigenvalues: Array,
+        options: dict[str, Any],
+    ) -> None:
+        """Make the matrices from `layers`.
+
+        Functions of one colour do not overlap, so the k-th of them all make up one fine vector.
+        `layers[k, colour]` is that vector at the territory's nodes.
+        """
+        self.territory, self.problem, self.options = territory, territory.problem, options
+        self.counts, self.eigenvalues = counts, eigenvalues
+        self.coarse = tuple(territory.grid.shape.tolist())
+        self.nodes = territory.grid.points
+        self.warnings: list[str] = []
+        self.size = int(counts.sum())
+        if not self.size:
+            raise InputError(
+                f"coarse = {list(self.coarse)} with boundary = {options['boundary']!r} leaves no "
+                "basis function: use more coarse cells"
+            )
+        comm = self.problem.comm
+        self._offsets = np.concatenate([[0], np.cumsum(counts)])
+        bounds = self._offsets[np.searchsorted(territory.owner, np.arange(comm.size + 1))]
+        self._slices = Slices(comm, bounds)
+        self._share = (int(np.diff(bounds)[comm.rank]), self.size)
+        self.stiffness, self.mass = self._galerkin(layers)
+        self._prolongation = Matrix(self._transposed(layers))
+
+    @cached_property
+    def R(self) -> PETSc.Mat:
+        """The distributed matrix whose rows are the functions' values at the fine nodes."""
+        return self._prolongation.mat.transpose(PETSc.Mat())
+
+    def function(self, index: int) -> fem.Function:
+        """One basis function, on the fine grid."""
+        coefficients = np.zeros(self.size)
+        coefficients[index] = 1.0
+        return self.problem.function(self.prolong(coefficients))
+
+    def prolong(self, coefficients: Array) -> Array:
+        return self._prolongation @ coefficients[self._slices.own]
+
+    def restrict(self, vector: Array) -> Array:
+        return self._slices.join(self._prolongation.transposed_times(vector))
+
+    def rows(self, dofs: Indices) -> sparse.csr_array:
+        """The values of all functions at some fine nodes, which any rank may own."""
+        return fetch(self._prolongation.mat, dofs, None)
+
+    def operator(
+        self, mass: float, stiffness: float, options: Options | None = None, prefix: str = ""
+    ) -> CoarseMatrix:
+        return CoarseMatrix(self.combined(mass, stiffness), options, prefix)
+
+    def combined(self, mass: float, stiffness: float) -> PETSc.Mat:
+        return combination((mass, self.mass), (stiffness, self.stiffness))
+
+    def galerkin(self, mat: PETSc.Mat) -> PETSc.Mat:
+        """R K Rᵀ for any fine matrix K."""
+        return mat.ptap(self._prolongation.mat)
+
+    def project(
+        self, mat: PETSc.Mat, options: Options | None = None, prefix: str = ""
+    ) -> CoarseMatrix:
+        return CoarseMatrix(self.galerkin(mat), options, prefix)
+
+    def require_fits(self, problem: Problem) -> None:
+        """Refuse a problem that differs from ours in more than its source and its data."""
+        ours = self.problem
+        if problem is ours:
+            return
+        if problem.V != ours.V:
+            raise InputError("the basis was built on another function space")
+        for name, theirs, own in (
+            ("kappa", problem.kappa.x.array, ours.kappa.x.array),
+            ("set of Dirichlet nodes", problem.boundary.fixed, ours.boundary.fixed),
+        ):
+            if ours.comm.allreduce(not np.array_equal(theirs, own)):
+                raise InputError(f"the basis was built for another {name}")
+
+    def places(self) -> tuple[Indices, Indices]:
+        """The coarse node of each function, and its place among that node's functions."""
+        node = np.repeat(np.arange(len(self.counts)), self.counts)
+        return node, np.arange(self.size) - self._offsets[node]
+
+    def layers(self, keep: Mask | None = None) -> Iterator[Array]:
+        """The fine vectors that the constructor took, of the functions to `keep`."""
+        grid, (node, place) = self.territory.grid, self.places()
+        if keep is not None:
+            before = np.concatenate([[0], np.cumsum(keep)])
+            place = np.where(keep, before[:-1] - before[self._offsets[node]], -1)
+        for k in range(place.max() + 1):
+            for colour in range(grid.colours):
+                yield self.prolong(((place == k) & (grid.colour[node] == colour)).astype(float))
+
+    def subset(self, keep: Mask) -> "Basis":
+        """The basis of the marked functions."""
+        territory, (node, place) = self.territory, self.places()
+        counts = np.bincount(node[keep], minlength=len(self.counts))
+        eigenvalues = np.full((len(counts), counts.max()), np.nan)
+        eigenvalues[np.arange(counts.max()) < counts[:, None]] = self.eigenvalues[node, place][keep]
+        layers = np.array([territory.link.pull(layer) for layer in self.layers(keep)])
+        layers = layers.reshape(counts.max(), territory.grid.colours, len(territory.x))
+        return Basis(territory, layers, counts, eigenvalues, self.options)
+
+    def _galerkin(self, layers: Array) -> list[PETSc.Mat]:
+        """Sum R A Rᵀ and R M Rᵀ over the blocks, on each of which R is small and dense."""
+        territory, grid = self.territory, self.territory.grid
+        submeshes = Submeshes(territory)
+        flat = layers.reshape(len(layers) * grid.colours, len(territory.x))
+        empty = np.zeros(0, dtype=PETSc.IntType)
+        rows, columns, entries = [empty], [empty], [np.zeros((2, 0))]
+        for block in territory.own_blocks():
+            patch, corners = Patch(submeshes, territory.cells_of(block)), grid.nodes_around(block)
+            corner, place = np.nonzero(np.arange(len(layers)) < self.counts[corners, None])
+            numbers = (self._offsets[corners[corner]] + place).astype(PETSc.IntType)
+            layer = place * grid.colours + grid.colour[corners[corner]]
+            values = flat.take(patch.nodes[:, None] + layer * flat.shape[1])
+            products = [values.T @ (matrix @ values) for matrix in (patch.stiffness, patch.mass())]
+            rows.append(np.repeat(numbers, len(numbers)))
+            columns.append(np.tile(numbers, len(numbers)))
+            entries.append(np.array([(p + p.T).ravel() / 2 for p in products]))
+        matrices = []
+        for summands in np.hstack(entries):
+            mat = PETSc.Mat().create(self.problem.comm)
+            mat.setSizes((self._share, self._share))
+            mat.setType(PETSc.Mat.Type.AIJ)
+            mat.setPreallocationCOO(np.concatenate(rows), np.concatenate(columns))
+            mat.setValuesCOO(summands)
+            matrices.append(mat)
+        return matrices
+
+    def _transposed(self, layers: Array) -> PETSc.Mat:
+        """Rᵀ, whose rows are distributed like the fine vectors that it makes."""
+        link, owned = self.territory.link, self.problem.owned
+        labels = np.column_stack([link.push(l, "max") for l in self.territory.labels.T])  # noqa: E741
+        labels = labels.astype(np.int32)
+        lengths = np.where(labels >= 0, self.counts[labels], 0).astype(np.int32)
+        indptr = np.concatenate([[0], np.cumsum(lengths.sum(axis=1))]).astype(PETSc.IntType)
+        indices, values = np.empty(indptr[-1], dtype=PETSc.IntType), np.empty(indptr[-1])
+        for colour, label in enumerate(labels.T):
+            # Within a row, the columns of lower coarse nodes come first.
+            starts = indptr[:-1] + (lengths * (labels < label[:, None])).sum(axis=1)
+            for k, layer in enumerate(layers[:, colour]):
+                present = lengths[:, colour] > k
+                at = starts[present] + k
+                indices[at] = self._offsets[label[present]] + k
+                values[at] = link.push(layer, "max")[present]
+        sizes = ((owned, self.problem.dofs), self._share)
+        return PETSc.Mat().createAIJ(sizes, csr=(indptr, indices, values), comm=self.problem.comm)

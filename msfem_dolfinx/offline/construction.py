@@ -1,0 +1,102 @@
+"""Runs a local space on every neighborhood, and joins the results into a basis."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..linalg.band import independent
+from ..linalg.coarse import is_small
+from ..linalg.distributed import fetch
+from ..parallel import Array, Indices, shared_failure
+from .basis import Basis
+from .local_spaces import LocalSpace
+from .neighborhood import Neighborhood, Partition
+from .territory import Territory
+
+Progress = Callable[[str, int, int], None]
+
+
+def construct(
+    territory: Territory,
+    space: LocalSpace,
+    modes: Indices,
+    options: dict[str, Any],
+    progress: Progress | None,
+) -> Basis:
+    """Build the basis with at most `modes[i]` functions at node i, or one for each piece."""
+    comm, grid = territory.problem.comm, territory.grid
+    partition = Partition(territory)
+    layers = np.zeros((int(modes.max()), grid.colours, len(territory.x)))
+    found: dict[int, Array] = {}
+    with shared_failure(comm):
+        for done, patch in enumerate(partition.neighborhoods(territory.own.tolist())):
+            functions, values = _functions(patch, space, int(modes[patch.index]), grid, options)
+            if len(values) > len(layers):
+                layers = np.pad(layers, ((0, len(values) - len(layers)), (0, 0), (0, 0)))
+            inside = np.flatnonzero(patch.chi)
+            layers[: len(values), patch.colour, patch.nodes[inside]] = functions[:, inside]
+            found[patch.index] = values
+            if progress:
+                progress("offline", done + 1, len(territory.own))
+    del partition
+
+    found = {node: values for part in comm.allgather(found) for node, values in part.items()}
+    counts = np.array([len(found.get(node, ())) for node in range(grid.nodes)])
+    eigenvalues = np.full((grid.nodes, counts.max()), np.nan)
+    for node, values in found.items():
+        eigenvalues[node, : len(values)] = values
+    if counts.max() > len(layers):
+        layers = np.pad(layers, ((0, counts.max() - len(layers)), (0, 0), (0, 0)))
+    layers = layers[: counts.max()]
+    for k, colour in np.ndindex(layers.shape[:2]):
+        layers[k, colour] = territory.summed(layers[k, colour])
+    basis = Basis(territory, layers, counts, eigenvalues, options)
+    del layers
+
+    # The mass matrix shows dependence whatever the contrast; the stiffness would hide it.
+    if is_small(basis.mass) and not (keep := independent(fetch(basis.mass, None, None))).all():
+        basis = basis.subset(keep)
+    return basis
+
+
+def _functions(
+    patch: Neighborhood, space: LocalSpace, count: int, grid: Any, options: dict[str, Any]
+) -> tuple[Array, Array]:
+    """The rows χ_i φ_k for one neighborhood, and their eigenvalues."""
+    size = len(patch.nodes)
+    boundary = options["boundary"] if grid.on_boundary[patch.index] else "spectral"
+    if not patch.meets_dirichlet:
+        boundary = "spectral"
+    if boundary == "none" or count == 0:
+        return np.zeros((0, size)), np.zeros(0)
+    if boundary == "partition":
+        functions, eigenvalues = np.ones((size, 1)), np.full(1, np.nan)
+    else:
+        functions, eigenvalues = map(np.asarray, space(patch, count))
+    if functions.shape != (size, eigenvalues.size) or not np.isfinite(functions).all():
+        raise InputError(
+            f"a local space must return finite functions of shape ({size}, k) and k eigenvalues, "
+            f"but returned shapes {functions.shape} and {eigenvalues.shape}"
+        )
+    # Constants come first, and a partition of unity needs every one.
+    wanted = np.arange(len(eigenvalues)) < max(count, np.count_nonzero(eigenvalues == 0))
+    if options["threshold"] is not None:
+        wanted[1:] &= ~(eigenvalues[1:] > options["threshold"])
+    rows = functions.T[wanted] * np.where(patch.dirichlet, 0.0, patch.chi)
+    rows, kept = _orthonormal(rows)
+    return rows, eigenvalues[wanted][kept]
+
+
+def _orthonormal(rows: Array) -> tuple[Array, list[int]]:
+    """Orthonormalize in order, so that the first k span what they did, and drop what is left over."""
+    result, kept = np.empty(rows.shape), []
+    for k, row in enumerate(rows):
+        length, earlier = np.linalg.norm(row), result[: len(kept)]
+        for _ in range(2):
+            row = row - (earlier @ row) @ earlier
+        if (rest := np.linalg.norm(row)) > 1e-7 * length:
+            result[len(kept)] = row / rest
+            kept.append(k)
+    return result[: len(kept)], kept

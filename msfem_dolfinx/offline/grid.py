@@ -1,0 +1,110 @@
+"""The coarse grid: the only part of the numerics that knows that it is a lattice.
+
+A fine cell belongs to the coarse cell that holds its midpoint. The fine cells of one coarse
+cell are a *block*, which has a ragged edge where the grids do not match. A fine node's *span* is
+the first and the last lattice position, along each axis, of the blocks that touch it.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from dolfinx.mesh import Mesh
+
+from ..checks import positive_integers
+from ..errors import InputError
+from ..geometry import bounding_box
+from ..parallel import Array, Indices, Mask
+
+# In coarse cells. It settles points that lie on a coarse line but for round-off.
+MARGIN = 1e-9
+
+
+class CoarseGrid:
+    """A lattice over a mesh's bounding box. Nodes and blocks are numbered with x fastest.
+
+    Nodes of one *colour* have positions of the same parity, so their neighborhoods share no cell.
+    """
+
+    def __init__(self, mesh: Mesh, shape: Sequence[int], name: str = "coarse") -> None:
+        self.shape = np.array(positive_integers(name, shape))
+        self.dim = mesh.geometry.dim
+        if len(self.shape) != self.dim:
+            raise InputError(f"{name} = {self.shape.tolist()} needs {self.dim} entries")
+        cells = mesh.topology.index_map(self.dim).size_global
+        if math.prod(self.shape.tolist()) > cells:
+            raise InputError(f"{name} = {self.shape.tolist()} has more cells than the mesh")
+        self.lower, self.upper = bounding_box(mesh)
+        self.spacing = (self.upper - self.lower) / self.shape
+        self.blocks = int(self.shape.prod())
+        self.nodes = int((self.shape + 1).prod())
+        self.colours = 2**self.dim
+        self._parities = _lattice([range(2)] * self.dim)
+        self._positions = _lattice([range(n + 1) for n in self.shape])
+        self.colour = (self._positions % 2) @ 2 ** np.arange(self.dim)
+        self.points = self.lower + self._positions * self.spacing
+        self.on_boundary = ((self._positions == 0) | (self._positions == self.shape)).any(axis=1)
+        # These nodes' neighborhoods cover the domain. Along an axis of one cell, one side does.
+        last = np.maximum(self.shape - 1, 1)
+        self.covering = ((self._positions >= 1) & (self._positions <= last)).all(axis=1)
+
+    def position(self, x: Array) -> Indices:
+        """The lattice position of the coarse cell that holds each point."""
+        return np.clip((self._scaled(x) + MARGIN).astype(np.int32), 0, self.shape - 1)
+
+    def block(self, position: Indices) -> Indices:
+        return np.ravel_multi_index(tuple(position.T), self.shape, order="F")
+
+    def blocks_around(self, node: int, width: float = 0.0) -> Indices:
+        """The blocks of a neighborhood that is widened by `width` coarse cells."""
+        reach = 1 + math.ceil(width)
+        return self.block(_window(self._positions[node], -reach, reach, self.shape))
+
+    def nodes_around(self, block: int, width: float = 0.0) -> Indices:
+        """The nodes whose widened neighborhoods reach a block. The first corner comes first."""
+        position = np.array(np.unravel_index(block, self.shape, order="F"))
+        reach = math.ceil(width)
+        return self._node(_window(position, -reach, reach + 2, self.shape + 1))
+
+    def near(self, node: int, x: Array, width: float) -> Mask:
+        """Which midpoints lie in the widened neighborhood."""
+        offset = self._scaled(x) + MARGIN - self._positions[node]
+        return ((offset >= -1 - width) & (offset < 1 + width)).all(axis=1)
+
+    def on_faces(self, x: Array) -> Mask:
+        """Which points lie on the box, leaving out an axis along which the mesh is one cell."""
+        scaled = self._scaled(x)
+        on = (scaled < MARGIN) | (scaled > self.shape - MARGIN)
+        return on[:, ~on.all(axis=0)].any(axis=1)
+
+    def labels(self, first: Indices, last: Indices) -> Indices:
+        """For each fine node and colour, the neighborhood that holds all its cells, or -1."""
+        labels = np.empty((len(first), self.colours), dtype=np.int32)
+        for colour, parity in enumerate(self._parities):
+            position = first + ((first + parity) & 1)
+            labels[:, colour] = np.where((position >= last).all(axis=1), self._node(position), -1)
+        return labels
+
+    def hats(self, x: Array, first: Indices, last: Indices) -> Array:
+        """The multilinear hat of each colour, bent so that it follows the blocks' edges."""
+        along = np.clip(self._scaled(x) - first, 0, 1)
+        along[along < MARGIN] = 0.0
+        along[(along > 1 - MARGIN) | (last > first)] = 1.0
+        factors = [np.where((first + p) & 1, along, 1 - along) for p in self._parities]
+        return np.column_stack([factor.prod(axis=1) for factor in factors])
+
+    def _scaled(self, x: Array) -> Array:
+        return (x - self.lower) / self.spacing
+
+    def _node(self, position: Indices) -> Indices:
+        return position @ np.cumprod([1, *(self.shape[:-1] + 1)])
+
+
+def _lattice(ranges: Sequence[range]) -> Indices:
+    return np.array(list(itertools.product(*ranges[::-1])))[:, ::-1]
+
+
+def _window(position: Indices, start: int, stop: int, limits: Indices) -> Indices:
+    pairs = zip(position.tolist(), limits.tolist(), strict=True)
+    return _lattice([range(max(p + start, 0), min(p + stop, n)) for p, n in pairs])

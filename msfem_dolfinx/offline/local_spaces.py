@@ -1,0 +1,40 @@
+"""The local spaces that ship with the library.
+
+A local space is a function of a `Neighborhood` and a count. It returns functions as columns, the
+most useful first, and an eigenvalue for each, or NaN. The basis multiplies them by χ_i.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..parallel import Array
+from .neighborhood import Neighborhood
+from .spectral import harmonic_modes, rescaled
+
+LocalSpace = Callable[[Neighborhood, int], tuple[Array, Array]]
+
+# Random snapshots beyond the number of modes. The spectrum of the paper's problem decays slowly,
+# so it takes more than the usual handful.
+SPARE_SNAPSHOTS = 12
+
+
+def gmsfem(neighborhood: Neighborhood, count: int, seed: int | None = None) -> tuple[Array, Array]:
+    """The paper's spectral problem (5), on all harmonic snapshots or, with a seed, random ones."""
+    snapshots = None
+    if seed is not None:
+        random = np.random.default_rng([seed, neighborhood.index])
+        shape = (int(neighborhood.rim.sum()), count + SPARE_SNAPSHOTS)
+        snapshots = neighborhood.extend(random.standard_normal(shape))
+    return harmonic_modes(neighborhood, neighborhood.mass(neighborhood.kappa_hat), count, snapshots)
+
+
+def msgfem(neighborhood: Neighborhood, count: int) -> tuple[Array, Array]:
+    """The harmonic functions that keep most energy under χ_i, and the response to a source."""
+    weight = rescaled(neighborhood.stiffness, neighborhood.chi)
+    functions, eigenvalues = harmonic_modes(neighborhood, weight, max(count - 1, 1))
+    if count == 1:
+        return functions, eigenvalues
+    response = neighborhood.solve(neighborhood.mass() @ np.ones(len(neighborhood.nodes)))
+    place = min(max(np.count_nonzero(eigenvalues == 0), 1), len(eigenvalues))
+    return np.insert(functions, place, response, axis=1), np.insert(eigenvalues, place, np.nan)

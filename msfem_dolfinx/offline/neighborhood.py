@@ -1,0 +1,109 @@
+"""The multiscale partition of unity, and the neighborhoods that local spaces are built on."""
+
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+
+import numpy as np
+
+from ..linalg.band import BandCholesky
+from ..parallel import Array, Indices
+from .submesh import Patch, Submeshes
+from .territory import Territory
+
+
+class Partition:
+    """The χ_i: hats on the blocks' edges, and κ-harmonic inside. Blocks are solved on demand.
+
+    Attributes:
+        chi: For each node of the territory and each colour, the χ_i of that colour.
+        kappa_hat: H² Σ_i ∇χ_i·κ∇χ_i for each cell.
+    """
+
+    def __init__(self, territory: Territory) -> None:
+        self.territory, self.submeshes = territory, Submeshes(territory)
+        self.chi = np.zeros((len(territory.x), territory.grid.colours))
+        self.kappa_hat = np.zeros(len(territory.cells))
+        self._solved: set[int] = set()
+
+    def neighborhoods(self, nodes: Iterable[int]) -> Iterator["Neighborhood"]:
+        """The neighborhoods of these coarse nodes, less those where χ_i vanishes."""
+        territory, grid = self.territory, self.territory.grid
+        for node in nodes:
+            blocks = grid.blocks_around(node, territory.oversampling).tolist()
+            for block in set(blocks) - self._solved:
+                self._solve(block)
+            cells = np.concatenate([territory.cells_of(block) for block in blocks])
+            if territory.oversampling:
+                midpoints = territory.x[territory.cells[cells]].mean(axis=1)
+                cells = cells[grid.near(node, midpoints, territory.oversampling)]
+            if len(cells) and (neighborhood := Neighborhood(self, node, cells)).chi.any():
+                yield neighborhood
+
+    def _solve(self, block: int) -> None:
+        territory, grid = self.territory, self.territory.grid
+        self._solved.add(block)
+        if not len(cells := territory.cells_of(block)):
+            return
+        patch = Patch(self.submeshes, cells)
+        given = patch.cut | grid.on_faces(patch.x)
+        given |= patch.apart_from(given)
+        at = patch.nodes[given]
+        chi = np.zeros((len(patch.nodes), grid.colours))
+        chi[given] = grid.hats(territory.x[at], territory.first[at], territory.last[at])
+        chi -= patch.factor(given).solve(patch.stiffness @ chi)
+        # The sum is one but for round-off, which the contrast magnifies.
+        chi[~given] /= chi[~given].sum(axis=1, keepdims=True)
+        self.chi[patch.nodes] = chi
+        squared_spacing = grid.spacing.prod() ** (2 / grid.dim)
+        self.kappa_hat[cells] = squared_spacing * patch.energy_density(chi)
+
+
+class Neighborhood(Patch):
+    """The patch D_i around one coarse node, widened where there is oversampling.
+
+    A local space gets one of these, and returns functions as their values at its nodes.
+    `stiffness`, `mass(weight)` and `assemble(form)` give SciPy matrices on those nodes.
+
+    Attributes:
+        index: The coarse node's number.
+        x: The nodes' coordinates.
+        kappa: κ for each cell.
+        kappa_hat: The paper's κ̂ for each cell.
+        chi: χ_i at the nodes.
+        held: Marks the nodes where local functions vanish, for a Dirichlet condition.
+        rim: Marks the nodes where a harmonic function is free to take any value. The domain's
+            own boundary is no rim where it has no Dirichlet condition.
+    """
+
+    def __init__(self, partition: Partition, index: int, cells: Indices) -> None:
+        super().__init__(partition.submeshes, cells)
+        territory = partition.territory
+        self.index, self.colour = index, territory.grid.colour[index]
+        self.kappa_hat = partition.kappa_hat[cells]
+        inside = territory.labels[self.nodes, self.colour] == index
+        self.chi = np.where(inside, partition.chi[self.nodes, self.colour], 0.0)
+
+        self.dirichlet = territory.dirichlet[self.nodes]
+        self.meets_dirichlet = bool(self.chi[self.dirichlet].any())
+        self.held = self.apart_from(self.chi != 0)
+        # Otherwise χ_i meets the condition, and the paper's snapshots cover the whole rim.
+        if self.meets_dirichlet or territory.oversampling:
+            self.held |= self.dirichlet
+        self.rim = (self.cut | self.dirichlet) & ~self.held
+        # A piece that touches nothing gets one rim node, which stands for its constant.
+        islands = np.flatnonzero(self.apart_from(self.rim | self.held))
+        self.rim[islands[np.unique(self.pieces[islands], return_index=True)[1]]] = True
+
+    def solve(self, load: Array) -> Array:
+        """Solve -div(κ∇u) = load with u = 0 on the rim, for one assembled vector or several."""
+        return self._interior.solve(load)
+
+    def extend(self, values: Array) -> Array:
+        """The κ-harmonic functions with these values, or columns of values, on the rim."""
+        functions = np.zeros((len(self.nodes), *values.shape[1:]))
+        functions[self.rim] = values
+        return functions - self.solve(self.stiffness @ functions)
+
+    @cached_property
+    def _interior(self) -> BandCholesky:
+        return self.factor(self.rim | self.held)

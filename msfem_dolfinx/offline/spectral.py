@@ -1,0 +1,161 @@
+"""Eigenproblems in a neighborhood's space of κ-harmonic functions, by SLEPc."""
+
+from collections.abc import Callable
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+from scipy import linalg, sparse
+from slepc4py import SLEPc
+
+from ..errors import SolverError
+from ..parallel import Array
+from .neighborhood import Neighborhood
+
+# The tilt must be small enough to leave results alone, and well over the tolerance so that
+# SLEPc finds both eigenvectors of a pair that it has split.
+TILT, TOLERANCE = 1e-5, 1e-8
+
+
+def harmonic_modes(
+    neighborhood: Neighborhood,
+    weight: sparse.csr_array,
+    count: int,
+    snapshots: Array | None = None,
+) -> tuple[Array, Array]:
+    """Solve A φ = λ W φ for the smallest λ, among κ-harmonic functions.
+
+    Each piece of the neighborhood without a Dirichlet node gives its constant, with λ = 0.
+    Where symmetry ties eigenvalues, a fixed and very slight tilt of W orders them: functions
+    that vary along x come before those that vary along y, and y before z.
+
+    Args:
+        neighborhood: Supplies the stiffness A.
+        weight: W, symmetric and positive semi-definite.
+        count: How many to return. There are fewer where the space is smaller.
+        snapshots: Columns that span the space to search, in place of all harmonic functions.
+
+    Returns:
+        The functions as columns, and their eigenvalues in ascending order.
+    """
+    A, pieces = neighborhood.stiffness, neighborhood.pieces
+    floating = np.unique(pieces[neighborhood.apart_from(neighborhood.held)])
+    constants = (pieces[:, None] == floating).astype(float)
+    rim = int(neighborhood.rim.sum())
+    wanted = min(count, rim) - len(floating)
+    if wanted <= 0:
+        return constants, np.zeros(len(floating))
+
+    tilt = _tilt(neighborhood.x)
+    W = rescaled(weight, tilt)
+    means = W @ constants
+    means /= np.maximum((means * constants).sum(axis=0), np.finfo(float).tiny)
+
+    def centred(functions: Array) -> Array:
+        return functions - constants @ (means.T @ functions)
+
+    if snapshots is None and rim <= 3 * wanted + 20:
+        snapshots = neighborhood.extend(np.eye(rim))
+    if snapshots is None:
+        snapshots = _iterate(neighborhood, W, constants, centred, wanted)
+    functions = _ritz_vectors(A, W, centred(snapshots), wanted)
+    energies, weights = (np.einsum("ij,ij->j", functions, K @ functions) for K in (A, weight))
+    eigenvalues = np.concatenate([np.zeros(len(floating)), abs(energies) / weights])
+    return np.hstack([constants, functions]), eigenvalues
+
+
+def rescaled(matrix: sparse.csr_array, scales: Array) -> sparse.csr_array:
+    """diag(s) K diag(s)."""
+    values = matrix.data * np.repeat(scales, np.diff(matrix.indptr)) * scales.take(matrix.indices)
+    return sparse.csr_array((values, matrix.indices, matrix.indptr), matrix.shape)
+
+
+def _tilt(x: Array) -> Array:
+    along = [2 * (s - s.min()) / np.ptp(s) - 1 for s in np.ascontiguousarray(x.T)]
+    return 1 + TILT * sum((s * s + 0.1 * s) / 3**axis for axis, s in enumerate(along))
+
+
+def _iterate(
+    neighborhood: Neighborhood,
+    W: sparse.csr_array,
+    constants: Array,
+    centred: Callable[[Array], Array],
+    wanted: int,
+) -> Array:
+    """Span the wanted modes by Krylov-Schur on A⁻¹W, without forming any snapshot."""
+    A, size = neighborhood.stiffness, len(neighborhood.nodes)
+    # Pinning a node of each floating piece removes its constant; the stiffest loses least.
+    pinned = neighborhood.held.copy()
+    pinned[np.argmax(constants * A.diagonal()[:, None], axis=0)] = True
+    neumann = neighborhood.factor(pinned)
+    rim = np.flatnonzero(neighborhood.rim)
+    coupling = A[rim]
+
+    def apply(function: Array) -> Array:
+        # Condense the load onto the rim. The response to a load on the rim is harmonic.
+        load, on_rim = W @ function, np.zeros(size)
+        on_rim[rim] = load[rim] - coupling @ neighborhood.solve(load)
+        return centred(neumann.solve(on_rim))
+
+    operator = PETSc.Mat().createPython((size, size), _Shell(apply), comm=MPI.COMM_SELF)
+    start = operator.createVecRight()
+    start.array_w[:] = apply(centred(np.random.default_rng(0).standard_normal(size)))
+    solver = _eigensolver(operator, SLEPc.EPS.ProblemType.NHEP)
+    solver.setDimensions(wanted, min(2 * wanted + 8, len(rim) - constants.shape[1]))
+    solver.setTolerances(TOLERANCE, 200)
+    solver.setInitialSpace(start)
+    solver.solve()
+    found = solver.getConverged()
+    if found < wanted:
+        raise SolverError(
+            f"SLEPc found {found} of {wanted} modes at coarse node {neighborhood.index}: "
+            "ask for fewer modes"
+        )
+    span = np.column_stack([vector.array_r for vector in solver.getInvariantSubspace()])
+    solver.destroy()
+    operator.destroy()
+    return span
+
+
+def _ritz_vectors(A: sparse.csr_array, W: sparse.csr_array, span: Array, wanted: int) -> Array:
+    """The best `wanted` functions in a span whose columns may be dependent."""
+    stiff, heavy = span.T @ (A @ span), span.T @ (W @ span)
+    # A + W is definite even where A or W alone is singular to round-off. With it, the pencil
+    # has the eigenvalues 1/(1 + λ).
+    scale = 1 / np.sqrt(np.maximum(np.diag(stiff + heavy), np.finfo(float).tiny))
+    sizes, directions = linalg.eigh((stiff + heavy) * scale * scale[:, None], check_finite=False)
+    keep = sizes > 1e-14 * sizes[-1]
+    frame = scale[:, None] * directions[:, keep] / np.sqrt(sizes[keep])
+    reduced = frame.T @ heavy @ frame
+    size = len(reduced)
+    if not size:
+        return span[:, :0]
+    dense = PETSc.Mat().createDense(size, array=(reduced + reduced.T) / 2, comm=MPI.COMM_SELF)
+    solver = _eigensolver(dense, SLEPc.EPS.ProblemType.HEP)
+    solver.setType(SLEPc.EPS.Type.LAPACK)
+    solver.solve()
+    vector, chosen = dense.createVecRight(), []
+    for k in range(min(wanted, size)):
+        if solver.getEigenpair(k, vector).real > 1e-15:
+            chosen.append(vector.array_r.copy())
+    solver.destroy()
+    dense.destroy()
+    return span @ (frame @ np.reshape(chosen, (-1, size)).T)
+
+
+def _eigensolver(operator: PETSc.Mat, kind: int) -> SLEPc.EPS:
+    operator.assemble()
+    solver = SLEPc.EPS().create(MPI.COMM_SELF)
+    solver.setOperators(operator)
+    solver.setProblemType(kind)
+    solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
+    return solver
+
+
+class _Shell:
+    def __init__(self, apply: Callable[[Array], Array]) -> None:
+        self._apply = apply
+
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array_w[:] = self._apply(x.array_r)

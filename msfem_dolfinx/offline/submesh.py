@@ -1,0 +1,158 @@
+"""DOLFINx meshes of a few cells, on one rank, and the matrices that are assembled on them."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import create_mesh
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from ..forms import Forms, bind
+from ..linalg.band import BandCholesky, BandLayout
+from ..numbering import node_ids
+from ..parallel import Array, Indices, Mask
+from .territory import Territory
+
+# Each submesh holds several of MPI's few thousand communicators.
+KEPT_SUBMESHES = 12
+
+
+class Submesh:
+    """A mesh with its spaces, forms and band layout. Congruent patches take turns in it.
+
+    It is built from the patch's own cells. `create_submesh` would cost in proportion to the
+    parent mesh, and the offline stage would be quadratic.
+    """
+
+    def __init__(self, forms: Forms, cells: Indices, x: Array) -> None:
+        self._forms, self._size = forms, len(x)
+        self._mesh = mesh = create_mesh(MPI.COMM_SELF, cells, forms.geometry_element, x)
+        self._V = V = fem.functionspace(mesh, forms.element)
+        self._kappa = fem.Function(fem.functionspace(mesh, forms.kappa_element))
+        self._weight = fem.Function(fem.functionspace(mesh, forms.cell_element))
+        self._function = fem.Function(V)
+        self._bound: dict[int, fem.Form] = {}
+
+        # DOLFINx renumbers cells and nodes; these lead back to the patch's numbers.
+        self._node_of_dof, self._node_of_point = node_ids(V), mesh.geometry.input_global_indices
+        self._cell_of_dof = np.empty(len(cells), dtype=np.intp)
+        cell_dofs = self._weight.function_space.dofmap.list[:, 0]
+        self._cell_of_dof[cell_dofs] = mesh.topology.original_cell_index
+        self._matrix = fem.create_matrix(self._form(forms.stiffness, V, V))
+        rows = np.repeat(self._node_of_dof, np.diff(self._matrix.indptr))
+        columns = self._node_of_dof[self._matrix.indices]
+        self._entries = np.argsort(rows * len(x) + columns)
+        self._indices = columns[self._entries].astype(np.int32)
+        self._indptr = np.searchsorted(rows[self._entries], np.arange(len(x) + 1)).astype(np.int32)
+        pattern = self._sparse(np.ones(len(columns)))
+        self.layout = BandLayout(pattern)
+        self.pieces = connected_components(pattern, directed=False)[1]
+
+    def load(self, x: Array, kappa: Array) -> None:
+        self._mesh.geometry.x[:, : x.shape[1]] = x.take(self._node_of_point, axis=0)
+        self._kappa.x.array[:] = kappa.take(self._cell_of_dof, axis=0).ravel()
+
+    def matrix(self, compiled: "fem.forms.CompiledForm", weight: Array | None) -> sparse.csr_array:
+        self._weight.x.array[:] = 1.0 if weight is None else weight[self._cell_of_dof]
+        self._matrix.data[:] = 0.0
+        fem.assemble_matrix(self._matrix, self._form(compiled, self._V, self._V))
+        return self._sparse(self._matrix.data[self._entries])
+
+    def energy_density(self, functions: Array) -> Array:
+        form = self._form(self._forms.energy_density, self._weight.function_space)
+        density = np.zeros(len(self._cell_of_dof))
+        for values in functions.T:
+            self._function.x.array[:] = values[self._node_of_dof]
+            fem.assemble_vector(density, form)
+        result = np.empty_like(density)
+        result[self._cell_of_dof] = density
+        return result
+
+    def _form(self, compiled: "fem.forms.CompiledForm", *spaces: fem.FunctionSpace) -> fem.Form:
+        if id(compiled) not in self._bound:
+            forms = self._forms
+            coefficients = {
+                forms.kappa: self._kappa,
+                forms.weight: self._weight,
+                forms.function: self._function,
+            }
+            self._bound[id(compiled)] = bind(compiled, spaces, self._mesh, coefficients)
+        return self._bound[id(compiled)]
+
+    def _sparse(self, values: Array) -> sparse.csr_array:
+        return sparse.csr_array((values, self._indices, self._indptr), (self._size, self._size))
+
+
+class Submeshes:
+    """The submeshes that were used last, by their connectivity. Making this is collective."""
+
+    def __init__(self, territory: Territory) -> None:
+        self.territory, self.forms = territory, territory.problem.forms
+        # Compile while all ranks are here: a rank without patches would never ask.
+        _ = self.forms.stiffness, self.forms.mass, self.forms.energy_density
+        self._kept: dict[bytes, Submesh] = {}
+        self._scratch = np.empty(len(territory.x), dtype=np.int32)
+
+    def cut(self, cells: Indices) -> tuple[Indices, Indices, Submesh]:
+        """The cells' nodes, how many of the cells touch each, and their submesh."""
+        vertices = self.territory.cells.take(cells, axis=0)
+        ordered = np.sort(vertices, axis=None)
+        starts = np.flatnonzero(np.diff(ordered, prepend=-1))
+        nodes = ordered[starts].astype(np.intp)
+        self._scratch[nodes] = np.arange(len(nodes))
+        connectivity = self._scratch.take(vertices)
+        key = connectivity.tobytes()
+        submesh = self._kept.pop(key, None) or Submesh(
+            self.forms, connectivity, self.territory.x[nodes]
+        )
+        self._kept[key] = submesh
+        if len(self._kept) > KEPT_SUBMESHES:
+            del self._kept[next(iter(self._kept))]
+        return nodes, np.diff(starts, append=len(ordered)), submesh
+
+
+class Patch:
+    """Some cells of a territory. Its vectors and matrices are indexed by its own nodes."""
+
+    def __init__(self, submeshes: Submeshes, cells: Indices) -> None:
+        territory, self._forms = submeshes.territory, submeshes.forms
+        self.cells = cells
+        self.nodes, touching, self._submesh = submeshes.cut(cells)
+        self.x, self.kappa = territory.x.take(self.nodes, axis=0), territory.kappa[cells]
+        self.cut = touching < territory.valence[self.nodes]
+        self.pieces = self._submesh.pieces
+
+    @cached_property
+    def stiffness(self) -> sparse.csr_array:
+        """∫ κ∇u·∇v, without boundary conditions."""
+        return self._loaded().matrix(self._forms.stiffness, None)
+
+    def mass(self, weight: Array | None = None) -> sparse.csr_array:
+        """∫ w u v, with one weight for each cell."""
+        return self._loaded().matrix(self._forms.mass, weight)
+
+    def assemble(self, form: Callable[..., ufl.Form]) -> sparse.csr_array:
+        """Assemble the bilinear UFL form that `form(u, v, kappa)` returns."""
+        return self._loaded().matrix(self._forms.custom(form), None)
+
+    def energy_density(self, functions: Array) -> Array:
+        """Σ ∇w·κ∇w over the columns w, at the midpoint of each cell."""
+        return self._loaded().energy_density(functions)
+
+    def factor(self, fixed: Mask, matrix: sparse.csr_array | None = None) -> BandCholesky:
+        """Factor the stiffness, or a matrix with its pattern, with u = 0 at the `fixed` nodes."""
+        matrix = self.stiffness if matrix is None else matrix
+        return BandCholesky(matrix, fixed, self._submesh.layout)
+
+    def apart_from(self, marked: Mask) -> Mask:
+        """The nodes of those connected pieces that have no marked node."""
+        return np.bincount(self.pieces, weights=marked)[self.pieces] == 0
+
+    def _loaded(self) -> Submesh:
+        self._submesh.load(self.x, self.kappa)
+        return self._submesh

@@ -1,0 +1,1 @@
+"""Local residuals, and what they give: online enrichment and the error estimate."""

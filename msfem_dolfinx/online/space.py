@@ -1,0 +1,192 @@
+"""What the three online methods share: solve, look at the residual, improve, and repeat."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..linalg.distributed import Matrix
+from ..offline.basis import Basis
+from ..offline.lifting import Lifting
+from ..parallel import Array, Mask, largest
+from ..stepping.fine import FineSpace
+from ..stepping.newton import Jacobian, Linear
+from ..stepping.schemes import Stage
+from ..stepping.space import NEWTON_TOLERANCE, Setting, System
+from .local import Cover, LocalSolvers, overall
+from .options import Online
+
+# Relative residuals under this are round-off, and would give functions that are noise.
+NOISE = 1e-14
+
+
+class LevelState(NamedTuple):
+    dofs: int
+    indicator: float
+    u: Array | None
+
+
+class OnlineSpace(FineSpace):
+    """The state is carried on the fine grid, or a step would lose what the one before gained.
+
+    Attributes:
+        matrix_in_use: What corrections are made with: the stage's matrix, or a recent Jacobian.
+        levels: The state of the last stage before its first level and after each.
+        enriched: How many local solutions each coarse node has contributed.
+    """
+
+    default_levels: int
+
+    def __init__(self, setting: Setting, basis: Basis, online: Online) -> None:
+        super().__init__(setting)
+        self.basis, self.online, self.dofs = basis, online, basis.size
+        self.territory, self.cover = basis.territory, Cover(basis.territory)
+        self.lifting = Lifting(self.problem, basis.territory, setting.times)
+        self.levels: list[LevelState] = []
+        self.enriched = np.zeros(len(basis.nodes))
+        self._missed, self._worst = 0, 0.0
+        self._key: tuple[float, float] | None = None
+        self._jacobian = Jacobian()
+        self._linearized: tuple[Array, float] | None = None
+
+    @abstractmethod
+    def prepare(self, mat: PETSc.Mat) -> None:
+        """Get ready to make Galerkin corrections with this matrix."""
+
+    @abstractmethod
+    def galerkin(self, residual: Array) -> Array:
+        """The correction from the present coarse space."""
+
+    @abstractmethod
+    def first_guess(self, stage: Stage, past: Sequence[Array]) -> Array: ...
+
+    @abstractmethod
+    def indicators(self, residual: Array) -> Array:
+        """The squared size of a residual, given on the territory, in each own neighborhood."""
+
+    @abstractmethod
+    def improve(self, u: Array, residual: Array, marked: Mask, scale: float, limit: float) -> Array:
+        """One level. `scale` is the norm of u, and `limit` a neighborhood's squared share."""
+
+    def solve(self, stage: Stage, past: Sequence[Array]) -> Array:
+        online, cover, implicit = self.online, self.cover, self.is_implicit(stage)
+        system, known = self.system(stage), self.known(stage)
+        if self._key != stage.key:
+            self._begin(stage, past[0])
+        if not implicit:
+            at = past[0] if stage.at is None else stage.at
+            known = known + stage.weight * self.source(at, stage.when)
+        self.solvers.next_step()
+        limit = max(online.goal, NOISE) ** 2 * cover.overlap / max(cover.active.sum(), 1)
+        most = self.default_levels if online.levels is None else online.levels
+        u, self.levels = self.first_guess(stage, past), []
+        while True:
+            u, residual, scale = self._settle(stage, system, known, u)
+            if not 0 < scale < np.inf:
+                self.levels.append(LevelState(self.dofs, 0.0, u))
+                return u
+            squares = cover.everywhere(self.indicators(self.territory.link.pull(residual / scale)))
+            indicator = overall(cover, squares)
+            self.levels.append(
+                LevelState(self.dofs, indicator, None if online.levels is None else u)
+            )
+            if not (squares > limit).any():
+                return u
+            if len(self.levels) > most:
+                if 0 < online.goal < indicator:
+                    self._missed, self._worst = self._missed + 1, max(self._worst, indicator)
+                return u
+            if implicit and len(self.levels) > 1 and indicator > 0.9 * self.levels[-2].indicator:
+                self._jacobian.surplus += 50  # the Jacobian may be what holds the levels back
+            u = self.improve(u, residual, self._mark(squares, limit), scale, limit)
+
+    def lifted(self, time: float) -> Array:
+        return self.lifting.functions @ self.lifting.amplitudes(time)
+
+    def make_system(self, stage: Stage) -> System:
+        return System(Matrix(self.matrix(stage)).__matmul__, None)
+
+    def linearize(self, stage: Stage, u: Array) -> Linear:
+        self._linearized = u, stage.when
+        self._use(stage, self.jacobian_matrix(stage, u))
+        return self.galerkin
+
+    def accelerate(self, u: Array, residual: Array, scale: float) -> tuple[Array, Array]:
+        """A last improvement of a level, where the stage is linear."""
+        return u, residual
+
+    def state(self) -> dict[str, Any]:
+        meta = {"missed": self._missed, "worst": self._worst, "surplus": self._jacobian.surplus}
+        nodal = {}
+        if self._linearized is not None:
+            nodal["linearized"], meta["linearized"] = self._linearized
+        return {"meta": meta, "shared": {"enriched": self.enriched}, "nodal": nodal}
+
+    def resume(self, meta: dict, shared: dict[str, Array], nodal: dict[str, Array]) -> None:
+        self._missed, self._worst = meta["missed"], meta["worst"]
+        self._jacobian.surplus, self.enriched = meta["surplus"], shared["enriched"]
+        if "linearized" in nodal:
+            self._linearized = nodal["linearized"], meta["linearized"]
+
+    def warnings(self) -> list[str]:
+        if not self._missed:
+            return []
+        return [
+            f"online enrichment did not reach its tolerance of {self.online.goal:g} in "
+            f"{self._missed} solve(s), and stopped at up to {self._worst:.1e}: allow more levels, "
+            "use more modes or raise the tolerance"
+        ]
+
+    def _begin(self, stage: Stage, u: Array) -> None:
+        self.limit_slope(stage)
+        if self._key is None and self._linearized is not None:  # resumed
+            u, time = self._linearized
+            self.linearize(stage._replace(source_time=time), u)
+        elif self.needs_jacobian(stage):
+            self.linearize(stage, u)
+        else:
+            self._use(stage, self.matrix(stage))
+        self._key, self._jacobian.solve = stage.key, self.galerkin
+
+    def _use(self, stage: Stage, mat: PETSc.Mat) -> None:
+        PETSc.garbage_cleanup(mat.comm)
+        self.matrix_in_use, local = Matrix(mat), mat
+        if self.online.operator == "stiffness":
+            local = self.matrix(stage._replace(start=None))
+        self.solvers = LocalSolvers(self.cover, local, self.online.memory * 2**20)
+        self.prepare(mat)
+
+    def _settle(
+        self, stage: Stage, system: System, known: Array, u: Array
+    ) -> tuple[Array, Array, float]:
+        """Solve in the present coarse space. Gives u, its residual, and its norm."""
+        if self.is_implicit(stage):
+            tolerance = max(1e-2 * self.online.goal, NEWTON_TOLERANCE)
+            u = self.iterate(
+                stage, u, known, self.source, self.linearize, self._jacobian, tolerance
+            )
+            known = known + stage.weight * self.source(u, stage.when)
+        else:
+            u = u + self.galerkin(known - system.apply(u))
+        image = system.apply(u)
+        residual = known - image
+        residual[self.problem.boundary.fixed] = 0.0
+        scale = largest(self.comm, u)
+        if 0 < scale < np.inf:
+            scale *= np.sqrt(abs(self.comm.allreduce((u / scale) @ (image / scale))))
+            if not self.is_implicit(stage):
+                u, residual = self.accelerate(u, residual, scale)
+        elif scale == 0:  # the coarse space sees nothing of the data, which may still be there
+            scale = largest(self.comm, residual / np.sqrt(abs(self.matrix_in_use.diagonal())))
+        return u, residual, scale
+
+    def _mark(self, squares: Array, limit: float) -> Mask:
+        if self.online.uniform:
+            return self.cover.active
+        if self.online.share is None:
+            return squares > limit
+        ordered = np.sort(squares)[::-1]
+        cut = ordered[np.searchsorted(np.cumsum(ordered), self.online.share * ordered.sum())]
+        return squares >= cut * (1 - 1e-6)  # so that round-off does not part equal neighborhoods

@@ -1,0 +1,197 @@
+"""One run: the time loop, with its reports, its reference and its checkpoints."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
+from typing import Any, Protocol
+
+from dolfinx import fem
+
+from .deim.space import DeimSpace
+from .errors import SolverError
+from .norms import Errors, errors_between
+from .offline.construction import Progress
+from .online.estimate import Estimator
+from .online.space import OnlineSpace
+from .parallel import Array
+from .results import Level, Report, Solution, State
+from .stepping.fine import FineSpace
+from .stepping.loop import Step, march, step_warning
+from .stepping.schemes import STEADY, Scheme
+from .stepping.space import Space
+
+# Residuals that may wait for the estimator. Each is a fine vector.
+BATCH = 16
+
+
+class Keeper(Protocol):
+    """Where a run's state is kept: a dict with `meta`, `shared` and `nodal`."""
+
+    every: int | None
+
+    def load(self) -> dict[str, Any] | None: ...
+
+    def save(self, state: dict[str, Any]) -> None: ...
+
+
+class Trajectory:
+    """The steps of one space, timed apart from whatever is done between them."""
+
+    def __init__(self, space: Space, scheme: Scheme, past: list[Array], index: int = 0) -> None:
+        self.space, self.seconds = space, {"setup": 0.0, "stepping": 0.0}
+        times = space.setting.times
+        with self.timing("stepping"):
+            self.past = tuple(space.from_fine(u, times[index - k]) for k, u in enumerate(past))
+        self.index, self._steps = index, march(space, scheme, self.past, index)
+
+    def advance(self) -> Step:
+        began, factoring = time.perf_counter(), self.space.setup_seconds
+        step = next(self._steps)
+        factoring = self.space.setup_seconds - factoring
+        self.seconds["setup"] += factoring
+        self.seconds["stepping"] += time.perf_counter() - began - factoring
+        self.index, self.past = step.index, step.past
+        return step
+
+    @contextmanager
+    def timing(self, name: str) -> Iterator[None]:
+        began = time.perf_counter()
+        yield
+        self.seconds[name] = self.seconds.get(name, 0.0) + time.perf_counter() - began
+
+
+class Run:
+    """Steps a space to the end, and gathers the `Solution`."""
+
+    def __init__(
+        self,
+        space: Space,
+        scheme: Scheme,
+        estimator: Estimator | None,
+        reference: bool,
+        keeper: Keeper | None = None,
+    ) -> None:
+        self._space, self._scheme, self._estimator, self._keeper = space, scheme, estimator, keeper
+        self._setting, self._problem = space.setting, space.problem
+        self._fine = FineSpace(space.setting)
+        self._history: list[Report] = []
+        self._step_warning: str | None = None
+        began = time.perf_counter()
+        initial = self._problem.initial_values()
+        self._check_step(initial, 0.0)
+        # Implicit Euler may still be right where diffusion outweighs the growth.
+        if self._step_warning and scheme.max_damping < float("inf"):
+            raise SolverError(self._step_warning)
+        setup = time.perf_counter() - began
+        stored = keeper.load() if keeper else None
+        self._own = self._resumed(stored) if stored else Trajectory(space, scheme, [initial])
+        self._own.seconds["setup"] += setup
+        self._reference = Trajectory(self._fine, scheme, [initial]) if reference else None
+
+    def finish(
+        self, reports: int, watch: Callable[[State], object] | None, progress: Progress | None
+    ) -> Solution:
+        own, space, keeper = self._own, self._space, self._keeper
+        last = len(self._setting.times) - 1
+        reported = {-(-last * k // min(reports, last)) for k in range(1, min(reports, last) + 1)}
+        function = fem.Function(self._problem.V, name="u") if watch else None
+        if watch and own.index == 0 and self._scheme is not STEADY:
+            watch(State(space, 0, own.past[0], function))
+        while own.index < last:
+            step = own.advance()
+            if step.index in reported:
+                self._report(step)
+            if watch:
+                watch(State(space, step.index, step.past[0], function))
+            if keeper and keeper.every and (step.index % keeper.every == 0 or step.index == last):
+                self._save(keeper)
+            if progress:
+                progress("stepping", step.index, last)
+        self._fill_estimates()
+        return self._solution()
+
+    def _report(self, step: Step) -> None:
+        space, now = self._space, float(self._setting.times[step.index])
+        report = Report(step.index, now, space.dofs)
+        with self._own.timing("estimate"):
+            u = space.to_fine(step.past[0])
+            self._check_step(u, now)
+            if self._estimator:
+                solution = u if step.solution is step.past[0] else space.to_fine(step.solution)
+                stage = step.stage.mapped(space.to_fine)
+                report.indicator = self._estimator.add(self._fine, stage, solution)
+        if isinstance(space, OnlineSpace):
+            report.indicator = space.levels[-1].indicator
+        report.errors = self._errors(u)
+        self._history.append(report)
+        if self._estimator and len(self._estimator.waiting) >= BATCH:
+            self._fill_estimates()
+
+    def _errors(self, u: Array) -> Errors | None:
+        if self._reference is None:
+            return None
+        while self._reference.index < self._own.index:
+            self._reference.advance()
+        return errors_between(self._problem, u, self._reference.past[0])
+
+    def _check_step(self, u: Array, now: float) -> None:
+        self._step_warning = self._step_warning or step_warning(self._setting, self._scheme, u, now)
+
+    def _fill_estimates(self) -> None:
+        with self._own.timing("estimate"):
+            estimates = self._estimator.flush() if self._estimator else []
+        for report, estimate in zip(self._history[::-1], estimates[::-1], strict=False):
+            report.estimate = estimate
+
+    def _solution(self) -> Solution:
+        own, space = self._own, self._space
+        values = space.to_fine(own.past[0])
+        warnings = [self._step_warning] if self._step_warning else []
+        result = Solution(self._problem, values, self._history, own.seconds)
+        result.warnings = warnings + space.warnings()
+        if self._reference:
+            if self._reference.index < own.index:  # the run was resumed at its end
+                self._history[-1].errors = self._errors(values)
+            end = Report(own.index, self._history[-1].time, self._problem.dofs)
+            fine = self._reference
+            result.reference = Solution(self._problem, fine.past[0], [end], fine.seconds)
+        if isinstance(space, DeimSpace):
+            result.deim = space.report()
+        if isinstance(space, OnlineSpace):
+            result.enriched = space.enriched
+            result.levels = [
+                Level(
+                    level.dofs, level.indicator, None if level.u is None else self._errors(level.u)
+                )
+                for level in space.levels
+            ]
+        return result
+
+    def _save(self, keeper: Keeper) -> None:
+        self._fill_estimates()
+        own, state = self._own, self._space.state()
+        # Fine values do not depend on how the basis is numbered or scaled.
+        state["nodal"] |= {f"u{k}": self._space.to_fine(u) for k, u in enumerate(own.past)}
+        state["meta"] = {
+            "step": own.index,
+            "time": float(self._setting.times[own.index]),
+            "history": [asdict(report) for report in self._history],
+            "seconds": own.seconds,
+            "step_warning": self._step_warning,
+            "space": state["meta"],
+        }
+        keeper.save(state)
+
+    def _resumed(self, state: dict[str, Any]) -> Trajectory:
+        meta, nodal = state["meta"], state["nodal"]
+        self._space.resume(meta["space"], state["shared"], nodal)
+        self._history = [
+            Report(**{**row, "errors": row["errors"] and Errors(*row["errors"])})
+            for row in meta["history"]
+        ]
+        self._step_warning = meta["step_warning"]
+        past = [nodal[name] for name in ("u0", "u1", "u2") if name in nodal]
+        trajectory = Trajectory(self._space, self._scheme, past, meta["step"])
+        trajectory.seconds = meta["seconds"]
+        return trajectory

@@ -1,0 +1,1 @@
+"""The time loop, its schemes, and the spaces that it runs in."""

@@ -1,0 +1,105 @@
+"""Time schemes. Each is written once, and runs in the fine space and in every reduced one."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import ufl
+
+from ..parallel import Array
+from ..source import Expr, Integrand, growth_rate
+
+
+class Stage(NamedTuple):
+    """The equation M (u - start) + weight (A u - N(at)) = 0, for u at `time`.
+
+    N is the assembled source, with the boundary fluxes. Without `at` it is taken at the unknown
+    u, by Newton's method. It is taken at `source_time` if that is given. Without `start` the
+    mass term is absent, which is the steady problem.
+    """
+
+    weight: float
+    time: float
+    start: Array | None
+    at: Array | None = None
+    source_time: float | None = None
+
+    @property
+    def key(self) -> tuple[float, float]:
+        """The weights of M and A in the matrix."""
+        return float(self.start is not None), self.weight
+
+    @property
+    def when(self) -> float:
+        return self.time if self.source_time is None else self.source_time
+
+    def mapped(self, convert: Callable[[Array], Array]) -> "Stage":
+        """The same stage with its states converted, as to another space."""
+        start = None if self.start is None else convert(self.start)
+        if self.at is None or self.at is self.start:
+            return self._replace(start=start, at=None if self.at is None else start)
+        return self._replace(start=start, at=convert(self.at))
+
+
+Solve = Callable[[Stage], Array]
+
+
+def _unchanged(f: Callable[[Expr], Expr], u: Expr, step: Expr) -> Expr:
+    return f(u)
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """A way to take one step.
+
+    Attributes:
+        advance: `advance(solve, past, time, step)` returns the state at `time + step`. `past`
+            holds up to three states, the newest first. States may be combined linearly, and
+            `solve` turns a `Stage` into a state.
+        integrand: `integrand(f, u, step)` is the UFL expression that N integrates.
+        max_growth: The scheme is unreliable once step * (f(u) - f(0))/u is over this.
+        max_damping: The scheme is unstable once -step * ∂(integrand)/∂u is over this.
+    """
+
+    advance: Callable[[Solve, Sequence[Array], float, float], Array]
+    integrand: Integrand = _unchanged
+    max_growth: float = math.inf
+    max_damping: float = math.inf
+
+
+def _steady(solve: Solve, past: Sequence[Array], time: float, step: float) -> Array:
+    return solve(Stage(1.0, time, None))
+
+
+def _implicit_euler(solve: Solve, past: Sequence[Array], time: float, step: float) -> Array:
+    return solve(Stage(step, time + step, past[0]))
+
+
+def _etd(solve: Solve, past: Sequence[Array], time: float, step: float) -> Array:
+    return solve(Stage(step, time + step, past[0], at=past[0], source_time=time))
+
+
+def _exponential(f: Callable[[Expr], Expr], u: Expr, step: Expr) -> Expr:
+    """The n for which u + Δt n is the paper's u exp(Δt f/u), and also right where f(0) ≠ 0."""
+    z = step * growth_rate(f, u)
+    series = 1 + z * (1 / 2 + z * (1 / 6 + z * (1 / 24)))
+    return f(u) * ufl.conditional(ufl.lt(abs(z), 1e-3), series, (ufl.exp(z) - 1) / z)
+
+
+def _sbdf2(solve: Solve, past: Sequence[Array], time: float, step: float) -> Array:
+    weight, u = 2 * step / 3, past[0]
+    if len(past) == 1:
+        # Two thirds of an Euler step, extrapolated: it has the matrix of the steps to come.
+        return 1.5 * solve(Stage(weight, time + weight, u, at=u, source_time=time)) - 0.5 * u
+    change = u - past[1]
+    return solve(Stage(weight, time + step, u + change / 3, at=u + change))
+
+
+STEADY = Scheme(_steady)
+SCHEMES = {
+    "implicit-euler": Scheme(_implicit_euler, max_growth=1.0),
+    # Stability ends at 2. The margin is for overshoots, where Allen-Cahn at Δt = ε² reads 2.21.
+    "etd": Scheme(_etd, _exponential, max_growth=1.0, max_damping=2.25),
+    "sbdf2": Scheme(_sbdf2, max_growth=1.0, max_damping=4 / 3),
+}
