@@ -23,6 +23,7 @@ from .offline.neighborhood import Neighborhood
 from .offline.spectral import harmonic_modes
 from .online.options import Online
 from .problem import Problem
+from .raster import Raster
 from .results import Solution, State
 from .solving import solve
 from .stepping.schemes import Scheme, Stage
@@ -40,6 +41,7 @@ __all__ = [
     "Online",
     "Pod",
     "Problem",
+    "Raster",
     "Scheme",
     "Solution",
     "SolverError",

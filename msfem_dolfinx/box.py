@@ -1,4 +1,4 @@
-"""A box of quadrilaterals or hexahedra, built without passing through one rank."""
+"""A box, meshed without passing through one rank."""
 
 import itertools
 import math
@@ -13,11 +13,15 @@ from dolfinx.mesh import Mesh, create_mesh
 
 from .checks import positive_integers, positive_number
 from .errors import InputError
-from .limits import MAX_CELLS
+from .limits import require_cells, require_memory
+from .parallel import shared_failure
 
 
 def box_mesh(
-    cells: Sequence[int], size: Sequence[float] | None = None, comm: MPI.Comm = MPI.COMM_WORLD
+    cells: Sequence[int],
+    size: Sequence[float] | None = None,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+    simplices: bool = False,
 ) -> Mesh:
     """Mesh a box that starts at the origin.
 
@@ -27,13 +31,15 @@ def box_mesh(
         cells: The number of cells along x, y and, in 3D, z.
         size: The box's lengths; 1 along each axis by default.
         comm: The ranks that share the mesh.
+        simplices: Split each cell into 2 triangles or 6 tetrahedra.
     """
     cells = positive_integers("cells", cells)
     size = [1.0] * len(cells) if size is None else [positive_number("size", s) for s in size]
     if len(cells) not in (2, 3) or len(size) != len(cells):
         raise InputError(f"cells = {list(cells)} and size = {size} need 2 entries each, or 3")
-    if math.prod(cells) > MAX_CELLS:
-        raise InputError(f"cells = {list(cells)} is over the limit of {MAX_CELLS:,} cells")
+    with shared_failure(comm):
+        require_cells(math.prod(cells), f"a box of {list(cells)}")
+        require_memory(400 * math.prod(cells) / comm.size, f"a box of {list(cells)} cells")
 
     def own(shape: Sequence[int]) -> tuple[np.ndarray, ...]:
         first, last = (math.prod(shape) * rank // comm.size for rank in (comm.rank, comm.rank + 1))
@@ -44,10 +50,16 @@ def box_mesh(
     corners = np.array(list(itertools.product((0, 1), repeat=len(cells))))[:, ::-1]
     offsets = np.ravel_multi_index(tuple(corners.T), nodes, order="F")
     vertices = np.ravel_multi_index(own(cells), nodes, order="F")[:, None] + offsets
+    name = "quadrilateral" if len(cells) == 2 else "hexahedron"
+    if simplices:
+        # One simplex for each path along the edges from the first corner to the last.
+        paths = itertools.permutations(2 ** np.arange(len(cells)))
+        vertices = vertices[:, [np.cumsum([0, *path]) for path in paths]]
+        vertices = vertices.reshape(-1, len(cells) + 1)
+        name = "triangle" if len(cells) == 2 else "tetrahedron"
 
     def stay(*_: object) -> object:
         return graph.adjacencylist(np.full((len(vertices), 1), comm.rank, np.int32))._cpp_object
 
-    name = "quadrilateral" if len(cells) == 2 else "hexahedron"
     element = basix.ufl.element("Lagrange", name, 1, shape=(len(cells),))
     return create_mesh(comm, vertices, element, x, stay if comm.size > 1 else None)

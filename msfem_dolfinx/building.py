@@ -67,7 +67,7 @@ def build_basis(
 
     def build(shape: Sequence[int], most: Any) -> Basis:
         grid = CoarseGrid(problem.mesh, shape)
-        counts = _counts(most, grid.nodes)
+        counts = mode_counts(most, grid.nodes)
         territory = Territory(problem, grid, options["oversampling"])
         return construct(territory, space, counts, options, progress)
 
@@ -138,7 +138,7 @@ def _built_in(options: dict[str, Any]) -> LocalSpace:
     return partial(gmsfem, seed=options["seed"] if options["snapshots"] == "random" else None)
 
 
-def _counts(modes: Any, nodes: int) -> Indices:
+def mode_counts(modes: Any, nodes: int) -> Indices:
     if np.ndim(modes) == 0:
         return np.full(nodes, integer("modes", modes))
     if np.size(modes) != nodes:

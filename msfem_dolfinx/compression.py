@@ -1,4 +1,4 @@
-"""A second reduction for many queries: POD of coarse trajectories, checked by the coarse residual."""
+"""A second reduction for many queries: POD of coarse trajectories, checked by their residual."""
 
 from collections.abc import Sequence
 from typing import Any

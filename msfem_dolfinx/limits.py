@@ -5,7 +5,7 @@ from pathlib import Path
 
 import psutil
 
-from msfem_dolfinx.errors import InputError
+from .errors import InputError
 
 MAX_CELLS = 10**9
 MAX_STEPS = 10**8

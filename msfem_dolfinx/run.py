@@ -9,7 +9,6 @@ from typing import Any, Protocol
 from dolfinx import fem
 
 from .deim.space import DeimSpace
-from .errors import SolverError
 from .norms import Errors, errors_between
 from .offline.construction import Progress
 from .online.estimate import Estimator
@@ -17,7 +16,7 @@ from .online.space import OnlineSpace
 from .parallel import Array
 from .results import Level, Report, Solution, State
 from .stepping.fine import FineSpace
-from .stepping.loop import Step, march, step_warning
+from .stepping.loop import Step, march, require_stable_start, step_warning
 from .stepping.schemes import STEADY, Scheme
 from .stepping.space import Space
 
@@ -51,7 +50,7 @@ class Trajectory:
         factoring = self.space.setup_seconds - factoring
         self.seconds["setup"] += factoring
         self.seconds["stepping"] += time.perf_counter() - began - factoring
-        self.index, self.past = step.index, step.past
+        self.index, self.past = step.number, step.past
         return step
 
     @contextmanager
@@ -76,13 +75,9 @@ class Run:
         self._setting, self._problem = space.setting, space.problem
         self._fine = FineSpace(space.setting)
         self._history: list[Report] = []
-        self._step_warning: str | None = None
         began = time.perf_counter()
         initial = self._problem.initial_values()
-        self._check_step(initial, 0.0)
-        # Implicit Euler may still be right where diffusion outweighs the growth.
-        if self._step_warning and scheme.max_damping < float("inf"):
-            raise SolverError(self._step_warning)
+        self._step_warning = require_stable_start(self._setting, scheme, initial)
         setup = time.perf_counter() - began
         stored = keeper.load() if keeper else None
         self._own = self._resumed(stored) if stored else Trajectory(space, scheme, [initial])
@@ -100,23 +95,25 @@ class Run:
             watch(State(space, 0, own.past[0], function))
         while own.index < last:
             step = own.advance()
-            if step.index in reported:
+            if step.number in reported:
                 self._report(step)
             if watch:
-                watch(State(space, step.index, step.past[0], function))
-            if keeper and keeper.every and (step.index % keeper.every == 0 or step.index == last):
+                watch(State(space, step.number, step.past[0], function))
+            if keeper and keeper.every and (step.number % keeper.every == 0 or step.number == last):
                 self._save(keeper)
             if progress:
-                progress("stepping", step.index, last)
+                progress("stepping", step.number, last)
         self._fill_estimates()
         return self._solution()
 
     def _report(self, step: Step) -> None:
-        space, now = self._space, float(self._setting.times[step.index])
-        report = Report(step.index, now, space.dofs)
+        space, now = self._space, float(self._setting.times[step.number])
+        report = Report(0 if self._scheme is STEADY else step.number, now, space.dofs)
         with self._own.timing("estimate"):
             u = space.to_fine(step.past[0])
-            self._check_step(u, now)
+            self._step_warning = self._step_warning or step_warning(
+                self._setting, self._scheme, u, now
+            )
             if self._estimator:
                 solution = u if step.solution is step.past[0] else space.to_fine(step.solution)
                 stage = step.stage.mapped(space.to_fine)
@@ -135,9 +132,6 @@ class Run:
             self._reference.advance()
         return errors_between(self._problem, u, self._reference.past[0])
 
-    def _check_step(self, u: Array, now: float) -> None:
-        self._step_warning = self._step_warning or step_warning(self._setting, self._scheme, u, now)
-
     def _fill_estimates(self) -> None:
         with self._own.timing("estimate"):
             estimates = self._estimator.flush() if self._estimator else []
@@ -153,7 +147,7 @@ class Run:
         if self._reference:
             if self._reference.index < own.index:  # the run was resumed at its end
                 self._history[-1].errors = self._errors(values)
-            end = Report(own.index, self._history[-1].time, self._problem.dofs)
+            end = Report(result.steps, self._history[-1].time, self._problem.dofs)
             fine = self._reference
             result.reference = Solution(self._problem, fine.past[0], [end], fine.seconds)
         if isinstance(space, DeimSpace):

@@ -93,7 +93,7 @@ class Probe:
 
         space = CoarseSpace(setting, basis)
         coarse = stage.mapped(lambda values: space.from_fine(values, 0.0))
-        solution = space.solve(coarse, [coarse.at])
+        solution = space.solve(coarse, [space.from_fine(initial, 0.0)])
         u, self._coefficients = space.to_fine(solution), solution[: basis.size]
         estimator = Estimator(basis.territory, duration)
         estimator.add(FineSpace(setting), coarse.mapped(space.to_fine), u)

@@ -90,7 +90,7 @@ class Plan:
         return CoarseSpace(setting, basis)
 
     def estimator(self, budget: float = 0.0) -> Estimator | None:
-        return self.basis and Estimator(self.basis.territory, self.duration, budget)
+        return Estimator(self.basis.territory, self.duration, budget) if self.basis else None
 
     def conclude(self, solution: Solution) -> Solution:
         """Add the warnings that depend on the options, and issue all of them on rank 0."""
@@ -116,8 +116,8 @@ class Plan:
         worst = max(solution.history, key=lambda report: report.estimate or 0.0)
         if worst.estimate and worst.estimate > max(LOST_ESTIMATE, 1.5 * (asked or 0)):
             return [
-                f"the estimated energy error was {100 * worst.estimate:.3g} % at t = {worst.time:g}, "
-                f"which may have led the solution astray: {advice}"
+                f"the estimated energy error was {100 * worst.estimate:.3g} % at "
+                f"t = {worst.time:g}, which may have led the solution astray: {advice}"
             ]
         return []
 
@@ -171,7 +171,7 @@ def solve(
     planned = time.perf_counter()
     space = plan.space()
     ready = time.perf_counter()
-    keeper = checkpoint and checkpoint.keeper(plan)
+    keeper = checkpoint.keeper(plan) if checkpoint else None
     run = Run(space, plan.scheme, plan.estimator(), reference, keeper)
     solution = run.finish(reports, watch, progress)
     solution.seconds["setup"] += planned - began

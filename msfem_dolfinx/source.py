@@ -12,6 +12,7 @@ from dolfinx.fem.petsc import assemble_matrix
 from petsc4py import PETSc
 from ufl.algorithms import extract_coefficients
 from ufl.algorithms.analysis import extract_constants, extract_type
+from ufl.core.expr import Expr
 
 from .boundary import required_parameters
 from .errors import InputError
@@ -19,7 +20,6 @@ from .forms import bind, compile_form
 from .kappa import at_midpoints
 from .parallel import Array, Indices
 
-Expr = ufl.core.expr.Expr
 Integrand = Callable[[Callable[[Expr], Expr], Expr, Expr], Expr]
 
 

@@ -2,12 +2,10 @@
 
 from collections.abc import Callable
 
-from mpi4py import MPI
-
 import numpy as np
 
 from ..errors import InputError
-from ..parallel import Array, Indices, norm, scrambled, total
+from ..parallel import Array, Indices, norm, total
 from .points import Modes, Selection, oversampled, steadying_point
 
 
@@ -24,11 +22,16 @@ class Interpolant:
     """
 
     def __init__(
-        self, modes: Modes, members: Indices | slice, checks: int, selection: Selection, room: int
+        self,
+        modes: Modes,
+        members: Indices | slice,
+        checks: list[int],
+        selection: Selection,
+        room: int,
     ) -> None:
         self.modes, self.members, self._selection = modes, members, selection
         self._comm, self._room = modes.comm, room
-        self.checks = _lowest(modes, min(checks, modes.size))
+        self.checks = checks
         self.start(modes.values)
 
     def __len__(self) -> int:
@@ -40,14 +43,13 @@ class Interpolant:
         self._storage = np.empty((len(rows) + self._room, rows.shape[1]))
         self._storage[: len(rows)] = rows
         self.modes.values = self._storage[: len(rows)]
-        self.projected: Array | None = None
+        self.projected: list[Array] = []
         self._select()
         self._refit()
 
-    def project(self, restrict: Callable[[Array], Array], size: int) -> None:
+    def project(self, restrict: Callable[[Array], Array]) -> None:
         """Bring `projected` up to date, with `restrict` taking the region's entries."""
-        known = np.zeros((0, size)) if self.projected is None else self.projected
-        self.projected = np.vstack([known, *map(restrict, self.modes.values[len(known) :])])
+        self.projected += map(restrict, self.modes.values[len(self.projected) :])
 
     def misfit(self, samples: Array, coefficients: Array) -> Array:
         """A short vector whose length estimates that of the error over the whole region."""
@@ -101,12 +103,3 @@ class Interpolant:
             self.conditioning = 1 / max(float(values[-1]), 1e-300)
         self._weights = np.ones(len(self.sampled))
         self._weights[count:] = np.sqrt(self.modes.size / max(len(self.checks), 1))
-
-
-def _lowest(modes: Modes, count: int) -> list[int]:
-    """The nodes with the lowest hashes: a random choice that the rank count does not change."""
-    keys = scrambled(modes.ids)
-    places = np.argpartition(keys, count)[:count] if len(keys) > count else np.arange(len(keys))
-    local = sorted(zip(keys[places].tolist(), modes.dofs[places].tolist(), strict=True))
-    comm: MPI.Comm = modes.comm
-    return [dof for _, dof in comm.allreduce(local, op=lambda a, b: sorted(a + b)[:count])]

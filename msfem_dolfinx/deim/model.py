@@ -14,7 +14,7 @@ from ..stepping.coarse import CoarseSpace
 from .interpolant import Interpolant
 from .options import Deim
 from .pod import decompose, orthonormalized, rank_for
-from .points import Modes
+from .points import Modes, scattered
 from .sampler import Sampler
 
 # Nodes that only test the fit, in the whole domain and at the least in one region.
@@ -44,9 +44,10 @@ class Model:
         self.regions: list[Interpolant] = []
         for members in groups:
             modes = Modes(self._comm, self._trained(members, free), dofs[members], ids[members])
-            if modes.size:
+            if self._comm.allreduce(int(free[members].sum())):
+                spread = scattered(modes, free[members], checks)
                 room = deim.max_modes if deim.guard else 0
-                self.regions.append(Interpolant(modes, members, checks, deim.selection, room))
+                self.regions.append(Interpolant(modes, members, spread, deim.selection, room))
         self.attach(space)
 
     def attach(self, space: CoarseSpace) -> None:
@@ -137,10 +138,12 @@ class Model:
     def _refresh(self) -> None:
         self._parts, sample, mode = [], 0, 0
         for region in self.regions:
-            region.project(partial(self._restrict, region.members), self._basis.size)
+            region.project(partial(self._restrict, region.members))
             ends = sample + len(region.sampled), mode + len(region)
             self._parts.append((region, slice(sample, ends[0]), slice(mode, ends[1])))
             sample, mode = ends
-        self.in_basis = np.vstack([region.projected for region in self.regions])
+        self.in_basis = np.reshape(
+            [row for r in self.regions for row in r.projected], (-1, self._basis.size)
+        )
         self.projected = self._space.tested(self.in_basis)
         self.sampler.aim(np.concatenate([region.sampled for region in self.regions]))

@@ -25,6 +25,7 @@ class Deim:
         guard: False gives the paper's form, which trusts `pod` and never checks or learns.
         start: Assemble in full up to this time.
         max_modes: When a region has learned this many modes, it forgets them and starts again.
+        record: Gets every vector that the guard assembles in full, for use in other runs.
     """
 
     tolerance: float = 1e-3
@@ -34,6 +35,7 @@ class Deim:
     guard: bool = True
     start: float = 0.0
     max_modes: int = 80
+    record: Pod | None = None
 
     def __post_init__(self) -> None:
         fraction("the DEIM tolerance", self.tolerance)

@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..parallel import Array, Indices, total
+from ..parallel import Array, Indices, Mask, scrambled, total
 
 
 class Modes:
@@ -92,3 +92,11 @@ def steadying_point(modes: Modes, points: Sequence[int]) -> int:
 
 
 SELECTIONS: dict[str, Selection] = {"oversampled": oversampled, "greedy": greedy, "qdeim": qdeim}
+
+
+def scattered(modes: Modes, allowed: Mask, count: int) -> list[int]:
+    """The nodes with the lowest hashes: a random choice that the rank count does not change."""
+    keys, dofs = scrambled(modes.ids[allowed]), modes.dofs[allowed]
+    places = np.argpartition(keys, count)[:count] if len(keys) > count else np.arange(len(keys))
+    local = sorted(zip(keys[places].tolist(), dofs[places].tolist(), strict=True))
+    return [dof for _, dof in modes.comm.allreduce(local, op=lambda a, b: sorted(a + b)[:count])]

@@ -161,6 +161,8 @@ class DeimSpace(CoarseSpace):
         floor = 0.01 * norm(self.problem.comm, self._lumped_mass * values) / duration
         self._floor = floor / (dnrm2(u) or 1.0)
         error, learned = self.model.learn(self.full_source, floor)
+        if deim.record is not None and error < np.inf:
+            deim.record.add(self.full_source)
 
         regions = len(self.model.regions)
         passes = self.model.modes / regions

@@ -10,6 +10,7 @@ from scipy.linalg import lapack
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from ..errors import SolverError
+from ..limits import require_memory
 from ..parallel import Array, Indices, Mask
 
 
@@ -32,6 +33,10 @@ class BandLayout:
             if narrowed < width:
                 self.order, width, rows, columns = order, narrowed, place[rows], place[columns]
         self.width = width
+        if (nbytes := 8 * width * self.size) > 2**28:
+            require_memory(
+                2 * nbytes, f"a local problem of {self.size:,} nodes (use more coarse cells)"
+            )
         self.entries = np.flatnonzero(rows >= columns)
         self.rows, self.columns = rows[self.entries], columns[self.entries].astype(np.intp)
         self.places = self.columns * width + self.rows

@@ -173,8 +173,9 @@ class Basis:
     def _transposed(self, layers: Array) -> PETSc.Mat:
         """Rᵀ, whose rows are distributed like the fine vectors that it makes."""
         link, owned = self.territory.link, self.problem.owned
-        labels = np.column_stack([link.push(l, "max") for l in self.territory.labels.T])  # noqa: E741
-        labels = labels.astype(np.int32)
+        labels = np.column_stack(
+            [link.push(c, "max").astype(np.int32) for c in self.territory.labels.T]
+        )
         lengths = np.where(labels >= 0, self.counts[labels], 0).astype(np.int32)
         indptr = np.concatenate([[0], np.cumsum(lengths.sum(axis=1))]).astype(PETSc.IntType)
         indices, values = np.empty(indptr[-1], dtype=PETSc.IntType), np.empty(indptr[-1])

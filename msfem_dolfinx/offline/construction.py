@@ -11,6 +11,7 @@ from ..linalg.coarse import is_small
 from ..linalg.distributed import fetch
 from ..parallel import Array, Indices, shared_failure
 from .basis import Basis
+from .grid import CoarseGrid
 from .local_spaces import LocalSpace
 from .neighborhood import Neighborhood, Partition
 from .territory import Territory
@@ -62,7 +63,7 @@ def construct(
 
 
 def _functions(
-    patch: Neighborhood, space: LocalSpace, count: int, grid: Any, options: dict[str, Any]
+    patch: Neighborhood, space: LocalSpace, count: int, grid: CoarseGrid, options: dict[str, Any]
 ) -> tuple[Array, Array]:
     """The rows χ_i φ_k for one neighborhood, and their eigenvalues."""
     size = len(patch.nodes)
@@ -81,7 +82,7 @@ def _functions(
             f"but returned shapes {functions.shape} and {eigenvalues.shape}"
         )
     # Constants come first, and a partition of unity needs every one.
-    wanted = np.arange(len(eigenvalues)) < max(count, np.count_nonzero(eigenvalues == 0))
+    wanted = np.arange(len(eigenvalues)) < max(count, int((eigenvalues == 0).sum()))
     if options["threshold"] is not None:
         wanted[1:] &= ~(eigenvalues[1:] > options["threshold"])
     rows = functions.T[wanted] * np.where(patch.dirichlet, 0.0, patch.chi)
@@ -90,8 +91,8 @@ def _functions(
 
 
 def _orthonormal(rows: Array) -> tuple[Array, list[int]]:
-    """Orthonormalize in order, so that the first k span what they did, and drop what is left over."""
-    result, kept = np.empty(rows.shape), []
+    """Orthonormalize in order, so that the first k span what they did; drop dependent rows."""
+    result, kept = np.empty(rows.shape), list[int]()
     for k, row in enumerate(rows):
         length, earlier = np.linalg.norm(row), result[: len(kept)]
         for _ in range(2):

@@ -36,5 +36,5 @@ def msgfem(neighborhood: Neighborhood, count: int) -> tuple[Array, Array]:
     if count == 1:
         return functions, eigenvalues
     response = neighborhood.solve(neighborhood.mass() @ np.ones(len(neighborhood.nodes)))
-    place = min(max(np.count_nonzero(eigenvalues == 0), 1), len(eigenvalues))
+    place = min(max(int((eigenvalues == 0).sum()), 1), len(eigenvalues))
     return np.insert(functions, place, response, axis=1), np.insert(eigenvalues, place, np.nan)

@@ -73,7 +73,7 @@ def rescaled(matrix: sparse.csr_array, scales: Array) -> sparse.csr_array:
 
 def _tilt(x: Array) -> Array:
     along = [2 * (s - s.min()) / np.ptp(s) - 1 for s in np.ascontiguousarray(x.T)]
-    return 1 + TILT * sum((s * s + 0.1 * s) / 3**axis for axis, s in enumerate(along))
+    return 1 + TILT * np.sum([(s * s + 0.1 * s) / 3**axis for axis, s in enumerate(along)], axis=0)
 
 
 def _iterate(

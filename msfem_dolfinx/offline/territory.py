@@ -3,9 +3,9 @@
 import numpy as np
 
 from ..errors import InputError
+from ..geometry import midpoints
 from ..kappa import cell_values
 from ..linalg.distributed import Link
-from ..geometry import midpoints
 from ..numbering import node_coordinates, node_ids
 from ..parallel import Array, Indices, exchange, total
 from ..problem import Problem
@@ -58,7 +58,7 @@ class Territory:
         dofs, cells = np.unique(cells, return_inverse=True)
         unsorted = Link(comm, problem.owned, dofs)
         x = [unsorted.pull(along) for along in node_coordinates(V)[: problem.owned].T]
-        order = np.lexsort([unsorted.pull(node_ids(V)[: problem.owned]), *x])
+        order = np.lexsort([unsorted.pull(node_ids(V)[: problem.owned] * 1.0), *x])
         place = np.empty(len(order), dtype=np.int32)
         place[order] = np.arange(len(order))
         cells = place[cells]

@@ -29,7 +29,7 @@ class CorrectedSpace(OnlineSpace):
         self._before: tuple[Array, Array] | None = None
         self._directions: list[tuple[Array, Array]] = []
         if stage.start is None and not self.is_implicit(stage):
-            return self.lifted(stage.time)
+            return self.origin(past[0], stage.time)
         u = self.guess(past)
         if self.inhomogeneous:
             u = u + self.lifting.mending(u, stage.time)

@@ -29,7 +29,7 @@ class EnlargedBasis:
         self._offline = basis.rows(basis.territory.dofs)
         self._nodes = len(basis.nodes)
         self._slots: list[sparse.csr_array] = []
-        self.age = np.zeros((0, self._nodes), dtype=np.int64)
+        self.age: Indices = np.zeros((0, self._nodes), dtype=np.int64)
         incidence = cover.incidence
         self._row = np.repeat(np.arange(incidence.shape[0]), np.diff(incidence.indptr))
         self._by_node = np.argsort(incidence.indices, kind="stable")
@@ -124,7 +124,7 @@ class EnlargedBasis:
         return np.concatenate([self._by_node[:0], *runs])
 
     def _couple(self, nodes: Indices, slots: Indices) -> None:
-        """Add these functions' rows to the Galerkin matrix. An entry that comes twice counts once."""
+        """Add these functions' rows to the Galerkin matrix. A repeated entry counts once."""
         size, own = self._basis.size, self._cover.own[nodes]
         numbers = size + slots * self._nodes + nodes
         mine = list(zip(nodes[own].tolist(), slots[own].tolist(), strict=True))

@@ -36,7 +36,7 @@ class EnrichedSpace(OnlineSpace):
     def first_guess(self, stage: Stage, past: Sequence[Array]) -> Array:
         if not self._accumulates:
             self._enlarged.remove(self._enlarged.age > 0)
-        self._lifted = self.lifted(stage.time)
+        self._lifted = self.origin(past[0], stage.time)
         if not self.is_implicit(stage):
             return self._lifted
         return self._lifted + self.galerkin(self.matrix_in_use @ (self.guess(past) - self._lifted))

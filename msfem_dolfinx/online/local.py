@@ -71,7 +71,7 @@ class LocalSolvers:
         self._kept: dict[int, tuple[Local, int]] = {}
         self._epoch, self.nbytes = 0, 0
         self._scratch = np.full(self.matrix.shape[0], -1, dtype=np.int32)
-        self._pattern: tuple[Indices, Indices, sparse.csr_array, BandLayout] | None = None
+        self._pattern: tuple[Indices, np.ndarray, sparse.csr_array, BandLayout] | None = None
 
     def __getitem__(self, node: int) -> Local:
         if node in self._kept:

@@ -79,7 +79,7 @@ class OnlineSpace(FineSpace):
             at = past[0] if stage.at is None else stage.at
             known = known + stage.weight * self.source(at, stage.when)
         self.solvers.next_step()
-        limit = max(online.goal, NOISE) ** 2 * cover.overlap / max(cover.active.sum(), 1)
+        limit = max(online.goal, NOISE) ** 2 * cover.overlap / max(int(cover.active.sum()), 1)
         most = self.default_levels if online.levels is None else online.levels
         u, self.levels = self.first_guess(stage, past), []
         while True:
@@ -102,7 +102,7 @@ class OnlineSpace(FineSpace):
                 self._jacobian.surplus += 50  # the Jacobian may be what holds the levels back
             u = self.improve(u, residual, self._mark(squares, limit), scale, limit)
 
-    def lifted(self, time: float) -> Array:
+    def origin(self, like: Array, time: float) -> Array:
         return self.lifting.functions @ self.lifting.amplitudes(time)
 
     def make_system(self, stage: Stage) -> System:

@@ -18,7 +18,7 @@ from .space import Setting, Space
 class Step(NamedTuple):
     """A finished step: the latest states, newest first, and its last stage with that solution."""
 
-    index: int
+    number: int
     past: tuple[Array, ...]
     stage: Stage
     solution: Array
@@ -61,7 +61,7 @@ def march(space: Space, scheme: Scheme, past: tuple[Array, ...], index: int) -> 
         if space.inhomogeneous:
             u = space.constrain(u, float(times[index]))
         past = (u, *past[:2])
-        pending.append(Step(index, past, *solved))  # noqa: F821
+        pending.append(Step(index, past, *solved))
         verdict = space.verify(index == last)
         if verdict is None:
             continue
@@ -73,6 +73,15 @@ def march(space: Space, scheme: Scheme, past: tuple[Array, ...], index: int) -> 
         else:
             yield from pending
         trusted, pending = past, []
+
+
+def require_stable_start(setting: Setting, scheme: Scheme, u: Array) -> str | None:
+    """Refuse a step that is too large at the initial state, or return a warning of it."""
+    warning = step_warning(setting, scheme, u, 0.0)
+    # An implicit scheme may still be right, where diffusion outweighs the growth.
+    if warning and scheme.max_damping < math.inf:
+        raise SolverError(warning)
+    return warning
 
 
 def step_warning(setting: Setting, scheme: Scheme, u: Array, time: float) -> str | None:
@@ -91,9 +100,10 @@ def step_warning(setting: Setting, scheme: Scheme, u: Array, time: float) -> str
     if scheme.max_damping == math.inf:
         limit = scheme.max_growth / growth
     digit = 10 ** math.floor(math.log10(limit * (1 + 1e-6)))
+    advised = math.floor(limit / digit + 1e-6) * digit
     return (
         f"step = {step:g} is too large for this scheme: at t = {time:g} the source acts at a rate "
-        f"of {max(growth, decay):.3g}. Use step = {math.floor(limit / digit + 1e-6) * digit:g} or less"
+        f"of {max(growth, decay):.3g}. Use step = {advised:g} or less"
     )
 
 

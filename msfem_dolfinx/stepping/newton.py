@@ -50,9 +50,12 @@ def newton(
     linear = known - apply(u)
     residual = linear + source(u)
     change, damping = jacobian.solve(residual), 1.0
+    first = largest(comm, change) + largest(comm, u)
     for iteration in range(MAX_ITERATIONS):
         size = largest(comm, change)
-        if size <= tolerance * largest(comm, u) + 1e-300 and size < float("inf"):
+        if size > 1e12 * first or size == np.inf:
+            break
+        if size <= tolerance * largest(comm, u) + 1e-300:
             jacobian.surplus += max(iteration - 4, 0)
             return u + change
         trial, trial_linear = u + damping * change, linear - damping * apply(change)

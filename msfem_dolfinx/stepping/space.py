@@ -115,7 +115,7 @@ class Space(ABC):
         right = known + stage.weight * source(past[0] if stage.at is None else stage.at, stage.when)
         if not self.inhomogeneous:
             return system.solve(right)
-        given = self.constrain(np.zeros_like(past[0]), stage.time)
+        given = self.origin(past[0], stage.time)
         return given + system.solve(right - system.apply(given))
 
     def iterate(
@@ -132,19 +132,26 @@ class Space(ABC):
         attempt = partial(
             newton,
             self.comm,
-            guess,
-            known,
-            self.system(stage).apply,
-            lambda u: stage.weight * source(u, stage.when),
-            lambda u: linearize(stage, u),
-            jacobian,
-            tolerance,
+            known=known,
+            apply=self.system(stage).apply,
+            source=lambda u: stage.weight * source(u, stage.when),
+            linearize=lambda u: linearize(stage, u),
+            jacobian=jacobian,
+            tolerance=tolerance,
         )
         if self.limit_slope(stage):
             with suppress(NewtonFailure):
-                return attempt()
+                return attempt(guess)
+            # Past an unstable equilibrium, downhill leads to infinity: start from the other side.
+            with suppress(NewtonFailure):
+                jacobian.solve = None
+                return attempt(self.origin(guess, stage.time))
             self.setting.reaction.steepest.value, jacobian.solve = np.inf, None
-        return attempt()
+        return attempt(guess)
+
+    def origin(self, like: Array, time: float) -> Array:
+        """The state that holds the boundary data and nothing else."""
+        return self.constrain(np.zeros_like(like), time)
 
     def limit_slope(self, stage: Stage) -> bool:
         """Keep a time step's Jacobian definite, and say whether this stage is one.

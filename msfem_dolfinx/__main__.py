@@ -1,0 +1,5 @@
+"""`python -m msfem_dolfinx` is the `msfem` command."""
+
+from .cli.main import main
+
+raise SystemExit(main())

@@ -1,0 +1,65 @@
+"""`msfem check`."""
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..building import mode_counts
+from ..io.stored import load_pod
+from ..kappa import cell_values, principal_values
+from ..offline.grid import CoarseGrid
+from ..offline.territory import Territory
+from ..parallel import on_root
+from ..sizing import coarse_grids
+from ..solving import Plan
+from ..stepping.loop import require_stable_start
+from .job import Job
+from .plots import draw_field
+from .preparation import stored_basis
+
+PICTURE = "kappa.png"
+
+
+def check(job: Job) -> None:
+    model, case = job.model, job.model.case
+    problem, comm, topology = model.problem, model.comm, model.mesh.topology
+    plan = Plan(problem, None, **(case.time.given() if case.time else {}))
+    doubt = require_stable_start(plan.setting, plan.scheme, problem.initial_values())
+    problem.boundary.load(0.0)
+    if case.deim and case.deim.file and on_root(comm, model.path(case.deim.file).exists):
+        load_pod(model.path(case.deim.file), model.V)
+
+    values = principal_values(cell_values(problem.kappa))
+    low = comm.allreduce(values.min(initial=np.inf), op=MPI.MIN)
+    high = comm.allreduce(values.max(initial=0.0), op=MPI.MAX)
+    box = f" ({' x '.join(map(str, case.domain.cells))})" if case.domain.cells else ""
+    rows = [
+        (
+            "fine cells",
+            f"{topology.index_map(topology.dim).size_global:,} {topology.cell_name()}{box}",
+        ),
+        ("fine unknowns", f"{problem.dofs:,}"),
+        (
+            "kappa",
+            f"{low:.6g} to {high:.6g}, contrast {high / low:.3g}"
+            + ", a tensor" * (values.shape[1] > 1),
+        ),
+        ("steps", f"{len(plan.setting.times) - 1:,}" if case.time else "steady"),
+    ]
+    coarse = None
+    if case.basis:
+        basis = stored_basis(model)
+        coarse = basis.coarse if basis else case.basis.coarse or coarse_grids(problem)[0]
+        grid = CoarseGrid(model.mesh, coarse)
+        Territory(problem, grid, 0.0)  # it refuses a coarse grid that is finer than the mesh
+        rows.append(("coarse cells", " x ".join(map(str, coarse))))
+        if case.basis.modes:
+            most = mode_counts(case.basis.modes, grid.nodes).sum()
+            rows.append(("coarse unknowns", f"at most {most:,}"))
+    job.clear([PICTURE])
+    draw_field(job.out / PICTURE, job.title, problem, coarse)
+    rows.append(
+        ("expected memory", f"about {model.expected_bytes / 1e9:.2g} GB on {comm.size} rank(s)")
+    )
+    rows.append(("picture", str(job.out / PICTURE)))
+    job.console.table(rows, [*job.warnings, *plan.notes, *filter(None, [doubt])])

@@ -1,0 +1,73 @@
+"""What `run` and `sweep` share: a checked case, its offline work, and its output folder."""
+
+import time
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from ..errors import AccuracyWarning
+from ..offline.basis import Basis
+from ..parallel import on_root
+from . import folder
+from .case import read_case
+from .console import Console
+from .model import Model
+from .preparation import make_basis, solve_options, store_recorded, validate
+
+
+class Job:
+    """Making one reads and checks all input, and touches no earlier result."""
+
+    def __init__(
+        self, path: Path, out: Path, reference: bool = False, overwrite: bool = False
+    ) -> None:
+        comm, began = MPI.COMM_WORLD, time.perf_counter()
+        self.out, self.reference, self._overwrite = out, reference, overwrite
+        self.title, self.console = path.name, Console(comm)
+        case = on_root(comm, lambda: read_case(path))
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", AccuracyWarning)
+            self.model = Model(case, path.parent, comm, reference)
+        self.warnings = [str(w.message) for w in caught if w.category is AccuracyWarning]
+        validate(self.model)
+        on_root(comm, lambda: folder.require_writable(out))
+        self.basis: Basis | None = None
+        self.seconds = {"setup": time.perf_counter() - began, "offline": 0.0}
+
+    def prepare(self) -> dict[str, Any]:
+        """Do the offline work, and return the arguments for solving."""
+        began = time.perf_counter()
+        self.basis = make_basis(self.model, self.console)
+        options = solve_options(self.model, self.basis, self.console)
+        if self.basis:
+            self.seconds["offline"] = time.perf_counter() - began
+            self.warnings += self.basis.warnings
+        return options
+
+    def store_recorded(self, options: dict[str, Any]) -> None:
+        store_recorded(self.model, options.get("deim"), self.console)
+
+    def clear(self, names: Iterable[str]) -> None:
+        if note := on_root(self.model.comm, lambda: folder.clear(self.out, names, self._overwrite)):
+            self.console.say(note)
+
+    def summary(self, more_warnings: Iterable[str]) -> dict[str, Any]:
+        basis, used = self.basis, None
+        if basis:
+            counts = basis.counts[basis.counts > 0]
+            used = {
+                "method": basis.options["method"],
+                "coarse": list(basis.coarse),
+                "modes": [int(counts.min()), int(counts.max())],
+                "functions": basis.size,
+            }
+        return {
+            "fine_dofs": self.model.problem.dofs,
+            "ranks": self.model.comm.size,
+            "warnings": [*self.warnings, *more_warnings],
+            "basis": used,
+            "case": self.model.case.given(),
+        }

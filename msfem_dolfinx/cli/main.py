@@ -1,0 +1,101 @@
+"""The `msfem` command: its arguments and its exit status."""
+
+import argparse
+import contextlib
+import io
+import sys
+import time
+import traceback
+import warnings
+from importlib.metadata import version
+from pathlib import Path
+
+from mpi4py import MPI
+
+from ..errors import AccuracyWarning, InputError, SolverError
+from ..parallel import one_thread
+from .check import check
+from .job import Job
+from .run import run
+from .sweep import sweep
+
+FAILED, BAD_INPUT = 1, 2
+# How long a rank that has failed waits to learn whether the others have too.
+PATIENCE_SECONDS = 10.0
+
+
+def main(arguments: list[str] | None = None) -> int:
+    comm = MPI.COMM_WORLD
+    quiet = io.StringIO() if comm.rank else None
+    with (
+        contextlib.redirect_stdout(quiet or sys.stdout),
+        contextlib.redirect_stderr(quiet or sys.stderr),
+    ):
+        given = _parser().parse_args(arguments)
+    meeting = comm.Dup()
+    try:
+        with warnings.catch_warnings(), one_thread():
+            warnings.simplefilter("ignore", AccuracyWarning)  # they are printed with the results
+            job = Job(given.case, given.out, given.reference, given.overwrite)
+            if given.command == "run":
+                run(job, given.resume)
+            elif given.command == "sweep":
+                sweep(job, given.vary, given.compress)
+            else:
+                check(job)
+    except InputError as error:
+        return _leave(meeting, BAD_INPUT, f"error: {error}")
+    except (SolverError, OSError, MemoryError) as error:
+        return _leave(meeting, FAILED, f"error: {str(error) or 'out of memory'}")
+    except Exception:
+        return _leave(meeting, FAILED, traceback.format_exc())
+    finally:
+        meeting.Free()
+    return 0
+
+
+def _leave(meeting: MPI.Comm, status: int, message: str) -> int:
+    """Report a failure once if all ranks share it. If not, the others would wait for ever."""
+    everyone, deadline = meeting.Ibarrier(), time.monotonic() + PATIENCE_SECONDS
+    while not everyone.Test():
+        if time.monotonic() > deadline:
+            print(f"rank {meeting.rank}: {message}", file=sys.stderr, flush=True)
+            MPI.COMM_WORLD.Abort(status)
+        time.sleep(0.01)
+    if meeting.rank == 0:
+        print(message, file=sys.stderr, flush=True)
+    return status
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="msfem",
+        description="Solve u_t - div(kappa grad u) = f(x, t, u) by multiscale finite elements.",
+        epilog="The exit status is 0 on success, 2 for bad input and 1 for a run that failed.",
+    )
+    parser.add_argument("--version", action="version", version=version("msfem-dolfinx"))
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, purpose in (
+        ("run", "solve a case"),
+        ("sweep", "solve a case for many values of its parameters, with one basis"),
+        ("check", "validate a case, print its sizes and draw kappa, without solving"),
+    ):
+        command = commands.add_parser(name, help=purpose, description=purpose)
+        add = command.add_argument
+        add("case", type=Path, help="the case file, in TOML")
+        add("--out", type=Path, default=Path("out"), metavar="DIR", help="the output folder (out)")
+        add("--overwrite", action="store_true", help="delete earlier results, not move them aside")
+        add("--reference", action="store_true", help="also solve the fine problem, for true errors")
+    commands.choices["run"].add_argument(
+        "--resume", action="store_true", help="go on from the last checkpoint in DIR"
+    )
+    add = commands.choices["sweep"].add_argument
+    add(
+        "--vary",
+        action="append",
+        default=[],
+        metavar="NAME=VALUES",
+        help="as A,B,C or FIRST:LAST:COUNT",
+    )
+    add("--compress", type=float, metavar="TOLERANCE", help="reduce again, by POD of coarse runs")
+    return parser

@@ -1,0 +1,158 @@
+"""The command line's pictures. Images are sampled on all ranks, and drawn on rank 0."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+
+from ..io.atomic import atomic_path
+from ..offline.basis import Basis
+from ..parallel import Array, on_root
+from ..problem import Problem
+from ..raster import Raster
+from ..results import Solution
+
+
+def draw_field(path: Path, title: str, problem: Problem, coarse: Sequence[int] | None) -> None:
+    """κ with the coarse grid; in 3D, a cut across each axis."""
+    normals = [2, 1, 0] if problem.mesh.geometry.dim == 3 else [None]
+    rasters = [Raster(problem.V, normal=normal) for normal in normals]
+    images = [raster(problem.kappa) for raster in rasters]
+
+    def draw() -> None:
+        figure, panels = _figure(title, 1, len(rasters), 5.5)
+        for panel, raster, image in zip(panels, rasters, images, strict=True):
+            _kappa(panel, raster, image, coarse)
+        _save(figure, path)
+
+    on_root(problem.comm, draw)
+
+
+def draw_overview(path: Path, title: str, solution: Solution, basis: Basis | None) -> None:
+    problem, raster = solution.problem, Raster(solution.problem.V)
+    kappa, u = raster(problem.kappa), raster(solution.u)
+    error = u - raster(solution.reference.u) if solution.reference and basis else None
+
+    def draw() -> None:
+        count = 2 + (error is not None) + (solution.enriched is not None) + 2 * (basis is not None)
+        figure, panels = _figure(
+            title, 1 if count < 4 else 2, count if count < 4 else -(-count // 2)
+        )
+        free = iter(panels)
+        _kappa(next(free), raster, kappa, basis.coarse if basis else None)
+        _signed(
+            next(free),
+            raster,
+            u,
+            f"u at t = {solution.history[-1].time:g}" if solution.steps else "u",
+        )
+        if error is not None:
+            _signed(next(free), raster, error, "u − fine solution")
+        if basis:
+            if solution.enriched is not None:
+                _enrichment(next(free), raster, solution.enriched, basis.coarse)
+            _history(next(free), solution)
+            _size(next(free), solution)
+        for panel in free:
+            panel.remove()
+        _save(figure, path)
+
+    on_root(problem.comm, draw)
+
+
+def draw_sweep(path: Path, title: str, name: str, rows: list[dict[str, Any]]) -> None:
+    figure, panels = _figure(title, 1, 3)
+    rows = sorted(rows, key=lambda row: row[name])
+    groups = {
+        "the solution at the end": ("u_norm", "u_min", "u_max"),
+        "relative error": ("estimate", "energy", "l2"),
+        "seconds": ("stepping_seconds", "reference_seconds"),
+    }
+    for panel, (label, keys) in zip(panels, groups.items(), strict=True):
+        if known := [key for key in keys if rows[0][key] is not None]:
+            for key in known:
+                panel.plot([row[name] for row in rows], [row[key] for row in rows], "o-", label=key)
+            panel.legend()
+        if "u_norm" not in keys and any(row[key] for row in rows for key in known):
+            panel.set_yscale("log")
+        panel.set_title(label)
+        panel.set_xlabel(name.removeprefix("parameter_"), parse_math=False)
+    _save(figure, path)
+
+
+def _figure(title: str, rows: int, columns: int, side: float = 4.2) -> tuple[Figure, list[Axes]]:
+    figure = Figure(figsize=(1.1 * side * columns, 0.92 * side * rows + 0.3), layout="constrained")
+    figure.suptitle(title, parse_math=False)
+    return figure, list(figure.subplots(rows, columns, squeeze=False).ravel())
+
+
+def _save(figure: Figure, path: Path) -> None:
+    with atomic_path(path) as draft:
+        figure.savefig(draft, format="png", dpi=100)
+
+
+def _image(panel: Axes, raster: Raster, image: Array, title: str, **style: Any) -> None:
+    left, right, bottom, top = raster.extent
+    aspect: Any = "equal" if 0.2 < (top - bottom) / (right - left) < 5 else "auto"
+    style = {"extent": raster.extent, "interpolation": "nearest", **style}
+    drawn = panel.imshow(image, origin="lower", aspect=aspect, **style)
+    panel.set(title=title, xlabel="xyz"[raster.axes[0]], ylabel="xyz"[raster.axes[1]])
+    panel.set(xlim=(left, right), ylim=(bottom, top), facecolor="0.75")
+    panel.figure.colorbar(drawn, ax=panel, shrink=0.85)
+
+
+def _kappa(panel: Axes, raster: Raster, image: Array, coarse: Sequence[int] | None) -> None:
+    scale = LogNorm() if np.isfinite(image).any() else None
+    _image(panel, raster, image, "κ and the coarse grid" if coarse else "κ", norm=scale)
+    if coarse:
+        left, right, bottom, top = raster.extent
+        style: dict[str, Any] = {"color": "white", "linewidth": 0.4, "alpha": 0.7}
+        panel.vlines(np.linspace(left, right, coarse[raster.axes[0]] + 1), bottom, top, **style)
+        panel.hlines(np.linspace(bottom, top, coarse[raster.axes[1]] + 1), left, right, **style)
+
+
+def _signed(panel: Axes, raster: Raster, image: Array, title: str) -> None:
+    values = image[np.isfinite(image)]
+    low, high = values.min(initial=0), values.max(initial=0)
+    bound, two_sided = max(-low, high), min(-low, high) > 0.05 * max(-low, high)
+    style = {"cmap": "RdBu_r", "vmin": -bound, "vmax": bound} if two_sided else {"cmap": "magma"}
+    _image(panel, raster, image, title, **style)
+
+
+def _enrichment(panel: Axes, raster: Raster, counts: Array, coarse: Sequence[int]) -> None:
+    lattice = counts.reshape([n + 1 for n in coarse], order="F")
+    image = lattice.sum(axis=tuple(set(range(len(coarse))) - set(raster.axes))).T
+    ends = np.reshape(raster.extent, (2, 2))
+    halves = np.ptp(ends, axis=1) / np.take(coarse, raster.axes) / 2
+    extent = tuple((ends + np.outer(halves, [-1, 1])).ravel())
+    _image(panel, raster, image, "local solves at each coarse node", extent=extent, cmap="YlGnBu")
+
+
+def _history(panel: Axes, solution: Solution) -> None:
+    history = solution.history
+    lines = {
+        "estimate": [report.estimate for report in history],
+        "energy error": [report.errors and report.errors.energy for report in history],
+        "L² error": [report.errors and report.errors.l2 for report in history],
+        "indicator": [report.indicator for report in history],
+    }
+    for label, values in lines.items():
+        if any(values):
+            heights = [value or np.nan for value in values]
+            panel.semilogy([report.time for report in history], heights, ".-", label=label)
+    panel.set(title="relative error and residual", xlabel="t")
+    if panel.lines:
+        panel.legend()
+
+
+def _size(panel: Axes, solution: Solution) -> None:
+    if solution.levels and not solution.steps:
+        panel.plot([level.dofs for level in solution.levels], ".-")
+    else:
+        panel.plot(*zip(*((r.time, r.dofs) for r in solution.history), strict=True), ".-")
+    label = "level" if solution.levels and not solution.steps else "t"
+    panel.set(title="coarse unknowns", xlabel=label, ylim=(0, 1.1 * panel.get_ylim()[1]))
