@@ -13,7 +13,7 @@ from .errors import AccuracyWarning, InputError
 from .offline.basis import Basis
 from .offline.construction import Progress, construct
 from .offline.grid import CoarseGrid
-from .offline.local_spaces import LocalSpace, gmsfem, msgfem
+from .offline.local_spaces import LocalSpace, gmsfem, msgfem, remembering
 from .offline.territory import Territory
 from .parallel import Indices, one_thread
 from .problem import Problem
@@ -133,9 +133,9 @@ def basis_options(
 
 
 def _built_in(options: dict[str, Any]) -> LocalSpace:
-    if options["method"] == "msgfem":
-        return msgfem
-    return partial(gmsfem, seed=options["seed"] if options["snapshots"] == "random" else None)
+    if options["snapshots"] == "random":
+        return partial(gmsfem, seed=options["seed"])
+    return remembering(msgfem if options["method"] == "msgfem" else gmsfem)
 
 
 def mode_counts(modes: Any, nodes: int) -> Indices:

@@ -8,7 +8,7 @@ from mpi4py import MPI
 import basix
 import basix.ufl
 import ufl
-from dolfinx import fem
+from dolfinx import fem, jit
 from dolfinx.mesh import Mesh
 
 # Two Gauss points along each axis: exact for the mass and stiffness of straight-sided cells.
@@ -20,8 +20,15 @@ def compile_form(comm: MPI.Comm, form: ufl.Form) -> "fem.forms.CompiledForm":
 
 
 def jit_options() -> dict:
-    # A process waits this long for another that is compiling the same form.
-    return {"timeout": 120}
+    # These flags change no result. Flags from DOLFINx's own option file are kept.
+    flags = [
+        *jit.get_options()["cffi_extra_compile_args"],
+        "-O3",
+        "-fno-math-errno",
+        "-fno-trapping-math",
+    ]
+    # A process waits `timeout` seconds for another that is compiling the same form.
+    return {"cffi_extra_compile_args": flags, "timeout": 120}
 
 
 def bind(

@@ -79,6 +79,10 @@ def largest(comm: MPI.Comm, values: Array) -> float:
 
 def norm(comm: MPI.Comm, values: Array) -> float:
     """The 2-norm of a distributed vector, also where its squares underflow or overflow."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        square = float(values.dot(values))
+    if 1e-250 < (square := square if comm.size == 1 else comm.allreduce(square)) < 1e250:
+        return math.sqrt(square)
     scale = largest(comm, values)
     if scale in (0.0, np.inf):
         return scale

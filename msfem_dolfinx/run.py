@@ -111,9 +111,10 @@ class Run:
         report = Report(0 if self._scheme is STEADY else step.number, now, space.dofs)
         with self._own.timing("estimate"):
             u = space.to_fine(step.past[0])
-            self._step_warning = self._step_warning or step_warning(
-                self._setting, self._scheme, u, now
-            )
+            # Beside sampled steps even this is costly, so there it waits for the end.
+            if not isinstance(space, DeimSpace) or now == self._setting.times[-1]:
+                too_large = step_warning(self._setting, self._scheme, u, now)
+                self._step_warning = self._step_warning or too_large
             if self._estimator:
                 solution = u if step.solution is step.past[0] else space.to_fine(step.solution)
                 stage = step.stage.mapped(space.to_fine)

@@ -74,7 +74,7 @@ class Reaction:
         self._dx = ufl.dx(1, domain=mesh, degree=source.quadrature_degree)
         self.compiled = compile_form(mesh.comm, integrand * ufl.TestFunction(V) * self._dx)
         self.steepest = fem.Constant(mesh, np.inf)
-        self._everywhere = self.on_cells(self.compiled, self._cells)
+        self._everywhere = Assembler(self, self.compiled, self._cells)
         self._vector = la.vector(V.dofmap.index_map)
 
     def on_cells(self, compiled: "fem.forms.CompiledForm", cells: Indices) -> fem.Form:
@@ -84,7 +84,7 @@ class Reaction:
     def assemble(self, u: Array, time: float) -> Array:
         self._set(u, time)
         self._vector.array[:] = 0.0
-        fem.assemble_vector(self._vector.array, self._everywhere)
+        self._everywhere.add_to(self._vector.array)
         self._vector.scatter_reverse(la.InsertMode.add)
         return self._vector.array[: self._owned].copy()
 
@@ -128,6 +128,26 @@ class Reaction:
         self.source.u.x.array[: self._owned] = u
         self.source.u.x.scatter_forward()
         self.source.time.value = time
+
+
+class Assembler:
+    """A linear form on some cells, to be assembled many times."""
+
+    def __init__(
+        self, reaction: Reaction, compiled: "fem.forms.CompiledForm", cells: Indices
+    ) -> None:
+        self._form, u = reaction.on_cells(compiled, cells), reaction.source.u
+        self._packed = None
+        # DOLFINx allocates the cells' values anew each time. For u alone, refilling is simple.
+        if [c is u for c in compiled.ufl_form.coefficients()] == [True]:
+            self._packed, self._state = fem.pack_coefficients(self._form), u.x.array
+            self._nodes = u.function_space.dofmap.list[cells].astype(np.intp)
+
+    def add_to(self, vector: Array) -> None:
+        for values in (self._packed or {}).values():
+            if values.size:
+                self._state.take(self._nodes, out=values, mode="clip")
+        fem.assemble_vector(vector, self._form, None, self._packed)
 
 
 def derivative(f: Callable[[Expr], Expr], u: Expr) -> Expr:

@@ -7,6 +7,7 @@ from dolfinx import fem
 from scipy import sparse
 
 from ..parallel import Array, Indices, total
+from ..source import Assembler
 from ..stepping.coarse import CoarseSpace
 
 
@@ -50,7 +51,7 @@ class Sampler:
         if self._lifted is not None:
             self._rows = sparse.hstack([sparse.csr_array(self._rows), self._lifted[self._nodes]])
             self._rows = self._rows.tocsr()
-        self._form = self._reaction.on_cells(self._reaction.compiled, self._cells)
+        self._form = Assembler(self._reaction, self._reaction.compiled, self._cells)
         self.__dict__.pop("_slope_form", None)
         self.cells: int = self._comm.allreduce(len(self._cells))
 
@@ -66,12 +67,12 @@ class Sampler:
         return self._assemble(self._slope_form)
 
     @cached_property
-    def _slope_form(self) -> fem.Form:
-        return self._reaction.on_cells(self._reaction.directional[0], self._cells)
+    def _slope_form(self) -> Assembler:
+        return Assembler(self._reaction, self._reaction.directional[0], self._cells)
 
-    def _assemble(self, form: fem.Form) -> Array:
+    def _assemble(self, form: Assembler) -> Array:
         self._vector[self._nodes] = 0.0
-        fem.assemble_vector(self._vector, form)
+        form.add_to(self._vector)
         if self._comm.size == 1:
             return self._vector[self._entries]
         samples = np.zeros(self._size)

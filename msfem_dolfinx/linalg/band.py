@@ -32,7 +32,8 @@ class BandLayout:
             narrowed = int((place[rows] - place[columns]).max())
             if narrowed < width:
                 self.order, width, rows, columns = order, narrowed, place[rows], place[columns]
-        self.width = width
+        # LAPACK works in blocks only on bands wider than 64, and that is worth some zeros.
+        self.width = width = 65 if 40 < width < 65 else width
         if (nbytes := 8 * width * self.size) > 2**28:
             require_memory(
                 2 * nbytes, f"a local problem of {self.size:,} nodes (use more coarse cells)"

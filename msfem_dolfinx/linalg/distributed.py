@@ -1,7 +1,6 @@
 """PETSc matrices, solvers and scatters that take and give each rank's part as an array."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from mpi4py import MPI
@@ -24,29 +23,27 @@ class Matrix:
         self._right, self._left = mat.createVecs()
 
     def __matmul__(self, values: Array) -> Array:
-        result = np.empty(self._left.getLocalSize())
-        with _lent(self._right, values), _lent(self._left, result):
-            self.mat.mult(self._right, self._left)
-        return result
+        return _applied(self.mat.mult, self._right, values, self._left)
 
     def transposed_times(self, values: Array) -> Array:
-        result = np.empty(self._right.getLocalSize())
-        with _lent(self._left, values), _lent(self._right, result):
-            self.mat.multTranspose(self._left, self._right)
-        return result
+        return _applied(self.mat.multTranspose, self._left, values, self._right)
 
     def diagonal(self) -> Array:
         self.mat.getDiagonal(self._left)
         return self._left.array_r.copy()
 
 
-@contextmanager
-def _lent(vector: PETSc.Vec, values: Array) -> Iterator[None]:
-    vector.placeArray(np.ascontiguousarray(values))
+def _applied(operation: Callable, given: PETSc.Vec, values: Array, found: PETSc.Vec) -> Array:
+    """Run `operation(given, found)` with the two vectors standing on arrays, to copy nothing."""
+    result = np.empty(found.getLocalSize())
+    given.placeArray(np.ascontiguousarray(values, dtype=float))
+    found.placeArray(result)
     try:
-        yield
+        operation(given, found)
     finally:
-        vector.resetArray()
+        given.resetArray()
+        found.resetArray()
+    return result
 
 
 def combination(*terms: tuple[float, PETSc.Mat]) -> PETSc.Mat:
@@ -115,9 +112,7 @@ class Solver:
                 del database[key]
 
     def solve(self, right: Array) -> Array:
-        solution = np.zeros(len(right))
-        with _lent(self._right, right), _lent(self._solution, solution):
-            self._ksp.solve(self._right, self._solution)
+        solution = _applied(self._ksp.solve, self._right, right, self._solution)
         reason = self._ksp.getConvergedReason()
         # A right-hand side that is not finite is the time loop's to report.
         if reason < 0 and reason != PETSc.KSP.ConvergedReason.DIVERGED_NANORINF:
@@ -139,14 +134,14 @@ class Link:
 
     def pull(self, owned: Array) -> Array:
         """The copies, from the owners' values."""
-        self._owned.array_w[:] = owned
-        self._scatter.scatter(self._owned, self._copies)
-        return self._copies.array_r.copy()
+        return _applied(self._scatter.scatter, self._owned, owned, self._copies)
 
     def push(self, copies: Array, mode: str = "add") -> Array:
         """The owners' values, as the sum (`"add"`) or the maximum (`"max"`) of all copies."""
-        self._copies.array_w[:] = copies
-        self._owned.set(0.0 if mode == "add" else -np.inf)
-        how = PETSc.InsertMode.ADD if mode == "add" else PETSc.InsertMode.MAX
-        self._scatter.scatter(self._copies, self._owned, how, PETSc.ScatterMode.REVERSE)
-        return self._owned.array_r.copy()
+
+        def gather(copies: PETSc.Vec, owned: PETSc.Vec) -> None:
+            owned.set(0.0 if mode == "add" else -np.inf)
+            how = PETSc.InsertMode.ADD if mode == "add" else PETSc.InsertMode.MAX
+            self._scatter.scatter(copies, owned, how, PETSc.ScatterMode.REVERSE)
+
+        return _applied(gather, self._copies, copies, self._owned)

@@ -173,19 +173,19 @@ class Basis:
     def _transposed(self, layers: Array) -> PETSc.Mat:
         """Rᵀ, whose rows are distributed like the fine vectors that it makes."""
         link, owned = self.territory.link, self.problem.owned
+        # Every copy of a node's value is the same, so the largest is the value.
         labels = np.column_stack(
             [link.push(c, "max").astype(np.int32) for c in self.territory.labels.T]
         )
-        lengths = np.where(labels >= 0, self.counts[labels], 0).astype(np.int32)
+        values = np.empty((*layers.shape[1::-1], owned))
+        for k, colour in np.ndindex(layers.shape[:2]):
+            values[colour, k] = link.push(layers[k, colour], "max")
+        place = np.arange(len(layers), dtype=PETSc.IntType)
+        lengths = np.append(self.counts, 0).astype(np.int32)[labels]
+        present = place < lengths[..., None]
+        values = values.transpose(2, 0, 1)[present]
+        indices = (self._offsets.astype(PETSc.IntType)[labels, None] + place)[present]
         indptr = np.concatenate([[0], np.cumsum(lengths.sum(axis=1))]).astype(PETSc.IntType)
-        indices, values = np.empty(indptr[-1], dtype=PETSc.IntType), np.empty(indptr[-1])
-        for colour, label in enumerate(labels.T):
-            # Within a row, the columns of lower coarse nodes come first.
-            starts = indptr[:-1] + (lengths * (labels < label[:, None])).sum(axis=1)
-            for k, layer in enumerate(layers[:, colour]):
-                present = lengths[:, colour] > k
-                at = starts[present] + k
-                indices[at] = self._offsets[label[present]] + k
-                values[at] = link.push(layer, "max")[present]
+        sparse.csr_array((values, indices, indptr), (owned, self.size)).sort_indices()  # in place
         sizes = ((owned, self.problem.dofs), self._share)
         return PETSc.Mat().createAIJ(sizes, csr=(indptr, indices, values), comm=self.problem.comm)

@@ -48,6 +48,9 @@ class CoarseGrid:
         # These nodes' neighborhoods cover the domain. Along an axis of one cell, one side does.
         last = np.maximum(self.shape - 1, 1)
         self.covering = ((self._positions >= 1) & (self._positions <= last)).all(axis=1)
+        # Weights for a sum over them that, away from the sides, takes a checkerboard twice.
+        deep = ((self._positions > 1) & (self._positions < last)).all(axis=1)
+        self.thinned = np.where(deep, 2 * (self._positions.sum(axis=1) % 2), self.covering)
 
     def position(self, x: Array) -> Indices:
         """The lattice position of the coarse cell that holds each point."""

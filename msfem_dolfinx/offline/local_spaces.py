@@ -11,12 +11,25 @@ import numpy as np
 from ..parallel import Array
 from .neighborhood import Neighborhood
 from .spectral import harmonic_modes, rescaled
+from .submesh import Memo
 
 LocalSpace = Callable[[Neighborhood, int], tuple[Array, Array]]
 
 # Random snapshots beyond the number of modes. The spectrum of the paper's problem decays slowly,
 # so it takes more than the usual handful.
 SPARE_SNAPSHOTS = 12
+
+
+def remembering(space: LocalSpace) -> LocalSpace:
+    """Solve shifted copies of a neighborhood once. The space must not depend on the place."""
+    memo = Memo()
+
+    def remembered(patch: Neighborhood, count: int) -> tuple[Array, Array]:
+        kappa_hat = np.log2(np.maximum(patch.kappa_hat, 1e-6 * patch.kappa_hat.max())) / 2**6
+        digest = patch.digest(patch.chi, patch.rim + 2 * patch.held, kappa_hat, np.array([count]))
+        return memo.get(digest, lambda: space(patch, count))
+
+    return remembered
 
 
 def gmsfem(neighborhood: Neighborhood, count: int, seed: int | None = None) -> tuple[Array, Array]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..linalg.band import BandCholesky
 from ..parallel import Array, Indices
-from .submesh import Patch, Submeshes
+from .submesh import Memo, Patch, Submeshes
 from .territory import Territory
 
 
@@ -24,6 +24,7 @@ class Partition:
         self.chi = np.zeros((len(territory.x), territory.grid.colours))
         self.kappa_hat = np.zeros(len(territory.cells))
         self._solved: set[int] = set()
+        self._memo = Memo()
 
     def neighborhoods(self, nodes: Iterable[int]) -> Iterator["Neighborhood"]:
         """The neighborhoods of these coarse nodes, less those where χ_i vanishes."""
@@ -50,12 +51,19 @@ class Partition:
         at = patch.nodes[given]
         chi = np.zeros((len(patch.nodes), grid.colours))
         chi[given] = grid.hats(territory.x[at], territory.first[at], territory.last[at])
-        chi -= patch.factor(given).solve(patch.stiffness @ chi)
-        # The sum is one but for round-off, which the contrast magnifies.
-        chi[~given] /= chi[~given].sum(axis=1, keepdims=True)
-        self.chi[patch.nodes] = chi
-        squared_spacing = grid.spacing.prod() ** (2 / grid.dim)
-        self.kappa_hat[cells] = squared_spacing * patch.energy_density(chi)
+
+        def extend() -> tuple[Array, Array]:
+            harmonic = chi - patch.factor(given).solve(patch.stiffness @ chi)
+            # The sum is one but for round-off, which the contrast magnifies.
+            harmonic[~given] /= harmonic[~given].sum(axis=1, keepdims=True)
+            return harmonic, patch.energy_density(harmonic)
+
+        # With the corners in lattice order, a shifted copy has the same data.
+        colours = grid.colour[grid.nodes_around(block)]
+        chi = chi[:, colours]
+        harmonic, density = self._memo.get(patch.digest(given, chi), extend)
+        self.chi[patch.nodes[:, None], colours] = np.where(given[:, None], chi, harmonic)
+        self.kappa_hat[cells] = grid.spacing.prod() ** (2 / grid.dim) * density
 
 
 class Neighborhood(Patch):

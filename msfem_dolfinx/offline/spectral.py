@@ -40,7 +40,7 @@ def harmonic_modes(
         The functions as columns, and their eigenvalues in ascending order.
     """
     A, pieces = neighborhood.stiffness, neighborhood.pieces
-    floating = np.unique(pieces[neighborhood.apart_from(neighborhood.held)])
+    floating = np.flatnonzero(np.bincount(pieces, weights=neighborhood.held) == 0)
     constants = (pieces[:, None] == floating).astype(float)
     rim = int(neighborhood.rim.sum())
     wanted = min(count, rim) - len(floating)
@@ -53,7 +53,7 @@ def harmonic_modes(
     means /= np.maximum((means * constants).sum(axis=0), np.finfo(float).tiny)
 
     def centred(functions: Array) -> Array:
-        return functions - constants @ (means.T @ functions)
+        return functions - constants.dot(means.T.dot(functions))
 
     if snapshots is None and rim <= 3 * wanted + 20:
         snapshots = neighborhood.extend(np.eye(rim))
@@ -120,6 +120,7 @@ def _iterate(
 
 def _ritz_vectors(A: sparse.csr_array, W: sparse.csr_array, span: Array, wanted: int) -> Array:
     """The best `wanted` functions in a span whose columns may be dependent."""
+    span = np.ascontiguousarray(span)
     stiff, heavy = span.T @ (A @ span), span.T @ (W @ span)
     # A + W is definite even where A or W alone is singular to round-off. With it, the pencil
     # has the eigenvalues 1/(1 + λ).

@@ -1,5 +1,7 @@
 """DOLFINx meshes of a few cells, on one rank, and the matrices that are assembled on them."""
 
+import hashlib
+import math
 from collections.abc import Callable
 from functools import cached_property
 
@@ -20,6 +22,7 @@ from .territory import Territory
 
 # Each submesh holds several of MPI's few thousand communicators.
 KEPT_SUBMESHES = 12
+KEPT_RESULTS = 64
 
 
 class Submesh:
@@ -36,6 +39,7 @@ class Submesh:
         self._kappa = fem.Function(fem.functionspace(mesh, forms.kappa_element))
         self._weight = fem.Function(fem.functionspace(mesh, forms.cell_element))
         self._function = fem.Function(V)
+        self.digest = hashlib.sha256(cells).digest()
         self._bound: dict[int, fem.Form] = {}
 
         # DOLFINx renumbers cells and nodes; these lead back to the patch's numbers.
@@ -51,7 +55,9 @@ class Submesh:
         self._indptr = np.searchsorted(rows[self._entries], np.arange(len(x) + 1)).astype(np.int32)
         pattern = self._sparse(np.ones(len(columns)))
         self.layout = BandLayout(pattern)
-        self.pieces = connected_components(pattern, directed=False)[1]
+        self.diagonal = np.flatnonzero((rows == columns)[self._entries])
+        count, self.pieces = connected_components(pattern, directed=False)
+        self.connected = count == 1
 
     def load(self, x: Array, kappa: Array) -> None:
         self._mesh.geometry.x[:, : x.shape[1]] = x.take(self._node_of_point, axis=0)
@@ -116,6 +122,19 @@ class Submeshes:
         return nodes, np.diff(starts, append=len(ordered)), submesh
 
 
+class Memo:
+    """The latest results, by digest. Two-phase media have many patches that are copies."""
+
+    def __init__(self) -> None:
+        self._kept: dict[bytes, tuple[Array, Array]] = {}
+
+    def get(self, digest: bytes, work: Callable[[], tuple[Array, Array]]) -> tuple[Array, Array]:
+        self._kept[digest] = result = self._kept.pop(digest, None) or work()
+        if len(self._kept) > KEPT_RESULTS:
+            del self._kept[next(iter(self._kept))]
+        return result
+
+
 class Patch:
     """Some cells of a territory. Its vectors and matrices are indexed by its own nodes."""
 
@@ -125,7 +144,7 @@ class Patch:
         self.nodes, touching, self._submesh = submeshes.cut(cells)
         self.x, self.kappa = territory.x.take(self.nodes, axis=0), territory.kappa[cells]
         self.cut = touching < territory.valence[self.nodes]
-        self.pieces = self._submesh.pieces
+        self.pieces, self.diagonal = self._submesh.pieces, self._submesh.diagonal
 
     @cached_property
     def stiffness(self) -> sparse.csr_array:
@@ -151,7 +170,20 @@ class Patch:
 
     def apart_from(self, marked: Mask) -> Mask:
         """The nodes of those connected pieces that have no marked node."""
+        if self._submesh.connected:
+            return np.full(len(marked), not marked.any())
         return np.bincount(self.pieces, weights=marked)[self.pieces] == 0
+
+    def digest(self, *arrays: np.ndarray) -> bytes:
+        """Equal for patches that are shifted copies, κ and these nodal arrays included."""
+        x = self.x - self.x[0]
+        exponent = math.frexp(float(abs(x).max()))[1]
+        # To ten digits, as a shift changes the last ones.
+        rounded = [np.rint(a * 2.0**33) + 0.0 for a in (x * 2.0**-exponent, *arrays)]
+        digest = hashlib.sha256(self._submesh.digest + str(exponent).encode())
+        for array in (self.kappa, *rounded):
+            digest.update(np.ascontiguousarray(array))
+        return digest.digest()
 
     def _loaded(self) -> Submesh:
         self._submesh.load(self.x, self.kappa)

@@ -58,7 +58,7 @@ class Territory:
         dofs, cells = np.unique(cells, return_inverse=True)
         unsorted = Link(comm, problem.owned, dofs)
         x = [unsorted.pull(along) for along in node_coordinates(V)[: problem.owned].T]
-        order = np.lexsort([unsorted.pull(node_ids(V)[: problem.owned] * 1.0), *x])
+        order = np.lexsort([unsorted.pull(node_ids(V)[: problem.owned].astype(float)), *x])
         place = np.empty(len(order), dtype=np.int32)
         place[order] = np.arange(len(order))
         cells = place[cells]

@@ -1,16 +1,18 @@
 """`"correct"`: a two-level Schwarz iteration that works only where the residual is large."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
-from ..parallel import Array, Mask, shared_failure, total
+from ..parallel import Array, Mask, shared_failure
 from ..stepping.schemes import Stage
-from .space import OnlineSpace
-
-# Earlier levels' corrections that a new one is made conjugate to.
-DIRECTIONS = 8
+from ..stepping.space import Setting
+from ..offline.basis import Basis
+from .directions import Directions
+from .options import Online
+from .space import Guess, OnlineSpace
 
 
 class CorrectedSpace(OnlineSpace):
@@ -18,22 +20,40 @@ class CorrectedSpace(OnlineSpace):
 
     default_levels = 200
 
+    def __init__(self, setting: Setting, basis: Basis, online: Online) -> None:
+        super().__init__(setting, basis, online)
+        self._directions = Directions(self.comm, self.problem.owned)
+        self._prepared, self._owed = False, np.zeros(self.problem.owned)
+
     def prepare(self, mat: PETSc.Mat) -> None:
+        if self._prepared:  # the directions belong to the last matrix
+            self._directions = Directions(self.comm, self.problem.owned)
+        self._prepared = True
         self._coarse = self.basis.project(mat, self.setting.options, self.setting.prefix)
         self._inverse_diagonal = 1 / abs(self.solvers.matrix.diagonal())
 
     def galerkin(self, residual: Array) -> Array:
         return self.basis.prolong(self._coarse.solve(self.basis.restrict(residual)))
 
-    def first_guess(self, stage: Stage, past: Sequence[Array]) -> Array:
-        self._before: tuple[Array, Array] | None = None
-        self._directions: list[tuple[Array, Array]] = []
-        if stage.start is None and not self.is_implicit(stage):
-            return self.origin(past[0], stage.time)
-        u = self.guess(past)
-        if self.inhomogeneous:
-            u = u + self.lifting.mending(u, stage.time)
-        return self.constrain(u, stage.time)
+    def known(self, stage: Stage) -> Array:
+        # What one step leaves is asked of the next. Otherwise a drift that stays under the
+        # tolerance in every step, such as that of a slow front, would be lost for good.
+        owed, self._owed = self._owed, np.zeros(len(self._owed))
+        return super().known(stage) + owed
+
+    def accept(self, residual: Array) -> None:
+        self._owed = residual
+
+    def first_guess(self, stage: Stage, past: Sequence[Array], known: Array) -> Guess:
+        if self.is_implicit(stage):
+            u = self.guess(past)
+            if self.inhomogeneous:
+                u = u + self.lifting.mending(u, stage.time)
+            return self.constrain(u, stage.time), None
+        u, residual = self.bare(stage, known)
+        change, residual = self._directions.start(residual)
+        self._before = u + change, residual
+        return self._before
 
     def indicators(self, residual: Array) -> Array:
         # The diagonal stands in for the local matrix: no solve is spent where none is needed.
@@ -58,19 +78,24 @@ class CorrectedSpace(OnlineSpace):
         return u + territory.link.push(change)
 
     def accelerate(self, u: Array, residual: Array, scale: float) -> tuple[Array, Array]:
-        """Take the level's correction as a direction of flexible conjugate gradients."""
-        if self._before is not None:
-            start, left = self._before
-            direction, image = (u - start) / scale, (left - residual) / scale
-            for earlier, its_image in self._directions:
-                overlap = self.comm.allreduce(earlier @ image)
-                direction, image = direction - overlap * earlier, image - overlap * its_image
-            products = np.array([direction @ image, direction @ left / scale])
-            energy, slope = total(self.comm, products)
-            if energy > 1e-24:  # under this, the image is round-off
-                length = scale * slope / energy
-                u, residual = start + length * direction, left - length * image
-                unit = direction / np.sqrt(energy), image / np.sqrt(energy)
-                self._directions = [*self._directions[1 - DIRECTIONS :], unit]
+        start, left = self._before
+        direction, image = (u - start) / scale, (left - residual) / scale
+        energy = self.comm.allreduce(direction @ image)
+        if energy > 1e-20:  # under this, the image is mostly round-off
+            length = np.sqrt(energy)
+            change, residual = self._directions.extend(direction / length, image / length, left)
+            u = start + change
         self._before = u, residual
         return u, residual
+
+    def state(self) -> dict[str, Any]:
+        state, (vectors, images) = super().state(), self._directions.pairs
+        state["shared"]["solutions"] = self._directions.solutions
+        state["nodal"] |= {"directions": vectors.T, "images": images.T, "owed": self._owed}
+        return state
+
+    def resume(self, meta: dict, shared: dict[str, Array], nodal: dict[str, Array]) -> None:
+        super().resume(meta, shared, nodal)
+        pairs = np.array([nodal["directions"].T, nodal["images"].T])
+        self._directions.restore(pairs, shared["solutions"])
+        self._owed = nodal["owed"]

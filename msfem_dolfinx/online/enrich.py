@@ -12,7 +12,7 @@ from ..stepping.schemes import Stage
 from ..stepping.space import Setting
 from .enlarged import EnlargedBasis
 from .options import Online
-from .space import NOISE, OnlineSpace
+from .space import NOISE, Guess, OnlineSpace
 
 
 class EnrichedSpace(OnlineSpace):
@@ -33,13 +33,14 @@ class EnrichedSpace(OnlineSpace):
         self.dofs = self._enlarged.size
         return correction
 
-    def first_guess(self, stage: Stage, past: Sequence[Array]) -> Array:
+    def first_guess(self, stage: Stage, past: Sequence[Array], known: Array) -> Guess:
         if not self._accumulates:
             self._enlarged.remove(self._enlarged.age > 0)
         self._lifted = self.origin(past[0], stage.time)
         if not self.is_implicit(stage):
-            return self._lifted
-        return self._lifted + self.galerkin(self.matrix_in_use @ (self.guess(past) - self._lifted))
+            return self.bare(stage, known)
+        rest = self.guess(past) - self._lifted
+        return self._lifted + self.galerkin(self.matrix_in_use @ rest), None
 
     def indicators(self, residual: Array) -> Array:
         """The squared dual norms of the local residuals (7)."""

@@ -1,14 +1,19 @@
 """The relative energy error, estimated from local residuals with no fine solve."""
 
+from functools import cached_property
+
 import numpy as np
 
-from ..linalg.distributed import combination
+from ..linalg.band import BandCholesky
 from ..norms import matrix_norm, ratio
+from ..offline.submesh import Patch, Submeshes
 from ..offline.territory import Territory
-from ..parallel import Array, norm, shared_failure, total
+from ..parallel import Array, Indices, norm, shared_failure, total
 from ..stepping.fine import FineSpace
 from ..stepping.schemes import Stage
-from .local import Cover, LocalSolvers
+
+# A neighborhood's nodes, how many of them are free, and its factors.
+Factored = tuple[Indices, int, BandCholesky]
 
 
 class Estimator:
@@ -27,7 +32,7 @@ class Estimator:
         self._territory, self._problem, self._budget = territory, territory.problem, budget
         # An error cannot build up for longer than the run lasts, however small κ is.
         self._rate = 1 / duration if duration else 0.0
-        self._solvers: LocalSolvers | None = None
+        self._kept: dict[int, Factored] = {}
         self.waiting: list[Array] = []
 
     def add(self, fine: FineSpace, stage: Stage, u: Array) -> float:
@@ -49,16 +54,34 @@ class Estimator:
         residuals, self.waiting, problem = self.waiting, [], self._problem
         if not residuals:
             return []
-        solvers = self._solvers
-        if solvers is None:
-            mat = combination((1.0, problem.A), (self._rate, problem.M))
-            solvers = LocalSolvers(Cover(self._territory), mat, self._budget)
-            mat.destroy()
-            self._solvers = solvers if self._budget else None
-        cover, squares = solvers.cover, np.zeros(len(residuals))
+        territory, grid = self._territory, self._territory.grid
+        submeshes, _ = Submeshes(territory), self._shift  # both are collective
+        squares, covered = np.zeros(len(residuals)), 0.0
         with shared_failure(problem.comm), np.errstate(over="ignore"):
-            for node in np.flatnonzero(cover.own).tolist():
-                members = cover.members(node)
-                factor = solvers[node].factor if self._budget else solvers.factor(members)
-                squares += factor.dual_norms(np.array([r.take(members) for r in residuals]).T)
-        return np.sqrt(total(problem.comm, squares) / cover.overlap).tolist()
+            for node in territory.own[grid.thinned[territory.own] > 0].tolist():
+                if local := self._kept.get(node) or self._factor(submeshes, node):
+                    nodes, free, factor = local
+                    parts = np.array([residual.take(nodes) for residual in residuals]).T
+                    squares += grid.thinned[node] * factor.dual_norms(parts)
+                    covered += grid.thinned[node] * free
+        free = problem.dofs - problem.comm.allreduce(len(problem.boundary.fixed))
+        overlap = max(problem.comm.allreduce(covered) / max(free, 1), 1.0)
+        return np.sqrt(total(problem.comm, squares) / overlap).tolist()
+
+    @cached_property
+    def _shift(self) -> Array:
+        problem = self._problem
+        return self._rate * self._territory.link.pull(problem.mass @ np.ones(problem.owned))
+
+    def _factor(self, submeshes: Submeshes, node: int) -> Factored | None:
+        territory = self._territory
+        cells = np.concatenate([territory.cells_of(b) for b in territory.grid.blocks_around(node)])
+        if not len(cells):
+            return None
+        patch = Patch(submeshes, cells)
+        fixed, matrix = patch.cut | territory.dirichlet[patch.nodes], patch.stiffness
+        matrix.data[patch.diagonal] += self._shift[patch.nodes]
+        local = patch.nodes, int((~fixed).sum()), patch.factor(fixed, matrix)
+        if local[2].nbytes <= self._budget:
+            self._kept[node], self._budget = local, self._budget - local[2].nbytes
+        return local

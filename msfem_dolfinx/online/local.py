@@ -79,7 +79,9 @@ class LocalSolvers:
         else:
             members = self.cover.members(node)
             rows = self.matrix[members]
-            ring = np.setdiff1d(rows.indices, members).astype(np.intp)
+            ring = np.unique(rows.indices[self._renumbered(rows.indices, members) < 0]).astype(
+                np.intp
+            )
             coupling = self.matrix[ring]
             inside = self._renumbered(coupling.indices, members)
             arrays = (coupling.data * (inside >= 0), np.maximum(inside, 0), coupling.indptr)

@@ -16,8 +16,8 @@ class Online:
         method: `"correct"` adds the local solutions to u and keeps the coarse factorization.
             `"reset"` (the paper's method 1) adds them to the basis, for one step.
             `"accumulate"` (its method 2) adds them and keeps them.
-        tolerance: Levels go on until no neighborhood has more than its share of this relative
-            residual. It is 1e-4 unless `levels` is given.
+        tolerance: Levels go on until the step's relative residual is under this, in the
+            neighborhoods that have more than their share. It is 1e-4 unless `levels` is given.
         levels: The most levels in a step. Without a tolerance, exactly this many are taken.
         uniform: Enrich every neighborhood, not only those over the tolerance.
         share: Enrich the fewest neighborhoods that hold this share of the squared residual.

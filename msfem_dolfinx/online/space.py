@@ -20,6 +20,8 @@ from .options import Online
 
 # Relative residuals under this are round-off, and would give functions that are noise.
 NOISE = 1e-14
+# A state, and its residual if that comes for free.
+Guess = tuple[Array, Array | None]
 
 
 class LevelState(NamedTuple):
@@ -60,7 +62,8 @@ class OnlineSpace(FineSpace):
         """The correction from the present coarse space."""
 
     @abstractmethod
-    def first_guess(self, stage: Stage, past: Sequence[Array]) -> Array: ...
+    def first_guess(self, stage: Stage, past: Sequence[Array], known: Array) -> Guess:
+        """Where a stage starts. `known` is its right-hand side, as far as that is known."""
 
     @abstractmethod
     def indicators(self, residual: Array) -> Array:
@@ -81,9 +84,9 @@ class OnlineSpace(FineSpace):
         self.solvers.next_step()
         limit = max(online.goal, NOISE) ** 2 * cover.overlap / max(int(cover.active.sum()), 1)
         most = self.default_levels if online.levels is None else online.levels
-        u, self.levels = self.first_guess(stage, past), []
+        guess, self.levels = self.first_guess(stage, past, known), []
         while True:
-            u, residual, scale = self._settle(stage, system, known, u)
+            u, residual, scale = self._settle(stage, system, known, *guess)
             if not 0 < scale < np.inf:
                 self.levels.append(LevelState(self.dofs, 0.0, u))
                 return u
@@ -92,18 +95,28 @@ class OnlineSpace(FineSpace):
             self.levels.append(
                 LevelState(self.dofs, indicator, None if online.levels is None else u)
             )
-            if not (squares > limit).any():
+            if indicator <= max(online.goal, NOISE):
+                self.accept(residual)
                 return u
             if len(self.levels) > most:
-                if 0 < online.goal < indicator:
+                if online.goal:
                     self._missed, self._worst = self._missed + 1, max(self._worst, indicator)
                 return u
             if implicit and len(self.levels) > 1 and indicator > 0.9 * self.levels[-2].indicator:
                 self._jacobian.surplus += 50  # the Jacobian may be what holds the levels back
-            u = self.improve(u, residual, self._mark(squares, limit), scale, limit)
+            guess = self.improve(u, residual, self._mark(squares, limit), scale, limit), None
 
     def origin(self, like: Array, time: float) -> Array:
         return self.lifting.functions @ self.lifting.amplitudes(time)
+
+    def bare(self, stage: Stage, known: Array) -> tuple[Array, Array]:
+        """The state that holds only the boundary data, and its residual in a linear stage."""
+        u, residual = np.zeros(len(known)), known.copy()
+        if self.inhomogeneous:
+            u = self.origin(u, stage.time)
+            residual -= self.system(stage).apply(u)
+        residual[self.problem.boundary.fixed] = 0.0
+        return u, residual
 
     def make_system(self, stage: Stage) -> System:
         return System(Matrix(self.matrix(stage)).__matmul__, None)
@@ -112,6 +125,9 @@ class OnlineSpace(FineSpace):
         self._linearized = u, stage.when
         self._use(stage, self.jacobian_matrix(stage, u))
         return self.galerkin
+
+    def accept(self, residual: Array) -> None:
+        """Note what a stage that met the tolerance has left."""
 
     def accelerate(self, u: Array, residual: Array, scale: float) -> tuple[Array, Array]:
         """A last improvement of a level, where the stage is linear."""
@@ -159,7 +175,7 @@ class OnlineSpace(FineSpace):
         self.prepare(mat)
 
     def _settle(
-        self, stage: Stage, system: System, known: Array, u: Array
+        self, stage: Stage, system: System, known: Array, u: Array, residual: Array | None
     ) -> tuple[Array, Array, float]:
         """Solve in the present coarse space. Gives u, its residual, and its norm."""
         if self.is_implicit(stage):
@@ -169,14 +185,14 @@ class OnlineSpace(FineSpace):
             )
             known = known + stage.weight * self.source(u, stage.when)
         else:
-            u = u + self.galerkin(known - system.apply(u))
+            u = u + self.galerkin(known - system.apply(u) if residual is None else residual)
         image = system.apply(u)
         residual = known - image
         residual[self.problem.boundary.fixed] = 0.0
         scale = largest(self.comm, u)
         if 0 < scale < np.inf:
             scale *= np.sqrt(abs(self.comm.allreduce((u / scale) @ (image / scale))))
-            if not self.is_implicit(stage):
+            if self.levels and not self.is_implicit(stage):
                 u, residual = self.accelerate(u, residual, scale)
         elif scale == 0:  # the coarse space sees nothing of the data, which may still be there
             scale = largest(self.comm, residual / np.sqrt(abs(self.matrix_in_use.diagonal())))

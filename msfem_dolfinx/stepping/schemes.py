@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import NamedTuple
 
 import ufl
@@ -83,8 +84,9 @@ def _etd(solve: Solve, past: Sequence[Array], time: float, step: float) -> Array
 def _exponential(f: Callable[[Expr], Expr], u: Expr, step: Expr) -> Expr:
     """The n for which u + Δt n is the paper's u exp(Δt f/u), and also right where f(0) ≠ 0."""
     z = step * growth_rate(f, u)
-    series = 1 + z * (1 / 2 + z * (1 / 6 + z * (1 / 24)))
-    return f(u) * ufl.conditional(ufl.lt(abs(z), 1e-3), series, (ufl.exp(z) - 1) / z)
+    # (exp(z) - 1)/z. Its series is free of cancellation, and cheaper where it is exact enough.
+    series = reduce(lambda tail, k: 1 / math.factorial(k) + z * tail, range(8, 0, -1), 0.0)
+    return f(u) * ufl.conditional(ufl.lt(abs(z), 0.05), series, (ufl.exp(z) - 1) / z)
 
 
 def _sbdf2(solve: Solve, past: Sequence[Array], time: float, step: float) -> Array:
