@@ -12,7 +12,7 @@ from dolfinx import fem, la
 from dolfinx.mesh import exterior_facet_indices
 
 from .errors import InputError
-from .forms import QUADRATURE_DEGREE, bind, compile_form, jit_options
+from .forms import QUADRATURE_DEGREE, bind, compile_form, expression
 from .kappa import padded
 from .numbering import node_coordinates
 from .parallel import Array, Indices, shared_failure
@@ -62,7 +62,7 @@ class NodalData:
             if isinstance(value, fem.Function) and value.function_space.mesh is not V.mesh:
                 raise InputError(f"{name} lives on another mesh than V")
             points, function = V.element.interpolation_points, fem.Function(V)
-            exact = fem.Expression(value, points, comm=self._comm, jit_options=jit_options())
+            exact = expression(V.mesh, value, points)
             self._read = lambda t: (function.interpolate(exact), function.x.array[nodes])[1]
         elif callable(value):
             self.timed = len(required_parameters(value)) > 1

@@ -11,6 +11,8 @@ import ufl
 from dolfinx import fem, jit
 from dolfinx.mesh import Mesh
 
+from .parallel import Array
+
 # Two Gauss points along each axis: exact for the mass and stiffness of straight-sided cells.
 QUADRATURE_DEGREE = 2
 
@@ -29,6 +31,13 @@ def jit_options() -> dict:
     ]
     # A process waits `timeout` seconds for another that is compiling the same form.
     return {"cffi_extra_compile_args": flags, "timeout": 120}
+
+
+def expression(mesh: Mesh, value: ufl.core.expr.Expr, points: Array) -> fem.Expression:
+    """Compile an expression for points of the reference cell."""
+    if not ufl.domain.extract_domains(value):  # plain numbers belong to no mesh
+        value = fem.Constant(mesh, 1.0) * value
+    return fem.Expression(value, points, comm=mesh.comm, jit_options=jit_options())
 
 
 def bind(

@@ -13,7 +13,7 @@ from dolfinx.mesh import Mesh, MeshTags
 from numpy.typing import ArrayLike
 
 from .errors import InputError
-from .forms import jit_options
+from .forms import expression
 from .geometry import bounding_box, midpoints
 from .parallel import Array, shared_failure
 
@@ -104,9 +104,9 @@ def as_kappa(mesh: Mesh, kappa: Any) -> fem.Function:
     return function
 
 
-def at_midpoints(mesh: Mesh, expression: ufl.core.expr.Expr) -> fem.Expression:
+def at_midpoints(mesh: Mesh, value: ufl.core.expr.Expr) -> fem.Expression:
     centre = mesh.ufl_domain().ufl_coordinate_element().basix_element.points.mean(axis=0)
-    return fem.Expression(expression, centre[None], comm=mesh.comm, jit_options=jit_options())
+    return expression(mesh, value, centre[None])
 
 
 def padded(x: Array) -> Array:

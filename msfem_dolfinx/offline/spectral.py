@@ -47,7 +47,7 @@ def harmonic_modes(
     if wanted <= 0:
         return constants, np.zeros(len(floating))
 
-    tilt = _tilt(neighborhood.x)
+    tilt = _tilt(neighborhood.x, A.diagonal())
     W = rescaled(weight, tilt)
     means = W @ constants
     means /= np.maximum((means * constants).sum(axis=0), np.finfo(float).tiny)
@@ -71,9 +71,11 @@ def rescaled(matrix: sparse.csr_array, scales: Array) -> sparse.csr_array:
     return sparse.csr_array((values, matrix.indices, matrix.indptr), matrix.shape)
 
 
-def _tilt(x: Array) -> Array:
+def _tilt(x: Array, stiffness: Array) -> Array:
+    # Its own gradient would have energy in the stiffest cells, so it shrinks as they stiffen.
+    size = TILT * min(100 * np.sqrt(stiffness.min() / stiffness.max()), 1.0)
     along = [2 * (s - s.min()) / np.ptp(s) - 1 for s in np.ascontiguousarray(x.T)]
-    return 1 + TILT * np.sum([(s * s + 0.1 * s) / 3**axis for axis, s in enumerate(along)], axis=0)
+    return 1 + size * np.sum([(s * s + 0.1 * s) / 3**axis for axis, s in enumerate(along)], axis=0)
 
 
 def _iterate(

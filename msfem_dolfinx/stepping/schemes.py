@@ -91,11 +91,15 @@ def _exponential(f: Callable[[Expr], Expr], u: Expr, step: Expr) -> Expr:
 
 def _sbdf2(solve: Solve, past: Sequence[Array], time: float, step: float) -> Array:
     weight, u = 2 * step / 3, past[0]
+    # At high contrast the initial state relaxes at once, and a source that is taken at it, or
+    # extrapolated from it, would cost an order. So the start is Euler steps with this matrix.
     if len(past) == 1:
-        # Two thirds of an Euler step, extrapolated: it has the matrix of the steps to come.
-        return 1.5 * solve(Stage(weight, time + weight, u, at=u, source_time=time)) - 0.5 * u
+        first = Stage(weight, time + weight, u, at=u)
+        early = solve(first._replace(at=solve(first)))
+        return (early + solve(Stage(weight, time + 2 * weight, early, at=early))) / 2
     change = u - past[1]
-    return solve(Stage(weight, time + step, u + change / 3, at=u + change))
+    at = u + change if len(past) > 2 else u
+    return solve(Stage(weight, time + step, u + change / 3, at=at))
 
 
 STEADY = Scheme(_steady)

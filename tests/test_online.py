@@ -1,0 +1,139 @@
+"""Online enrichment and the error estimate."""
+
+import warnings
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from problems import ETD, allen_cahn, distance, medium, saddle, side, space, steady
+
+import msfem_dolfinx as msfem
+from msfem_dolfinx import Online
+
+pytestmark = pytest.mark.filterwarnings("ignore::msfem_dolfinx.AccuracyWarning")
+METHODS = ["correct", "reset", "accumulate"]
+
+
+@pytest.fixture(scope="module")
+def sharp():
+    problem = allen_cahn(eps=0.03, initial=saddle)
+    return problem, msfem.build_basis(problem, (6, 6), 2), {"step": 5e-4, "end": 0.01}
+
+
+@settings(max_examples=15)
+@given(
+    st.integers(0, 100),
+    st.sampled_from(METHODS),
+    st.sampled_from([{"uniform": True}, {"share": 0.6}, {"tolerance": 1e-3}]),
+    st.booleans(),
+)
+def test_the_energy_error_of_a_steady_problem_never_rises(seed, method, marking, simplices):
+    problem = steady(space([24, 24], simplices=simplices), "lognormal", seed=seed, contrast=1e6)
+    online = Online(method, levels=4, max_functions=2, **marking)
+    levels = msfem.solve(
+        problem, msfem.build_basis(problem, (4, 5), 1), online=online, reference=True
+    ).levels
+    errors = np.array([level.errors.energy for level in levels])
+    assert (np.diff(errors) <= 1e-9).all()
+    assert errors[-1] < 0.7 * errors[0]
+
+
+@pytest.mark.parametrize("operator", ["step", "stiffness"])
+def test_uniform_levels_add_one_function_for_each_interior_node(sharp, operator):
+    problem, _, options = sharp
+    basis = msfem.build_basis(problem, (6, 6), 2, boundary="none")
+    online = Online("reset", levels=2, uniform=True, operator=operator)
+    solution = msfem.solve(problem, basis, **options | {"end": 5e-4}, online=online, reference=True)
+    assert [level.dofs for level in solution.levels] == [50, 75, 100]
+    assert solution.levels[2].errors.energy < 0.15 * solution.levels[0].errors.energy
+
+
+@pytest.mark.parametrize("scheme", ["implicit-euler", "etd", "sbdf2"])
+@pytest.mark.parametrize("method", METHODS)
+def test_enrichment_recovers_a_sharp_interface(sharp, method, scheme):
+    problem, basis, options = sharp
+    options = options | {"scheme": scheme, "reference": True, "reports": 2}
+    assert msfem.solve(problem, basis, **options).errors.energy > 0.25
+    solution = msfem.solve(problem, basis, online=Online(method), deim=msfem.Deim(), **options)
+    assert solution.errors.energy < 3e-3
+    assert solution.history[-1].indicator <= 1e-4
+    assert not solution.warnings
+    assert (solution.dofs == basis.size) == (method == "correct")
+
+
+def test_accumulate_keeps_to_its_cap_and_rests_once_it_has_enough():
+    problem = allen_cahn(sign=0.0)
+    basis = msfem.build_basis(problem, (6, 6), 2)
+    online = Online("accumulate", 1e-3, max_functions=4)
+    runs = [
+        msfem.solve(problem, basis, step=2e-3, end=end, online=online, reference=True)
+        for end in (0.1, 0.12)
+    ]
+    assert max(report.dofs for report in runs[1].history) <= basis.size + 4 * 25
+    assert runs[1].enriched.max() > 4
+    assert runs[1].enriched.sum() == runs[0].enriched.sum()
+    assert runs[1].errors.energy < 0.02
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_nothing_depends_on_the_scale(method):
+    V = space([48, 48])
+    basis = msfem.build_basis(steady(V), (6, 6), 3)
+    runs = [
+        msfem.solve(steady(V, source=s), basis, online=Online(method, 1e-3)) for s in (1.0, 1e-200)
+    ]
+    assert (runs[0].enriched == runs[1].enriched).all()
+    assert runs[1].estimate == pytest.approx(runs[0].estimate, rel=1e-6)
+    assert runs[1].values * 1e200 == pytest.approx(runs[0].values, rel=1e-7)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_steady_nonlinear_problem_with_data(method):
+    V = space([48, 48])
+    bcs = [msfem.Dirichlet(side(V, 0, 0.0), lambda x: 1 + x[1]), msfem.Flux(side(V, 1, 1.0), 2.0)]
+    problem = msfem.Problem(V, medium(V), lambda u: -50 * u * u * u, bcs=bcs)
+    basis = msfem.build_basis(problem, (6, 6), 3)
+    assert (
+        msfem.solve(problem, basis, online=Online(method, 1e-6), reference=True).errors.energy
+        < 1e-4
+    )
+
+
+def test_the_memory_budget_changes_no_result(sharp):
+    problem, basis, options = sharp
+    runs = [
+        msfem.solve(problem, basis, **options, scheme="etd", online=Online(memory=m))
+        for m in (0.1, 100)
+    ]
+    assert distance(problem, *runs).energy < 1e-12
+
+
+def test_a_tolerance_that_is_missed_warns(sharp):
+    problem, basis, options = sharp
+    with pytest.warns(msfem.AccuracyWarning, match="did not reach its tolerance"):
+        msfem.solve(
+            problem, basis, **options, scheme="etd", online=Online(tolerance=1e-9, levels=1)
+        )
+
+
+@pytest.mark.parametrize(("method", "modes"), [("gmsfem", 4), ("gmsfem", 10), ("msgfem", 8)])
+@pytest.mark.parametrize("field", ["channels", "lognormal"])
+@pytest.mark.parametrize("closed", [False, True])
+def test_the_estimate_is_within_a_factor_of_two(field, method, modes, closed):
+    problem = allen_cahn(field=field, closed=closed, eps=0.3)
+    basis = msfem.build_basis(problem, (8, 8), modes, method=method)
+    for report in msfem.solve(
+        problem, basis, **ETD | {"end": 0.004, "step": 2e-4}, reference=True, reports=2
+    ).history:
+        assert 0.5 < report.estimate / report.errors.energy < 2
+
+
+def test_a_lost_solution_warns_and_a_constant_one_does_not(sharp):
+    problem, basis, options = sharp
+    with pytest.warns(msfem.AccuracyWarning, match=r"estimated energy error.*modes.*\[online\]"):
+        msfem.solve(problem, basis, **options)
+    problem = allen_cahn(closed=True, initial=0.5)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert msfem.solve(problem, msfem.build_basis(problem, (2, 2), 2), **ETD).estimate < 1e-3
