@@ -63,7 +63,10 @@ def test_order_in_time(scheme, order):
 
 @pytest.mark.filterwarnings("ignore::msfem_dolfinx.AccuracyWarning")
 def test_second_order_scheme_keeps_its_order_at_high_contrast_with_deim():
-    problem = allen_cahn(contrast=1e8, eps=0.2)
+    # The start is a relaxed state. A rough one has a layer in time that no step resolves.
+    rough = allen_cahn(contrast=1e8, eps=0.2)
+    relaxed = msfem.solve(rough, step=1e-3, end=0.05, scheme="etd").u
+    problem = allen_cahn(rough.V, contrast=1e8, eps=0.2, initial=relaxed)
     basis = msfem.build_basis(problem, (6, 6), 4)
     options = {"end": 0.05, "scheme": "sbdf2"}
     pod = msfem.Pod(problem.V, 1e-9)

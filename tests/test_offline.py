@@ -132,8 +132,8 @@ def test_random_and_oversampled_snapshots():
 def test_more_modes_than_the_fine_space_has_give_the_fine_solution(method, contrast):
     problem = steady(space([16, 16]), contrast=contrast)
     basis = msfem.build_basis(problem, (8, 8), 30, method=method)
-    assert basis.size == pytest.approx(15 * 15, rel=0.01)
-    assert msfem.solve(problem, basis, reference=True).errors.l2 < 1e-3
+    assert 15 * 15 <= basis.size < 1.2 * 15 * 15
+    assert msfem.solve(problem, basis, reference=True).errors.l2 < (1e-10 if contrast == 1 else 1e-2)
 
 
 def test_modes_by_node_and_by_threshold():

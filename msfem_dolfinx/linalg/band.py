@@ -110,12 +110,16 @@ class BandCholesky:
         return restored
 
 
-def independent(gram: sparse.csr_array, tolerance: float = 1e-10) -> Mask:
-    """Mark functions to keep so that none is nearly a combination of the others."""
+def independent(gram: sparse.csr_array, tolerance: float = 1e-13) -> Mask:
+    """Mark functions to keep so that none is nearly a combination of the others.
+
+    The tolerance is close to round-off: at high contrast, a difference that is tiny in L² can
+    still be what lets a function lie flat along a channel.
+    """
     layout = BandLayout(gram)
     # The shift keeps a dependent function from spoiling the pivots that follow it.
     shifted = gram.copy()
-    shifted.setdiag(gram.diagonal() * (1 + 1e-4 * tolerance))
+    shifted.setdiag(gram.diagonal() * (1 + 1e-2 * tolerance))
     dropped = np.zeros(gram.shape[0], dtype=bool)
     while (weak := BandCholesky(shifted, dropped, layout).pivots() < tolerance).any():
         dropped |= weak

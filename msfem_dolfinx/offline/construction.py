@@ -97,7 +97,7 @@ def _orthonormal(rows: Array) -> tuple[Array, list[int]]:
         length, earlier = np.linalg.norm(row), result[: len(kept)]
         for _ in range(2):
             row = row - (earlier @ row) @ earlier
-        if (rest := np.linalg.norm(row)) > 1e-7 * length:
+        if (rest := np.linalg.norm(row)) > 1e-10 * length:
             result[len(kept)] = row / rest
             kept.append(k)
     return result[: len(kept)], kept

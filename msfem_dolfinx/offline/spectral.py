@@ -16,6 +16,9 @@ from .neighborhood import Neighborhood
 # The tilt must be small enough to leave results alone, and well over the tolerance so that
 # SLEPc finds both eigenvectors of a pair that it has split.
 TILT, TOLERANCE = 1e-5, 1e-8
+# Past this contrast, iterating costs the higher modes their accuracy. So snapshots are formed,
+# up to the number at which that is too slow.
+EXTREME, FORMED_RIM = 2e7, 600
 
 
 def harmonic_modes(
@@ -47,15 +50,16 @@ def harmonic_modes(
     if wanted <= 0:
         return constants, np.zeros(len(floating))
 
-    tilt = _tilt(neighborhood.x, A.diagonal())
-    W = rescaled(weight, tilt)
+    diagonal = A.diagonal()
+    contrast = diagonal.max() / diagonal.min()
+    W = rescaled(weight, _tilt(neighborhood.x, contrast))
     means = W @ constants
     means /= np.maximum((means * constants).sum(axis=0), np.finfo(float).tiny)
 
     def centred(functions: Array) -> Array:
         return functions - constants.dot(means.T.dot(functions))
 
-    if snapshots is None and rim <= 3 * wanted + 20:
+    if snapshots is None and rim <= (FORMED_RIM if contrast > EXTREME else 3 * wanted + 20):
         snapshots = neighborhood.extend(np.eye(rim))
     if snapshots is None:
         snapshots = _iterate(neighborhood, W, constants, centred, wanted)
@@ -71,9 +75,9 @@ def rescaled(matrix: sparse.csr_array, scales: Array) -> sparse.csr_array:
     return sparse.csr_array((values, matrix.indices, matrix.indptr), matrix.shape)
 
 
-def _tilt(x: Array, stiffness: Array) -> Array:
+def _tilt(x: Array, contrast: float) -> Array:
     # Its own gradient would have energy in the stiffest cells, so it shrinks as they stiffen.
-    size = TILT * min(100 * np.sqrt(stiffness.min() / stiffness.max()), 1.0)
+    size = TILT * min(100 / np.sqrt(contrast), 1.0)
     along = [2 * (s - s.min()) / np.ptp(s) - 1 for s in np.ascontiguousarray(x.T)]
     return 1 + size * np.sum([(s * s + 0.1 * s) / 3**axis for axis, s in enumerate(along)], axis=0)
 
@@ -94,15 +98,19 @@ def _iterate(
     rim = np.flatnonzero(neighborhood.rim)
     coupling = A[rim]
 
-    def apply(function: Array) -> Array:
+    # SLEPc works on scaled values. Unscaled, its vectors would not be orthogonal in the stiff
+    # cells, where each application magnifies round-off by the contrast.
+    scale = np.sqrt(A.diagonal())
+
+    def apply(scaled: Array) -> Array:
         # Condense the load onto the rim. The response to a load on the rim is harmonic.
-        load, on_rim = W @ function, np.zeros(size)
+        load, on_rim = W @ (scaled / scale), np.zeros(size)
         on_rim[rim] = load[rim] - coupling @ neighborhood.solve(load)
-        return centred(neumann.solve(on_rim))
+        return scale * centred(neumann.solve(on_rim))
 
     operator = PETSc.Mat().createPython((size, size), _Shell(apply), comm=MPI.COMM_SELF)
     start = operator.createVecRight()
-    start.array_w[:] = apply(centred(np.random.default_rng(0).standard_normal(size)))
+    start.array_w[:] = apply(scale * centred(np.random.default_rng(0).standard_normal(size) / scale))
     solver = _eigensolver(operator, SLEPc.EPS.ProblemType.NHEP)
     solver.setDimensions(wanted, min(2 * wanted + 8, len(rim) - constants.shape[1]))
     solver.setTolerances(TOLERANCE, 200)
@@ -117,7 +125,7 @@ def _iterate(
     span = np.column_stack([vector.array_r for vector in solver.getInvariantSubspace()])
     solver.destroy()
     operator.destroy()
-    return span
+    return span / scale[:, None]
 
 
 def _ritz_vectors(A: sparse.csr_array, W: sparse.csr_array, span: Array, wanted: int) -> Array:
