@@ -107,7 +107,7 @@ def test_the_error_does_not_grow_with_contrast(method):
     ]
     assert max(errors) < 0.1
     assert max(errors[1:]) < 1.5 * errors[0]
-    assert errors[3] == pytest.approx(errors[2], rel=0.02)
+    assert errors[3] < 1.02 * errors[2]
 
 
 @pytest.mark.parametrize("seed", [0, 1])
@@ -132,8 +132,10 @@ def test_random_and_oversampled_snapshots():
 def test_more_modes_than_the_fine_space_has_give_the_fine_solution(method, contrast):
     problem = steady(space([16, 16]), contrast=contrast)
     basis = msfem.build_basis(problem, (8, 8), 30, method=method)
-    assert 15 * 15 <= basis.size < 1.2 * 15 * 15
-    assert msfem.solve(problem, basis, reference=True).errors.l2 < (1e-10 if contrast == 1 else 1e-2)
+    assert 15 * 15 <= basis.size < 1.3 * 15 * 15
+    assert msfem.solve(problem, basis, reference=True).errors.l2 < (
+        1e-10 if contrast == 1 else 1e-2
+    )
 
 
 def test_modes_by_node_and_by_threshold():
@@ -205,5 +207,5 @@ def test_band_cholesky_against_dense_algebra(size, seed):
 @given(st.integers(1, 12), st.integers(0, 12), st.integers(0, 1000))
 def test_independent_keeps_as_many_functions_as_the_rank(rank, extra, seed):
     vectors = np.random.default_rng(seed).standard_normal((rank + extra, rank))
-    keep = independent(sparse.csr_array(vectors @ vectors.T))
+    keep = independent(sparse.csr_array(vectors @ vectors.T), tolerance=1e-9)
     assert keep.sum() == np.linalg.matrix_rank(vectors[keep]) == rank

@@ -1,6 +1,8 @@
 """The command line's pictures. Images are sampled on all ranks, and drawn on rank 0."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +16,7 @@ from ..offline.basis import Basis
 from ..parallel import Array, on_root
 from ..problem import Problem
 from ..raster import Raster
-from ..results import Solution
+from ..results import Level, Report, Solution
 
 
 def draw_field(path: Path, title: str, problem: Problem, coarse: Sequence[int] | None) -> None:
@@ -38,27 +40,23 @@ def draw_overview(path: Path, title: str, solution: Solution, basis: Basis | Non
     error = u - raster(solution.reference.u) if solution.reference and basis else None
 
     def draw() -> None:
-        count = 2 + (error is not None) + (solution.enriched is not None) + 2 * (basis is not None)
-        figure, panels = _figure(
-            title, 1 if count < 4 else 2, count if count < 4 else -(-count // 2)
-        )
-        free = iter(panels)
-        _kappa(next(free), raster, kappa, basis.coarse if basis else None)
-        _signed(
-            next(free),
-            raster,
-            u,
-            f"u at t = {solution.history[-1].time:g}" if solution.steps else "u",
-        )
+        when = f" at t = {solution.history[-1].time:g}" if solution.steps else ""
+        parts: list[Callable[[Axes], None]] = [
+            lambda panel: _kappa(panel, raster, kappa, basis.coarse if basis else None),
+            lambda panel: _signed(panel, raster, u, f"u{when}"),
+        ]
         if error is not None:
-            _signed(next(free), raster, error, "u − fine solution")
+            parts.append(lambda panel: _signed(panel, raster, error, "u − fine solution"))
         if basis:
-            if solution.enriched is not None:
-                _enrichment(next(free), raster, solution.enriched, basis.coarse)
-            _history(next(free), solution)
-            _size(next(free), solution)
-        for panel in free:
-            panel.remove()
+            counted = "functions" if solution.enriched is None else "local solves"
+            counts = basis.counts if solution.enriched is None else solution.enriched
+            parts.append(lambda panel: _by_node(panel, raster, counts, basis.coarse, counted))
+        if basis and (solution.steps or solution.levels):
+            parts += [partial(_history, solution=solution), partial(_size, solution=solution)]
+        rows = 1 if len(parts) < 4 else 2
+        figure, panels = _figure(title, rows, -(-len(parts) // rows))
+        for part, panel in zip_longest(parts, panels, fillvalue=Axes.remove):
+            part(panel)
         _save(figure, path)
 
     on_root(problem.comm, draw)
@@ -123,36 +121,44 @@ def _signed(panel: Axes, raster: Raster, image: Array, title: str) -> None:
     _image(panel, raster, image, title, **style)
 
 
-def _enrichment(panel: Axes, raster: Raster, counts: Array, coarse: Sequence[int]) -> None:
+def _by_node(
+    panel: Axes, raster: Raster, counts: np.ndarray, coarse: Sequence[int], what: str
+) -> None:
     lattice = counts.reshape([n + 1 for n in coarse], order="F")
-    image = lattice.sum(axis=tuple(set(range(len(coarse))) - set(raster.axes))).T
+    image = lattice.mean(axis=tuple(set(range(len(coarse))) - set(raster.axes))).T
     ends = np.reshape(raster.extent, (2, 2))
     halves = np.ptp(ends, axis=1) / np.take(coarse, raster.axes) / 2
     extent = tuple((ends + np.outer(halves, [-1, 1])).ravel())
-    _image(panel, raster, image, "local solves at each coarse node", extent=extent, cmap="YlGnBu")
+    _image(
+        panel, raster, image, f"{what} at each coarse node", extent=extent, vmin=0, cmap="YlGnBu"
+    )
+
+
+def _course(solution: Solution) -> tuple[str, Sequence[float], Sequence[Report | Level]]:
+    """What a run went through: times, or the levels of a steady problem."""
+    if solution.steps:
+        return "t", [report.time for report in solution.history], solution.history
+    return "level", range(len(solution.levels)), solution.levels
 
 
 def _history(panel: Axes, solution: Solution) -> None:
-    history = solution.history
+    name, along, rows = _course(solution)
     lines = {
-        "estimate": [report.estimate for report in history],
-        "energy error": [report.errors and report.errors.energy for report in history],
-        "L² error": [report.errors and report.errors.l2 for report in history],
-        "indicator": [report.indicator for report in history],
+        "estimate": [getattr(row, "estimate", None) for row in rows],
+        "energy error": [row.errors and row.errors.energy for row in rows],
+        "L² error": [row.errors and row.errors.l2 for row in rows],
+        "indicator": [row.indicator for row in rows],
     }
     for label, values in lines.items():
         if any(values):
-            heights = [value or np.nan for value in values]
-            panel.semilogy([report.time for report in history], heights, ".-", label=label)
-    panel.set(title="relative error and residual", xlabel="t")
+            panel.semilogy(along, [value or np.nan for value in values], ".-", label=label)
+    panel.set(title="relative error and residual", xlabel=name)
     if panel.lines:
         panel.legend()
 
 
 def _size(panel: Axes, solution: Solution) -> None:
-    if solution.levels and not solution.steps:
-        panel.plot([level.dofs for level in solution.levels], ".-")
-    else:
-        panel.plot(*zip(*((r.time, r.dofs) for r in solution.history), strict=True), ".-")
-    label = "level" if solution.levels and not solution.steps else "t"
-    panel.set(title="coarse unknowns", xlabel=label, ylim=(0, 1.1 * panel.get_ylim()[1]))
+    name, along, rows = _course(solution)
+    sizes = [row.dofs for row in rows]
+    panel.plot(along, sizes, ".-")
+    panel.set(title="coarse unknowns", xlabel=name, ylim=(0, 1.1 * max(sizes)))

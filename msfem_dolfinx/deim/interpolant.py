@@ -78,9 +78,13 @@ class Interpolant:
             self._select()
         elif len(self.points) < modes.size:
             self.points.append(worst)
-            if len(self.points) < modes.size:
-                self.points.append(steadying_point(modes, self.points))
         self._refit()
+        # Points cost time at every step, so a second one is added only where the fit is weaker
+        # than it would be for modes that are spread evenly.
+        weak = self.conditioning > 1.5 * np.sqrt(modes.size / len(self.points))
+        if self._selection is oversampled and weak and len(self.points) < modes.size:
+            self.points.append(steadying_point(modes, self.points))
+            self._refit()
 
     @property
     def is_full(self) -> bool:

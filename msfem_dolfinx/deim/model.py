@@ -18,7 +18,7 @@ from .points import Modes, scattered
 from .sampler import Sampler
 
 # Nodes that only test the fit, in the whole domain and at the least in one region.
-CHECKS, REGION_CHECKS = 96, 12
+CHECKS, REGION_CHECKS = 64, 12
 
 
 class Model:

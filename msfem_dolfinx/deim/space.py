@@ -25,9 +25,9 @@ FIRST_INTERVAL, LONGEST_INTERVAL, TIMED_INTERVAL = 8, 256, 16
 # An error of this many tolerances was missed by the samples, and the steps are taken again.
 REJECTION = 10
 # Costs are counted in cells assembled, not timed, so that runs repeat. These are the overheads.
-STEP_OVERHEAD, SAMPLE_OVERHEAD, LEARNING_OVERHEAD = 1500, 300, 15_000
+STEP_OVERHEAD, SAMPLE_OVERHEAD, LEARNING_OVERHEAD = 1500, 600, 20_000
 # The share of a run without DEIM that it may lose at first, and on each later attempt.
-STAKE, RETRY_RATE, RETRY_CREDIT = 0.12, 0.02, 20.0
+STAKE, RETRY_RATE, RETRY_CREDIT = 0.1, 0.02, 20.0
 
 
 @dataclass
@@ -69,11 +69,12 @@ class DeimSpace(CoarseSpace):
         self._cells, self._step_cost = cells, cells + STEP_OVERHEAD + basis.size
         self._longest = TIMED_INTERVAL if problem.source.depends_on_time else LONGEST_INTERVAL
         self._lumped_mass = problem.mass @ np.ones(problem.owned)
+        self.ledger = Ledger(0.0, interval=other.ledger.interval if other else FIRST_INTERVAL)
         self.restart()
 
     def restart(self) -> None:
         super().restart()
-        self.ledger = Ledger(STAKE * (len(self.setting.times) - 1))
+        self.ledger = Ledger(STAKE * (len(self.setting.times) - 1), interval=self.ledger.interval)
         self._sampled_jacobian = Jacobian()
         self._unverified, self._floor = 0, 0.0
         self._verdict: bool | None = None

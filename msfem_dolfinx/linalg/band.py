@@ -119,7 +119,7 @@ def independent(gram: sparse.csr_array, tolerance: float = 1e-13) -> Mask:
     layout = BandLayout(gram)
     # The shift keeps a dependent function from spoiling the pivots that follow it.
     shifted = gram.copy()
-    shifted.setdiag(gram.diagonal() * (1 + 1e-2 * tolerance))
+    shifted.setdiag(gram.diagonal() * (1 + 1e-15))
     dropped = np.zeros(gram.shape[0], dtype=bool)
     while (weak := BandCholesky(shifted, dropped, layout).pivots() < tolerance).any():
         dropped |= weak

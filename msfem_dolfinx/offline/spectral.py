@@ -110,7 +110,9 @@ def _iterate(
 
     operator = PETSc.Mat().createPython((size, size), _Shell(apply), comm=MPI.COMM_SELF)
     start = operator.createVecRight()
-    start.array_w[:] = apply(scale * centred(np.random.default_rng(0).standard_normal(size) / scale))
+    start.array_w[:] = apply(
+        scale * centred(np.random.default_rng(0).standard_normal(size) / scale)
+    )
     solver = _eigensolver(operator, SLEPc.EPS.ProblemType.NHEP)
     solver.setDimensions(wanted, min(2 * wanted + 8, len(rim) - constants.shape[1]))
     solver.setTolerances(TOLERANCE, 200)

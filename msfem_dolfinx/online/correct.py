@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from ..offline.basis import Basis
 from ..parallel import Array, Mask, shared_failure
 from ..stepping.schemes import Stage
 from ..stepping.space import Setting
-from ..offline.basis import Basis
 from .directions import Directions
 from .options import Online
 from .space import Guess, OnlineSpace

@@ -1,0 +1,67 @@
+"""The benchmark's problems: Allen-Cahn by ETD, on channels of contrast 1e4, with u = 0 outside."""
+
+import os
+from typing import NamedTuple
+
+from mpi4py import MPI  # noqa: F401
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import locate_entities_boundary
+
+import msfem_dolfinx as msfem
+
+STEP, STEPS = 1e-4, 1000
+DEIM = {"deim": msfem.Deim(1e-3)}
+
+
+class Case(NamedTuple):
+    cells: tuple
+    coarse: tuple
+    modes: int = 5
+    eps: float = 0.1
+    options: dict = DEIM
+    field_cells: int = 256
+
+    def field(self):
+        if len(self.cells) == 2 and "MSFEM_BENCHMARK_FIELD" in os.environ:
+            return msfem.read_field(os.environ["MSFEM_BENCHMARK_FIELD"]).values
+        return msfem.generate_field("channels", [self.field_cells] * len(self.cells), 1e4, seed=0)
+
+
+CASES = {
+    "smooth": Case((256, 256), (16, 16)),
+    "large": Case((1024, 1024), (32, 32)),
+    "3d": Case((64, 64, 64), (8, 8, 8), field_cells=64),
+    "sharp": Case((256, 256), (16, 16), 3, 0.01, {"online": msfem.Online(tolerance=5e-3)}),
+    # For scaling: the neighborhoods of "large", the coarse grid of "smooth", and a middle size.
+    "small": Case((256, 256), (8, 8)),
+    "refined": Case((1024, 1024), (16, 16)),
+    "medium": Case((512, 512), (32, 32)),
+    # For warming the compile cache.
+    "tiny": Case((16, 16), (2, 2)),
+    "tiny-3d": Case((4, 4, 4), (2, 2, 2), field_cells=4),
+}
+
+
+def initial(x):
+    return 4 * (0.5 - x[0]) * (0.5 - x[1])
+
+
+def everywhere(x):
+    return np.full(x.shape[1], True)
+
+
+def make_problem(case):
+    """The problem, and its ε."""
+    mesh = msfem.box_mesh(case.cells)
+    eps = fem.Constant(mesh, case.eps)
+    sides = locate_entities_boundary(mesh, len(case.cells) - 1, everywhere)
+    problem = msfem.Problem(
+        fem.functionspace(mesh, ("Lagrange", 1)),
+        msfem.sample_field(mesh, case.field()),
+        lambda u: (u - u * u * u) / (eps * eps),
+        initial,
+        [msfem.Dirichlet(sides)],
+    )
+    return problem, eps
