@@ -3,7 +3,7 @@
 from mpi4py import MPI
 
 import ufl
-from cases import STEP, everywhere, initial
+from cases import STEP, initial
 from dolfinx import fem, la, mesh
 from dolfinx.fem.petsc import assemble_matrix
 from petsc4py import PETSc
@@ -23,7 +23,8 @@ class Baseline:
             domain = mesh.create_unit_cube(comm, *case.cells, mesh.CellType.hexahedron)
         self.V = V = fem.functionspace(domain, ("Lagrange", 1))
         facet = domain.topology.dim - 1
-        sides = mesh.locate_entities_boundary(domain, facet, everywhere)
+        domain.topology.create_connectivity(facet, facet + 1)
+        sides = mesh.exterior_facet_indices(domain.topology)
         self.bc = fem.dirichletbc(0.0, fem.locate_dofs_topological(V, facet, sides), V)
         self.kappa, self.eps = sample_field(domain, case.field()), fem.Constant(domain, case.eps)
         self.u = u = fem.Function(V)

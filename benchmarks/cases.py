@@ -5,9 +5,7 @@ from typing import NamedTuple
 
 from mpi4py import MPI  # noqa: F401
 
-import numpy as np
 from dolfinx import fem
-from dolfinx.mesh import locate_entities_boundary
 
 import msfem_dolfinx as msfem
 
@@ -48,20 +46,15 @@ def initial(x):
     return 4 * (0.5 - x[0]) * (0.5 - x[1])
 
 
-def everywhere(x):
-    return np.full(x.shape[1], True)
-
-
 def make_problem(case):
     """The problem, and its ε."""
     mesh = msfem.box_mesh(case.cells)
     eps = fem.Constant(mesh, case.eps)
-    sides = locate_entities_boundary(mesh, len(case.cells) - 1, everywhere)
     problem = msfem.Problem(
         fem.functionspace(mesh, ("Lagrange", 1)),
         msfem.sample_field(mesh, case.field()),
         lambda u: (u - u * u * u) / (eps * eps),
         initial,
-        [msfem.Dirichlet(sides)],
+        [msfem.Dirichlet()],
     )
     return problem, eps

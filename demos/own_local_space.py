@@ -12,7 +12,6 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import locate_entities_boundary
 
 import msfem_dolfinx as msfem
 
@@ -26,12 +25,11 @@ def with_source_response(patch, count):
 
 
 mesh = msfem.box_mesh([96, 96])
-walls = locate_entities_boundary(mesh, 1, lambda x: np.full(x.shape[1], True))
 problem = msfem.Problem(
     fem.functionspace(mesh, ("Lagrange", 1)),
     kappa=msfem.sample_field(mesh, msfem.generate_field("lognormal", [96, 96], 1e4)),
     source=1.0,
-    bcs=[msfem.Dirichlet(walls)],
+    bcs=[msfem.Dirichlet()],
 )
 errors = {}
 for name, method in (("gmsfem", "gmsfem"), ("ours", with_source_response), ("msgfem", "msgfem")):

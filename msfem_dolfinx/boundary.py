@@ -9,23 +9,26 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem, la
-from dolfinx.mesh import exterior_facet_indices
+from dolfinx.mesh import exterior_facet_indices, locate_entities_boundary
 
 from .errors import InputError
 from .forms import QUADRATURE_DEGREE, bind, compile_form, expression
 from .kappa import padded
 from .numbering import node_coordinates
-from .parallel import Array, Indices, shared_failure
+from .parallel import Array, Indices, Mask, shared_failure
 
 
 @dataclass(frozen=True)
 class Dirichlet:
-    """u = `value` on `facets`, which are local indices as `locate_entities_boundary` gives them.
+    """u = `value` on `facets`.
 
-    The value is a number, a UFL expression, or a NumPy function of `x` or of `(x, t)`.
+    Attributes:
+        facets: Local facet indices, or a function of `x` that marks boundary facets as for
+            `locate_entities_boundary`. None stands for the whole boundary.
+        value: A number, a UFL expression, or a NumPy function of `x` or of `(x, t)`.
     """
 
-    facets: Indices
+    facets: Indices | Callable[[Array], Mask] | None = None
     value: Any = 0.0
 
 
@@ -33,7 +36,7 @@ class Dirichlet:
 class Flux:
     """κ ∂u/∂n = `value` on `facets`, with n pointing outward. Takes what `Dirichlet` takes."""
 
-    facets: Indices
+    facets: Indices | Callable[[Array], Mask] | None = None
     value: Any = 0.0
 
 
@@ -102,7 +105,7 @@ class Boundary:
                     raise InputError("a DirichletBC lives on another function space than V")
                 self._add_value(condition, condition.dof_indices()[0])
             elif isinstance(condition, Dirichlet):
-                self._add_value(condition.value, self._nodes_on(condition.facets))
+                self._add_value(condition.value, self._nodes_on(self._facets(condition)))
             elif isinstance(condition, Flux):
                 self._add_flux(condition)
             else:
@@ -136,11 +139,19 @@ class Boundary:
         nodes = np.unique(np.concatenate([np.zeros(0, dtype=np.int32), *(d.nodes for d in data)]))
         return nodes[nodes < self._owned]
 
-    def _nodes_on(self, facets: Indices) -> Indices:
-        topology = self._V.mesh.topology
+    def _facets(self, condition: Dirichlet | Flux) -> Indices:
+        mesh, topology, facets = self._V.mesh, self._V.mesh.topology, condition.facets
         topology.create_connectivity(topology.dim - 1, topology.dim)
-        facets = np.asarray(facets, dtype=np.int32)
-        return fem.locate_dofs_topological(self._V, topology.dim - 1, facets)
+        if facets is None:
+            facets = exterior_facet_indices(topology)
+        elif callable(facets):
+            facets = locate_entities_boundary(mesh, topology.dim - 1, facets)
+        if not mesh.comm.allreduce(len(facets)):
+            raise InputError(f"a {type(condition).__name__} condition holds no facet")
+        return np.unique(facets).astype(np.int32)
+
+    def _nodes_on(self, facets: Indices) -> Indices:
+        return fem.locate_dofs_topological(self._V, self._V.mesh.topology.dim - 1, facets)
 
     def _add_value(self, value: Any, nodes: Indices) -> None:
         owned = nodes[nodes < self._owned]
@@ -152,10 +163,9 @@ class Boundary:
             self._flux, self._load = fem.Function(V), fem.Function(V).x
             ds = ufl.ds(1, domain=mesh, degree=QUADRATURE_DEGREE)
             self._compiled = compile_form(mesh.comm, self._flux * ufl.TestFunction(V) * ds)
-        data = NodalData("a flux", V, flux.value, self._nodes_on(flux.facets))
-        topology = mesh.topology
+        topology, facets = mesh.topology, self._facets(flux)
+        data = NodalData("a flux", V, flux.value, self._nodes_on(facets))
         topology.create_connectivity(topology.dim, topology.dim - 1)
-        facets = np.unique(flux.facets).astype(np.int32)
         owned = facets[facets < topology.index_map(topology.dim - 1).size_local]
         if mesh.comm.allreduce(len(np.setdiff1d(owned, exterior_facet_indices(topology)))):
             raise InputError("a flux is given on facets that are not on the boundary")

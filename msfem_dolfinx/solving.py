@@ -5,10 +5,12 @@ import warnings
 from collections.abc import Callable
 from typing import Any, Protocol
 
+from petsc4py import PETSc
+
 from .checks import integer, one_of
 from .deim.options import Deim, DeimReport
 from .deim.space import DeimSpace
-from .errors import AccuracyWarning, InputError
+from .errors import AccuracyWarning, InputError, SolverError
 from .linalg.distributed import Options
 from .offline.basis import Basis
 from .offline.construction import Progress
@@ -76,6 +78,7 @@ class Plan:
         reaction = problem.source.reaction(self.scheme.integrand)
         self.setting = Setting(problem, reaction, times, petsc_options, petsc_options_prefix)
         _ = problem.mass, problem.stiffness
+        PETSc.garbage_cleanup(problem.A.comm)  # in parallel, this frees what earlier runs left
 
     def space(self) -> Space:
         setting, basis, source = self.setting, self.basis, self.problem.source
@@ -151,7 +154,7 @@ def solve(
         deim: How to sample the source. With `online` it is assembled in full.
         online: How to enrich the space.
         reference: Also solve the fine problem, and report true errors.
-        reports: The rows of the history, evenly spaced. Each costs about four fine steps.
+        reports: The rows of the history, evenly spaced. Each costs about two fine steps.
             There are 5 by default, and 20 with `online` or `reference`.
         watch: Called on every rank with the initial `State` and with that of each step.
         checkpoint: A `Checkpoint`, to save the run as it goes or to resume it.
@@ -173,7 +176,12 @@ def solve(
     ready = time.perf_counter()
     keeper = checkpoint.keeper(plan) if checkpoint else None
     run = Run(space, plan.scheme, plan.estimator(), reference, keeper)
-    solution = run.finish(reports, watch, progress)
+    try:
+        solution = run.finish(reports, watch, progress)
+    except SolverError as error:
+        if plan.deim and not plan.deim.guard:
+            raise SolverError(f"{error}. The likelier cause is DEIM: turn its guard on") from None
+        raise
     solution.seconds["setup"] += planned - began
     solution.seconds["stepping"] += ready - planned
     return plan.conclude(solution)

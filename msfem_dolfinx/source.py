@@ -1,5 +1,6 @@
 """The source f(x, t, u), and the vectors and matrices that are assembled from it."""
 
+import math
 from collections.abc import Callable
 from functools import cached_property
 from numbers import Real
@@ -40,7 +41,7 @@ class Source:
             raise InputError("the source is complex; only real scalars are supported")
         if any(self._holds_u(d) for d in extract_type(source, ufl.classes.CompoundDerivative)):
             raise InputError("a source that holds derivatives of u is not supported")
-        self.expression = source
+        self.expression = _without_small_powers(source)
         self.depends_on_u = self._holds_u(source)
         self.depends_on_time = any(c is self.time for c in extract_constants(source))
         self._reactions: dict[Integrand, Reaction] = {}
@@ -165,6 +166,16 @@ def growth_rate(f: Callable[[Expr], Expr], u: fem.Function) -> Expr:
     )
     change = f(u) - at_zero
     return ufl.conditional(ufl.gt(abs(change), 1e-8 * abs(at_zero)), change / u, slope)
+
+
+def _without_small_powers(source: Expr) -> Expr:
+    """Write u**3 as u*u*u: C's pow would double the cost of assembly."""
+    products = {}
+    for power in extract_type(source, ufl.classes.Power):
+        base, exponent = power.ufl_operands
+        if isinstance(exponent, ufl.classes.IntValue) and 2 <= int(exponent) <= 6:
+            products[power] = math.prod([base] * int(exponent))
+    return ufl.replace(source, products) if products else source
 
 
 def _call(source: Callable, **symbols: Expr) -> Any:

@@ -11,8 +11,7 @@ from ..offline.grid import CoarseGrid
 from ..offline.territory import Territory
 from ..parallel import on_root
 from ..sizing import coarse_grids
-from ..solving import Plan
-from ..stepping.loop import require_stable_start
+from ..stepping.loop import time_grid
 from .job import Job
 from .plots import draw_field
 from .preparation import stored_basis
@@ -23,9 +22,7 @@ PICTURE = "kappa.png"
 def check(job: Job) -> None:
     model, case = job.model, job.model.case
     problem, comm, topology = model.problem, model.comm, model.mesh.topology
-    plan = Plan(problem, None, **(case.time.given() if case.time else {}))
-    doubt = require_stable_start(plan.setting, plan.scheme, problem.initial_values())
-    problem.boundary.load(0.0)
+    doubts = job.try_start()
     if case.deim and case.deim.file and on_root(comm, model.path(case.deim.file).exists):
         load_pod(model.path(case.deim.file), model.V)
 
@@ -44,7 +41,7 @@ def check(job: Job) -> None:
             f"{low:.6g} to {high:.6g}, contrast {high / low:.3g}"
             + ", a tensor" * (values.shape[1] > 1),
         ),
-        ("steps", f"{len(plan.setting.times) - 1:,}" if case.time else "steady"),
+        ("steps", f"{len(time_grid(case.time.step, case.time.end)) - 1:,}" if case.time else "steady"),
     ]
     coarse = None
     if case.basis:
@@ -62,4 +59,4 @@ def check(job: Job) -> None:
         ("expected memory", f"about {model.expected_bytes / 1e9:.2g} GB on {comm.size} rank(s)")
     )
     rows.append(("picture", str(job.out / PICTURE)))
-    job.console.table(rows, [*job.warnings, *plan.notes, *filter(None, [doubt])])
+    job.console.table(rows, [*job.warnings, *doubts])

@@ -11,6 +11,8 @@ from mpi4py import MPI
 from ..errors import AccuracyWarning
 from ..offline.basis import Basis
 from ..parallel import on_root
+from ..solving import Plan
+from ..stepping.loop import require_stable_start
 from . import folder
 from .case import read_case
 from .console import Console
@@ -36,6 +38,15 @@ class Job:
         on_root(comm, lambda: folder.require_writable(out))
         self.basis: Basis | None = None
         self.seconds = {"setup": time.perf_counter() - began, "offline": 0.0}
+
+    def try_start(self) -> list[str]:
+        """Refuse a run that could not take its first step, before any long work. Gives doubts."""
+        began, case, problem = time.perf_counter(), self.model.case, self.model.problem
+        plan = Plan(problem, None, **(case.time.given() if case.time else {}))
+        problem.boundary.load(0.0)
+        doubt = require_stable_start(plan.setting, plan.scheme, problem.initial_values())
+        self.seconds["setup"] += time.perf_counter() - began
+        return [*plan.notes, *filter(None, [doubt])]
 
     def prepare(self) -> dict[str, Any]:
         """Do the offline work, and return the arguments for solving."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +24,7 @@ from ..kappa import by_region, sample_field
 from ..limits import require_cells
 from ..parallel import Array, Indices, shared_failure
 from ..problem import Problem
-from .case import Case, Equation, Kappa
+from .case import Case, Equation, Kappa, Side
 from .formula import Formula, parse_formula
 from .memory import require_room
 
@@ -144,24 +145,29 @@ class Model:
         return Problem(self.V, kappa, symbolic, start, bcs, equation.quadrature_degree)
 
     def _conditions(self, equation: Equation, constants: dict) -> list[Dirichlet | Flux]:
+        conditions: list[Dirichlet | Flux] = []
+        for name, side, facets in self._named_sides:
+            key = f"boundary.{name}"
+            formula = self._parse(key, side.value or side.flux or "", "t", equation)
+            value = self._numeric(key, formula, constants)
+            if side.value is not None:
+                conditions.append(Dirichlet(facets, value))
+            elif formula.names or formula.numpy():
+                conditions.append(Flux(facets, value))
+        return conditions
+
+    @cached_property
+    def _named_sides(self) -> list[tuple[str, Side, Indices]]:
+        """The unnamed facets come first, so that a named side holds where it meets them."""
         topology, named = self.mesh.topology, dict(self.case.boundary)
         topology.create_connectivity(topology.dim - 1, topology.dim)
         other = None if "other" in self._sides else named.pop("other", None)
         sides = [(name, side, self._facets(name)) for name, side in named.items()]
         taken = np.concatenate([np.zeros(0, dtype=np.int32), *(facets for *_, facets in sides)])
         rest = np.setdiff1d(exterior_facet_indices(topology), taken)
-        # A named side comes later, and so holds where it meets the rest.
-        conditions: list[Dirichlet | Flux] = [] if other else [Dirichlet(rest, 0.0)]
-        for name, side, facets in [("other", other, rest), *sides] if other else sides:
-            key = f"boundary.{name}"
-            formula = self._parse(key, side.value or side.flux or "", "t", equation)
-            value = self._numeric(key, formula, constants)
-            kind = Flux if side.value is None else Dirichlet
-            if kind is Dirichlet or formula.names or formula.numpy():
-                conditions.append(
-                    kind(facets, (lambda x, t, f=value: f(x, t)) if "t" in formula.names else value)
-                )
-        return conditions
+        if self.comm.allreduce(len(rest)):
+            sides.insert(0, ("other", other or Side(value="0"), rest))
+        return sides
 
     def _facets(self, name: str) -> Indices:
         box = {side: (a, end) for a in range(len(self._axes)) for end, side in enumerate(SIDES[a])}
@@ -196,4 +202,5 @@ class Model:
             except InputError as error:
                 raise InputError(f"{key}: {error}") from None
 
-        return evaluate
+        # The library takes a function that needs t for one that changes with time.
+        return (lambda x, t: evaluate(x, t)) if "t" in formula.names else evaluate

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -55,8 +54,10 @@ def draw_overview(path: Path, title: str, solution: Solution, basis: Basis | Non
             parts += [partial(_history, solution=solution), partial(_size, solution=solution)]
         rows = 1 if len(parts) < 4 else 2
         figure, panels = _figure(title, rows, -(-len(parts) // rows))
-        for part, panel in zip_longest(parts, panels, fillvalue=Axes.remove):
-            part(panel)
+        for part in parts:
+            part(panels.pop(0))
+        for spare in panels:
+            spare.remove()
         _save(figure, path)
 
     on_root(problem.comm, draw)

@@ -18,6 +18,7 @@ from .plots import draw_overview
 
 def run(job: Job, resume: bool) -> None:
     model, out, console, comm = job.model, job.out, job.console, job.model.comm
+    job.try_start()
     case, options = model.case, job.prepare()
     resumed = resume and on_root(comm, (out / folder.CHECKPOINT).exists)
     if resumed:

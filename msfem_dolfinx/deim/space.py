@@ -69,7 +69,9 @@ class DeimSpace(CoarseSpace):
         self._cells, self._step_cost = cells, cells + STEP_OVERHEAD + basis.size
         self._longest = TIMED_INTERVAL if problem.source.depends_on_time else LONGEST_INTERVAL
         self._lumped_mass = problem.mass @ np.ones(problem.owned)
-        self.ledger = Ledger(0.0, interval=other.ledger.interval if other else FIRST_INTERVAL)
+        self.ledger: Ledger = Ledger(
+            0.0, interval=other.ledger.interval if other else FIRST_INTERVAL
+        )
         self.restart()
 
     def restart(self) -> None:
