@@ -47,7 +47,7 @@ def run(problem, basis, method, tolerance, steps):
         scheme="etd",
         online=msfem.Online(method, tolerance, operator="stiffness"),
         reference=True,
-        reports=30,
+        reports=20,
     )
     history = [
         {"time": report.time, "dofs": report.dofs}
@@ -85,7 +85,7 @@ def draw(path, histories):
 def main():
     V, options = start(__doc__)
     bases = {field: make_basis(V, options, field, modes=2) for field in options.fields}
-    steps = 6 if options.quick else 150
+    steps = 3 if options.quick else 100
 
     histories, summaries = [], []
     for sign, (field, method, tolerance) in product(SIGNS, RUNS):
@@ -94,7 +94,9 @@ def main():
         labels = {"sign": sign, "field": field, "method": method, "tolerance": tolerance}
         histories += [labels | row for row in history]
         summaries.append(labels | summary)
-    write_table(options.out, "methods-history", histories)
+        # After every run, as the twelve of them take a while.
+        write_table(options.out, "methods-history", histories)
+        write_table(options.out, "methods", summaries)
     write_table(options.out, "methods", summaries, f"At t = {steps * STEP:g}, errors in %")
 
     if IS_ROOT:

@@ -58,9 +58,10 @@ def train(problem, basis, settings, pods):
 def run_studies(V, options, bases, raster, sign, epsilon):
     """Errors over time, a summary of each run, and images of the last states."""
     step, other_epsilon = EPSILONS[epsilon]
-    steps = 12 if options.quick else round(0.06 / step)
+    steps = 6 if options.quick else round(0.06 / step)
     end, window = steps * step, 5 / 6 * steps * step
-    settings = {"scheme": "etd", "step": step, "end": end, "every": steps // 12, "reports": 1}
+    every = max(steps // 12, 1)
+    settings = {"scheme": "etd", "step": step, "end": end, "every": every, "reports": 1}
     problems = {name: make_problem(V, k, sign, epsilon) for name, k in options.fields.items()}
 
     # Training. The runs that are wanted anyway, for comparison, train four of the studies.
@@ -125,8 +126,10 @@ def draw_errors(path, histories):
     for panel, (sign, epsilon) in zip(axes.flat, product(SIGNS, EPSILONS), strict=True):
         for form, style in {"no DEIM": "k-", "paper": "C3x:", "guarded": "C0."}.items():
             rows = select(histories, sign=sign, epsilon=epsilon, form=form)
-            panel.semilogy(column(rows, "time"), column(rows, "l2"), style, label=form)
-        panel.set(title=f"{sign}, ε = {epsilon}", xlabel="t", ylabel="L² error, %")
+            # A run that blows up would flatten the others.
+            errors = np.minimum(column(rows, "l2"), 1e4)
+            panel.semilogy(column(rows, "time"), errors, style, label=form)
+        panel.set(title=f"{sign}, ε = {epsilon}", xlabel="t", ylabel="L² error in %, cut at 10⁴")
     figure.legend(*panel.get_legend_handles_labels(), loc="outside lower center", ncols=3)
     figure.savefig(path)
 
