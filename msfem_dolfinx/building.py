@@ -36,6 +36,7 @@ def build_basis(
     oversampling: float | None = None,
     snapshots: str = "harmonic",
     seed: int = 0,
+    end: float | None = None,
     progress: Progress | None = None,
 ) -> Basis:
     """Build a multiscale space for a problem's mesh, κ and Dirichlet nodes.
@@ -58,6 +59,7 @@ def build_basis(
             The default is 0.5 for `"msgfem"`, and else 0.
         snapshots: For `"gmsfem"`: all `"harmonic"` functions, or a few `"random"` ones.
         seed: For random snapshots.
+        end: The length of the runs to come. It lets `accuracy` see their time scale and data.
         progress: Called with the name of a stage, the work done and the work in all.
     """
     options = basis_options(
@@ -82,7 +84,7 @@ def build_basis(
     else:
         caps = [MOST_MODES // 2, MOST_MODES] if modes is None else [modes]
         candidates = (build(shape, most) for shape in shapes for most in caps)
-        basis = to_accuracy(problem, candidates, accuracy)
+        basis = to_accuracy(problem, candidates, accuracy, end and positive_number("end", end))
     if problem.comm.rank == 0:
         for text in basis.warnings:
             warnings.warn(text, AccuracyWarning, stacklevel=3)

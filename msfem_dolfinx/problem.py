@@ -9,6 +9,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.fem.petsc import assemble_matrix
 from petsc4py import PETSc
+from ufl.algorithms.analysis import extract_constants
 
 from .boundary import Boundary, NodalData
 from .checks import integer
@@ -17,7 +18,7 @@ from .forms import Forms, bind
 from .kappa import as_kappa, cell_values, principal_values
 from .linalg.distributed import Matrix
 from .parallel import Array
-from .source import Source
+from .source import Expr, Source
 
 
 class Problem:
@@ -56,6 +57,7 @@ class Problem:
         self.owned: int = V.dofmap.index_map.size_local
         self.dofs: int = V.dofmap.index_map.size_global
         self.kappa = as_kappa(V.mesh, kappa)
+        self.kappa_constants = extract_constants(kappa) if isinstance(kappa, Expr) else []
         self.source = Source(V, source, integer("quadrature_degree", quadrature_degree))
         self.boundary = Boundary(V, bcs)
         self.forms = Forms(V, self.kappa)

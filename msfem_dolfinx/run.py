@@ -13,15 +13,19 @@ from .norms import Errors, errors_between
 from .offline.construction import Progress
 from .online.estimate import Estimator
 from .online.space import OnlineSpace
-from .parallel import Array
+from .parallel import Array, largest
 from .results import Level, Report, Solution, State
+from .stepping.checks import require_determined, require_stable_start, step_warning
+from .stepping.coarse import CoarseSpace
 from .stepping.fine import FineSpace
-from .stepping.loop import Step, march, require_stable_start, step_warning
+from .stepping.loop import Step, march
 from .stepping.schemes import STEADY, Scheme
 from .stepping.space import Space
 
 # Residuals that may wait for the estimator. Each is a fine vector.
 BATCH = 16
+# The step is checked against the source's rates whenever u has grown by this factor.
+GROWTH = 8.0
 
 
 class Keeper(Protocol):
@@ -82,6 +86,13 @@ class Run:
         stored = keeper.load() if keeper else None
         self._own = self._resumed(stored) if stored else Trajectory(space, scheme, [initial])
         self._own.seconds["setup"] += setup
+        self._smallest, self._travelled = largest(space.comm, self._own.past[0]), 0.0
+        self._fastest: tuple[float, Step] | None = None
+        self._lost: Array | None = None
+        if isinstance(space, CoarseSpace) and scheme is not STEADY:
+            with self._own.timing("estimate"):
+                start = space.from_fine(initial, 0.0) if stored else self._own.past[0]
+                self._lost = self._problem.mass @ (initial - space.to_fine(start))
         self._reference = Trajectory(self._fine, scheme, [initial]) if reference else None
 
     def finish(
@@ -95,6 +106,7 @@ class Run:
             watch(State(space, 0, own.past[0], function))
         while own.index < last:
             step = own.advance()
+            self._observe(step)
             if step.number in reported:
                 self._report(step)
             if watch:
@@ -106,6 +118,21 @@ class Run:
         self._fill_estimates()
         return self._solution()
 
+    def _observe(self, step: Step) -> None:
+        """Look, at little cost, for what may come and go between two reports."""
+        space = self._space
+        size = largest(space.comm, step.past[0])
+        if size > GROWTH * self._smallest > 0:
+            with self._own.timing("estimate"):
+                self._check_step(space.to_fine(step.past[0]), step)
+            self._smallest = size
+        self._smallest = min(size, self._smallest) or size
+        if self._lost is not None and self._problem.source.depends_on_time:
+            change = largest(space.comm, step.past[0] - step.past[1])
+            self._travelled += change
+            if self._fastest is None or change > self._fastest[0]:
+                self._fastest = change, step
+
     def _report(self, step: Step) -> None:
         space, now = self._space, float(self._setting.times[step.number])
         report = Report(0 if self._scheme is STEADY else step.number, now, space.dofs)
@@ -113,18 +140,32 @@ class Run:
             u = space.to_fine(step.past[0])
             # Beside sampled steps even this is costly, so there it waits for the end.
             if not isinstance(space, DeimSpace) or now == self._setting.times[-1]:
-                too_large = step_warning(self._setting, self._scheme, u, now)
-                self._step_warning = self._step_warning or too_large
+                self._check_step(u, step)
+            if self._scheme is STEADY:
+                require_determined(self._fine, u)
             if self._estimator:
                 solution = u if step.solution is step.past[0] else space.to_fine(step.solution)
-                stage = step.stage.mapped(space.to_fine)
-                report.indicator = self._estimator.add(self._fine, stage, solution)
+                stage, lost = step.stage.mapped(space.to_fine), self._lost_so_far()
+                report.indicator = self._estimator.add(self._fine, stage, solution, lost)
         if isinstance(space, OnlineSpace):
             report.indicator = space.levels[-1].indicator
         report.errors = self._errors(u)
         self._history.append(report)
         if self._estimator and len(self._estimator.waiting) >= BATCH:
             self._fill_estimates()
+
+    def _lost_so_far(self) -> Array | None:
+        """What the coarse space could not hold of the initial state, and of a pulse."""
+        if self._lost is None or self._fastest is None or not self._fastest[0]:
+            return self._lost
+        # The fastest step stands for all, in proportion to how far they moved.
+        (change, step), to_fine = self._fastest, self._space.to_fine
+        residual = self._fine.residual(step.stage.mapped(to_fine), to_fine(step.solution))
+        return self._lost + self._travelled / change * residual
+
+    def _check_step(self, u: Array, step: Step) -> None:
+        now = float(self._setting.times[step.number])
+        self._step_warning = self._step_warning or step_warning(self._setting, self._scheme, u, now)
 
     def _errors(self, u: Array) -> Errors | None:
         if self._reference is None:

@@ -10,7 +10,7 @@ from .linalg.coarse import CoarseMatrix
 from .norms import matrix_norm
 from .offline.basis import Basis
 from .online.estimate import Estimator
-from .parallel import Array, Mask, total
+from .parallel import Array, Mask, norm, total
 from .problem import Problem
 from .stepping.coarse import CoarseSpace
 from .stepping.fine import FineSpace
@@ -36,7 +36,9 @@ def coarse_grids(problem: Problem) -> list[list[int]]:
     return [shape.tolist() for shape in shapes[: 2 - np.array_equal(*shapes)]]
 
 
-def to_accuracy(problem: Problem, candidates: Iterable[Basis], accuracy: float) -> Basis:
+def to_accuracy(
+    problem: Problem, candidates: Iterable[Basis], accuracy: float, end: float | None
+) -> Basis:
     """Take the first candidate that is well within the accuracy, and drop what it can spare.
 
     By Galerkin orthogonality, the squared error of a subspace is that of the whole candidate,
@@ -44,7 +46,7 @@ def to_accuracy(problem: Problem, candidates: Iterable[Basis], accuracy: float) 
     """
     best: Probe | None = None
     for basis in candidates:
-        probe = Probe(problem, basis)
+        probe = Probe(problem, basis, end)
         best = probe if best is None or probe.error < best.error else best
         if probe.error <= 0.7 * accuracy:
             break
@@ -52,7 +54,7 @@ def to_accuracy(problem: Problem, candidates: Iterable[Basis], accuracy: float) 
     basis = best.basis
     if best.error > accuracy:
         basis.warnings.append(
-            f"the offline space cannot reach an accuracy of {100 * accuracy:.3g} %: with "
+            f"the offline space cannot safely reach an accuracy of {100 * accuracy:.3g} %: with "
             f"{basis.size} functions its error is about {100 * best.error / CAUTION:.2g} %. "
             "Turn on online enrichment ([online]), or allow more modes or a finer coarse grid"
         )
@@ -75,28 +77,34 @@ def to_accuracy(problem: Problem, candidates: Iterable[Basis], accuracy: float) 
 class Probe:
     """One linear solve that stands for the problem.
 
-    It is the steady problem where the source does not depend on u. Otherwise, or where that has
-    no unique solution or a zero one, it is one long step from the initial state.
+    With an `end`, it is one step of that length from the initial state, with the data of the
+    time at which that is strongest. Without, it is the steady problem, or a long step where that
+    is nonlinear or has no unique solution other than zero.
     """
 
-    def __init__(self, problem: Problem, basis: Basis) -> None:
+    def __init__(self, problem: Problem, basis: Basis, end: float | None) -> None:
         self.basis, grid = basis, basis.territory.grid
         reaction = problem.source.reaction(STEADY.integrand)
         initial = problem.initial_values()
-        stage, duration = Stage(1.0, 0.0, None, at=initial), 0.0
-        setting = Setting(problem, reaction, np.zeros(2))
-        driven = FineSpace(setting).residual(stage, 0 * initial).any()
-        driven = problem.comm.allreduce(driven or initial[problem.boundary.fixed].any())
-        if problem.source.depends_on_u or not problem.boundary.has_dirichlet or not driven:
+        setting = Setting(problem, reaction, np.linspace(0, end or 0.0, 9 if end else 2))
+        fine, duration = FineSpace(setting), end or 0.0
+
+        def forcing(time: float) -> float:
+            steady = Stage(1.0, time, None, at=initial)
+            return norm(problem.comm, fine.residual(steady, fine.origin(initial, time)))
+
+        time = max(setting.times.tolist(), key=forcing)
+        plain = problem.boundary.has_dirichlet and not problem.source.depends_on_u
+        if not end and not (forcing(0.0) and plain):
             duration = 0.05 * ((grid.upper - grid.lower) ** 2).max() / problem.typical_kappa
-            stage = Stage(duration, 0.0, initial, at=initial)
+        stage = Stage(duration or 1.0, time, initial if duration else None, at=initial)
 
         space = CoarseSpace(setting, basis)
         coarse = stage.mapped(lambda values: space.from_fine(values, 0.0))
         solution = space.solve(coarse, [space.from_fine(initial, 0.0)])
         u, self._coefficients = space.to_fine(solution), solution[: basis.size]
         estimator = Estimator(basis.territory, duration)
-        estimator.add(FineSpace(setting), coarse.mapped(space.to_fine), u)
+        estimator.add(fine, stage, u)
         self.error = CAUTION * estimator.flush()[0]
         self._energy = matrix_norm(problem, problem.stiffness, u)
         self._weights = stage.key

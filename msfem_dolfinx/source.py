@@ -165,7 +165,8 @@ def growth_rate(f: Callable[[Expr], Expr], u: fem.Function) -> Expr:
         for value in (f(zero), derivative(f, zero))
     )
     change = f(u) - at_zero
-    return ufl.conditional(ufl.gt(abs(change), 1e-8 * abs(at_zero)), change / u, slope)
+    resolved = ufl.gt(abs(change) + abs(slope * u), 1e-8 * abs(at_zero))
+    return ufl.conditional(resolved, change / u, slope)
 
 
 def _without_small_powers(source: Expr) -> Expr:

@@ -24,6 +24,12 @@ from .stepping.space import Space
 ESTIMATOR_BYTES = 2**29
 
 
+class SweepError(SolverError):
+    def __init__(self, message: str, solutions: list[Solution | None]) -> None:
+        super().__init__(message)
+        self.solutions = solutions
+
+
 @one_thread()
 def sweep(
     problem: Problem,
@@ -55,10 +61,15 @@ def sweep(
 
     Returns:
         The solutions, in the order of the values.
+
+    Raises:
+        SolverError: After all solves, if any failed. Its `solutions` has the others, and None.
     """
     counts = {len(values) for values in parameters.values()}
     if len(counts) != 1 or not all(isinstance(key, fem.Constant) for key in parameters):
         raise InputError("parameters must map Constants to lists of values of one length")
+    if any(constant is held for constant in parameters for held in problem.kappa_constants):
+        raise InputError("cannot sweep a Constant that kappa holds: a sweep keeps its operators")
     count = counts.pop()
     queries = Queries(
         Plan(problem, basis, **options), compress, reference, integer("reports", reports)
@@ -66,21 +77,24 @@ def sweep(
     # The ends and the middle come first, so that what is learned interpolates the rest.
     order = list(dict.fromkeys([0, count - 1, count // 2, *range(count)])) if count else []
     originals = {constant: constant.value.copy() for constant in parameters}
-    solutions = {}
+    solutions, failures = {}, []
     try:
         for done, k in enumerate(order):
             for constant, values in parameters.items():
                 constant.value = values[k]
             try:
                 solutions[k] = queries.plan.conclude(queries.solve())
-            except SolverError as error:
+            except (SolverError, InputError) as error:
                 at = ", ".join(str(values[k]) for values in parameters.values())
-                raise SolverError(f"at the sweep's value {at}: {error}") from None
+                failures.append(f"at the sweep's value {at}: {error}")
+                queries.forget()
             if progress:
                 progress("sweep", done + 1, count)
     finally:
         for constant, value in originals.items():
             constant.value = value
+    if failures:
+        raise SweepError("\n".join(failures), [solutions.get(k) for k in range(count)])
     return [solutions[k] for k in range(count)]
 
 
@@ -93,6 +107,12 @@ class Queries:
         if compress and (not plan.deim or plan.online or not plan.duration):
             raise InputError("compress needs time steps and DEIM, and no online enrichment")
         self._estimator = plan.estimator(ESTIMATOR_BYTES)
+        self.forget()
+
+    def forget(self) -> None:
+        """Start afresh: what a failed solve has learned may be spoilt."""
+        if self._estimator:
+            self._estimator.clear()
         self._space: Space | None = None
         self._basis: CompressedBasis | None = None
         self._compressed: CompressedSpace | None = None
@@ -120,7 +140,7 @@ class Queries:
                 self._compressed = None
                 space.model.attach(space)
                 if self._estimator:
-                    self._estimator.waiting.clear()
+                    self._estimator.clear()
 
         steps = len(space.setting.times) - 1
         # Early steps change most, so they are sampled more densely.

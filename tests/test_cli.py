@@ -267,3 +267,13 @@ def test_killed_runs_resume_on_other_rank_counts(msfem, tmp_path):
     assert solution(tmp_path / "b") == pytest.approx(solution(tmp_path), abs=1e-8)
     assert (tmp_path / "b/out/solution.pvd").read_text().count("<DataSet") == 11
     assert len(rows(tmp_path / "b/out/history.csv")) == len(rows(tmp_path / "out/history.csv"))
+
+
+def test_overwrite_spares_inputs_and_the_users_own_files(msfem, tmp_path):
+    (tmp_path / "out/series").mkdir(parents=True)
+    Image.new("L", (4, 4), 7).save(tmp_path / "out/kappa.png")
+    (tmp_path / "out/series/notes.txt").write_text("mine")
+    case = 'kappa = { file = "out/kappa.png", facies = { 7 = 1 } }'
+    assert "another --out" in msfem(case, "--overwrite", name="check", status=2)
+    msfem(case, "--overwrite")
+    assert (tmp_path / "out/series/notes.txt").read_text() == "mine"

@@ -153,7 +153,7 @@ def test_a_requested_accuracy_is_met_without_much_to_spare(accuracy):
 
 
 def test_an_accuracy_out_of_reach_warns():
-    with pytest.warns(msfem.AccuracyWarning, match=r"cannot reach.*\[online\]"):
+    with pytest.warns(msfem.AccuracyWarning, match=r"cannot safely reach.*\[online\]"):
         msfem.build_basis(steady(), (3, 3), 3, accuracy=1e-4)
 
 
@@ -209,3 +209,9 @@ def test_independent_keeps_as_many_functions_as_the_rank(rank, extra, seed):
     vectors = np.random.default_rng(seed).standard_normal((rank + extra, rank))
     keep = independent(sparse.csr_array(vectors @ vectors.T), tolerance=1e-9)
     assert keep.sum() == np.linalg.matrix_rank(vectors[keep]) == rank
+
+
+def test_accuracy_sees_a_source_that_starts_from_zero():
+    problem = steady(source=lambda t: t)
+    basis = msfem.build_basis(problem, accuracy=0.02, end=0.1)
+    assert msfem.solve(problem, basis, step=0.01, end=0.1, reference=True).errors.energy < 0.03

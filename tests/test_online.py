@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
+import ufl
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from problems import ETD, allen_cahn, distance, medium, saddle, side, space, steady
@@ -109,6 +110,12 @@ def test_the_memory_budget_changes_no_result(sharp):
     assert distance(problem, *runs).energy < 1e-12
 
 
+def test_residuals_that_add_up_warn(sharp):
+    problem, basis, options = sharp
+    with pytest.warns(msfem.AccuracyWarning, match="add up to"):
+        msfem.solve(problem, basis, **options, scheme="etd", online=Online("accumulate", 0.05))
+
+
 def test_a_tolerance_that_is_missed_warns(sharp):
     problem, basis, options = sharp
     with pytest.warns(msfem.AccuracyWarning, match="did not reach its tolerance"):
@@ -137,3 +144,33 @@ def test_a_lost_solution_warns_and_a_constant_one_does_not(sharp):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         assert msfem.solve(problem, msfem.build_basis(problem, (2, 2), 2), **ETD).estimate < 1e-3
+
+
+@pytest.mark.parametrize("cause", ["initial state", "pulse"])
+def test_the_estimate_remembers_what_slow_diffusion_does_not_erase(cause):
+    def spot(x, exp=np.exp):
+        return exp(-((x[0] - 0.4) ** 2 + (x[1] - 0.55) ** 2) / 0.003)
+
+    def pulse(x, t):
+        return ufl.conditional(ufl.lt(abs(t - 0.085), 0.01), spot(x, ufl.exp), 0.0)
+
+    data = {"initial": spot} if cause == "initial state" else {"source": pulse}
+    problem = msfem.Problem(space([48, 48]), 1e-5, **data, bcs=[msfem.Dirichlet()])
+    basis = msfem.build_basis(problem, (6, 6), 3)
+    solution = msfem.solve(problem, basis, step=0.01, end=0.5, reference=True, reports=2)
+    assert 0.5 < solution.estimate / solution.errors.energy < 2
+    assert solution.warnings
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_the_tolerance_does_not_depend_on_an_offset(method):
+    V, errors = space([48, 48]), []
+    for offset in (0.0, 300.0):
+        bcs = [msfem.Dirichlet(side(V, 0, end), offset + end) for end in (0.0, 1.0)]
+        problem = msfem.Problem(V, medium(V), initial=offset, bcs=bcs)
+        basis = msfem.build_basis(problem, (6, 6), 3)
+        solution = msfem.solve(
+            problem, basis, step=1e-3, end=5e-3, online=Online(method), reference=True
+        )
+        errors.append(solution.errors.energy)
+    assert max(errors) < 2e-3

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import create_submesh, locate_entities
 from problems import allen_cahn, facets, side, space, steady
 
 import msfem_dolfinx as msfem
@@ -105,3 +106,54 @@ def test_an_end_that_is_no_multiple_of_the_step():
     with pytest.warns(msfem.AccuracyWarning, match="steps of 0.25"):
         solution = msfem.solve(msfem.Problem(space([2, 2]), 1.0, 1.0), step=0.3, end=1.0)
     assert solution.values == pytest.approx(1.0)
+
+
+def test_a_singular_steady_problem():
+    square = msfem.box_mesh([9, 9])
+    apart = np.setdiff1d(
+        np.arange(81), locate_entities(square, 2, lambda x: abs(x[0] - 0.5) < 0.06)
+    )
+    V = fem.functionspace(create_submesh(square, 2, apart.astype(np.int32))[0], ("Lagrange", 1))
+    pieces = msfem.Problem(V, lambda x: 1 + x[1], 1.0, bcs=[msfem.Dirichlet(side(V, 0, 0.0))])
+    rate = fem.Constant(V.mesh, 0.0)
+    for problem in (pieces, msfem.Problem(V, lambda x: 1 + x[1], lambda u: 1 - rate * u)):
+        for basis in (None, msfem.build_basis(problem, (3, 3), 2)):
+            with pytest.raises((msfem.InputError, msfem.SolverError), match=r"singular|Newton"):
+                msfem.solve(problem, basis)
+
+
+def test_an_instability_between_two_reports_warns():
+    def source(t, u):
+        return -ufl.conditional(ufl.lt(abs(t - 0.025), 0.014), 5e3, 1.0) * u
+
+    with pytest.warns(msfem.AccuracyWarning, match="too large"):
+        msfem.solve(
+            msfem.Problem(space([2, 2]), 1.0, source, 1.0),
+            step=1e-3,
+            end=0.1,
+            scheme="sbdf2",
+            reports=1,
+        )
+
+
+def test_the_largest_etd_step_is_taken_from_pure_phases():
+    solution = msfem.solve(allen_cahn(initial=1.0, closed=True), step=0.01, end=0.02, scheme="etd")
+    assert solution.values == pytest.approx(1.0) and not solution.warnings
+
+
+def test_a_sweep_refuses_kappa_and_survives_a_failure():
+    V = space([2, 2])
+    c = fem.Constant(V.mesh, 1.0)
+    with pytest.raises(msfem.InputError, match="kappa holds"):
+        msfem.sweep(msfem.Problem(V, c), None, {c: [1, 2]}, step=0.1, end=0.1)
+    problem = msfem.Problem(V, 1.0, lambda u: c * u, 1.0)
+    with pytest.raises(msfem.SolverError, match="value 1000") as failure:
+        msfem.sweep(problem, None, {c: [1000, 2]}, step=0.1, end=0.1, scheme="etd")
+    assert failure.value.solutions[0] is None
+    assert failure.value.solutions[1].values == pytest.approx(np.exp(0.2))
+
+
+@pytest.mark.parametrize("options", [{"pc_type": "nonsense"}, {"pc_tpye": "lu"}])
+def test_bad_petsc_options(options):
+    with pytest.raises(msfem.InputError, match=r"nonsense|pc_tpye"):
+        msfem.solve(steady(), petsc_options=options)

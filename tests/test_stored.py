@@ -136,3 +136,14 @@ def test_version_1_checkpoints_still_open(tmp_path, variant):
     )
     assert steps[0] == 11
     assert distance(problem, resumed, msfem.solve(problem, basis, **options)).l2 < 1e-3
+
+
+def test_a_checkpoint_knows_data_that_changes_after_the_start(tmp_path):
+    V, checkpoint = space([4, 4]), Checkpoint(tmp_path / "state.h5", 5, resume=True)
+    first, second = (
+        msfem.Problem(V, 1.0, bcs=[msfem.Dirichlet(value=lambda x, t, h=h: h * (t > 0.005))])
+        for h in (1, 100)
+    )
+    msfem.solve(first, step=1e-3, end=0.01, checkpoint=checkpoint)
+    with pytest.raises(msfem.InputError, match="boundary data"):
+        msfem.solve(second, step=1e-3, end=0.02, checkpoint=checkpoint)

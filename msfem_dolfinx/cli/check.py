@@ -41,7 +41,10 @@ def check(job: Job) -> None:
             f"{low:.6g} to {high:.6g}, contrast {high / low:.3g}"
             + ", a tensor" * (values.shape[1] > 1),
         ),
-        ("steps", f"{len(time_grid(case.time.step, case.time.end)) - 1:,}" if case.time else "steady"),
+        (
+            "steps",
+            f"{len(time_grid(case.time.step, case.time.end)) - 1:,}" if case.time else "steady",
+        ),
     ]
     coarse = None
     if case.basis:

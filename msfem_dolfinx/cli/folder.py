@@ -4,7 +4,6 @@ import csv
 import itertools
 import json
 import math
-import shutil
 import tempfile
 from collections.abc import Iterable
 from importlib.metadata import version
@@ -25,16 +24,9 @@ from ..results import Report
 
 FORMAT_VERSION = 1
 CHECKPOINT = "checkpoint.h5"
-RUN_FILES = (
-    CHECKPOINT,  # first, so that a kill cannot leave it behind without its series
-    "summary.json",
-    "solution.npz",
-    "history.csv",
-    "eigenvalues.csv",
-    "overview.png",
-    "solution.pvd",
-    "series",
-)
+FINAL_FILES = ("summary.json", "solution.npz", "history.csv", "eigenvalues.csv", "overview.png")
+# The checkpoint goes first, so that a kill cannot leave it behind without its series.
+RUN_FILES = (CHECKPOINT, *FINAL_FILES, "solution.pvd", "series")
 SWEEP_FILES = ("sweep.json", "sweep.csv", "sweep.png", "solutions")
 
 
@@ -53,7 +45,10 @@ def clear(folder: Path, names: Iterable[str], overwrite: bool) -> str | None:
         return None
     if overwrite:
         for path in earlier:
-            shutil.rmtree(path) if path.is_dir() and not path.is_symlink() else path.unlink()
+            # A folder may also hold files of the user's.
+            ours = [*path.glob("frame_*vtu"), *path.glob("[0-9][0-9][0-9][0-9]*.npz")]
+            for file in ours if path.is_dir() else [path]:
+                file.unlink()
         return f"deleted the earlier results in {folder}"
     aside = next(p for k in itertools.count(1) if not (p := folder / f"earlier-{k}").exists())
     aside.mkdir()

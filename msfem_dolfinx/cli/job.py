@@ -1,18 +1,19 @@
 """What `run` and `sweep` share: a checked case, its offline work, and its output folder."""
 
+import math
 import time
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
-from ..errors import AccuracyWarning
+from ..errors import AccuracyWarning, InputError
 from ..offline.basis import Basis
-from ..parallel import on_root
+from ..parallel import largest, on_root
 from ..solving import Plan
-from ..stepping.loop import require_stable_start
+from ..stepping.checks import require_stable_start
 from . import folder
 from .case import read_case
 from .console import Console
@@ -44,7 +45,13 @@ class Job:
         began, case, problem = time.perf_counter(), self.model.case, self.model.problem
         plan = Plan(problem, None, **(case.time.given() if case.time else {}))
         problem.boundary.load(0.0)
-        doubt = require_stable_start(plan.setting, plan.scheme, problem.initial_values())
+        initial = problem.initial_values()
+        if (
+            largest(problem.comm, plan.setting.reaction.assemble(initial, plan.setting.times[1]))
+            == math.inf
+        ):
+            raise InputError("equation.source is not finite everywhere, at the initial state")
+        doubt = require_stable_start(plan.setting, plan.scheme, initial)
         self.seconds["setup"] += time.perf_counter() - began
         return [*plan.notes, *filter(None, [doubt])]
 
@@ -61,7 +68,12 @@ class Job:
     def store_recorded(self, options: dict[str, Any]) -> None:
         store_recorded(self.model, options.get("deim"), self.console)
 
-    def clear(self, names: Iterable[str]) -> None:
+    def clear(self, names: Sequence[str]) -> None:
+        case, outputs = self.model.case, [(self.out / name).resolve() for name in names]
+        tables = [case.kappa, case.basis, case.deim]
+        for name in filter(None, [case.domain.mesh, *(table.file for table in tables if table)]):
+            if any(self.model.path(name).resolve().is_relative_to(path) for path in outputs):
+                raise InputError(f"{name} is where a result would be written: use another --out")
         if note := on_root(self.model.comm, lambda: folder.clear(self.out, names, self._overwrite)):
             self.console.say(note)
 

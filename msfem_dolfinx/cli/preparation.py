@@ -61,7 +61,8 @@ def make_basis(model: Model, console: Console) -> Basis | None:
     if basis := stored_basis(model):
         console.say(f"read the basis from {table.file}")
         return basis
-    basis = build_basis(model.problem, **table.given("file"), progress=console.progress)
+    end = model.case.time.end if model.case.time else None
+    basis = build_basis(model.problem, **table.given("file"), end=end, progress=console.progress)
     if table.file:
         save_basis(model.path(table.file), basis)
         console.say(f"wrote the basis to {table.file}")

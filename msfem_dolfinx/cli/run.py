@@ -1,5 +1,6 @@
 """`msfem run`."""
 
+import json
 from pathlib import Path
 from typing import Any
 
@@ -22,14 +23,15 @@ def run(job: Job, resume: bool) -> None:
     case, options = model.case, job.prepare()
     resumed = resume and on_root(comm, (out / folder.CHECKPOINT).exists)
     if resumed:
-        console.say(f"resuming from {out / folder.CHECKPOINT}; the results there will be renewed")
+        console.say(f"resuming from {out / folder.CHECKPOINT}")
     else:
         if resume:
             console.say(f"there is no checkpoint in {out}: starting from the beginning")
         job.clear(folder.RUN_FILES)
     if case.time and (resumed or case.output.checkpoint_every):
         every = case.output.checkpoint_every
-        options["checkpoint"] = Checkpoint(out / folder.CHECKPOINT, every, resume=True)
+        formulas = json.dumps([case.equation.given(), case.given()["boundary"]], sort_keys=True)
+        options["checkpoint"] = Checkpoint(out / folder.CHECKPOINT, every, True, formulas)
 
     solution = solve(
         model.problem,
@@ -69,6 +71,8 @@ class Frames:
         if self._series is None:
             # The first state of a resumed run is the one after the checkpoint.
             keep = state.time * (1 - 0.5 / state.step) if state.time else None
+            if keep:
+                self._job.clear(folder.FINAL_FILES)
             self._series = Series(self._job.out, self._job.model.problem.kappa, keep_until=keep)
         if state.step % self._every == 0 or state.step == self._last:
             self._series.write(state.u, state.time)

@@ -1,16 +1,18 @@
 """`msfem sweep`."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, SolverError
 from ..io.solution import write_solution
 from ..norms import matrix_norm
 from ..parallel import on_root
 from ..results import Solution
+from ..sweeping import SweepError
 from ..sweeping import sweep as solve_all
 from . import folder
 from .console import percent
@@ -26,20 +28,29 @@ def sweep(job: Job, vary: list[str], compress: float | None) -> None:
     table.compress = compress or table.compress
     _validate(job, table.parameters)
     options = job.prepare()
-    solutions = solve_all(
-        model.problem,
-        job.basis,
-        {model.constants[name]: values for name, values in table.parameters.items()},
-        **options,
-        compress=table.compress,
-        reference=job.reference,
-        progress=job.console.progress,
-    )
+    failure: SweepError | None = None
+    solutions: Sequence[Solution | None]
+    try:
+        solutions = solve_all(
+            model.problem,
+            job.basis,
+            {model.constants[name]: values for name, values in table.parameters.items()},
+            **options,
+            compress=table.compress,
+            reference=job.reference,
+            progress=job.console.progress,
+        )
+    except SweepError as error:
+        if not any(error.solutions):
+            raise
+        solutions, failure = error.solutions, error
     job.store_recorded(options)
     job.clear(folder.SWEEP_FILES)
 
     rows, printed, warnings, function = [], [], [], None
     for k, solution in enumerate(solutions):
+        if solution is None:
+            continue
         values = {name: values[k] for name, values in table.parameters.items()}
         rows.append({f"parameter_{name}": v for name, v in values.items()} | _row(solution))
         label = ", ".join(f"{name} = {value:g}" for name, value in values.items())
@@ -48,6 +59,7 @@ def sweep(job: Job, vary: list[str], compress: float | None) -> None:
         printed.append([label, solution.dofs, *errors, f"{solution.seconds['stepping']:.3f}"])
         function = model.problem.function(solution.values, function)
         write_solution(out / "solutions" / f"{k:04}.npz", function)
+    warnings += str(failure).splitlines() if failure else []
     summary: dict[str, Any] = job.summary(warnings) | {"seconds": job.seconds, "runs": rows}
 
     def write() -> None:
@@ -58,6 +70,10 @@ def sweep(job: Job, vary: list[str], compress: float | None) -> None:
     on_root(model.comm, write)
     header = ["", "unknowns", "estimate", "energy error", "L2 error", "stepping seconds"]
     job.console.table([header, *printed], summary["warnings"])
+    if failure:
+        raise SolverError(
+            f"{sum(s is None for s in solutions)} of the solves failed; the others are in {out}"
+        )
 
 
 def _parse(text: str) -> tuple[str, list[float]]:

@@ -21,6 +21,15 @@ from .sampler import Sampler
 CHECKS, REGION_CHECKS = 64, 12
 
 
+def yardstick(size: float, pace: float) -> float:
+    """What an error in a source vector of this size is relative to.
+
+    A source of size `pace` would change u by its own size over the run. One far under it needs no
+    relative accuracy. One far over it needs more, as its errors have time to add up.
+    """
+    return min(max(size, 0.01 * pace), max(10 * pace, 0.01 * size)) if pace else size
+
+
 class Model:
     """N(u) ≈ Φ (PᵀΦ)⁺ Pᵀ N(u) in each region. Global DEIM is the case of one region."""
 
@@ -76,14 +85,14 @@ class Model:
         parts = (dnrm2(r.misfit(samples[at], coefficients[own])) for r, at, own in self._parts)
         return math.hypot(*parts), dnrm2(coefficients) if len(coefficients) else 0.0
 
-    def learn(self, vector: Array, floor: float) -> tuple[float, int]:
+    def learn(self, vector: Array, pace: float) -> tuple[float, int]:
         """Compare with a vector that was assembled in full, and learn it where it is missed.
 
         Returns:
             The relative error before learning, and how many regions learned.
         """
         vector[self._fixed] = 0.0
-        size = max(norm(self._comm, vector), floor)
+        size = yardstick(norm(self._comm, vector), pace)
         if size in (0.0, np.inf):
             return size, 0
         errors = [region.error(vector[region.members] / size) for region in self.regions]

@@ -15,7 +15,7 @@ from ..stepping.coarse import CoarseSpace
 from ..stepping.newton import Jacobian, Linear
 from ..stepping.schemes import Stage
 from ..stepping.space import Setting
-from .model import Model
+from .model import Model, yardstick
 from .options import Deim, DeimReport
 from .points import oversampled
 
@@ -78,7 +78,7 @@ class DeimSpace(CoarseSpace):
         super().restart()
         self.ledger = Ledger(STAKE * (len(self.setting.times) - 1), interval=self.ledger.interval)
         self._sampled_jacobian = Jacobian()
-        self._unverified, self._floor = 0, 0.0
+        self._unverified, self._pace = 0, 0.0
         self._verdict: bool | None = None
 
     def solve(self, stage: Stage, past: Sequence[Array]) -> Array:
@@ -101,7 +101,7 @@ class DeimSpace(CoarseSpace):
             try:
                 u = self._sampled(stage, past)
                 error, size = self.model.misfit()
-                if error <= deim.tolerance * max(size, self._floor * dnrm2(u)) < np.inf:
+                if error <= deim.tolerance * yardstick(size, self._pace * dnrm2(u)) < np.inf:
                     ledger.credit += self._cells / self._step_cost
                     self.sampled, self._unverified = True, self._unverified + 1
                     self._latest = u if stage.at is None else stage.at, stage.when
@@ -159,11 +159,10 @@ class DeimSpace(CoarseSpace):
     def _learn(self) -> float:
         """Judge the provisional steps by the last full assembly, and learn from it."""
         ledger, deim, (u, values) = self.ledger, self.deim, self._full
-        # A source that could change u by under 1 % in the whole run needs no relative accuracy.
         duration = float(self.setting.times[-1]) or np.inf
-        floor = 0.01 * norm(self.problem.comm, self._lumped_mass * values) / duration
-        self._floor = floor / (dnrm2(u) or 1.0)
-        error, learned = self.model.learn(self.full_source, floor)
+        pace = norm(self.problem.comm, self._lumped_mass * values) / duration
+        self._pace = pace / (dnrm2(u) or 1.0)
+        error, learned = self.model.learn(self.full_source, pace)
         if deim.record is not None and error < np.inf:
             deim.record.add(self.full_source)
 

@@ -48,7 +48,7 @@ def of_values(comm: MPI.Comm, keys: Indices, values: Array) -> str:
     """Sum a hash of each key with its row of values, which no ordering can change."""
     hashes = scrambled(keys)
     for column in values.reshape(len(keys), int(np.prod(values.shape[1:]))).T:
-        mantissa, exponent = np.frexp(np.nan_to_num(column))
+        mantissa, exponent = np.frexp(np.nan_to_num(column, posinf=0.0, neginf=0.0))
         rounded = np.ldexp(np.round(mantissa * 2**KEPT_BITS), exponent - KEPT_BITS) + 0.0
         hashes = scrambled(hashes ^ rounded.view(np.uint64))
     return f"{comm.allreduce(int(hashes.sum())) % 2**64:016x}"

@@ -90,11 +90,14 @@ class Checkpoint:
         every: Save after this many steps, and at the end. None saves nothing.
         resume: Go on from the file if it exists, on any number of ranks. `end` may be later than
             it was; all else must be the same. Without this, an existing file is an error.
+        label: Anything else that must be the same. The source and the boundary data are compared
+            by their values at sample times, so their text is a good label.
     """
 
     path: str | Path
     every: int | None = None
     resume: bool = False
+    label: str = ""
 
     def __post_init__(self) -> None:
         if self.every is not None:
@@ -107,7 +110,8 @@ class Checkpoint:
 class _Keeper:
     def __init__(self, checkpoint: Checkpoint, plan: "Plan") -> None:
         self.every, self._checkpoint, self._plan = checkpoint.every, checkpoint, plan
-        self._fingerprint = _of_run(plan)
+        self._fingerprint = _of_run(plan) | {"equation": fingerprint.of_options(checkpoint.label)}
+        self._timed: list[str] = []
 
     def load(self) -> dict[str, Any] | None:
         path, problem = Path(self._checkpoint.path), self._plan.problem
@@ -118,20 +122,34 @@ class _Keeper:
         stored = read_store(path, problem.V, "checkpoint", self._fingerprint)
         if stored.meta["step"] >= len(self._plan.setting.times):
             raise InputError(f"{path} is at t = {stored.meta['time']:g}, which is after the end")
+        step, history = stored.meta["step"], stored.meta["history"]
+        if step == len(self._plan.setting.times) - 1 and [r["step"] for r in history[-1:]] != [
+            step
+        ]:
+            raise InputError(
+                f"{path} is at the end of this run, but has no report of it: go further"
+            )
+        if stored.meta["timed"] != self._up_to(step):
+            raise InputError(f"{path} was made with another source or other boundary data")
         return vars(stored)
 
     def save(self, state: dict[str, Any]) -> None:
-        V = self._plan.problem.V
+        V, state["meta"]["timed"] = self._plan.problem.V, self._up_to(state["meta"]["step"])
         write_store(self._checkpoint.path, V, "checkpoint", self._fingerprint, Stored(**state))
+
+    def _up_to(self, step: int) -> list[str]:
+        """Digests of data that changes with time, at ever wider steps up to this one."""
+        problem, times = self._plan.problem, self._plan.setting.times
+        if problem.source.depends_on_time or problem.boundary.timed:
+            steps = np.unique((1.3 ** np.arange(80)).astype(np.int64))
+            for k in steps[steps <= step][len(self._timed) :]:
+                self._timed.append(fingerprint.of_options(_of_data(self._plan, float(times[k]))))
+        return self._timed
 
 
 def _of_run(plan: "Plan") -> dict[str, str]:
-    """The source and the data are known by their values, which outlast a change in our forms."""
     problem, step = plan.problem, float(plan.setting.times[1])
-    comm, boundary, ids = problem.comm, problem.boundary, node_ids(problem.V)[: problem.owned]
-    probe = 0.1 + (scrambled(ids) % np.uint64(1000)) / 1250
-    source = np.column_stack([plan.setting.reaction.rates(probe, t)[0] for t in (0.0, step)])
-    data = [np.column_stack([read(0.0), read(step)]) for read in (boundary.values, boundary.load)]
+    ids = node_ids(problem.V)[: problem.owned]
     described = {
         "step": f"{step:.9e}",
         "scheme": next((name for name, s in SCHEMES.items() if s is plan.scheme), None),
@@ -142,13 +160,22 @@ def _of_run(plan: "Plan") -> dict[str, str]:
     return (
         fingerprint.of_medium(problem)
         | {name: fingerprint.of_options(value) for name, value in described.items()}
-        | {
-            "source": fingerprint.of_values(comm, fingerprint.cell_keys(problem.V), source),
-            "initial state": fingerprint.of_values(comm, ids, problem.initial_values()),
-            "boundary values": fingerprint.of_values(comm, ids[boundary.fixed], data[0]),
-            "fluxes": fingerprint.of_values(comm, ids[boundary.loaded], data[1]),
-        }
+        | {"initial state": fingerprint.of_values(problem.comm, ids, problem.initial_values())}
+        | _of_data(plan, 0.0)
     )
+
+
+def _of_data(plan: "Plan", time: float) -> dict[str, str]:
+    """The source and the data are known by their values, which outlast a change in our forms."""
+    problem = plan.problem
+    comm, boundary, ids = problem.comm, problem.boundary, node_ids(problem.V)[: problem.owned]
+    probe = (scrambled(ids) % np.uint64(1000)) / 251 - 2
+    source = plan.setting.reaction.rates(probe, time)[0]
+    return {
+        "source": fingerprint.of_values(comm, fingerprint.cell_keys(problem.V), source),
+        "boundary values": fingerprint.of_values(comm, ids[boundary.fixed], boundary.values(time)),
+        "fluxes": fingerprint.of_values(comm, ids[boundary.loaded], boundary.load(time)),
+    }
 
 
 def _named(options: dict[str, Any], names: str) -> list[Any]:

@@ -9,7 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from ..errors import SolverError
+from ..errors import InputError, SolverError
 from ..parallel import Array, Indices
 
 Options = Mapping[str, Any]
@@ -105,8 +105,16 @@ class Solver:
                 database[key] = value
             self._ksp.setFromOptions()
             self._ksp.setUp()
+            if unused := [
+                k for k in options or () if k in added and not PETSc.Options().used(prefix + k)
+            ]:
+                raise InputError(
+                    f"the PETSc option {unused[0]} is unknown, or unused by this solver"
+                )
         except PETSc.Error as error:
-            raise SolverError(f"PETSc could not set up the linear solver: {error}") from error
+            cause = [line for line in str(error).splitlines()[1:] if "() at " not in line]
+            kind = InputError if options else SolverError
+            raise kind(f"PETSc could not set up the linear solver: {' '.join(cause)}") from None
         finally:
             for key in added:
                 del database[key]

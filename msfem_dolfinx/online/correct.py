@@ -41,7 +41,7 @@ class CorrectedSpace(OnlineSpace):
         owed, self._owed = self._owed, np.zeros(len(self._owed))
         return super().known(stage) + owed
 
-    def accept(self, residual: Array) -> None:
+    def accept(self, stage: Stage, residual: Array, indicator: float) -> None:
         self._owed = residual
 
     def first_guess(self, stage: Stage, past: Sequence[Array], known: Array) -> Guess:

@@ -17,7 +17,7 @@ Factored = tuple[Indices, int, BandCholesky]
 
 
 class Estimator:
-    """η = (Σ_i r_iᵀ A_i⁻¹ r_i / overlap)^½ / ‖u‖_A, where r is a stage's residual.
+    """η = (Σ_i ‖e_i‖²_A / overlap)^½ / ‖u‖_A, where e_i solves for a stage's residual on D_i.
 
     Factoring the A_i is most of the cost, and the factors may be too large to keep. So residuals
     wait, and are served in batches.
@@ -33,36 +33,54 @@ class Estimator:
         # An error cannot build up for longer than the run lasts, however small κ is.
         self._rate = 1 / duration if duration else 0.0
         self._kept: dict[int, Factored] = {}
-        self.waiting: list[Array] = []
+        self._lost: Array | None
+        self.clear()
 
-    def add(self, fine: FineSpace, stage: Stage, u: Array) -> float:
-        """Queue the residual that `u` leaves, and return its size relative to u in that stage."""
-        problem, grid = self._problem, self._territory.grid
+    def add(self, fine: FineSpace, stage: Stage, u: Array, lost: Array | None = None) -> float:
+        """Queue the residual that `u` leaves, and return its size relative to u in that stage.
+
+        `lost` is M times an error that the state took on earlier, and that may not have decayed.
+        """
+        problem, grid, link = self._problem, self._territory.grid, self._territory.link
         residual = fine.residual(stage, u)
         energy, l2 = (matrix_norm(problem, m, u) for m in (problem.stiffness, problem.mass))
         # A constant has no energy, and round-off over round-off would read as a large error.
         rate = self._rate or problem.typical_kappa / ((grid.upper - grid.lower) ** 2).sum()
         size = max(energy, 1e-5 * np.sqrt(rate) * l2, 1e-300)
-        self.waiting.append(self._territory.link.pull(residual / stage.weight / size))
+        self.waiting.append(link.pull(residual / stage.weight / size))
+        self._sizes.append(size)
+        self._lost = None if lost is None else link.pull(self._rate * lost)
         mass, weight = stage.key
         diagonal = mass * problem.mass.diagonal() + weight * problem.stiffness.diagonal()
         scaled = norm(problem.comm, residual / np.sqrt(diagonal))
         return ratio(scaled, np.hypot(mass * l2, np.sqrt(weight) * energy))
 
+    def clear(self) -> None:
+        self.waiting: list[Array] = []
+        self._sizes: list[float] = []
+        self._lost = None
+
     def flush(self) -> list[float]:
         """The estimates for the residuals that are waiting."""
-        residuals, self.waiting, problem = self.waiting, [], self._problem
+        residuals, sizes, lost, problem = self.waiting, self._sizes, self._lost, self._problem
         if not residuals:
             return []
+        self.clear()
         territory, grid = self._territory, self._territory.grid
-        submeshes, _ = Submeshes(territory), self._shift  # both are collective
+        submeshes, shifts = Submeshes(territory), self._shift  # both are collective
         squares, covered = np.zeros(len(residuals)), 0.0
-        with shared_failure(problem.comm), np.errstate(over="ignore"):
+        with shared_failure(problem.comm), np.errstate(over="ignore", invalid="ignore"):
             for node in territory.own[grid.thinned[territory.own] > 0].tolist():
                 if local := self._kept.get(node) or self._factor(submeshes, node):
                     nodes, free, factor = local
-                    parts = np.array([residual.take(nodes) for residual in residuals]).T
-                    squares += grid.thinned[node] * factor.dual_norms(parts)
+                    loads = np.array([residual.take(nodes) for residual in residuals]).T
+                    shift = shifts.take(nodes)
+                    if lost is not None:
+                        # Two implicit steps let what was lost decay about as the run did.
+                        loads += np.divide.outer(shift * factor.solve(lost.take(nodes)), sizes)
+                    errors = factor.solve(loads)
+                    energies = np.einsum("ij,ij->j", errors, loads - shift[:, None] * errors)
+                    squares += grid.thinned[node] * abs(energies)
                     covered += grid.thinned[node] * free
         free = problem.dofs - problem.comm.allreduce(len(problem.boundary.fixed))
         overlap = max(problem.comm.allreduce(covered) / max(free, 1), 1.0)

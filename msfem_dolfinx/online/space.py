@@ -4,6 +4,8 @@ from abc import abstractmethod
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from mpi4py import MPI
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -20,6 +22,8 @@ from .options import Online
 
 # Relative residuals under this are round-off, and would give functions that are noise.
 NOISE = 1e-14
+# Residuals that add up to more than this over a run draw a warning.
+MOST_DRIFT = 0.25
 # A state, and its residual if that comes for free.
 Guess = tuple[Array, Array | None]
 
@@ -48,7 +52,7 @@ class OnlineSpace(FineSpace):
         self.lifting = Lifting(self.problem, basis.territory, setting.times)
         self.levels: list[LevelState] = []
         self.enriched = np.zeros(len(basis.nodes))
-        self._missed, self._worst = 0, 0.0
+        self._missed, self._worst, self._drift = 0, 0.0, 0.0
         self._key: tuple[float, float] | None = None
         self._jacobian = Jacobian()
         self._linearized: tuple[Array, float] | None = None
@@ -96,11 +100,12 @@ class OnlineSpace(FineSpace):
                 LevelState(self.dofs, indicator, None if online.levels is None else u)
             )
             if indicator <= max(online.goal, NOISE):
-                self.accept(residual)
+                self.accept(stage, residual, indicator)
                 return u
             if len(self.levels) > most:
                 if online.goal:
                     self._missed, self._worst = self._missed + 1, max(self._worst, indicator)
+                self._drift += indicator * stage.key[0]
                 return u
             if implicit and len(self.levels) > 1 and indicator > 0.9 * self.levels[-2].indicator:
                 self._jacobian.surplus += 50  # the Jacobian may be what holds the levels back
@@ -126,8 +131,9 @@ class OnlineSpace(FineSpace):
         self._use(stage, self.jacobian_matrix(stage, u))
         return self.galerkin
 
-    def accept(self, residual: Array) -> None:
+    def accept(self, stage: Stage, residual: Array, indicator: float) -> None:
         """Note what a stage that met the tolerance has left."""
+        self._drift += indicator * stage.key[0]
 
     def accelerate(self, u: Array, residual: Array, scale: float) -> tuple[Array, Array]:
         """A last improvement of a level, where the stage is linear."""
@@ -135,18 +141,23 @@ class OnlineSpace(FineSpace):
 
     def state(self) -> dict[str, Any]:
         meta = {"missed": self._missed, "worst": self._worst, "surplus": self._jacobian.surplus}
-        nodal = {}
+        meta["drift"], nodal = self._drift, {}
         if self._linearized is not None:
             nodal["linearized"], meta["linearized"] = self._linearized
         return {"meta": meta, "shared": {"enriched": self.enriched}, "nodal": nodal}
 
     def resume(self, meta: dict, shared: dict[str, Array], nodal: dict[str, Array]) -> None:
-        self._missed, self._worst = meta["missed"], meta["worst"]
+        self._missed, self._worst, self._drift = meta["missed"], meta["worst"], meta["drift"]
         self._jacobian.surplus, self.enriched = meta["surplus"], shared["enriched"]
         if "linearized" in nodal:
             self._linearized = nodal["linearized"], meta["linearized"]
 
     def warnings(self) -> list[str]:
+        if not self._missed and self._drift > MOST_DRIFT:
+            return [
+                f"the residuals that the steps left add up to {100 * self._drift:.0f} % of u, and the "
+                "estimate cannot see such a drift: lower the [online] tolerance, or use more levels"
+            ]
         if not self._missed:
             return []
         return [
@@ -179,7 +190,8 @@ class OnlineSpace(FineSpace):
     ) -> tuple[Array, Array, float]:
         """Solve in the present coarse space. Gives u, its residual, and its norm."""
         if self.is_implicit(stage):
-            tolerance = max(1e-2 * self.online.goal, NEWTON_TOLERANCE)
+            varying = 1 - abs(self._offset(u)) / (largest(self.comm, u) or 1.0)
+            tolerance = max(1e-2 * self.online.goal * varying, NEWTON_TOLERANCE)
             u = self.iterate(
                 stage, u, known, self.source, self.linearize, self._jacobian, tolerance
             )
@@ -191,12 +203,26 @@ class OnlineSpace(FineSpace):
         residual[self.problem.boundary.fixed] = 0.0
         scale = largest(self.comm, u)
         if 0 < scale < np.inf:
-            scale *= np.sqrt(abs(self.comm.allreduce((u / scale) @ (image / scale))))
+            scale *= self._variation(system, u / scale, image / scale)
             if self.levels and not self.is_implicit(stage):
                 u, residual = self.accelerate(u, residual, scale)
         elif scale == 0:  # the coarse space sees nothing of the data, which may still be there
             scale = largest(self.comm, residual / np.sqrt(abs(self.matrix_in_use.diagonal())))
         return u, residual, scale
+
+    def _offset(self, u: Array) -> float:
+        """The value nearest zero that u takes. In kelvin or pascal, it is most of u."""
+        ends = np.array([u.min(initial=np.inf), -u.max(initial=-np.inf)])
+        self.comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MIN)
+        return float(np.clip(0.0, ends[0], -ends[1]))
+
+    def _variation(self, system: System, u: Array, image: Array) -> float:
+        """The norm of u less its offset, or a little of its whole norm if u is nearly constant."""
+        whole = abs(self.comm.allreduce(u @ image))
+        if offset := self._offset(u):
+            rest = abs(self.comm.allreduce((u - offset) @ system.apply(u - offset)))
+            return float(np.sqrt(max(rest, 1e-8 * whole)))
+        return float(np.sqrt(whole))
 
     def _mark(self, squares: Array, limit: float) -> Mask:
         if self.online.uniform:

@@ -10,9 +10,10 @@ from ..checks import positive_number
 from ..errors import InputError, SolverError
 from ..limits import MAX_STEPS
 from ..parallel import Array, largest
+from .checks import step_warning
 from .newton import NewtonFailure
 from .schemes import STEADY, Scheme, Stage
-from .space import Setting, Space
+from .space import Space
 
 
 class Step(NamedTuple):
@@ -73,38 +74,6 @@ def march(space: Space, scheme: Scheme, past: tuple[Array, ...], index: int) -> 
         else:
             yield from pending
         trusted, pending = past, []
-
-
-def require_stable_start(setting: Setting, scheme: Scheme, u: Array) -> str | None:
-    """Refuse a step that is too large at the initial state, or return a warning of it."""
-    warning = step_warning(setting, scheme, u, 0.0)
-    # An implicit scheme may still be right, where diffusion outweighs the growth.
-    if warning and scheme.max_damping < math.inf:
-        raise SolverError(warning)
-    return warning
-
-
-def step_warning(setting: Setting, scheme: Scheme, u: Array, time: float) -> str | None:
-    """Say which step to use, if the reaction at the fine state `u` is too fast for this one."""
-    step, comm = float(setting.times[1]), setting.problem.comm
-    if not setting.problem.source.depends_on_u or scheme is STEADY:
-        return None
-    rates = np.nan_to_num(setting.reaction.rates(u, time)[1:], nan=0.0, posinf=0.0, neginf=0.0)
-    growth, decay, damping = (
-        largest(comm, np.maximum(sign * rate, 0))
-        for sign, rate in zip((1, -1, -1), rates, strict=True)
-    )
-    if max(growth / scheme.max_growth, damping / scheme.max_damping) * step <= 1 + 1e-6:
-        return None
-    limit = 1 / max(growth / scheme.max_growth, decay / min(scheme.max_damping, 2.0))
-    if scheme.max_damping == math.inf:
-        limit = scheme.max_growth / growth
-    digit = 10 ** math.floor(math.log10(limit * (1 + 1e-6)))
-    advised = math.floor(limit / digit + 1e-6) * digit
-    return (
-        f"step = {step:g} is too large for this scheme: at t = {time:g} the source acts at a rate "
-        f"of {max(growth, decay):.3g}. Use step = {advised:g} or less"
-    )
 
 
 def _advice(space: Space, scheme: Scheme, u: Array, index: int) -> str:
