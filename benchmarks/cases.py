@@ -10,6 +10,7 @@ from dolfinx import fem
 import msfem_dolfinx as msfem
 
 STEP, STEPS = 1e-4, 1000
+THIN = {"method": "msgfem", "oversampling": 0.125}
 DEIM = {"deim": msfem.Deim(1e-3)}
 
 
@@ -20,18 +21,24 @@ class Case(NamedTuple):
     eps: float = 0.1
     options: dict = DEIM
     field_cells: int = 256
+    medium: str = "strands"
+    space: dict | None = None
+
+    def basis(self, problem):
+        return msfem.build_basis(problem, self.coarse, self.modes, **(self.space or {}))
 
     def field(self):
         if len(self.cells) == 2 and "MSFEM_BENCHMARK_FIELD" in os.environ:
             return msfem.read_field(os.environ["MSFEM_BENCHMARK_FIELD"]).values
-        return msfem.generate_field("channels", [self.field_cells] * len(self.cells), 1e4, seed=0)
+        return msfem.generate_field(self.medium, [self.field_cells] * len(self.cells), 1e4, seed=0)
 
 
 CASES = {
     "smooth": Case((256, 256), (16, 16)),
     "large": Case((1024, 1024), (32, 32)),
-    "3d": Case((64, 64, 64), (8, 8, 8), field_cells=64),
+    "3d": Case((64, 64, 64), (8, 8, 8), 10, field_cells=64, medium="channels", space=THIN),
     "sharp": Case((256, 256), (16, 16), 3, 0.01, {"online": msfem.Online(tolerance=5e-3)}),
+    "crossing": Case((256, 256), (16, 16), medium="channels"),
     # For scaling: the neighborhoods of "large", the coarse grid of "smooth", and a middle size.
     "small": Case((256, 256), (8, 8)),
     "refined": Case((1024, 1024), (16, 16)),

@@ -62,7 +62,7 @@ def multiscale(case, steps, file):
     before, began = peak_gigabytes(), time.perf_counter()
     problem, _ = make_problem(case)
     ready = time.perf_counter()
-    basis = msfem.build_basis(problem, case.coarse, case.modes)
+    basis = case.basis(problem)
     figures = {"offline": time.perf_counter() - ready, "offline_memory": peak_gigabytes() - before}
     solution = msfem.solve(
         problem, basis, step=STEP, end=steps * STEP, scheme="etd", **case.options
@@ -84,7 +84,7 @@ def sampled(case, steps, _):
     """Steps of DEIM alone, on 20 modes."""
     problem, _ = make_problem(case)
     basis, pod = (
-        msfem.build_basis(problem, case.coarse, case.modes),
+        case.basis(problem),
         msfem.Pod(problem.V, 1e-12, 20),
     )
     options = {"step": STEP, "scheme": "etd", "reports": 1}

@@ -14,6 +14,7 @@ from pymor.algorithms.pod import pod
 from pymor.core.logger import set_log_levels
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 from scipy import sparse
+from tables import header, line, percent
 
 import msfem_dolfinx as msfem
 
@@ -62,10 +63,7 @@ def main():
         truths[k] = fine.run(STEPS).x.array.copy()
     fine_seconds = (time.perf_counter() - began) / len(TESTED)
     print(f"one fine solve steps in {fine_seconds:.1f} s\n")
-    print(
-        "| Method | Unknowns | Worst L² | Worst energy | Total, s | Median query, s | Fine stepping / query |"
-    )
-    print("| --- " * 7 + "|")
+    header("Method", "Unknowns", "Worst L²", "Worst energy", "Total, s", "Query, s", "Fine / query")
 
     judge, _ = make_problem(CASE)
     order = np.argsort(lattice_places(fine.V, CASE.cells))[lattice_places(judge.V, CASE.cells)]
@@ -77,16 +75,14 @@ def main():
             )
             for k in TESTED
         ]
-        l2, energy = (100 * max(getattr(e, name) for e in errors) for name in ("l2", "energy"))
-        print(
-            f"| {label} | {size:.0f} | {l2:.2g} % | {energy:.2g} % | {total:.1f} | {query:.3f} | {fine_seconds / query:.0f} |",
-            flush=True,
-        )
+        l2, energy = (max(getattr(e, name) for e in errors) for name in ("l2", "energy"))
+        times = f"{total:.1f}", f"{query:.3f}", f"{fine_seconds / query:.0f}"
+        line(label, f"{size:.0f}", percent(l2), percent(energy), *times)
 
     for label, compress in (("`sweep`", None), ("`sweep`, `compress=0.01`", 0.01)):
         began = time.perf_counter()
         problem, eps = make_problem(CASE)
-        basis = msfem.build_basis(problem, CASE.coarse, CASE.modes)
+        basis = CASE.basis(problem)
         runs = msfem.sweep(
             problem,
             basis,

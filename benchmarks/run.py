@@ -1,6 +1,6 @@
 """The benchmarks. They print Markdown tables, with ratios from this one run.
 
-./run python benchmarks/run.py [smooth large 3d sharp scaling queries spaces]
+./run python benchmarks/run.py [smooth large 3d sharp crossing scaling queries spaces]
 """
 
 import argparse
@@ -11,44 +11,44 @@ from pathlib import Path
 import spaces
 from cases import STEPS
 from measure import measure
+from tables import header, line, percent
 from threadpoolctl import threadpool_limits
 
-SPEED = ("smooth", "large", "3d", "sharp")
-# Our fine solver is timed on this many steps. The baseline takes all, to give the true errors.
-FINE_STEPS = {"smooth": STEPS, "large": 100, "3d": 50, "sharp": STEPS}
+SPEED = ("smooth", "large", "3d", "sharp", "crossing")
+# Long runs of the fine solvers are timed on this many steps, where the true solution is known.
+FEW_STEPS = 60
 
 
 def speed(names, folder):
-    print(
-        "| Case | L² | Energy | Estimate | Stepping | Whole | Baseline: stepping, whole, GB "
-        "| Ours: setup, offline, stepping, estimate, GB | Our fine step / baseline's |"
-    )
-    print("| --- " * 9 + "|")
+    times = "Baseline: stepping, whole, GB", "Ours: setup, offline, stepping, estimate, GB"
+    header("Case", "L²", "Energy", "Estimate", "Stepping", "Whole", *times, "Our fine solver")
     for name in names:
         for solver in ("baseline", "multiscale"):  # warm the compile cache
             measure(solver, "tiny-3d" if name == "3d" else "tiny", 2)
-        theirs = measure("baseline", name, folder=folder)
+        few = FEW_STEPS if name in ("large", "3d") else STEPS
+        steps = few if Path(folder, f"{name}-{STEPS}.npy").exists() else STEPS
+        theirs = measure("baseline", name, steps, folder=folder)
+        untimed = theirs["stepping"] * (STEPS / steps - 1)
+        theirs |= {key: theirs[key] + untimed for key in ("stepping", "whole")}
         ours = measure("multiscale", name, folder=folder)
-        fine = measure("fine", name, FINE_STEPS[name])["stepping"] * STEPS / FINE_STEPS[name]
-        cells = [
-            name,
-            *(f"{100 * ours[key]:.2g} %" for key in ("l2", "energy", "estimated")),
+        fine = measure("fine", name, few)["stepping"] * STEPS / few
+        parts = ("setup", "offline", "stepping", "estimate", "memory")
+        line(
+            name + f" (baseline timed on {steps} steps)" * (steps < STEPS),
+            *(percent(ours[key]) for key in ("l2", "energy", "estimated")),
             *(f"{theirs[key] / ours[key]:.3g} x" for key in ("stepping", "whole")),
             ", ".join(f"{theirs[key]:.3g}" for key in ("stepping", "whole", "memory")),
-            ", ".join(
-                f"{ours[key]:.3g}" for key in ("setup", "offline", "stepping", "estimate", "memory")
-            ),
+            ", ".join(f"{ours[key]:.3g}" for key in parts),
             f"{fine / theirs['stepping']:.2f}",
-        ]
-        print("| " + " | ".join(cells) + " |", flush=True)
+        )
 
 
 def scaling():
     def row(label, first, second, key, unit):
         a, b = first[key], second[key]
-        print(f"| {label} | {a:.3g} {unit} | {b:.3g} {unit} | {b / a:.2f} |", flush=True)
+        line(label, f"{a:.3g} {unit}", f"{b:.3g} {unit}", f"{b / a:.2f}")
 
-    print("| Change | Before | After | Ratio |\n| --- | --- | --- | --- |")
+    header("Change", "Before", "After", "Ratio")
     measure("multiscale", "tiny", 2)
     one, two = (measure("multiscale", "large", ranks=ranks) for ranks in (1, 2))
     row("`large`, 1 to 2 ranks: whole time", one, two, "whole", "s")
@@ -71,9 +71,8 @@ def scaling():
     )
     one, eight = (measure("multiscale", "medium", 100, ranks) for ranks in (1, 8))
     row("512², 1 to 8 ranks: memory of a rank above the imports", one, eight, "growth", "GB")
-    print(
-        f"\nOn 8 ranks, the sum of |u| differs by {abs(eight['sum'] / one['sum'] - 1):.1e} of itself."
-    )
+    difference = abs(eight["sum"] / one["sum"] - 1)
+    print(f"\nOn 8 ranks, the sum of |u| differs by {difference:.1e} of itself.")
 
 
 def main():
@@ -84,6 +83,9 @@ def main():
     )
     parser.add_argument("--field", help="a file with a 2D field, in place of the generated one")
     parser.add_argument("--out", type=Path, default=Path("out"), help="where the plot goes")
+    parser.add_argument(
+        "--keep", help="a folder that keeps one field's true solutions for next time"
+    )
     given = parser.parse_args()
     chosen = given.parts or parts
     if unknown := set(chosen) - set(parts):
@@ -92,7 +94,7 @@ def main():
         os.environ["MSFEM_BENCHMARK_FIELD"] = given.field
     if names := [name for name in chosen if name in SPEED]:
         with tempfile.TemporaryDirectory() as folder:
-            speed(names, folder)
+            speed(names, given.keep or folder)
     if "scaling" in chosen:
         scaling()
     if "queries" in chosen:

@@ -7,6 +7,7 @@ import numpy as np
 from cases import CASES, STEP, STEPS, make_problem
 from matplotlib.figure import Figure
 from scipy.interpolate import RegularGridInterpolator
+from tables import header, line, percent
 
 import msfem_dolfinx as msfem
 
@@ -34,15 +35,12 @@ def main(out):
     truth = msfem.solve(problem, **OPTIONS)
     fine_seconds, curves = time.perf_counter() - began, {}
     print(f"the fine solve has {truth.dofs} unknowns and takes {fine_seconds:.1f} s\n")
-    print("| Space | Size | Unknowns | Energy error | L² error | Total, s |\n" + "| --- " * 6 + "|")
+    header("Space", "Size", "Unknowns", "Energy error", "L² error", "Total, s")
 
     def row(label, size, dofs, u, seconds):
         errors = msfem.relative_errors(problem, u, truth.u)
-        curves.setdefault(label, []).append((dofs, seconds, 100 * errors.energy))
-        print(
-            f"| {label} | {size} | {dofs} | {100 * errors.energy:.3g} % | {100 * errors.l2:.2g} % | {seconds:.1f} |",
-            flush=True,
-        )
+        curves.setdefault(label, []).append((dofs, seconds, 100 * errors.energy, 100 * errors.l2))
+        line(label, size, dofs, percent(errors.energy), percent(errors.l2), f"{seconds:.1f}")
 
     for label, options in SPACES.items():
         for modes in (3, 5, 8, 12):
@@ -62,15 +60,18 @@ def main(out):
             seconds,
         )
 
-    figure = Figure(figsize=(10, 4), layout="constrained")
-    for k, panel in enumerate(figure.subplots(1, 2, sharey=True)):
+    figure = Figure(figsize=(10, 7), layout="constrained")
+    for (error, cost), panel in np.ndenumerate(figure.subplots(2, 2, sharex="col", sharey="row")):
         for label, points in curves.items():
-            panel.loglog(*np.transpose(points)[[k, 2]], "o-", label=label)
+            panel.loglog(*np.transpose(points)[[cost, 2 + error]], "o-", label=label)
         panel.axvline(
-            (truth.dofs, fine_seconds)[k], color="0.5", linestyle=":", label="the fine solve"
+            (truth.dofs, fine_seconds)[cost], color="0.5", linestyle=":", label="fine solve"
         )
-        panel.set(xlabel=("unknowns", "total time, s")[k])
+        panel.set(
+            xlabel=("unknowns", "total time, s")[cost],
+            ylabel=("energy error, %", "L² error, %")[error],
+        )
+        panel.label_outer()
         panel.grid(alpha=0.3)
-    figure.axes[0].set(ylabel="energy error, %")
     figure.axes[0].legend()
     figure.savefig(out / "spaces.png", dpi=90)

@@ -21,12 +21,13 @@ def generate_field(kind: str, cells: Sequence[int], contrast: float = 1e4, seed:
     """Make a field that runs from 1 to `contrast`, indexed [y, x] or [z, y, x].
 
     Args:
-        kind: `"channels"` (winding channels among inclusions), `"inclusions"` or `"lognormal"`.
+        kind: `"channels"` (a network of winding channels, among inclusions), `"strands"` (the
+            same, but all along x), `"inclusions"` or `"lognormal"`.
         cells: The number of entries along x, y and, in 3D, z.
         contrast: The ratio of the largest value to the smallest.
         seed: Picks the medium.
     """
-    one_of("generate", kind, ("channels", "inclusions", "lognormal"))
+    one_of("generate", kind, ("channels", "strands", "inclusions", "lognormal"))
     cells = positive_integers("cells", cells)
     contrast = positive_number("contrast", contrast)
     if len(cells) not in (2, 3):
@@ -36,9 +37,9 @@ def generate_field(kind: str, cells: Sequence[int], contrast: float = 1e4, seed:
     if kind == "lognormal":
         return contrast ** _smooth_noise(random, cells[::-1])
     axes = [(np.arange(n) + 0.5) / n for n in cells]
-    high = _inclusions(random, axes, 60 if kind == "channels" else 150)
-    if kind == "channels":
-        high |= _channels(random, axes)
+    high = _inclusions(random, axes, 150 if kind == "inclusions" else 60)
+    if kind != "inclusions":
+        high |= _channels(random, axes, crossing=kind == "channels")
     return np.where(high, contrast, 1.0).T.copy()
 
 
@@ -53,13 +54,13 @@ def _inclusions(random: np.random.Generator, axes: Axes, count: int) -> Mask:
     return high
 
 
-def _channels(random: np.random.Generator, axes: Axes) -> Mask:
+def _channels(random: np.random.Generator, axes: Axes, crossing: bool) -> Mask:
     grid = np.meshgrid(*axes, indexing="ij", sparse=True)
     high = np.zeros([len(axis) for axis in axes], dtype=bool)
     scale = len(axes) - 1
     count = 7 * scale
     for k in range(count):
-        along = 1 if k % 3 == 2 else 0
+        along = int(crossing and k % 3 == 2)
         # They stop short of the sides, where u = 0 would pin them and make the problem easy.
         start, stop = random.uniform(0.04, 0.2), random.uniform(0.8, 0.96)
         inside = (grid[along] > start) & (grid[along] < stop)

@@ -58,7 +58,7 @@ class Kappa(Table):
     log: Annotated[Literal["10", "e"], BeforeValidator(str)] | None = None
     facies: dict[str, Positive] | None = None
     levels: Annotated[list[Positive], Field(min_length=2, max_length=2)] | None = None
-    generate: Literal["channels", "inclusions", "lognormal"] | None = None
+    generate: Literal["channels", "strands", "inclusions", "lognormal"] | None = None
     contrast: Positive | None = None
     seed: Whole | None = None
     formula: Text | list[Text] | None = None

@@ -37,8 +37,12 @@ def gmsfem(neighborhood: Neighborhood, count: int, seed: int | None = None) -> t
     snapshots = None
     if seed is not None:
         random = np.random.default_rng([seed, neighborhood.index])
-        shape = (int(neighborhood.rim.sum()), count + SPARE_SNAPSHOTS)
-        snapshots = neighborhood.extend(random.standard_normal(shape))
+        # Random fluxes through the rim favour the smooth functions, which random values do not.
+        scale = (np.sqrt(neighborhood.stiffness.diagonal()) * neighborhood.rim)[:, None]
+        loads = scale * random.standard_normal((len(scale), count + SPARE_SNAPSHOTS))
+        balance = neighborhood.constants * scale
+        loads -= balance @ (neighborhood.constants.T @ loads / balance.sum(axis=0)[:, None])
+        snapshots = neighborhood.respond(loads)
     return harmonic_modes(neighborhood, neighborhood.mass(neighborhood.kappa_hat), count, snapshots)
 
 

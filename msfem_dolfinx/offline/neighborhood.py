@@ -112,6 +112,23 @@ class Neighborhood(Patch):
         functions[self.rim] = values
         return functions - self.solve(self.stiffness @ functions)
 
+    def respond(self, load: Array) -> Array:
+        """Solve with the rim free. The load must sum to zero on each floating piece."""
+        return self._neumann.solve(load)
+
+    @cached_property
+    def constants(self) -> Array:
+        """A column for each floating piece, which has no held node: one there, zero elsewhere."""
+        floating = np.flatnonzero(np.bincount(self.pieces, weights=self.held) == 0)
+        return (self.pieces[:, None] == floating).astype(float)
+
+    @cached_property
+    def _neumann(self) -> BandCholesky:
+        # Pinning a node of each floating piece removes its constant; the stiffest loses least.
+        pinned = self.held.copy()
+        pinned[np.argmax(self.constants * self.stiffness.diagonal()[:, None], axis=0)] = True
+        return self.factor(pinned)
+
     @cached_property
     def _interior(self) -> BandCholesky:
         return self.factor(self.rim | self.held)

@@ -42,13 +42,12 @@ def harmonic_modes(
     Returns:
         The functions as columns, and their eigenvalues in ascending order.
     """
-    A, pieces = neighborhood.stiffness, neighborhood.pieces
-    floating = np.flatnonzero(np.bincount(pieces, weights=neighborhood.held) == 0)
-    constants = (pieces[:, None] == floating).astype(float)
+    A, constants = neighborhood.stiffness, neighborhood.constants
+    floating = constants.shape[1]
     rim = int(neighborhood.rim.sum())
-    wanted = min(count, rim) - len(floating)
+    wanted = min(count, rim) - floating
     if wanted <= 0:
-        return constants, np.zeros(len(floating))
+        return constants, np.zeros(floating)
 
     diagonal = A.diagonal()
     contrast = diagonal.max() / diagonal.min()
@@ -62,10 +61,10 @@ def harmonic_modes(
     if snapshots is None and rim <= (FORMED_RIM if contrast > EXTREME else 3 * wanted + 20):
         snapshots = neighborhood.extend(np.eye(rim))
     if snapshots is None:
-        snapshots = _iterate(neighborhood, W, constants, centred, wanted)
+        snapshots = _iterate(neighborhood, W, centred, wanted)
     functions = _ritz_vectors(A, W, centred(snapshots), wanted)
     energies, weights = (np.einsum("ij,ij->j", functions, K @ functions) for K in (A, weight))
-    eigenvalues = np.concatenate([np.zeros(len(floating)), abs(energies) / weights])
+    eigenvalues = np.concatenate([np.zeros(floating), abs(energies) / weights])
     return np.hstack([constants, functions]), eigenvalues
 
 
@@ -85,16 +84,11 @@ def _tilt(x: Array, contrast: float) -> Array:
 def _iterate(
     neighborhood: Neighborhood,
     W: sparse.csr_array,
-    constants: Array,
     centred: Callable[[Array], Array],
     wanted: int,
 ) -> Array:
     """Span the wanted modes by Krylov-Schur on A⁻¹W, without forming any snapshot."""
     A, size = neighborhood.stiffness, len(neighborhood.nodes)
-    # Pinning a node of each floating piece removes its constant; the stiffest loses least.
-    pinned = neighborhood.held.copy()
-    pinned[np.argmax(constants * A.diagonal()[:, None], axis=0)] = True
-    neumann = neighborhood.factor(pinned)
     rim = np.flatnonzero(neighborhood.rim)
     coupling = A[rim]
 
@@ -106,7 +100,7 @@ def _iterate(
         # Condense the load onto the rim. The response to a load on the rim is harmonic.
         load, on_rim = W @ (scaled / scale), np.zeros(size)
         on_rim[rim] = load[rim] - coupling @ neighborhood.solve(load)
-        return scale * centred(neumann.solve(on_rim))
+        return scale * centred(neighborhood.respond(on_rim))
 
     operator = PETSc.Mat().createPython((size, size), _Shell(apply), comm=MPI.COMM_SELF)
     start = operator.createVecRight()
@@ -114,7 +108,7 @@ def _iterate(
         scale * centred(np.random.default_rng(0).standard_normal(size) / scale)
     )
     solver = _eigensolver(operator, SLEPc.EPS.ProblemType.NHEP)
-    solver.setDimensions(wanted, min(2 * wanted + 8, len(rim) - constants.shape[1]))
+    solver.setDimensions(wanted, min(2 * wanted + 8, len(rim) - neighborhood.constants.shape[1]))
     solver.setTolerances(TOLERANCE, 200)
     solver.setInitialSpace(start)
     solver.solve()

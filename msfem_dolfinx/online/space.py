@@ -155,8 +155,9 @@ class OnlineSpace(FineSpace):
     def warnings(self) -> list[str]:
         if not self._missed and self._drift > MOST_DRIFT:
             return [
-                f"the residuals that the steps left add up to {100 * self._drift:.0f} % of u, and the "
-                "estimate cannot see such a drift: lower the [online] tolerance, or use more levels"
+                f"the residuals that the steps left add up to {100 * self._drift:.0f} % of u, "
+                "a drift that the estimate cannot see: lower the [online] tolerance, or use more "
+                "levels"
             ]
         if not self._missed:
             return []
