@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import reduce
 from typing import NamedTuple
 
 import ufl
@@ -85,8 +84,11 @@ def _exponential(f: Callable[[Expr], Expr], u: Expr, step: Expr) -> Expr:
     """The n for which u + Δt n is the paper's u exp(Δt f/u), and also right where f(0) ≠ 0."""
     z = step * growth_rate(f, u)
     # (exp(z) - 1)/z. Its series is free of cancellation, and cheaper where it is exact enough.
-    series = reduce(lambda tail, k: 1 / math.factorial(k) + z * tail, range(8, 0, -1), 0.0)
-    return f(u) * ufl.conditional(ufl.lt(abs(z), 0.05), series, (ufl.exp(z) - 1) / z)
+    # The terms are paired so that the processor can work on several at once.
+    square = z * z
+    series = (1 + z * (1 / 2)) + square * (1 / 6 + z * (1 / 24))
+    series += square * square * (1 / 120 + z * (1 / 720))
+    return f(u) * ufl.conditional(ufl.lt(abs(z), 0.03), series, (ufl.exp(z) - 1) / z)
 
 
 def _sbdf2(solve: Solve, past: Sequence[Array], time: float, step: float) -> Array:
