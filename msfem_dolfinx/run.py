@@ -12,6 +12,7 @@ from .deim.space import DeimSpace
 from .norms import Errors, errors_between
 from .offline.construction import Progress
 from .online.estimate import Estimator
+from .online.losses import Losses
 from .online.space import OnlineSpace
 from .parallel import Array, largest
 from .results import Level, Report, Solution, State
@@ -86,13 +87,14 @@ class Run:
         stored = keeper.load() if keeper else None
         self._own = self._resumed(stored) if stored else Trajectory(space, scheme, [initial])
         self._own.seconds["setup"] += setup
-        self._smallest, self._travelled = largest(space.comm, self._own.past[0]), 0.0
-        self._fastest: tuple[float, Step] | None = None
-        self._lost: Array | None = None
+        self._smallest, self._losses = largest(space.comm, self._own.past[0]), None
         if isinstance(space, CoarseSpace) and scheme is not STEADY:
             with self._own.timing("estimate"):
-                start = space.from_fine(initial, 0.0) if stored else self._own.past[0]
-                self._lost = self._problem.mass @ (initial - space.to_fine(start))
+                if stored:
+                    lost = stored["nodal"]["lost"]
+                else:
+                    lost = self._problem.mass @ (initial - space.to_fine(self._own.past[0]))
+                self._losses = Losses(space, lost, self._own.past[0])
         self._reference = Trajectory(self._fine, scheme, [initial]) if reference else None
 
     def finish(
@@ -127,11 +129,8 @@ class Run:
                 self._check_step(space.to_fine(step.past[0]), step)
             self._smallest = size
         self._smallest = min(size, self._smallest) or size
-        if self._lost is not None and self._problem.source.depends_on_time:
-            change = largest(space.comm, step.past[0] - step.past[1])
-            self._travelled += change
-            if self._fastest is None or change > self._fastest[0]:
-                self._fastest = change, step
+        if self._losses:
+            self._losses.observe(step, size)
 
     def _report(self, step: Step) -> None:
         space, now = self._space, float(self._setting.times[step.number])
@@ -145,23 +144,14 @@ class Run:
                 require_determined(self._fine, u)
             if self._estimator:
                 solution = u if step.solution is step.past[0] else space.to_fine(step.solution)
-                stage, lost = step.stage.mapped(space.to_fine), self._lost_so_far()
-                report.indicator = self._estimator.add(self._fine, stage, solution, lost)
+                stage = step.stage.mapped(space.to_fine)
+                report.indicator = self._estimator.add(self._fine, stage, solution, self._losses)
         if isinstance(space, OnlineSpace):
             report.indicator = space.levels[-1].indicator
         report.errors = self._errors(u)
         self._history.append(report)
         if self._estimator and len(self._estimator.waiting) >= BATCH:
             self._fill_estimates()
-
-    def _lost_so_far(self) -> Array | None:
-        """What the coarse space could not hold of the initial state, and of a pulse."""
-        if self._lost is None or self._fastest is None or not self._fastest[0]:
-            return self._lost
-        # The fastest step stands for all, in proportion to how far they moved.
-        (change, step), to_fine = self._fastest, self._space.to_fine
-        residual = self._fine.residual(step.stage.mapped(to_fine), to_fine(step.solution))
-        return self._lost + self._travelled / change * residual
 
     def _check_step(self, u: Array, step: Step) -> None:
         now = float(self._setting.times[step.number])
@@ -209,6 +199,8 @@ class Run:
         own, state = self._own, self._space.state()
         # Fine values do not depend on how the basis is numbered or scaled.
         state["nodal"] |= {f"u{k}": self._space.to_fine(u) for k, u in enumerate(own.past)}
+        if self._losses:
+            state["nodal"]["lost"] = self._losses.decay * self._losses.total(self._fine)
         state["meta"] = {
             "step": own.index,
             "time": float(self._setting.times[own.index]),

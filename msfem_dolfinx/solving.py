@@ -3,7 +3,7 @@
 import time
 import warnings
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any
 
 from petsc4py import PETSc
 
@@ -21,19 +21,18 @@ from .online.options import Online
 from .parallel import one_thread
 from .problem import Problem
 from .results import Solution, State
-from .run import Keeper, Run
+from .run import Run
 from .stepping.coarse import CoarseSpace
 from .stepping.fine import FineSpace
 from .stepping.loop import time_grid
 from .stepping.schemes import SCHEMES, STEADY, Scheme
 from .stepping.space import Setting, Space
 
+if TYPE_CHECKING:
+    from .io.stored import Checkpoint
+
 # The estimates that draw a warning: at the end, and along the way, where a rough start is usual.
 POOR_ESTIMATE, LOST_ESTIMATE = 0.10, 0.25
-
-
-class Checkpoints(Protocol):
-    def keeper(self, plan: "Plan") -> Keeper: ...
 
 
 class Plan:
@@ -138,7 +137,7 @@ def solve(
     reference: bool = False,
     reports: int | None = None,
     watch: Callable[[State], Any] | None = None,
-    checkpoint: Checkpoints | None = None,
+    checkpoint: "Checkpoint | None" = None,
     progress: Progress | None = None,
     petsc_options: Options | None = None,
     petsc_options_prefix: str = "msfem_",

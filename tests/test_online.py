@@ -174,3 +174,13 @@ def test_the_tolerance_does_not_depend_on_an_offset(method):
         )
         errors.append(solution.errors.energy)
     assert max(errors) < 2e-3
+
+
+def test_the_estimate_follows_a_solution_that_decays():
+    problem = allen_cahn(eps=0.03, sign=-1.0)
+    basis = msfem.build_basis(problem, (8, 8), 8, method="msgfem")
+    solution = msfem.solve(
+        problem, basis, step=1e-3, end=0.4, scheme="etd", reference=True, reports=2
+    )
+    assert abs(solution.values).max() < 1e-180
+    assert 0.3 < solution.estimate / solution.errors.energy < 2

@@ -14,8 +14,8 @@ import numpy as np
 import scipy.special
 import ufl
 
-from msfem_dolfinx import limits
-from msfem_dolfinx.errors import InputError
+from .. import limits
+from ..errors import InputError
 
 
 class _Operation(NamedTuple):

@@ -12,9 +12,9 @@ import h5py
 import numpy as np
 import scipy.io
 
-from msfem_dolfinx import limits
-from msfem_dolfinx.errors import InputError
-from msfem_dolfinx.io.layout import (
+from .. import limits
+from ..errors import InputError
+from .layout import (
     AXIS_ORDER,
     Entries,
     Request,

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from msfem_dolfinx import limits
-from msfem_dolfinx.errors import InputError
-from msfem_dolfinx.io.images import GREY_TO_COLOUR
-from msfem_dolfinx.io.layout import Entries
+from .. import limits
+from ..errors import InputError
+from .images import GREY_TO_COLOUR
+from .layout import Entries
 
 
 def from_logarithms(entries: Entries, base: str) -> np.ndarray:

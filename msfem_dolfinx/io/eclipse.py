@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-from msfem_dolfinx import limits
-from msfem_dolfinx.errors import AccuracyWarning, InputError
-from msfem_dolfinx.io.deck import EDITS, OTHER_EDITS, Keyword, Line, read_keywords, words
-from msfem_dolfinx.io.delimited import is_number, standard_notation
-from msfem_dolfinx.io.layout import (
+from .. import limits
+from ..errors import AccuracyWarning, InputError
+from .deck import EDITS, OTHER_EDITS, Keyword, Line, read_keywords, words
+from .delimited import is_number, standard_notation
+from .layout import (
     Entries,
     Request,
     choose_columns,

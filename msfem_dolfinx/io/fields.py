@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from msfem_dolfinx import limits
-from msfem_dolfinx.errors import InputError
-from msfem_dolfinx.io import arrays, conversion, deck, eclipse, images, tables
-from msfem_dolfinx.io.layout import AXIS_ORDER, Entries, Request
-from msfem_dolfinx.io.text import first_bytes, read_text, reading
+from .. import limits
+from ..errors import InputError
+from . import arrays, conversion, deck, eclipse, images, tables
+from .layout import AXIS_ORDER, Entries, Request
+from .text import first_bytes, read_text, reading
 
 __all__ = ["Field", "read_field"]
 

@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageOps, ImageSequence
 
-from msfem_dolfinx import limits
-from msfem_dolfinx.errors import InputError
-from msfem_dolfinx.io.arrays import decoding
-from msfem_dolfinx.io.layout import Entries, Request, require_same_shape
-from msfem_dolfinx.io.text import first_bytes, reading
+from .. import limits
+from ..errors import InputError
+from .arrays import decoding
+from .layout import Entries, Request, require_same_shape
+from .text import first_bytes, reading
 
 SUFFIXES = (".png", ".tif", ".tiff")
 GREY_TO_COLOUR = 0x010101

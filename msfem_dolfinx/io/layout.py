@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from msfem_dolfinx.errors import InputError
+from ..errors import InputError
 
 # The axes of a file from slowest to fastest, as positions in [z, y, x].
 AXIS_ORDER = {"x": (0, 1, 2), "y": (0, 2, 1), "z": (2, 1, 0)}

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from msfem_dolfinx import limits
-from msfem_dolfinx.errors import InputError
-from msfem_dolfinx.io.delimited import Table, is_numeric_line, parse_table
-from msfem_dolfinx.io.layout import (
+from .. import limits
+from ..errors import InputError
+from .delimited import Table, is_numeric_line, parse_table
+from .layout import (
     Entries,
     Request,
     arrange,

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from msfem_dolfinx import limits
-from msfem_dolfinx.errors import InputError
+from .. import limits
+from ..errors import InputError
 
 _CHUNK_BYTES = 2**24
 _COPIES = 4  # held at once while bytes become normalised text

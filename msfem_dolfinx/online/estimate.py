@@ -11,6 +11,7 @@ from ..offline.territory import Territory
 from ..parallel import Array, Indices, norm, shared_failure, total
 from ..stepping.fine import FineSpace
 from ..stepping.schemes import Stage
+from .losses import Losses
 
 # A neighborhood's nodes, how many of them are free, and its factors.
 Factored = tuple[Indices, int, BandCholesky]
@@ -36,11 +37,8 @@ class Estimator:
         self._lost: Array | None
         self.clear()
 
-    def add(self, fine: FineSpace, stage: Stage, u: Array, lost: Array | None = None) -> float:
-        """Queue the residual that `u` leaves, and return its size relative to u in that stage.
-
-        `lost` is M times an error that the state took on earlier, and that may not have decayed.
-        """
+    def add(self, fine: FineSpace, stage: Stage, u: Array, losses: Losses | None = None) -> float:
+        """Queue the residual that `u` leaves, and return its size relative to u in that stage."""
         problem, grid, link = self._problem, self._territory.grid, self._territory.link
         residual = fine.residual(stage, u)
         energy, l2 = (matrix_norm(problem, m, u) for m in (problem.stiffness, problem.mass))
@@ -48,8 +46,9 @@ class Estimator:
         rate = self._rate or problem.typical_kappa / ((grid.upper - grid.lower) ** 2).sum()
         size = max(energy, 1e-5 * np.sqrt(rate) * l2, 1e-300)
         self.waiting.append(link.pull(residual / stage.weight / size))
-        self._sizes.append(size)
-        self._lost = None if lost is None else link.pull(self._rate * lost)
+        if losses:
+            self._lost = link.pull(self._rate * losses.total(fine))
+            self._shares.append(losses.decay / size)
         mass, weight = stage.key
         diagonal = mass * problem.mass.diagonal() + weight * problem.stiffness.diagonal()
         scaled = norm(problem.comm, residual / np.sqrt(diagonal))
@@ -57,12 +56,12 @@ class Estimator:
 
     def clear(self) -> None:
         self.waiting: list[Array] = []
-        self._sizes: list[float] = []
+        self._shares: list[float] = []
         self._lost = None
 
     def flush(self) -> list[float]:
         """The estimates for the residuals that are waiting."""
-        residuals, sizes, lost, problem = self.waiting, self._sizes, self._lost, self._problem
+        residuals, shares, lost, problem = self.waiting, self._shares, self._lost, self._problem
         if not residuals:
             return []
         self.clear()
@@ -77,7 +76,7 @@ class Estimator:
                     shift = shifts.take(nodes)
                     if lost is not None:
                         # Two implicit steps let what was lost decay about as the run did.
-                        loads += np.divide.outer(shift * factor.solve(lost.take(nodes)), sizes)
+                        loads += np.outer(shift * factor.solve(lost.take(nodes)), shares)
                     errors = factor.solve(loads)
                     energies = np.einsum("ij,ij->j", errors, loads - shift[:, None] * errors)
                     squares += grid.thinned[node] * abs(energies)

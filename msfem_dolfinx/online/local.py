@@ -1,6 +1,5 @@
 """The local problems (8): a fine matrix, solved inside each neighborhood with zero on its rim."""
 
-import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -124,8 +123,3 @@ class LocalSolvers:
                 return False
             self.nbytes -= self._kept.pop(oldest)[0].factor.nbytes
         return True
-
-
-def overall(cover: Cover, squares: Array) -> float:
-    """One figure from the neighborhoods' squared indicators."""
-    return math.sqrt(squares.sum() / cover.overlap)

@@ -17,7 +17,7 @@ from ..stepping.fine import FineSpace
 from ..stepping.newton import Jacobian, Linear
 from ..stepping.schemes import Stage
 from ..stepping.space import NEWTON_TOLERANCE, Setting, System
-from .local import Cover, LocalSolvers, overall
+from .local import Cover, LocalSolvers
 from .options import Online
 
 # Relative residuals under this are round-off, and would give functions that are noise.
@@ -95,7 +95,7 @@ class OnlineSpace(FineSpace):
                 self.levels.append(LevelState(self.dofs, 0.0, u))
                 return u
             squares = cover.everywhere(self.indicators(self.territory.link.pull(residual / scale)))
-            indicator = overall(cover, squares)
+            indicator = float(np.sqrt(squares.sum() / cover.overlap))
             self.levels.append(
                 LevelState(self.dofs, indicator, None if online.levels is None else u)
             )
@@ -140,8 +140,9 @@ class OnlineSpace(FineSpace):
         return u, residual
 
     def state(self) -> dict[str, Any]:
-        meta = {"missed": self._missed, "worst": self._worst, "surplus": self._jacobian.surplus}
-        meta["drift"], nodal = self._drift, {}
+        meta = {"missed": self._missed, "worst": self._worst, "drift": self._drift}
+        meta["surplus"] = self._jacobian.surplus
+        nodal = {}
         if self._linearized is not None:
             nodal["linearized"], meta["linearized"] = self._linearized
         return {"meta": meta, "shared": {"enriched": self.enriched}, "nodal": nodal}
@@ -153,19 +154,19 @@ class OnlineSpace(FineSpace):
             self._linearized = nodal["linearized"], meta["linearized"]
 
     def warnings(self) -> list[str]:
-        if not self._missed and self._drift > MOST_DRIFT:
+        if self._missed:
+            return [
+                f"online enrichment did not reach its tolerance of {self.online.goal:g} in "
+                f"{self._missed} solve(s), and stopped at up to {self._worst:.1e}: allow more "
+                "levels, use more modes or raise the tolerance"
+            ]
+        if self._drift > MOST_DRIFT:
             return [
                 f"the residuals that the steps left add up to {100 * self._drift:.0f} % of u, "
                 "a drift that the estimate cannot see: lower the [online] tolerance, or use more "
                 "levels"
             ]
-        if not self._missed:
-            return []
-        return [
-            f"online enrichment did not reach its tolerance of {self.online.goal:g} in "
-            f"{self._missed} solve(s), and stopped at up to {self._worst:.1e}: allow more levels, "
-            "use more modes or raise the tolerance"
-        ]
+        return []
 
     def _begin(self, stage: Stage, u: Array) -> None:
         self.limit_slope(stage)
