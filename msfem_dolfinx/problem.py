@@ -81,14 +81,14 @@ class Problem:
     def mass(self) -> Matrix:
         one = fem.Function(fem.functionspace(self.mesh, self.forms.cell_element))
         one.x.array[:] = 1.0
-        return self._assemble(self.forms.mass, {self.forms.weight: one})
+        return self._assemble(self.forms.mass, {self.forms.weight: one}, like=self.A)
 
     @cached_property
     def laplacian(self) -> Matrix:
         identity = fem.Function(self.kappa.function_space)
         shape = self.kappa.ufl_shape
         identity.x.array.reshape(-1, *shape)[:] = np.eye(shape[0]) if shape else 1.0
-        return self._assemble(self.forms.stiffness, {self.forms.kappa: identity})
+        return self._assemble(self.forms.stiffness, {self.forms.kappa: identity}, like=self.A)
 
     @cached_property
     def typical_kappa(self) -> float:
@@ -110,8 +110,12 @@ class Problem:
         function.x.scatter_forward()
         return function
 
-    def _assemble(self, compiled: "fem.forms.CompiledForm", coefficients: dict) -> Matrix:
-        mat = assemble_matrix(bind(compiled, [self.V, self.V], self.mesh, coefficients))
+    def _assemble(
+        self, compiled: "fem.forms.CompiledForm", coefficients: dict, like: PETSc.Mat | None = None
+    ) -> Matrix:
+        form = bind(compiled, [self.V, self.V], self.mesh, coefficients)
+        # Copying a pattern is cheaper than finding it again.
+        mat = assemble_matrix(form) if like is None else assemble_matrix(like.duplicate(), form)
         mat.assemble()
         return Matrix(mat)
 

@@ -22,7 +22,7 @@ SPARE_SNAPSHOTS = 12
 
 def remembering(space: LocalSpace) -> LocalSpace:
     """Solve shifted copies of a neighborhood once. The space must not depend on the place."""
-    memo = Memo()
+    memo = Memo[tuple[Array, Array]]()
 
     def remembered(patch: Neighborhood, count: int) -> tuple[Array, Array]:
         kappa_hat = np.log2(np.maximum(patch.kappa_hat, 1e-6 * patch.kappa_hat.max())) / 2**6

@@ -24,7 +24,7 @@ class Partition:
         self.chi = np.zeros((len(territory.x), territory.grid.colours))
         self.kappa_hat = np.zeros(len(territory.cells))
         self._solved: set[int] = set()
-        self._memo = Memo()
+        self._memo = Memo[tuple[Array, Array]]()
 
     def neighborhoods(self, nodes: Iterable[int]) -> Iterator["Neighborhood"]:
         """The neighborhoods of these coarse nodes, less those where χ_i vanishes."""

@@ -22,7 +22,6 @@ from .territory import Territory
 
 # Each submesh holds several of MPI's few thousand communicators.
 KEPT_SUBMESHES = 12
-KEPT_RESULTS = 64
 
 
 class Submesh:
@@ -101,7 +100,7 @@ class Submeshes:
         self.territory, self.forms = territory, territory.problem.forms
         # Compile while all ranks are here: a rank without patches would never ask.
         _ = self.forms.stiffness, self.forms.mass, self.forms.energy_density
-        self._kept: dict[bytes, Submesh] = {}
+        self._memo = Memo[Submesh](KEPT_SUBMESHES)
         self._scratch = np.empty(len(territory.x), dtype=np.int32)
 
     def cut(self, cells: Indices) -> tuple[Indices, Indices, Submesh]:
@@ -112,25 +111,22 @@ class Submeshes:
         nodes = ordered[starts].astype(np.intp)
         self._scratch[nodes] = np.arange(len(nodes))
         connectivity = self._scratch.take(vertices)
-        key = connectivity.tobytes()
-        submesh = self._kept.pop(key, None) or Submesh(
-            self.forms, connectivity, self.territory.x[nodes]
+        submesh = self._memo.get(
+            connectivity.tobytes(),
+            lambda: Submesh(self.forms, connectivity, self.territory.x[nodes]),
         )
-        self._kept[key] = submesh
-        if len(self._kept) > KEPT_SUBMESHES:
-            del self._kept[next(iter(self._kept))]
         return nodes, np.diff(starts, append=len(ordered)), submesh
 
 
-class Memo:
+class Memo[T]:
     """The latest results, by digest. Two-phase media have many patches that are copies."""
 
-    def __init__(self) -> None:
-        self._kept: dict[bytes, tuple[Array, Array]] = {}
+    def __init__(self, room: int = 64) -> None:
+        self._room, self._kept = room, dict[bytes, T]()
 
-    def get(self, digest: bytes, work: Callable[[], tuple[Array, Array]]) -> tuple[Array, Array]:
+    def get(self, digest: bytes, work: Callable[[], T]) -> T:
         self._kept[digest] = result = self._kept.pop(digest, None) or work()
-        if len(self._kept) > KEPT_RESULTS:
+        if len(self._kept) > self._room:
             del self._kept[next(iter(self._kept))]
         return result
 

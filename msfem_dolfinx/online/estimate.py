@@ -6,7 +6,7 @@ import numpy as np
 
 from ..linalg.band import BandCholesky
 from ..norms import matrix_norm, ratio
-from ..offline.submesh import Patch, Submeshes
+from ..offline.submesh import Memo, Patch, Submeshes
 from ..offline.territory import Territory
 from ..parallel import Array, Indices, norm, shared_failure, total
 from ..stepping.fine import FineSpace
@@ -67,10 +67,11 @@ class Estimator:
         self.clear()
         territory, grid = self._territory, self._territory.grid
         submeshes, shifts = Submeshes(territory), self._shift  # both are collective
+        copies = Memo[BandCholesky](4)
         squares, covered = np.zeros(len(residuals)), 0.0
         with shared_failure(problem.comm), np.errstate(over="ignore", invalid="ignore"):
             for node in territory.own[grid.thinned[territory.own] > 0].tolist():
-                if local := self._kept.get(node) or self._factor(submeshes, node):
+                if local := self._kept.get(node) or self._factor(submeshes, copies, node):
                     nodes, free, factor = local
                     loads = np.array([residual.take(nodes) for residual in residuals]).T
                     shift = shifts.take(nodes)
@@ -90,15 +91,21 @@ class Estimator:
         problem = self._problem
         return self._rate * self._territory.link.pull(problem.mass @ np.ones(problem.owned))
 
-    def _factor(self, submeshes: Submeshes, node: int) -> Factored | None:
+    def _factor(
+        self, submeshes: Submeshes, copies: Memo[BandCholesky], node: int
+    ) -> Factored | None:
         territory = self._territory
         cells = np.concatenate([territory.cells_of(b) for b in territory.grid.blocks_around(node)])
         if not len(cells):
             return None
         patch = Patch(submeshes, cells)
-        fixed, matrix = patch.cut | territory.dirichlet[patch.nodes], patch.stiffness
-        matrix.data[patch.diagonal] += self._shift[patch.nodes]
-        local = patch.nodes, int((~fixed).sum()), patch.factor(fixed, matrix)
+        fixed = patch.cut | territory.dirichlet[patch.nodes]
+
+        def factor() -> BandCholesky:
+            patch.stiffness.data[patch.diagonal] += self._shift[patch.nodes]
+            return patch.factor(fixed)
+
+        local = patch.nodes, int((~fixed).sum()), copies.get(patch.digest(fixed), factor)
         if local[2].nbytes <= self._budget:
             self._kept[node], self._budget = local, self._budget - local[2].nbytes
         return local
