@@ -90,15 +90,17 @@ def sampled(case, steps, _):
     options = {"step": STEP, "scheme": "etd", "reports": 1}
     msfem.solve(problem, basis, end=40 * STEP, watch=lambda s: pod.add(s.source), **options)
     stamps, deim = [], msfem.Deim(pod=pod, guard=False)
-    msfem.solve(
-        problem,
-        basis,
-        end=40 * STEP,
-        deim=deim,
-        watch=lambda _: stamps.append(time.perf_counter()),
-        **options,
-    )
-    return {"step": np.median(np.diff(stamps))}
+    for _ in range(10):
+        msfem.solve(
+            problem,
+            basis,
+            end=40 * STEP,
+            deim=deim,
+            watch=lambda _: stamps.append(time.perf_counter()),
+            **options,
+        )
+    # So short a time is easily lengthened by whatever else the machine does.
+    return {"step": np.quantile(np.diff(stamps), 0.1)}
 
 
 if __name__ == "__main__":

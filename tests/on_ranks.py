@@ -77,7 +77,7 @@ if not (folder / "basis.h5").exists():
 stored = Deim(pod=msfem.load_pod(folder / "pod.h5", V), guard=False)
 keep("stored", problem, msfem.load_basis(folder / "basis.h5", problem), **ETD, deim=stored)
 
-problem = allen_cahn()
+problem = allen_cahn(space([96, 96]))  # large enough for DEIM to pay
 basis = msfem.build_basis(problem, (6, 6), 3)
 assert (
     keep("self-training", problem, basis, **ETD | {"step": 1e-4}, deim=Deim()).deim.steps_aside == 0
