@@ -15,6 +15,7 @@ from problems import (
     ETD,
     allen_cahn,
     by_position,
+    distance,
     facets,
     medium,
     saddle,
@@ -71,7 +72,7 @@ for points, regions in (("greedy", None), ("qdeim", None), ("oversampled", (2, 2
     )
 
 # The first rank count writes these, and all read them.
-if not (folder / "basis.h5").exists():
+if not comm.bcast((folder / "basis.h5").exists()):
     msfem.save_basis(folder / "basis.h5", basis)
     msfem.save_pod(folder / "pod.h5", pod)
 stored = Deim(pod=msfem.load_pod(folder / "pod.h5", V), guard=False)
@@ -91,6 +92,27 @@ swept = msfem.sweep(
     compress=0.01,
 )
 answers["compressed"] = by_position(swept[1].u)
+
+# The first rank count stops half way, and each goes on from there.
+for name, options in (
+    ("DEIM", {"deim": Deim()}),
+    ("accumulate", {"online": Online("accumulate", 1e-3)}),
+):
+    options, path = ETD | options | {"step": 1e-4}, folder / f"{name}.h5"
+    end = 0.03 if name == "DEIM" else 0.0006
+    if not comm.bcast(path.exists()):
+        msfem.solve(
+            problem, basis, **options | {"end": end / 2}, checkpoint=msfem.Checkpoint(path, 999)
+        )
+    resume = msfem.Checkpoint(path, resume=True)
+    resumed = keep(f"resumed {name}", problem, basis, **options | {"end": end}, checkpoint=resume)
+    unbroken = msfem.solve(problem, basis, **options | {"end": end}, reports=1)
+    assert distance(problem, resumed, unbroken).l2 < (1e-3 if name == "DEIM" else 1e-8)
+
+with pytest.MonkeyPatch.context() as patch:  # as if the coarse problem were large
+    patch.setattr("msfem_dolfinx.linalg.coarse.REDUNDANT_ENTRIES", 0)
+    large = keep("large coarse problem", problem, basis, step=1e-3, end=2e-3)
+assert distance(problem, large, msfem.solve(problem, basis, step=1e-3, end=2e-3)).l2 < 1e-8
 
 problem = steady(contrast=1.0)
 keep(

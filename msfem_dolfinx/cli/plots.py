@@ -46,12 +46,15 @@ def draw_overview(path: Path, title: str, solution: Solution, basis: Basis | Non
         ]
         if error is not None:
             parts.append(lambda panel: _signed(panel, raster, error, "u − fine solution"))
-        if basis:
-            counted = "functions" if solution.enriched is None else "local solves"
+        enriched = solution.enriched is not None
+        if basis and (enriched or np.ptp(basis.counts)):
+            counted = "local solves" if enriched else "functions"
             counts = basis.counts if solution.enriched is None else solution.enriched
             parts.append(lambda panel: _by_node(panel, raster, counts, basis.coarse, counted))
-        if basis and (solution.steps or solution.levels):
-            parts += [partial(_history, solution=solution), partial(_size, solution=solution)]
+        if basis and (solution.steps or enriched):
+            parts.append(partial(_history, solution=solution))
+        if enriched:
+            parts.append(partial(_size, solution=solution))
         rows = 1 if len(parts) < 4 else 2
         figure, panels = _figure(title, rows, -(-len(parts) // rows))
         for part in parts:
