@@ -60,6 +60,7 @@ class Problem:
         self.kappa_constants = extract_constants(kappa) if isinstance(kappa, Expr) else []
         self.source = Source(V, source, integer("quadrature_degree", quadrature_degree))
         self.boundary = Boundary(V, bcs)
+        self.free_dofs: int = self.dofs - self.comm.allreduce(len(self.boundary.fixed))
         self.forms = Forms(V, self.kappa)
         self._initial = NodalData("the initial state", V, initial, np.arange(self.owned))
 
@@ -82,6 +83,10 @@ class Problem:
         one = fem.Function(fem.functionspace(self.mesh, self.forms.cell_element))
         one.x.array[:] = 1.0
         return self._assemble(self.forms.mass, {self.forms.weight: one}, like=self.A)
+
+    @cached_property
+    def lumped_mass(self) -> Array:
+        return self.mass @ np.ones(self.owned)
 
     @cached_property
     def laplacian(self) -> Matrix:

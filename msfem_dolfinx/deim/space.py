@@ -68,7 +68,6 @@ class DeimSpace(CoarseSpace):
         cells = problem.mesh.topology.index_map(problem.mesh.topology.dim).size_global
         self._cells, self._step_cost = cells, cells + STEP_OVERHEAD + basis.size
         self._longest = TIMED_INTERVAL if problem.source.depends_on_time else LONGEST_INTERVAL
-        self._lumped_mass = problem.mass @ np.ones(problem.owned)
         self.ledger: Ledger = Ledger(
             0.0, interval=other.ledger.interval if other else FIRST_INTERVAL
         )
@@ -160,7 +159,7 @@ class DeimSpace(CoarseSpace):
         """Judge the provisional steps by the last full assembly, and learn from it."""
         ledger, deim, (u, values) = self.ledger, self.deim, self._full
         duration = float(self.setting.times[-1]) or np.inf
-        pace = norm(self.problem.comm, self._lumped_mass * values) / duration
+        pace = norm(self.problem.comm, self.problem.lumped_mass * values) / duration
         self._pace = pace / (dnrm2(u) or 1.0)
         error, learned = self.model.learn(self.full_source, pace)
         if deim.record is not None and error < np.inf:

@@ -82,14 +82,12 @@ class Estimator:
                     energies = np.einsum("ij,ij->j", errors, loads - shift[:, None] * errors)
                     squares += grid.thinned[node] * abs(energies)
                     covered += grid.thinned[node] * free
-        free = problem.dofs - problem.comm.allreduce(len(problem.boundary.fixed))
-        overlap = max(problem.comm.allreduce(covered) / max(free, 1), 1.0)
+        overlap = max(problem.comm.allreduce(covered) / max(problem.free_dofs, 1), 1.0)
         return np.sqrt(total(problem.comm, squares) / overlap).tolist()
 
     @cached_property
     def _shift(self) -> Array:
-        problem = self._problem
-        return self._rate * self._territory.link.pull(problem.mass @ np.ones(problem.owned))
+        return self._rate * self._territory.link.pull(self._problem.lumped_mass)
 
     def _factor(
         self, submeshes: Submeshes, copies: Memo[BandCholesky], node: int

@@ -35,8 +35,7 @@ class Cover:
         self.own = (territory.owner == self.comm.rank) & (np.diff(self._starts) > 0)
         sizes = self.everywhere(np.diff(self._starts))
         self.active = sizes > 0
-        free = problem.dofs - self.comm.allreduce(len(problem.boundary.fixed))
-        self.overlap = max(sizes.sum() / max(free, 1), 1.0)
+        self.overlap = max(sizes.sum() / max(problem.free_dofs, 1), 1.0)
 
     def members(self, node: int) -> Indices:
         return self._members[self._starts[node] : self._starts[node + 1]].astype(np.intp)
@@ -78,24 +77,21 @@ class LocalSolvers:
         else:
             members = self.cover.members(node)
             rows = self.matrix[members]
-            ring = np.unique(rows.indices[self._renumbered(rows.indices, members) < 0]).astype(
-                np.intp
-            )
+            columns = self._renumbered(rows.indices, members)
+            ring = np.unique(rows.indices[columns < 0]).astype(np.intp)
             coupling = self.matrix[ring]
             inside = self._renumbered(coupling.indices, members)
             arrays = (coupling.data * (inside >= 0), np.maximum(inside, 0), coupling.indptr)
             coupling = sparse.csr_array(arrays, (len(ring), len(members)))
             coupling.eliminate_zeros()
-            local = Local(members, self.factor(members), ring, coupling)
+            local = Local(members, self._factor(members, rows, columns), ring, coupling)
             if not self._make_room(local.factor.nbytes):
                 return local
             self.nbytes += local.factor.nbytes
         self._kept[node] = local, self._epoch
         return local
 
-    def factor(self, members: Indices) -> BandCholesky:
-        rows = self.matrix[members]
-        columns = self._renumbered(rows.indices, members)
+    def _factor(self, members: Indices, rows: sparse.csr_array, columns: Indices) -> BandCholesky:
         if self._pattern is None or not np.array_equal(columns, self._pattern[0]):
             inside = np.flatnonzero(columns >= 0)
             arrays = (rows.data[inside], columns[inside], np.searchsorted(inside, rows.indptr))
