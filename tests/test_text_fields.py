@@ -16,6 +16,7 @@ from msfem_dolfinx.io.text import read_text
 
 MATRIX = [[1.5, 2, 3], [4, 0.05, 6000]]
 FLAT = {"shape": (3, 2)}
+FIRST = FLAT | {"column": 0}
 DECK = "DIMENS\n 2 1 2 /\nPERMX\n 1 2 3 4 /\n"
 
 
@@ -89,6 +90,11 @@ def test_a_cgroup_bounds_the_memory(tmp_path, monkeypatch, membership, file):
         (",0,1,2\n0,1.5,2,3\n1,4,0.05,6000\n", {}),
         ("0,1,2\n1.5,2,3\n4,0.05,6000\n", {}),
         (",1.5,2,3\n,4,0.05,6000\n", {}),
+        ("1.5,2,3,\n4,0.05,6000,\n", FLAT),
+        ("a;b;c;\n1,5;2;3;\n4;0,05;6000;\n", {}),
+        ("1.5,2,3,\n4,0.05,6000", {}),
+        ("1.5\t2\t3\t\n4\t0.05\t6000\t\n", {}),
+        ("|1.5|2|3|\n|4|0.05|6000|\n", {}),
         ("1.5 2 3 4\n0.05 6000\n", FLAT),
         ("3 2\n1.5\n2\n3\n4\n0.05\n6000\n", FLAT),
         ("k\n1,5\n2\n3\n4\n0,05\n6000\n", FLAT),
@@ -126,6 +132,20 @@ def test_spellings_of_one_field(read, text, options):
         ("1;1.000\n250;1\n", {}, "line 1: '1.000' may have a decimal point or a thousands"),
         ("1.5;2\n3;4,5\n", {}, "line 2: '4,5' has a comma"),
         ("1,5\n" * 6, FLAT, "two columns or one number with a decimal comma"),
+        ("1,5\n" * 6, FIRST, "two columns or one number with a decimal comma"),
+        ("Layer 36\n" + "1,5\n" * 6, FIRST, "two columns or one number"),
+        ("k, mD\n" + "1,5\n" * 6, FIRST, "two columns or one number"),
+        ("1,5\n1.234,5\n" * 3, FIRST, "two columns or one number"),
+        ("3,2\n" + "1,5\n" * 6, FIRST, "line 2 may be two columns or one number"),
+        ("1,5\n" * 6, FLAT | {"column": 1, "format": "blocks"}, "two columns or one number"),
+        ("1,2,3,\n4,5,6,\n", {}, r"column 4 may be missing.*shape = \[3, 2\]"),
+        ("1;2;3;\n4;5;6;\n", {"fastest": "y"}, r"column 4 may be missing.*shape = \[2, 3\]"),
+        ('"1","2",""\n"4","5",""\n', {}, "column 3 may be missing"),
+        ("Layer 36,,\n1,2,\n4,5,\n", {}, "column 3 may be missing"),
+        ("a,b,c\n1,2,\n4,5,\n", {}, "column 3 may be missing"),
+        ("a\tb\tc\n1\t2\t\n4\t5\t\n", {}, "column 3 may be missing"),
+        (",0,1,2\n0,1.5,2,\n1,4,5,\n", {}, "column 3 may be missing"),
+        ("1,2,\n4,5,\n", FLAT, "found 4 values.*needs 6"),
         ("1 2 3\n" * 6, FLAT, "3 columns. Choose one"),
         ("1 2 3\n" * 6, FLAT | {"column": 3}, "no column 3"),
         ("1,a\n" * 5 + "b,a\n", FLAT | {"column": 0}, "line 6, entry 1: 'b' is not a number"),
@@ -160,6 +180,24 @@ def test_spellings_of_one_field(read, text, options):
 def test_messages_name_the_cause(read, text, options, message):
     with pytest.raises(InputError, match=message):
         read(text, **options)
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "column", "value"),
+    [
+        ("a,b", "1,5", 0, 1),
+        ("a, b", "1,5", "a", 1),
+        ("", "1,5", 1, 5),
+        ("", "1,sand", 0, 1),
+        ("", "1e3,5e3", 0, 1000),
+        ("", "0.125,5", 0, 0.125),
+        ("", "1,05", 0, 1.05),
+        ("k", "1,5", "k", 1.5),
+        ("k", "1,5", None, 1.5),
+    ],
+)
+def test_what_settles_a_single_comma(read, header, row, column, value):
+    assert (read(header + f"\n{row}" * 6, column=column, **FLAT) == value).all()
 
 
 @given(

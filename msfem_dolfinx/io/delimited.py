@@ -14,6 +14,7 @@ from ..errors import InputError
 
 _COMMENT = re.compile(r"(?:#(?![A-Z/]+[!?0]|N/A|#)|##+ |^[ \t]*(?:%|!|//|--)).*", re.MULTILINE)
 _FORTRAN_EXPONENT = re.compile(r"[dD](?<=[\d.,].)(?=[-+]?\d)")
+_CLOSED_ROW = re.compile(r'[^\s",;][ "]*$', re.MULTILINE)  # one that no separator ends
 _SAMPLE = 2**16  # characters from which the separator is found
 
 
@@ -26,19 +27,22 @@ class Table:
         widths: How many stand on each row.
         lines: The line number of each row.
         names: The columns' names, if there is a header.
-        maybe_decimal_commas: Whether two columns of integers could be one of decimals.
         heading: The last line of text above the numbers.
         faults: For each column with something other than a number, the first such entry.
             These are NaN in `values`.
+        maybe_decimal_commas: Whether two columns of integers could be one of decimals.
+        maybe_empty_column: Whether the separator that ends each row could stand before a
+            column whose values are missing.
     """
 
     values: np.ndarray
     widths: np.ndarray
     lines: np.ndarray
     names: tuple[str, ...] = ()
-    maybe_decimal_commas: bool = False
     heading: str = ""
     faults: dict[int, str] = field(default_factory=dict)
+    maybe_decimal_commas: bool = False
+    maybe_empty_column: bool = False
 
     def require_numbers(self, columns: Sequence[int] | None = None) -> None:
         """Refuse text or gaps in these columns, or in any."""
@@ -100,25 +104,19 @@ def parse_table(
     if any(mark in body for mark in ("#", "%", "!", "//", "--")):
         body = _COMMENT.sub("", body)
 
+    heading = above[-1].strip() if above else ""
+    names = {str(column).casefold() for column in wanted}
+
     separator = _separator(body[:_SAMPLE])
-    pairs = separator == "," and not re.search(r'[."]|,.*,|, ', body)
-    if pairs and _has_decimal_commas(body, above, single_column_rows):
+    pairs = separator == "," and _could_be_one_column(body)
+    if pairs and _has_decimal_commas(body, heading, names, single_column_rows):
         separator, pairs = None, False
     # A row of units may stand between the names and the numbers.
     headers = [_cells(line.lstrip("#%! "), separator) for line in above[-3:]] or [[]]
-    names = {str(column).casefold() for column in wanted}
     header = max(headers[::-1], key=lambda cells: len(names & set(map(str.casefold, cells))))
-    if separator and body.partition("\n")[0].rstrip().endswith(separator):  # empty last columns
-        header = header[: len(_cells(body.partition("\n")[0], separator))]
-    # Beside semicolons a comma is a decimal mark by convention.
-    commas_are_decimal = separator == ";"
-    if '"' in body and separator == ",":
-        body, separator = "\n".join(";".join(_cells(row, ",")) for row in body.split("\n")), ";"
-    body = body.replace('"', "").replace("'", "").replace("_", "\\_")  # float("1_0") is 10
-    if separator != "," and "," in body:
-        body = _with_decimal_points(body, start, commas_are_decimal)
-    elif separator != ",":
-        _refuse_grouping_points(body, start, commas_are_decimal)
+    first_is_open = separator and body.partition("\n")[0].rstrip().endswith(separator)
+    all_are_open = not _CLOSED_ROW.search(body)
+    body, separator = _plain_numbers(body, separator, start)
 
     rows = list(map(str.rstrip, body.split("\n"), repeat(separator and separator + " \t")))
     numbers = np.flatnonzero(np.fromiter(map(bool, rows), bool, len(rows))) + start + 1
@@ -130,9 +128,23 @@ def parse_table(
     if separator and len(header) > 1 and not header[0] and all(header[1:]):  # row labels
         rows, header = [row.partition(separator)[2] for row in rows], header[1:]
     values, widths, faults = _floats(rows, separator, numbers, tolerant=bool(wanted))
+
+    # A tab at the end of a row is white space, unless the header has a name for it.
+    unexplained = len(header) != widths[0] if separator else len(header) > widths[0]
+    header = header[: widths[0]] if first_is_open else header
     header = header if len(header) == widths[0] else []
-    heading = above[-1].strip() if above else ""
-    return Table(values, widths, numbers, tuple(header), pairs, heading, faults)
+    # "k, mD" above "1,5" is one name with its unit.
+    has_two_names = bool(header) and ", " not in heading
+    return Table(
+        values,
+        widths,
+        numbers,
+        tuple(header),
+        heading,
+        faults,
+        maybe_decimal_commas=pairs and not has_two_names,
+        maybe_empty_column=all_are_open and unexplained,
+    )
 
 
 def _first_row(lines: list[str]) -> int:
@@ -183,14 +195,40 @@ def _cells(line: str, separator: str | None) -> list[str]:
     return cells
 
 
-def _has_decimal_commas(body: str, above: list[str], single_column_rows: int | None) -> bool:
+def _could_be_one_column(body: str) -> bool:
+    """Whether some rows are like "1,5", and none rules out that the comma is a decimal mark."""
+    ruled_out = re.search(r'\.(?!\d{3}[.,])|"|,.*,|, ', body)  # a point may group digits
+    return not ruled_out and bool(re.search(r"^[ \t]*[-+]?\d+,\d", body, re.MULTILINE))
+
+
+def _has_decimal_commas(
+    body: str, heading: str, wanted: set[str], single_column_rows: int | None
+) -> bool:
     """Whether rows such as "1,5" are shown to be decimals and not pairs of integers."""
+    if "." in body:
+        return False
     rows = body.split()
     if re.search(r",0\d", body) or not all("," in row for row in rows[:-1]):
         return True
-    one_name = bool(above) and "," not in above[-1]
+    one_name = bool(heading) and "," not in heading
+    if one_name and heading.casefold() in wanted:
+        return True
     unlike_a_pair = re.search(",0|[eE]", body) is not None or "," not in rows[-1]
     return len(rows) == single_column_rows and (one_name or unlike_a_pair)
+
+
+def _plain_numbers(body: str, separator: str | None, start: int) -> tuple[str, str | None]:
+    """The rows without quotes and with decimal points, and what then separates their values."""
+    # Beside semicolons a comma is a decimal mark by convention.
+    commas_are_decimal = separator == ";"
+    if '"' in body and separator == ",":
+        body, separator = "\n".join(";".join(_cells(row, ",")) for row in body.split("\n")), ";"
+    body = body.replace('"', "").replace("'", "").replace("_", "\\_")  # float("1_0") is 10
+    if separator != "," and "," in body:
+        body = _with_decimal_points(body, start, commas_are_decimal)
+    elif separator != ",":
+        _refuse_grouping_points(body, start, commas_are_decimal)
+    return body, separator
 
 
 def _with_decimal_points(body: str, start: int, commas_are_decimal: bool) -> str:

@@ -36,8 +36,17 @@ def read_table(text: str, request: Request) -> Entries:
     if table.heading and values.size + 1 == cells:
         raise wrong_count(values.size, shape, f"below {table.heading[:40]!r}, taken for a header")
     if shape and values[: table.widths[0]].tolist() == list(shape) and _has_size_line(table, shape):
-        table = Table(values[len(shape) :], table.widths[1:], table.lines[1:])
+        rest = values[len(shape) :], table.widths[1:], table.lines[1:]
+        table = Table(*rest, maybe_decimal_commas=table.maybe_decimal_commas)
         values, rows = table.values, rows - 1
+    # Asking for a second column says that there is one.
+    wants_one_column = rows == cells and set(request.columns) <= {0}
+    if table.maybe_decimal_commas and (wants_one_column or request.format == "blocks"):
+        raise InputError(
+            f"line {table.lines[0]} may be two columns or one number with a decimal comma. "
+            'For two columns, put a header such as "a,b" above them and choose with column. '
+            "For one, save the file with decimal points"
+        )
     if request.format == "blocks":
         return _blocks(table, request)
 
@@ -50,11 +59,6 @@ def read_table(text: str, request: Request) -> Entries:
     matrix = _rectangle(table, cells)
     width = matrix.shape[1]
     if shape and rows == cells:
-        if table.maybe_decimal_commas and not request.columns:
-            raise InputError(
-                f"line {table.lines[0]} may be two columns or one number with a decimal comma. "
-                "Choose one with column, or save the file with decimal points"
-            )
         return _columns(table, shape, request, table.names)
 
     has_coordinates = {"x", "y"} <= {name.lower() for name in table.names}
@@ -67,6 +71,12 @@ def read_table(text: str, request: Request) -> Entries:
             f"{error}"
             + (f". For a matrix, set shape = [{width}, {rows}]" if narrow and not shape else "")
             + ('. If whole fields follow one another, set format = "blocks"' if blocks else "")
+        )
+    if table.maybe_empty_column and not shape and 1 not in matrix.shape:
+        fit = [width, rows] if request.fastest == "x" else [rows, width]
+        raise InputError(
+            f"every row ends in a separator, so the values of column {width + 1} may be missing. "
+            f"If the matrix has only {width} columns, set shape = {fit}"
         )
     choose_columns(request.columns, 1, table.names)
     return arrange_matrix(matrix, request, table.place)
