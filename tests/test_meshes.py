@@ -3,16 +3,21 @@
 Gmsh wrote stored/blocks-*.msh: the rectangle 3 x 1, cut at x = 1, with overlapping groups.
 """
 
+import re
+import shutil
 import sys
+from contextlib import chdir
 from pathlib import Path
+from unittest import mock
 
 from mpi4py import MPI
 
 import dolfinx
+import h5py
 import meshio
 import numpy as np
 import pytest
-from launch import mpirun
+from launch import ROOT, mpirun
 from test_store import NAMES, space
 
 from msfem_dolfinx.errors import InputError
@@ -31,6 +36,18 @@ BLOCK_SIDES = {
     **dict.fromkeys(["3", "Fläche"], lambda x: x == 1),
 }
 HALVES, LEFT = {"4": lambda x: x < 0.45, "5": lambda x: x > 0.45}, {"9": lambda x: x == 0}
+FAULTS = {
+    "node": "a node that is not listed",
+    "nan": "not finite",
+    "bent": "surface mesh in 3D",
+    "flat": r"cell at \(3.0, 0.0\) is degenerate",
+    "overlap": "overlap",
+    "tags": "12 tags for 13 elements",
+    "wide": "do not have 4 nodes",
+    "size": r"has the shape \(15, 3\), not \(16, 3\)",
+    "chunk": "damaged",
+    "gone": r"gone\.h5 is missing",
+}
 
 
 def midpoint_x(mesh, dim):
@@ -82,6 +99,72 @@ def write_xdmf(folder):
     )
 
 
+def write_strip(folder, fault=""):
+    """Six squares in a row, with an unused node and a repeated cell. A fault lies near the end."""
+    points = np.array([[9, 9, 9], *([x, y, 0] for x in range(7) for y in (0, 1))], dtype=float)
+    cells = np.array([[0, 2, 1], [1, 2, 3]] * 6) + 1 + np.arange(12)[:, None] // 2 * 2
+    cells = np.vstack([cells, cells[0, ::-1]])
+    tags = np.array([4] * 6 + [5] * 6 + [6])
+    match fault:
+        case "node":
+            cells[-1, 0] = 15
+        case "nan" | "bent":
+            points[-1, 2] = np.nan if fault == "nan" else 1
+        case "flat":
+            cells[[6, 11]] = [[7, 9, 11], [10, 12, 14]]
+        case "overlap":
+            cells[-1] = [2, 3, 14]
+    path = folder / f"{fault or 'strip'}.xdmf"
+    meshio.write_points_cells(path, points, {"triangle": cells}, cell_data={"tags": [tags]})
+    old, new = {
+        "tags": ('Dimensions="13"', 'Dimensions="12"'),
+        "wide": ("Triangle", "Quadrilateral"),
+        "size": ('Dimensions="15 3"', 'Dimensions="16 3"'),
+    }.get(fault, ("", ""))
+    path.write_text(path.read_text().replace(old, new))
+    with h5py.File(path.with_suffix(".h5"), "r+") as file:
+        if fault == "tags":
+            file["data2"] = file.pop("data2")[:12]
+        if fault == "chunk":
+            del file["data1"]
+            data = file.create_dataset("data1", data=cells, chunks=(1, 3), compression="gzip")
+            data.id.write_direct_chunk((12, 0), b"not gzip")
+    if fault == "gone":
+        path.with_suffix(".h5").unlink()
+
+
+def read_strips(folder, comm):
+    """Check the good strip, and return the message for each fault."""
+    sizes, read = [], h5py.Dataset.__getitem__
+
+    def counted(dataset, rows):
+        sizes.append(len(values := read(dataset, rows)))
+        return values
+
+    with mock.patch.object(h5py.Dataset, "__getitem__", counted):
+        found = read_mesh(folder / "strip.xdmf", comm)
+    assert 0 < max(sizes) <= -(-15 // comm.size)
+    assert found.mesh.topology.index_map(2).size_global == 12
+    in_file = np.asarray(found.mesh.topology.original_cell_index)
+    np.testing.assert_array_equal(in_file // 2, midpoint_x(found.mesh, 2) // 1)
+    for key, inside in {"4": in_file < 6, "5": in_file >= 6, "6": in_file == 0}.items():
+        np.testing.assert_array_equal(found.regions[key], np.flatnonzero(inside))
+    geometry = found.mesh.geometry
+    np.testing.assert_array_equal(geometry.x @ [2, 1, 0], geometry.input_global_indices)
+    messages = []
+    for fault, message in FAULTS.items():
+        with pytest.raises(InputError, match=message) as refusal:
+            read_mesh(folder / f"{fault}.xdmf", comm)
+        messages.append(str(refusal.value))
+    return messages
+
+
+def convert_as_the_docs_say(folder):
+    shutil.copy(STORED / "blocks-4.1-binary.msh", folder / "part.msh")
+    with chdir(folder):
+        exec(re.findall(r"```py\n(.*?)```", (ROOT / "docs/files.md").read_text(), re.DOTALL)[0], {})
+
+
 def read_all(folder):
     for path in sorted(STORED.glob("blocks-*.msh")):
         check(path, 2, 3, BLOCK_REGIONS, BLOCK_SIDES)
@@ -91,15 +174,21 @@ def read_all(folder):
     check(folder / "meshio.xdmf", 2, 1, HALVES, LEFT, SQUARE)
     with pytest.raises(InputError, match=r"absent\.msh: No such file"):
         read_mesh(folder / "absent.msh")
+    numbered = [{k: v for k, v in g.items() if k.isdecimal()} for g in (BLOCK_REGIONS, BLOCK_SIDES)]
+    check(folder / "part.xdmf", 2, 3, *numbered)
+    world, alone = MPI.COMM_WORLD, read_strips(folder, MPI.COMM_SELF)
+    if world.size > 1:
+        assert read_strips(folder, world) == alone
+        assert read_strips(folder, world.Split(world.rank // 2)) == alone
 
 
-def test_formats_and_groups_on_one_and_three_ranks(tmp_path):
+def test_formats_groups_and_faults_on_one_to_three_ranks(tmp_path):
     write_xdmf(tmp_path)
+    convert_as_the_docs_say(tmp_path)
+    for fault in ["", *FAULTS]:
+        write_strip(tmp_path, fault)
     read_all(tmp_path)
     mpirun(3, "-m", "mpi4py", __file__, tmp_path)
-    (tmp_path / "meshio.h5").unlink()
-    with pytest.raises(InputError, match=r"meshio\.h5 is missing"):
-        read_mesh(tmp_path / "meshio.xdmf")
 
 
 @pytest.mark.parametrize("version", ["2.2", "4.1"])
