@@ -2,8 +2,7 @@
 
 import math
 import zipfile
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import IO
@@ -11,6 +10,7 @@ from typing import IO
 import h5py
 import numpy as np
 import scipy.io
+from numpy.lib import format as npy
 
 from .. import limits
 from ..errors import InputError
@@ -23,22 +23,12 @@ from .layout import (
     choose_columns,
     wrong_count,
 )
+from .text import decoding
 
 _MATLAB_NUMBERS = {"double", "single", "logical"} | {
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
 }
 _MOST_COMPONENTS = 6
-
-
-@contextmanager
-def decoding(kind: str) -> Iterator[None]:
-    """Report whatever a library raises on a damaged file, which may be of any type."""
-    try:
-        yield
-    except (InputError, MemoryError):
-        raise
-    except Exception as error:
-        raise InputError(f"this is not a readable {kind} file ({error})") from error
 
 
 def read_npy(path: Path, request: Request) -> Entries:
@@ -66,7 +56,7 @@ def read_npz(path: Path, request: Request) -> Entries:
             with archive.open(f"{name}.npy") as file:
                 _npy_shape(file, numeric=True)
                 file.seek(0)
-                return np.lib.format.read_array(file, allow_pickle=False)
+                return npy.read_array(file, allow_pickle=False)
 
         return _read_named(shapes, load, request)
 
@@ -93,9 +83,8 @@ def read_mat(path: Path, request: Request) -> Entries:
 
 
 def _npy_shape(file: IO[bytes], *, numeric: bool) -> tuple[int, ...]:
-    first_version = np.lib.format.read_magic(file) == (1, 0)
-    headers = np.lib.format
-    read = headers.read_array_header_1_0 if first_version else headers.read_array_header_2_0
+    first_version = npy.read_magic(file) == (1, 0)
+    read = npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0
     shape, _, dtype = read(file)
     if numeric:
         _require_real(dtype)
@@ -155,9 +144,12 @@ def _arrange_array(array: np.ndarray, owner: str, request: Request) -> Entries:
     def place(index: int) -> str:
         return f"index {[int(i) for i in np.unravel_index(index, array.shape)]}{owner}"
 
-    shape, found = request.shape, f"an array of shape {list(array.shape)}"
+    shape = request.shape
     if not 1 <= array.ndim <= 4:
-        raise InputError(f"{found} is not [y, x] or [z, y, x], with or without a last tensor axis")
+        raise InputError(
+            f"an array of shape {list(array.shape)} is not [y, x] or [z, y, x], "
+            "with or without a last tensor axis"
+        )
     if array.ndim <= 2:
         if shape and array.ndim == 2 and len(array) == math.prod(shape):
             columns = choose_columns(request.columns, array.shape[1])
@@ -167,13 +159,21 @@ def _arrange_array(array: np.ndarray, owner: str, request: Request) -> Entries:
         choose_columns(request.columns, 1)
         return arrange_matrix(array, request, place)
 
+    lengths, count = _only_reading(array, request)
+    columns = choose_columns(request.columns or range(count), count)
+    return arrange(array.reshape(-1, count), lengths, request.fastest, columns, place)
+
+
+def _only_reading(array: np.ndarray, request: Request) -> tuple[Sequence[int], int]:
+    """The shape and the count of components of an array with three or four axes."""
+    shape = request.shape
+
     def grid(lengths: Sequence[int]) -> list[int]:
         """nx, ny(, nz) for array axes of these lengths."""
         if len(lengths) == 2:
             return list(lengths[::-1] if request.fastest == "x" else lengths)
         return [lengths[axis] for axis in AXIS_ORDER[request.fastest]][::-1]
 
-    # Each reading is a shape and a count of components.
     readings = [(grid(array.shape), 1)] if array.ndim == 3 and not request.columns else []
     if array.ndim == 4 or array.shape[-1] in (2, 3) or request.columns:
         readings.append((grid(array.shape[:-1]), array.shape[-1]))
@@ -188,9 +188,6 @@ def _arrange_array(array: np.ndarray, owner: str, request: Request) -> Entries:
             for lengths, count in readings
         )
         problem = f"does not fit shape = {list(shape)}" if shape else "has two readings"
-        raise InputError(f"{found} {problem}. Set {choices}")
+        raise InputError(f"an array of shape {list(array.shape)} {problem}. Set {choices}")
     lengths, count = fitting[0]
-    if shape and len(shape) == 3:
-        lengths = list(shape)
-    columns = choose_columns(request.columns or range(count), count)
-    return arrange(array.reshape(-1, count), lengths, request.fastest, columns, place)
+    return (shape if shape and len(shape) == 3 else lengths), count

@@ -46,7 +46,8 @@ def is_deck(text: str) -> bool:
     """Whether the text has a line that starts like a keyword, and a slash that ends a record."""
     return (
         "/" in text
-        and bool(re.search(r"(?:^|[\d.])[ \t]*/(?:\s|$|--)", _code(text), re.M))
+        # A slash means nothing in the comments of a table.
+        and bool(re.search(r"(?:^|[\d.])[ \t]*/(?:\s|$|--)", re.sub("#.*", "", text), re.M))
         and bool(re.search(r"^[ \t]*[A-Za-z]\w{1,7}(?:[ \t]*(?:$|--)|[ \t]+[-\d'])", text, re.M))
     )
 
@@ -71,16 +72,12 @@ def read_keywords(text: str, path: Path, arrays: Collection[str]) -> list[Keywor
         name = first.upper()
         starts_array = name in arrays and rest[:1] in "+-.0123456789"
         if starts_array or (name in known and name not in arrays):
-            records = []
             start = [line._replace(text=rest)] if rest or line.closed else []
-            while True:
-                record, start = _record(name, line, start, lines), []
-                is_edit = name in EDITS or name in OTHER_EDITS
-                if is_edit and not words(record):
-                    break
-                records.append(record)
-                if not is_edit:
-                    break
+            records = [_record(name, line, start, lines)]
+            if name in EDITS | OTHER_EDITS:  # an empty record ends these
+                while words(records[-1]):
+                    records.append(_record(name, line, [], lines))
+                records.pop()
             keywords.append(Keyword(name, line, records))
         elif name.strip("'\"") in arrays and keywords:
             raise InputError(
@@ -91,11 +88,6 @@ def read_keywords(text: str, path: Path, arrays: Collection[str]) -> list[Keywor
                 break
             keywords.append(Keyword(name, line, []))
     return keywords
-
-
-def _code(text: str) -> str:
-    """The text without the comments of a table, in which a slash means nothing."""
-    return re.sub(r"#.*", "", text) if "#" in text else text
 
 
 def _record(name: str, keyword: Line, record: list[Line], lines: Iterator[Line]) -> list[Line]:

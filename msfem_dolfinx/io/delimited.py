@@ -184,9 +184,9 @@ def _separator(sample: str) -> str | None:
 
 def _cells(line: str, separator: str | None) -> list[str]:
     separator = separator or ("\t" if "\t" in line.strip() else " ")
+    row = line if separator == "\t" else line.replace("\t", " ")
     try:
-        cells = next(csv.reader([line.replace("\t", separator if separator == "\t" else " ")],
-                                delimiter=separator, skipinitialspace=True))  # fmt: skip
+        cells = next(csv.reader([row], delimiter=separator, skipinitialspace=True))
     except csv.Error:  # a cell of absurd length
         cells = [line]
     cells = [cell.strip() for cell in cells if cell or not separator.isspace()]
@@ -198,7 +198,7 @@ def _cells(line: str, separator: str | None) -> list[str]:
 def _could_be_one_column(body: str) -> bool:
     """Whether some rows are like "1,5", and none rules out that the comma is a decimal mark."""
     ruled_out = re.search(r'\.(?!\d{3}[.,])|"|,.*,|, ', body)  # a point may group digits
-    return not ruled_out and bool(re.search(r"^[ \t]*[-+]?\d+,\d", body, re.MULTILINE))
+    return not ruled_out and bool(re.search(r"^[ \t]*[-+]?\d*,\d", body, re.MULTILINE))
 
 
 def _has_decimal_commas(
@@ -224,9 +224,9 @@ def _plain_numbers(body: str, separator: str | None, start: int) -> tuple[str, s
     if '"' in body and separator == ",":
         body, separator = "\n".join(";".join(_cells(row, ",")) for row in body.split("\n")), ";"
     body = body.replace('"', "").replace("'", "").replace("_", "\\_")  # float("1_0") is 10
-    if separator != "," and "," in body:
-        body = _with_decimal_points(body, start, commas_are_decimal)
-    elif separator != ",":
+    if separator != ",":
+        if "," in body:
+            return _with_decimal_points(body, start, commas_are_decimal), separator
         _refuse_grouping_points(body, start, commas_are_decimal)
     return body, separator
 

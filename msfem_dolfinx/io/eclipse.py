@@ -11,13 +11,7 @@ from .. import limits
 from ..errors import AccuracyWarning, InputError
 from .deck import EDITS, OTHER_EDITS, Keyword, Line, read_keywords, words
 from .delimited import is_number, standard_notation
-from .layout import (
-    Entries,
-    Request,
-    choose_columns,
-    require_same_shape,
-    wrong_count,
-)
+from .layout import Entries, Request, choose_columns, require_same_shape, wrong_count
 
 _PERMEABILITY = ("PERMX", "PERMY", "PERMZ")
 _REFUSED = re.compile(r"IMPORT|CARFIN|RADFIN4?|RADIAL|REFINE|SKIP[13]00|PERM(R|THT|[XYZ]{2})")
@@ -92,7 +86,7 @@ class _Grid:
             self.box = self._box(_items(keyword.records[0]), self.whole, keyword.line)
         elif name == "ENDBOX":
             self.box = self.whole
-        elif name in EDITS or name in OTHER_EDITS:
+        elif name in EDITS | OTHER_EDITS:
             self._edit(keyword)
         elif _REFUSED.fullmatch(name):
             raise InputError(f"{keyword.line.place}: the keyword {name} is not supported")

@@ -92,13 +92,12 @@ def read_field(
         _check_conversion(log, facies, levels)
         entries, kind = _read(path, request)
         mapped = not (log is None and facies is None and levels is None)
-        is_picture = kind == "image" and entries.values.dtype.kind != "f"
-        if (is_picture and not mapped) or (entries.coloured and facies is None):
+        if entries.coloured and facies is None:
             raise InputError(
                 'a colour image needs facies, such as { "#ff0000" = 1e4, "#ffffff" = 1 }'
-                if entries.coloured
-                else "grey levels need levels = [κ for black, κ for white], or facies"
             )
+        if kind == "image" and entries.values.dtype.kind != "f" and not mapped:
+            raise InputError("grey levels need levels = [κ for black, κ for white], or facies")
         entries, flat_axis = _cut(entries, request)
         dim = 3 if flat_axis is None else 2
 

@@ -9,9 +9,8 @@ from PIL import Image, ImageOps, ImageSequence
 
 from .. import limits
 from ..errors import InputError
-from .arrays import decoding
 from .layout import Entries, Request, require_same_shape
-from .text import first_bytes, reading
+from .text import decoding, first_bytes, reading
 
 SUFFIXES = (".png", ".tif", ".tiff")
 GREY_TO_COLOUR = 0x010101
@@ -24,7 +23,7 @@ def read_images(path: Path, request: Request) -> Entries:
     labels = []
     for file in files:
         with nullcontext() if file == path else reading(Path(file.name)):
-            pages = _pages(file, len(files) if not slices else 1)
+            pages = _pages(file, 1 if slices else len(files))
         slices += pages
         name = "" if file == path else f" of {file.name}"
         labels += [f" of page {n}{name}" if len(pages) > 1 else name for n in range(len(pages))]

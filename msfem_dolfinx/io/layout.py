@@ -63,7 +63,7 @@ def arrange(
         place: Says where an entry stands in the file, given its flat index in `rows`.
     """
     order, width = AXIS_ORDER[fastest], rows.shape[1]
-    stored = [(*shape, 1)[2 - axis] for axis in order]
+    stored = _stored_lengths(shape, fastest)
 
     def place_of_cell(*index: int) -> str:
         row = int(np.ravel_multi_index([index[axis] for axis in order], stored))
@@ -85,8 +85,7 @@ def arrange_matrix(values: np.ndarray, request: Request, place: Callable[[int], 
         found = f"{len(values)} rows of {values.shape[1]}" if values.ndim == 2 else ""
         raise wrong_count(values.size, shape, found if 1 not in values.shape else "")
     elif values.ndim == 2:
-        along = [(*shape, 1)[2 - axis] for axis in AXIS_ORDER[request.fastest]]
-        along = [length for length in along if length > 1]
+        along = [length for length in _stored_lengths(shape, request.fastest) if length > 1]
         if len(along) == 2 and along != list(values.shape) == along[::-1]:
             raise InputError(
                 f"there are {len(values)} rows of {values.shape[1]} values, but shape = "
@@ -95,6 +94,11 @@ def arrange_matrix(values: np.ndarray, request: Request, place: Callable[[int], 
                 'fastest. For a text list whose line breaks mean nothing, set format = "blocks"'
             )
     return arrange(values.reshape(-1, 1), shape, request.fastest, [0], place)
+
+
+def _stored_lengths(shape: Sequence[int], fastest: str) -> list[int]:
+    """The lengths of a file's three axes, from slowest to fastest."""
+    return [(*shape, 1)[2 - axis] for axis in AXIS_ORDER[fastest]]
 
 
 def choose_columns(wanted: Sequence[int | str], count: int, names: Sequence[str] = ()) -> list[int]:

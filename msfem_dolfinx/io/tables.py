@@ -57,10 +57,16 @@ def read_table(text: str, request: Request) -> Entries:
         last = f"the last row, line {table.lines[-1]}, has {table.widths[-1]}"
         raise wrong_count(values.size, shape, f"rows of {table.widths[0]}, but {last}")
     matrix = _rectangle(table, cells)
-    width = matrix.shape[1]
     if shape and rows == cells:
         return _columns(table, shape, request, table.names)
+    _require_matrix(table, request, cells)
+    return arrange_matrix(matrix, request, table.place)
 
+
+def _require_matrix(table: Table, request: Request, cells: int | None) -> None:
+    """Refuse rows that may be a list with several columns, or a matrix that has lost one."""
+    values, shape = table.values, request.shape
+    rows, width = len(table.widths), int(table.widths[0])
     has_coordinates = {"x", "y"} <= {name.lower() for name in table.names}
     # A matrix so narrow is far rarer than a list of kx, ky, kz whose shape was left out.
     narrow = 1 < width <= 9 and rows > 10 * width and values.size != cells
@@ -72,14 +78,13 @@ def read_table(text: str, request: Request) -> Entries:
             + (f". For a matrix, set shape = [{width}, {rows}]" if narrow and not shape else "")
             + ('. If whole fields follow one another, set format = "blocks"' if blocks else "")
         )
-    if table.maybe_empty_column and not shape and 1 not in matrix.shape:
+    if table.maybe_empty_column and not shape and 1 not in (rows, width):
         fit = [width, rows] if request.fastest == "x" else [rows, width]
         raise InputError(
             f"every row ends in a separator, so the values of column {width + 1} may be missing. "
             f"If the matrix has only {width} columns, set shape = {fit}"
         )
     choose_columns(request.columns, 1, table.names)
-    return arrange_matrix(matrix, request, table.place)
 
 
 def is_gslib(text: str) -> bool:

@@ -56,6 +56,17 @@ def reading(path: Path) -> Iterator[None]:
         raise InputError(f"{path}: there is not enough memory to read it") from error
 
 
+@contextmanager
+def decoding(kind: str) -> Iterator[None]:
+    """Report whatever a library raises on a damaged file, which may be of any type."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        raise InputError(f"this is not a readable {kind} file ({error})") from error
+
+
 def first_bytes(path: Path) -> bytes:
     """The start of a file, once it is known to be a regular file within the size limit."""
     if not path.is_file():  # a pipe or a device might never end
