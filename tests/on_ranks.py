@@ -96,10 +96,11 @@ answers["compressed"] = by_position(swept[1].u)
 # The first rank count stops half way, and each goes on from there.
 for name, options in (
     ("DEIM", {"deim": Deim()}),
+    ("correct", {"online": Online()}),
     ("accumulate", {"online": Online("accumulate", 1e-3)}),
 ):
     options, path = ETD | options | {"step": 1e-4}, folder / f"{name}.h5"
-    end = 0.03 if name == "DEIM" else 0.0006
+    end = {"DEIM": 0.03, "correct": 0.01, "accumulate": 0.0006}[name]
     if not comm.bcast(path.exists()):
         msfem.solve(
             problem, basis, **options | {"end": end / 2}, checkpoint=msfem.Checkpoint(path, 999)

@@ -184,3 +184,43 @@ def test_the_estimate_follows_a_solution_that_decays():
     )
     assert abs(solution.values).max() < 1e-180
     assert 0.3 < solution.estimate / solution.errors.energy < 2
+
+
+@pytest.mark.parametrize(("method", "steps"), [("correct", 300), ("reset", 40)])
+def test_a_long_run_does_not_magnify_round_off(method, steps):
+    """Another rank count changes only round-off, as this change of the initial state does."""
+    V, runs = space([48, 48]), []
+    for noise in (0.0, 1e-13):
+
+        def initial(x, noise=noise):
+            return saddle(x) + 0.1 * x[0] + noise * np.sin(1e3 * x[0])
+
+        problem = allen_cahn(V, "strands", eps=0.015, contrast=100, initial=initial)
+        basis = msfem.build_basis(problem, (6, 6), 2)
+        options = {"step": 2.25e-4, "end": 2.25e-4 * steps, "scheme": "etd", "reports": 1}
+        runs.append(msfem.solve(problem, basis, **options, online=Online(method, 1e-3)))
+    assert (runs[0].enriched == runs[1].enriched).all()
+    assert distance(problem, *runs).l2 < 1e-11
+
+
+def test_correct_follows_a_drift_that_is_under_the_tolerance_in_every_step(sharp):
+    problem, basis, _ = sharp
+    options = {"step": 1e-5, "end": 5e-3, "scheme": "etd", "reports": 1, "reference": True}
+    solution = msfem.solve(problem, basis, **options, online=Online(tolerance=0.02))
+    assert len(solution.levels) == 1
+    assert solution.errors.energy < 2 * 0.02
+
+
+def test_correct_moves_inclusions_that_the_basis_lacks():
+    problem = allen_cahn(field="inclusions", contrast=1e6, initial=saddle)
+    basis = msfem.build_basis(problem, (4, 4), 1)
+    options = {"step": 2e-3, "end": 0.4, "scheme": "etd", "reports": 1, "reference": True}
+    assert msfem.solve(problem, basis, **options, online=Online()).errors.energy < 1e-4
+
+
+def test_a_solution_that_underflows_ends_its_levels():
+    problem = allen_cahn(space([12, 12]), eps=0.03, sign=-1.0, initial=1e-280)
+    basis = msfem.build_basis(problem, (3, 3), 2)
+    solution = msfem.solve(problem, basis, step=1e-3, end=0.12, scheme="etd", online=Online())
+    assert abs(solution.values).max() < 1e-308
+    assert not any("tolerance of" in text for text in solution.warnings)

@@ -28,6 +28,15 @@ class Matrix:
     def transposed_times(self, values: Array) -> Array:
         return _applied(self.mat.multTranspose, self._left, values, self._right)
 
+    def rows(self, owned: Indices) -> "Matrix":
+        """The matrix of some of each rank's own rows."""
+        mat = self.mat
+        rows, columns = (
+            owned + mat.getOwnershipRange()[0],
+            np.arange(*mat.getOwnershipRangeColumn()),
+        )
+        return Matrix(mat.createSubMatrix(index_set(rows, mat.comm), index_set(columns, mat.comm)))
+
     def diagonal(self) -> Array:
         self.mat.getDiagonal(self._left)
         return self._left.array_r.copy()

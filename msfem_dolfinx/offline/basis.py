@@ -1,6 +1,6 @@
 """The multiscale basis R, and the Galerkin operators R A Rᵀ and R M Rᵀ."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -82,6 +82,11 @@ class Basis:
 
     def restrict(self, vector: Array) -> Array:
         return self._slices.join(self._prolongation.transposed_times(vector))
+
+    def restriction(self, nodes: Indices) -> Callable[[Array], Array]:
+        """`restrict` for vectors that are given at these owned nodes, and zero elsewhere."""
+        part = self._prolongation.rows(nodes)
+        return lambda values: self._slices.join(part.transposed_times(values))
 
     def rows(self, dofs: Indices) -> sparse.csr_array:
         """The values of all functions at some fine nodes, which any rank may own."""

@@ -12,13 +12,14 @@ from ..stepping.schemes import Stage
 from ..stepping.space import Setting
 from .enlarged import EnlargedBasis
 from .options import Online
-from .space import NOISE, Guess, OnlineSpace
+from .space import NOISE, OnlineSpace
 
 
 class EnrichedSpace(OnlineSpace):
     """`"reset"` and `"accumulate"`. They differ in whether a step starts with online functions."""
 
     default_levels = 30
+    drifts = True
 
     def __init__(self, setting: Setting, basis: Basis, online: Online) -> None:
         super().__init__(setting, basis, online)
@@ -33,14 +34,14 @@ class EnrichedSpace(OnlineSpace):
         self.dofs = self._enlarged.size
         return correction
 
-    def first_guess(self, stage: Stage, past: Sequence[Array], known: Array) -> Guess:
+    def first_guess(self, stage: Stage, past: Sequence[Array], known: Array) -> Array:
         if not self._accumulates:
             self._enlarged.remove(self._enlarged.age > 0)
         self._lifted = self.origin(past[0], stage.time)
         if not self.is_implicit(stage):
-            return self.bare(stage, known)
+            return self.from_scratch(stage, known)
         rest = self.guess(past) - self._lifted
-        return self._lifted + self.galerkin(self.matrix_in_use @ rest), None
+        return self._lifted + self.galerkin(self.matrix_in_use @ rest)
 
     def indicators(self, residual: Array) -> Array:
         """The squared dual norms of the local residuals (7)."""

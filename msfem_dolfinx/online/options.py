@@ -23,7 +23,7 @@ class Online:
         share: Enrich the fewest neighborhoods that hold this share of the squared residual.
         operator: The local problems' matrix: the `"step"`'s own, or the paper's `"stiffness"`.
         max_functions: How many functions `"accumulate"` keeps for each neighborhood.
-        memory: Megabytes that each rank may spend on keeping local factorizations.
+        memory: Megabytes that each rank may spend on keeping the neighborhoods' factorizations.
     """
 
     method: str = "correct"

@@ -22,10 +22,10 @@ from .options import Online
 
 # Relative residuals under this are round-off, and would give functions that are noise.
 NOISE = 1e-14
+# A state this small has lost digits to underflow, and can meet no tolerance.
+UNDERFLOW = 1e-290
 # Residuals that add up to more than this over a run draw a warning.
 MOST_DRIFT = 0.25
-# A state, and its residual if that comes for free.
-Guess = tuple[Array, Array | None]
 
 
 class LevelState(NamedTuple):
@@ -38,12 +38,14 @@ class OnlineSpace(FineSpace):
     """The state is carried on the fine grid, or a step would lose what the one before gained.
 
     Attributes:
+        drifts: Whether residuals under the tolerance can add up from step to step.
         matrix_in_use: What corrections are made with: the stage's matrix, or a recent Jacobian.
         levels: The state of the last stage before its first level and after each.
         enriched: How many local solutions each coarse node has contributed.
     """
 
     default_levels: int
+    drifts: bool
 
     def __init__(self, setting: Setting, basis: Basis, online: Online) -> None:
         super().__init__(setting)
@@ -66,8 +68,11 @@ class OnlineSpace(FineSpace):
         """The correction from the present coarse space."""
 
     @abstractmethod
-    def first_guess(self, stage: Stage, past: Sequence[Array], known: Array) -> Guess:
-        """Where a stage starts. `known` is its right-hand side, as far as that is known."""
+    def first_guess(self, stage: Stage, past: Sequence[Array], known: Array) -> Array:
+        """Where a stage starts. `known` is its right-hand side, as far as that is known.
+
+        In a linear stage, this and `improve` end with a Galerkin correction.
+        """
 
     @abstractmethod
     def indicators(self, residual: Array) -> Array:
@@ -88,10 +93,10 @@ class OnlineSpace(FineSpace):
         self.solvers.next_step()
         limit = max(online.goal, NOISE) ** 2 * cover.overlap / max(int(cover.active.sum()), 1)
         most = self.default_levels if online.levels is None else online.levels
-        guess, self.levels = self.first_guess(stage, past, known), []
+        u, self.levels = self.first_guess(stage, past, known), []
         while True:
-            u, residual, scale = self._settle(stage, system, known, *guess)
-            if not 0 < scale < np.inf:
+            u, residual, scale = self._settle(stage, system, known, u)
+            if not UNDERFLOW < scale < np.inf:
                 self.levels.append(LevelState(self.dofs, 0.0, u))
                 return u
             squares = cover.everywhere(self.indicators(self.territory.link.pull(residual / scale)))
@@ -100,7 +105,7 @@ class OnlineSpace(FineSpace):
                 LevelState(self.dofs, indicator, None if online.levels is None else u)
             )
             if indicator <= max(online.goal, NOISE):
-                self.accept(stage, residual, indicator)
+                self._drift += indicator * stage.key[0] * self.drifts
                 return u
             if len(self.levels) > most:
                 if online.goal:
@@ -109,19 +114,18 @@ class OnlineSpace(FineSpace):
                 return u
             if implicit and len(self.levels) > 1 and indicator > 0.9 * self.levels[-2].indicator:
                 self._jacobian.surplus += 50  # the Jacobian may be what holds the levels back
-            guess = self.improve(u, residual, self._mark(squares, limit), scale, limit), None
+            u = self.improve(u, residual, self._mark(squares, limit), scale, limit)
 
     def origin(self, like: Array, time: float) -> Array:
         return self.lifting.functions @ self.lifting.amplitudes(time)
 
-    def bare(self, stage: Stage, known: Array) -> tuple[Array, Array]:
-        """The state that holds only the boundary data, and its residual in a linear stage."""
-        u, residual = np.zeros(len(known)), known.copy()
+    def from_scratch(self, stage: Stage, known: Array) -> Array:
+        """The Galerkin solution of a linear stage."""
+        u = np.zeros(len(known))
         if self.inhomogeneous:
             u = self.origin(u, stage.time)
-            residual -= self.system(stage).apply(u)
-        residual[self.problem.boundary.fixed] = 0.0
-        return u, residual
+            known = known - self.system(stage).apply(u)
+        return u + self.galerkin(known)
 
     def make_system(self, stage: Stage) -> System:
         return System(Matrix(self.matrix(stage)).__matmul__, None)
@@ -130,10 +134,6 @@ class OnlineSpace(FineSpace):
         self._linearized = u, stage.when
         self._use(stage, self.jacobian_matrix(stage, u))
         return self.galerkin
-
-    def accept(self, stage: Stage, residual: Array, indicator: float) -> None:
-        """Note what a stage that met the tolerance has left."""
-        self._drift += indicator * stage.key[0]
 
     def accelerate(self, u: Array, residual: Array, scale: float) -> tuple[Array, Array]:
         """A last improvement of a level, where the stage is linear."""
@@ -188,9 +188,9 @@ class OnlineSpace(FineSpace):
         self.prepare(mat)
 
     def _settle(
-        self, stage: Stage, system: System, known: Array, u: Array, residual: Array | None
+        self, stage: Stage, system: System, known: Array, u: Array
     ) -> tuple[Array, Array, float]:
-        """Solve in the present coarse space. Gives u, its residual, and its norm."""
+        """Gives u, after Newton's method in the present space, its residual, and its norm."""
         if self.is_implicit(stage):
             varying = 1 - abs(self._offset(u)) / (largest(self.comm, u) or 1.0)
             tolerance = max(1e-2 * self.online.goal * varying, NEWTON_TOLERANCE)
@@ -198,15 +198,13 @@ class OnlineSpace(FineSpace):
                 stage, u, known, self.source, self.linearize, self._jacobian, tolerance
             )
             known = known + stage.weight * self.source(u, stage.when)
-        else:
-            u = u + self.galerkin(known - system.apply(u) if residual is None else residual)
         image = system.apply(u)
         residual = known - image
         residual[self.problem.boundary.fixed] = 0.0
         scale = largest(self.comm, u)
         if 0 < scale < np.inf:
             scale *= self._variation(system, u / scale, image / scale)
-            if self.levels and not self.is_implicit(stage):
+            if not self.is_implicit(stage):
                 u, residual = self.accelerate(u, residual, scale)
         elif scale == 0:  # the coarse space sees nothing of the data, which may still be there
             scale = largest(self.comm, residual / np.sqrt(abs(self.matrix_in_use.diagonal())))

@@ -1,0 +1,54 @@
+"""One cheap sweep over the whole fine grid: the edges of the coarse cells, then their insides."""
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+from scipy import sparse
+
+from ..linalg.distributed import Link, Matrix, Solver
+from ..offline.basis import Basis
+from ..parallel import Array, shared_failure
+
+
+class Smoother:
+    """Jacobi's method on the nodes that coarse cells share, and a direct solve on the others.
+
+    Args:
+        basis: Its territory is where the local problems are solved.
+        matrix: The fine matrix.
+        local: Its rows and columns at the territory's nodes.
+    """
+
+    def __init__(self, basis: Basis, matrix: Matrix, local: sparse.csr_array) -> None:
+        territory, problem, grid = basis.territory, basis.problem, basis.territory.grid
+        self._comm, free = problem.comm, ~territory.dirichlet
+        shared = (territory.first != territory.last).any(axis=1)
+
+        # These weights never overshoot, whatever the shape of the cells. Some rank holds all
+        # of a node's row, so the largest sum is the whole one.
+        sums = territory.link.push((abs(local) @ (1.0 * (shared & free))) * (shared & free), "max")
+        self._edges = np.flatnonzero(sums > 0)
+        self._weights = 1 / sums[self._edges]
+        self._rows, self._restrict = matrix.rows(self._edges), basis.restriction(self._edges)
+
+        ours = np.isin(grid.block(territory.first), territory.own_blocks())
+        inside = np.flatnonzero(ours & free & ~shared)
+        self._inside = Link(problem.comm, problem.owned, territory.dofs[inside])
+        cells = local[inside][:, inside]  # one diagonal block for each coarse cell
+        arrays = (cells.indptr, cells.indices, cells.data)
+        with shared_failure(problem.comm):
+            cells = PETSc.Mat().createAIJ(cells.shape, csr=arrays, comm=MPI.COMM_SELF)
+            self._solve = (
+                Solver(cells, None, "cells_", planar=True).solve if len(inside) else np.copy
+            )
+
+    def sweep(self, residual: Array) -> tuple[Array, Array]:
+        """The correction, and the coarse form of what it leaves, which is all at the edges."""
+        at_edges = self._weights * residual[self._edges]
+        right = self._inside.pull(residual - self._rows.transposed_times(at_edges))
+        with shared_failure(self._comm):
+            inside = self._solve(right)
+        change = self._inside.push(inside)
+        change[self._edges] = at_edges
+        return change, self._restrict(residual[self._edges] - self._rows @ change)
