@@ -76,7 +76,7 @@ def multiscale(case, steps, file):
     if file and file.exists():
         reference = solution.u.copy()
         reference.x.array[:] = np.load(file)[lattice_places(problem.V, case.cells)]
-        figures |= msfem.relative_errors(problem, solution.u, reference)._asdict()
+        figures |= msfem.relative_errors(solution.u, reference, problem)._asdict()
     return figures
 
 

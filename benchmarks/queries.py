@@ -71,7 +71,7 @@ def main():
     def row(label, size, answers, total, query):
         errors = [
             msfem.relative_errors(
-                judge, judge.function(answers[k]), judge.function(truths[k][order])
+                judge.function(answers[k]), judge.function(truths[k][order]), judge
             )
             for k in TESTED
         ]

@@ -38,7 +38,7 @@ def main(out):
     header("Space", "Size", "Unknowns", "Energy error", "L² error", "Total, s")
 
     def row(label, size, dofs, u, seconds):
-        errors = msfem.relative_errors(problem, u, truth.u)
+        errors = msfem.relative_errors(u, truth.u, problem)
         curves.setdefault(label, []).append((dofs, seconds, 100 * errors.energy, 100 * errors.l2))
         line(label, size, dofs, percent(errors.energy), percent(errors.l2), f"{seconds:.1f}")
 

@@ -27,7 +27,7 @@ from .raster import Raster
 from .results import Solution, State
 from .solving import solve
 from .stepping.schemes import Scheme, Stage
-from .sweeping import sweep
+from .sweeping import SweepError, sweep
 
 __all__ = [
     "AccuracyWarning",
@@ -47,6 +47,7 @@ __all__ = [
     "SolverError",
     "Stage",
     "State",
+    "SweepError",
     "box_mesh",
     "build_basis",
     "generate_field",

@@ -1,7 +1,7 @@
 """Boundary conditions, as values at nodes that may change with time."""
 
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -25,7 +25,7 @@ class Dirichlet:
     Attributes:
         facets: Local facet indices, or a function of `x` that marks boundary facets as for
             `locate_entities_boundary`. None stands for the whole boundary.
-        value: A number, a UFL expression, or a NumPy function of `x` or of `(x, t)`.
+        value: A number, a UFL expression, or a NumPy function of `x`, of `t` or of both.
     """
 
     facets: Indices | Callable[[Array], Mask] | None = None
@@ -44,6 +44,14 @@ def required_parameters(function: Callable) -> list[str]:
     parameters = inspect.signature(function).parameters.values()
     named = [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
     return [p.name for p in named if p.default is p.empty]
+
+
+def _argument_names(function: Callable) -> list[str]:
+    """Which of x and t a function takes, in order. Other names stand for x, then t."""
+    names = list(inspect.signature(function).parameters)
+    if names[:1] == ["t"]:
+        return ["t", "x"][: max(len(required_parameters(function)), 1)]
+    return ["x", "t"] if names[1:2] == ["t"] or len(required_parameters(function)) > 1 else ["x"]
 
 
 class NodalData:
@@ -68,8 +76,9 @@ class NodalData:
             exact = expression(V.mesh, value, points)
             self._read = lambda t: (function.interpolate(exact), function.x.array[nodes])[1]
         elif callable(value):
-            self.timed = len(required_parameters(value)) > 1
-            self._read = lambda t: value(x, t) if self.timed else value(x)
+            names = _argument_names(value)
+            self.timed = "t" in names
+            self._read = lambda t: value(*({"x": x, "t": t}[name] for name in names))
         else:
             raise InputError(
                 f"{name} must be a real number, a UFL expression or a function of x, "
@@ -99,6 +108,8 @@ class Boundary:
         self._V, self._owned = V, V.dofmap.index_map.size_local
         self._values: list[NodalData] = []
         self._fluxes: list[tuple[NodalData, fem.Form]] = []
+        if not isinstance(conditions, Iterable):
+            raise InputError("bcs must be a list of conditions, as in bcs=[Dirichlet()]")
         for condition in conditions:
             if isinstance(condition, fem.DirichletBC):
                 if not V._cpp_object.contains(condition.function_space):
@@ -114,6 +125,9 @@ class Boundary:
         fluxes = [data for data, _ in self._fluxes]
         self.fixed, self.loaded = self._union(self._values), self._union(fluxes)
         self.timed = any(data.timed for data in self._values + fluxes)
+        for data in fluxes:
+            if not V.mesh.comm.allreduce(len(np.setdiff1d(self._union([data]), self.fixed))):
+                raise InputError("a flux would have no effect: all its nodes have Dirichlet values")
         self.has_dirichlet = V.mesh.comm.allreduce(len(self.fixed)) > 0
 
     def values(self, time: float) -> Array:
@@ -142,12 +156,19 @@ class Boundary:
     def _facets(self, condition: Dirichlet | Flux) -> Indices:
         mesh, topology, facets = self._V.mesh, self._V.mesh.topology, condition.facets
         topology.create_connectivity(topology.dim - 1, topology.dim)
+        kind = type(condition).__name__
+        advice = f"the first argument of {kind} is its facets; a value goes as {kind}(value=...)"
         if facets is None:
             facets = exterior_facet_indices(topology)
         elif callable(facets):
+            with shared_failure(mesh.comm):
+                if np.asarray(facets(mesh.geometry.x.T)).dtype != bool:
+                    raise InputError(f"a function that marks facets must give booleans: {advice}")
             facets = locate_entities_boundary(mesh, topology.dim - 1, facets)
+        elif np.ndim(facets) != 1:
+            raise InputError(advice)
         if not mesh.comm.allreduce(len(facets)):
-            raise InputError(f"a {type(condition).__name__} condition holds no facet")
+            raise InputError(f"a {kind} condition holds no facet")
         return np.unique(facets).astype(np.int32)
 
     def _nodes_on(self, facets: Indices) -> Indices:

@@ -20,6 +20,7 @@ from .parallel import shared_failure
 def box_mesh(
     cells: Sequence[int],
     size: Sequence[float] | None = None,
+    *,
     comm: MPI.Comm = MPI.COMM_WORLD,
     simplices: bool = False,
 ) -> Mesh:

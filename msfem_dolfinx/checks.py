@@ -32,6 +32,11 @@ def positive_integers(name: str, values: Any) -> tuple[int, ...]:
     return tuple(integer(f"each entry of {name}", value) for value in values)
 
 
+def instance_or_none(name: str, value: Any, kind: type) -> None:
+    if value is not None and not isinstance(value, kind):
+        raise InputError(f"{name} must be a {kind.__name__} object or None, not {value!r:.60}")
+
+
 def one_of(name: str, value: Any, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")

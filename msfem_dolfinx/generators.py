@@ -1,6 +1,6 @@
 """Seeded fields of high contrast on the unit square or cube.
 
-The channels and inclusions are shapes in space, so a finer array shows the same medium.
+Each is defined in space, so a finer array shows the same medium.
 """
 
 import math
@@ -77,5 +77,7 @@ def _channels(random: np.random.Generator, axes: Axes, crossing: bool) -> Mask:
 
 def _smooth_noise(random: np.random.Generator, shape: Sequence[int]) -> Array:
     """A Gaussian field with a correlation length of about 1/32, scaled to span [0, 1]."""
-    field = ndimage.gaussian_filter(random.standard_normal(shape), [n / 64 for n in shape])
+    side = 256 if len(shape) == 2 else 128  # of the lattice on which it is drawn
+    field = ndimage.gaussian_filter(random.standard_normal([side] * len(shape)), side / 64)
+    field = ndimage.zoom(field, np.divide(shape, side), order=1, mode="nearest", grid_mode=True)
     return (field - field.min()) / (np.ptp(field) or 1.0)

@@ -16,6 +16,11 @@ def bounding_box(mesh: Mesh) -> tuple[Array, Array]:
     return 0.0 - extremes[0], extremes[1]
 
 
+def owned_cells(mesh: Mesh) -> int:
+    """How many cells this rank owns. They come before its ghosts."""
+    return mesh.topology.index_map(mesh.topology.dim).size_local
+
+
 def midpoints(mesh: Mesh) -> Array:
     """The mean of each owned and ghost cell's vertices."""
     x, cells = (

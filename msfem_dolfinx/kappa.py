@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from .errors import InputError
 from .forms import expression
 from .geometry import bounding_box, midpoints
-from .parallel import Array, shared_failure
+from .parallel import Array, Indices, shared_failure
 
 
 def sample_field(mesh: Mesh, values: ArrayLike) -> fem.Function:
@@ -36,22 +36,32 @@ def sample_field(mesh: Mesh, values: ArrayLike) -> fem.Function:
     return cell_function(mesh, array[tuple(np.minimum(index, shape - 1).T[::-1])])
 
 
-def region_field(mesh: Mesh, tags: MeshTags, values: Mapping[int, ArrayLike]) -> fem.Function:
-    """Give each tagged region its own κ: a number, or a tensor as in `sample_field`."""
-    return by_region(mesh, [(tags.find(tag), value) for tag, value in values.items()])
+def region_field(
+    mesh: Mesh, regions: MeshTags | Mapping[str, Indices], values: Mapping[Any, ArrayLike]
+) -> fem.Function:
+    """Give each region its own κ: a number, or a tensor as in `sample_field`.
 
-
-def by_region(mesh: Mesh, regions: list[tuple[np.ndarray, Any]]) -> fem.Function:
-    """κ from pairs of cells and their value."""
+    Args:
+        mesh: Any mesh.
+        regions: Tags of its cells, or the `regions` of `read_mesh`.
+        values: κ for each tag or name. Where regions overlap, the later one holds.
+    """
+    if isinstance(regions, MeshTags):
+        members = [regions.find(tag) for tag in values]
+    elif unknown := [name for name in values if str(name) not in regions]:
+        known = ", ".join(regions) or "none"
+        raise InputError(f"kappa names a region {unknown[0]!r}, but the mesh has {known}")
+    else:
+        members = [regions[str(name)] for name in values]
     dim, cells = mesh.geometry.dim, mesh.topology.index_map(mesh.topology.dim)
-    values = [_square(np.array([value], dtype=float), dim)[0] for _, value in regions]
-    if any(value.ndim for value in values):
-        values = [value if value.ndim else value * np.eye(dim) for value in values]
-    shape = np.shape(values[0]) if values else ()
+    tensors = [_square(np.array([value], dtype=float), dim)[0] for value in values.values()]
+    if any(value.ndim for value in tensors):
+        tensors = [value if value.ndim else value * np.eye(dim) for value in tensors]
+    shape = np.shape(tensors[0]) if tensors else ()
     field = np.full((cells.size_local + cells.num_ghosts, *shape), np.nan)
     covered = np.zeros(len(field), dtype=bool)
-    for (members, _), value in zip(regions, values, strict=True):
-        field[members], covered[members] = value, True
+    for inside, value in zip(members, tensors, strict=True):
+        field[inside], covered[inside] = value, True
     if missing := mesh.comm.allreduce(int((~covered[: cells.size_local]).sum())):
         raise InputError(f"{missing} cells lie in no region that has a value of kappa")
     return cell_function(mesh, field)

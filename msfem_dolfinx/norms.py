@@ -1,6 +1,6 @@
 """Norms and errors that do not depend on the scale of the solution."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from dolfinx import fem
@@ -19,8 +19,14 @@ class Errors(NamedTuple):
     l2: float
 
 
-def relative_errors(problem: Problem, u: fem.Function, reference: fem.Function) -> Errors:
-    """Measure `u` against `reference`. Both must lie in the problem's fine space."""
+def relative_errors(u: fem.Function, reference: fem.Function, kappa: Any) -> Errors:
+    """Measure `u` against `reference`, which lies in the same space.
+
+    `kappa` is what `Problem` takes, or a `Problem`, whose matrices then need no new assembly.
+    """
+    if not (isinstance(u, fem.Function) and isinstance(reference, fem.Function)):
+        raise InputError("relative_errors takes two Functions, such as `solution.u`, then kappa")
+    problem = kappa if isinstance(kappa, Problem) else Problem(u.function_space, kappa)
     if not all(function.function_space == problem.V for function in (u, reference)):
         raise InputError("errors are measured between functions in the problem's space V")
     return errors_between(problem, u.x.array[: problem.owned], reference.x.array[: problem.owned])

@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.fem.petsc import assemble_matrix
 from petsc4py import PETSc
-from ufl.algorithms.analysis import extract_constants
+from ufl.algorithms.analysis import extract_coefficients, extract_constants
 
 from .boundary import Boundary, NodalData
 from .checks import integer
@@ -35,7 +35,8 @@ class Problem:
             are named from `x`, `t` and `u`.
         initial: The state at t = 0, or Newton's first guess for a steady problem: a number, a
             `Function`, a UFL expression or a NumPy function of `x`.
-        bcs: `DirichletBC`, `Dirichlet` and `Flux` conditions. Other facets have no flow.
+        bcs: `DirichletBC`, `Dirichlet` and `Flux` conditions. Other facets have no flow. Where
+            they meet, a value holds over a flux and over an earlier value, and fluxes add up.
         quadrature_degree: For the source.
 
     Attributes:
@@ -50,6 +51,7 @@ class Problem:
         source: Any = 0.0,
         initial: Any = 0.0,
         bcs: Sequence[Any] = (),
+        *,
         quadrature_degree: int = 2,
     ) -> None:
         _require_supported(V)
@@ -107,6 +109,14 @@ class Problem:
         values = self._initial(0.0)
         values[self.boundary.fixed] = self.boundary.values(0.0)
         return values
+
+    def data(self) -> Array:
+        """What the source and the boundary conditions take from Constants and Functions."""
+        source = self.source
+        held = [c.value for c in extract_constants(source.expression) if c is not source.time]
+        held += [f.x.array for f in extract_coefficients(source.expression) if f is not source.u]
+        parts = (*held, self.boundary.values(0.0), self.boundary.load(0.0))
+        return np.concatenate([np.ravel(part) for part in parts])
 
     def function(self, values: Array, into: fem.Function | None = None) -> fem.Function:
         """The function with these values at the owned nodes."""

@@ -6,7 +6,7 @@ import numpy as np
 from dolfinx import fem
 from scipy.spatial import KDTree
 
-from .geometry import bounding_box, midpoints
+from .geometry import bounding_box, midpoints, owned_cells
 from .kappa import cell_values, principal_values
 from .numbering import node_coordinates
 from .parallel import Array, total
@@ -32,7 +32,7 @@ class Raster:
     def __init__(self, V: fem.FunctionSpace, pixels: int = 512, normal: int | None = None) -> None:
         mesh, self._comm, self._pixels = V.mesh, V.mesh.comm, pixels
         dim, (lower, upper) = mesh.geometry.dim, bounding_box(mesh)
-        vertices = V.dofmap.list[: mesh.topology.index_map(dim).size_local]
+        vertices = V.dofmap.list[: owned_cells(mesh)]
         x, centres = node_coordinates(V), midpoints(mesh)[: len(vertices)]
         low, high = (f.reduce([x[v] for v in vertices.T]) for f in (np.minimum, np.maximum))
         size = total(self._comm, (high - low).sum(axis=0)) / self._comm.allreduce(len(vertices))

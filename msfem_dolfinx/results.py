@@ -103,7 +103,7 @@ class State:
 
     def __init__(self, space: Space, step: int, state: Array, function: fem.Function) -> None:
         self.step, self.time = step, float(space.setting.times[step])
-        self._space, self._state, self._function = space, state, function
+        self._space, self.raw, self._function = space, state, function
 
     @property
     def u(self) -> fem.Function:
@@ -119,4 +119,4 @@ class State:
 
     @cached_property
     def _values(self) -> Array:
-        return self._space.to_fine(self._state)
+        return self._space.to_fine(self.raw)

@@ -6,9 +6,11 @@ from contextlib import contextmanager
 from dataclasses import asdict
 from typing import Any, Protocol
 
+import numpy as np
 from dolfinx import fem
 
 from .deim.space import DeimSpace
+from .errors import InputError
 from .norms import Errors, errors_between
 from .offline.construction import Progress
 from .online.estimate import Estimator
@@ -104,6 +106,8 @@ class Run:
         last = len(self._setting.times) - 1
         reported = {-(-last * k // min(reports, last)) for k in range(1, min(reports, last) + 1)}
         function = fem.Function(self._problem.V, name="u") if watch else None
+        if watch:
+            watch = self._guarded(watch)
         if watch and own.index == 0 and self._scheme is not STEADY:
             watch(State(space, 0, own.past[0], function))
         while own.index < last:
@@ -119,6 +123,24 @@ class Run:
                 progress("stepping", step.number, last)
         self._fill_estimates()
         return self._solution()
+
+    def _guarded(self, watch: Callable[[State], object]) -> Callable[[State], None]:
+        """Refuse data that `watch` changes: much is assembled once, and would go stale."""
+        problem, last = self._problem, len(self._setting.times) - 1
+        data = problem.data()
+
+        def guarded(state: State) -> None:
+            watch(state)
+            # Looking costs as much as a fine step may, so it is done ever more rarely.
+            if state.step.bit_count() == 1 or state.step == last - 1:
+                changed = not np.array_equal(problem.data(), data, equal_nan=True)
+                if problem.comm.allreduce(changed):
+                    raise InputError(
+                        "`watch` changed the source or the boundary data, which a run does not "
+                        "follow: write them as functions of t"
+                    )
+
+        return guarded
 
     def _observe(self, step: Step) -> None:
         """Look, at little cost, for what may come and go between two reports."""

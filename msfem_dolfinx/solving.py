@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from petsc4py import PETSc
 
-from .checks import integer, one_of
+from .checks import instance_or_none, integer, one_of
 from .deim.options import Deim, DeimReport
 from .deim.space import DeimSpace
 from .errors import AccuracyWarning, InputError, SolverError
@@ -50,6 +50,9 @@ class Plan:
         petsc_options: Options | None = None,
         petsc_options_prefix: str = "msfem_",
     ) -> None:
+        instance_or_none("basis", basis, Basis)
+        instance_or_none("deim", deim, Deim)
+        instance_or_none("online", online, Online)
         self.problem, self.basis, self.deim, self.online = problem, basis, deim, online
         self.notes: list[str] = []
         times = time_grid(step, end)
@@ -155,7 +158,8 @@ def solve(
         reference: Also solve the fine problem, and report true errors.
         reports: The rows of the history, evenly spaced. Each costs about two fine steps.
             There are 5 by default, and 20 with `online` or `reference`.
-        watch: Called on every rank with the initial `State` and with that of each step.
+        watch: Called on every rank with the initial `State` and with that of each step. It
+            must not change the problem's data, nor fail on some ranks only.
         checkpoint: A `Checkpoint`, to save the run as it goes or to resume it.
         progress: Called with the name of a stage, the work done and the work in all.
         petsc_options: For the linear solver of the fine or the coarse problem.
@@ -166,6 +170,8 @@ def solve(
         SolverError: If the step is too large, Newton's method fails or the solution blows up.
     """
     reports = (20 if online or reference else 5) if reports is None else integer("reports", reports)
+    if checkpoint is not None and not hasattr(checkpoint, "keeper"):
+        raise InputError(f"checkpoint must be a Checkpoint object or None, not {checkpoint!r:.60}")
     began = time.perf_counter()
     plan = Plan(
         problem, basis, step, end, scheme, deim, online, petsc_options, petsc_options_prefix

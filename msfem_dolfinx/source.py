@@ -18,6 +18,7 @@ from ufl.core.expr import Expr
 from .boundary import required_parameters
 from .errors import InputError
 from .forms import bind, compile_form
+from .geometry import owned_cells
 from .kappa import at_midpoints
 from .parallel import Array, Indices
 
@@ -70,7 +71,7 @@ class Reaction:
         self.source, self.integrand = source, integrand
         V, mesh = source.V, source.V.mesh
         self._owned = V.dofmap.index_map.size_local
-        self._cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local)
+        self._cells = np.arange(owned_cells(mesh))
         # Marking the measure lets one compiled form serve all cells, or DEIM's few.
         self._dx = ufl.dx(1, domain=mesh, degree=source.quadrature_degree)
         self.compiled = compile_form(mesh.comm, integrand * ufl.TestFunction(V) * self._dx)
@@ -183,4 +184,7 @@ def _call(source: Callable, **symbols: Expr) -> Any:
     names = required_parameters(source)
     if not set(names) <= set(symbols):
         raise InputError(f"the source's parameters must be named from x, t and u, not {names}")
-    return source(*(symbols[name] for name in names))
+    try:
+        return source(*(symbols[name] for name in names))
+    except TypeError as error:
+        raise InputError(f"the source must be written with UFL's functions: {error}") from error

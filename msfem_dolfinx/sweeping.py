@@ -9,22 +9,28 @@ from dolfinx import fem
 
 from .checks import fraction, integer
 from .compression import CompressedBasis, CompressedSpace, OutOfSpan
+from .deim.options import Deim
 from .deim.space import DeimSpace
 from .errors import InputError, SolverError
+from .linalg.distributed import Options
 from .offline.basis import Basis
 from .offline.construction import Progress
+from .online.options import Online
 from .parallel import Array, one_thread
 from .problem import Problem
 from .results import Solution, State
 from .run import Run
 from .solving import Plan
 from .stepping.fine import FineSpace
+from .stepping.schemes import Scheme
 from .stepping.space import Space
 
 ESTIMATOR_BYTES = 2**29
 
 
 class SweepError(SolverError):
+    """Some solves of a sweep failed. `solutions` has the others, and None for these."""
+
     def __init__(self, message: str, solutions: list[Solution | None]) -> None:
         super().__init__(message)
         self.solutions = solutions
@@ -36,19 +42,26 @@ def sweep(
     basis: Basis | None,
     parameters: Mapping[fem.Constant, Sequence[float]],
     *,
+    step: float | None = None,
+    end: float | None = None,
+    scheme: str | Scheme = "implicit-euler",
+    deim: Deim | None = None,
+    online: Online | None = None,
     compress: float | None = None,
     reference: bool = False,
     reports: int = 1,
     progress: Progress | None = None,
-    **options: Any,
+    petsc_options: Options | None = None,
+    petsc_options_prefix: str = "msfem_",
 ) -> list[Solution]:
     """Solve once for each value of some Constants. All ranks must call it.
 
     What DEIM learns in one solve serves the next. The Constants get their values back.
+    The arguments that are not listed are those of `solve`.
 
     Args:
         problem: Its source, initial state and boundary data may hold the Constants.
-        basis: The multiscale space. Without it, the fine problem is solved.
+        basis: The multiscale space. With None, the fine problem is solved.
         parameters: The values of each Constant. Solve k takes the k-th of each.
         compress: Solve in a POD basis of earlier coarse trajectories, as long as the estimated
             relative distance to the coarse solution stays under this. Otherwise the solve is
@@ -56,14 +69,12 @@ def sweep(
         reference: Also solve each fine problem, and report true errors.
         reports: The rows of each history.
         progress: Called with the name of a stage, the work done and the work in all.
-        **options: `step`, `end`, `scheme`, `deim`, `online`, `petsc_options` and
-            `petsc_options_prefix`, as for `solve`.
 
     Returns:
         The solutions, in the order of the values.
 
     Raises:
-        SolverError: After all solves, if any failed. Its `solutions` has the others, and None.
+        SweepError: After all solves, if any failed.
     """
     counts = {len(values) for values in parameters.values()}
     if len(counts) != 1 or not all(isinstance(key, fem.Constant) for key in parameters):
@@ -71,9 +82,10 @@ def sweep(
     if any(constant is held for constant in parameters for held in problem.kappa_constants):
         raise InputError("cannot sweep a Constant that kappa holds: a sweep keeps its operators")
     count = counts.pop()
-    queries = Queries(
-        Plan(problem, basis, **options), compress, reference, integer("reports", reports)
+    plan = Plan(
+        problem, basis, step, end, scheme, deim, online, petsc_options, petsc_options_prefix
     )
+    queries = Queries(plan, compress, reference, integer("reports", reports))
     # The ends and the middle come first, so that what is learned interpolates the rest.
     order = list(dict.fromkeys([0, count - 1, count // 2, *range(count)])) if count else []
     originals = {constant: constant.value.copy() for constant in parameters}
@@ -83,7 +95,7 @@ def sweep(
             for constant, values in parameters.items():
                 constant.value = values[k]
             try:
-                solutions[k] = queries.plan.conclude(queries.solve())
+                solutions[k] = plan.conclude(queries.solve())
             except (SolverError, InputError) as error:
                 at = ", ".join(str(values[k]) for values in parameters.values())
                 failures.append(f"at the sweep's value {at}: {error}")
@@ -103,7 +115,7 @@ class Queries:
 
     def __init__(self, plan: Plan, compress: float | None, reference: bool, reports: int) -> None:
         self.plan, self._reference, self._reports = plan, reference, reports
-        self._compress = compress and fraction("compress", compress)
+        self._compress = None if compress is None else fraction("compress", compress)
         if compress and (not plan.deim or plan.online or not plan.duration):
             raise InputError("compress needs time steps and DEIM, and no online enrichment")
         self._estimator = plan.estimator(ESTIMATOR_BYTES)
@@ -148,7 +160,7 @@ class Queries:
         metric, states = space.basis.operator(1 / self.plan.duration, 1.0), list[Array]()
 
         def record(state: State) -> None:
-            if state.step in kept and (scale := abs(c := state._state[: space.dofs]).max()):
+            if state.step in kept and (scale := abs(c := state.raw[: space.dofs]).max()):
                 states.append(c / scale / np.sqrt((c / scale) @ (metric @ (c / scale))))
 
         solution = self._run(space, record)

@@ -142,6 +142,12 @@ problem = msfem.Problem(
 )
 keep("3D", problem, msfem.build_basis(problem, (2, 2, 3), 3), online=Online("reset", levels=1))
 
+# This load cancels to round-off at some nodes, which must not change its fingerprint.
+V = space([6, 6, 6])
+problem = msfem.Problem(V, 1.0, bcs=[msfem.Flux(side(V, 0, 1.0), lambda x: x[2] - 0.5)])
+checkpoint = msfem.Checkpoint(folder / "flux.h5", 2, resume=True)
+keep("resumed with a flux", problem, step=0.01, end=0.04, checkpoint=checkpoint)
+
 # All cells on rank 0, and fewer coarse rows than ranks have use for.
 whole = msfem.box_mesh([6, 6], comm=MPI.COMM_SELF)
 cells, x = (

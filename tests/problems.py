@@ -83,4 +83,4 @@ def by_position(u):
 
 
 def distance(problem, solution, other):
-    return msfem.relative_errors(problem, solution.u, other.u)
+    return msfem.relative_errors(solution.u, other.u, problem)

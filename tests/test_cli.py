@@ -144,11 +144,26 @@ def test_a_mesh_with_named_regions_and_sides(msfem, tmp_path):
         ("[time]", "[boundary]\nleft = { vlaue = 1 }\n[time]", "boundary.left.vlaue"),
         ("[5, 4]", "[5, 4, 3]", "needs 2 entries"),
         ("[time]", "[deim]\nguard = false\n[time]", "trained modes"),
+        ("[time]", "[deim]\ntrain = [{ start = 1 }]\n[time]", "after the end"),
+        ("[time]", "[deim]\ntrain = [{ parameters = { q = 1 } }]\n[time]", "no parameter 'q'"),
     ],
 )
 @pytest.mark.parametrize("name", ["run", "check"])
 def test_bad_input_exits_2_and_names_the_cause(msfem, name, old, new, words):
     assert words in msfem(CASE.replace(old, new), name=name, status=2)
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        (["--vary", "spare=1,2"], "no formula holds it"),
+        (["--vary", "eps=1,2", "--vary", "eps=3,4"], "twice"),
+        (["--vary", "eps=1,2", "--compress", "0"], "--compress"),
+    ],
+)
+def test_a_sweep_that_would_mislead(msfem, flags, words):
+    case = CASE.replace("eps = 0.1", "eps = 0.1, spare = 1")
+    assert words in msfem(case, *flags, name="sweep", status=2)
 
 
 def test_a_step_that_is_too_large_exits_1(msfem):

@@ -76,7 +76,7 @@ def test_second_order_scheme_keeps_its_order_at_high_contrast_with_deim():
     deim = msfem.Deim(pod=pod, guard=False)
     runs = [msfem.solve(problem, basis, step=0.05 / n, deim=deim, **options) for n in (20, 40, 80)]
     assert all(run.deim.full_assemblies == 0 for run in runs)
-    errors = [msfem.relative_errors(problem, run.u, truth.u).l2 for run in runs]
+    errors = [msfem.relative_errors(run.u, truth.u, problem).l2 for run in runs]
     assert orders(errors) == pytest.approx(2, abs=0.25)
 
 
@@ -163,3 +163,24 @@ def test_watch_sees_every_step_in_order():
     problem = msfem.Problem(space([2, 2]), 1.0, 2.0, 1.0)
     msfem.solve(problem, step=0.25, end=1.0, watch=lambda s: seen.append((s.time, s.u.x.array[0])))
     assert np.array(seen) == pytest.approx(np.array([(t, 1 + 2 * t) for t in np.linspace(0, 1, 5)]))
+
+
+@pytest.mark.parametrize("value", [lambda t: 2 * t, lambda t, x: 2 * t, lambda x, t=0.0: 2 * t])
+def test_boundary_data_finds_its_time_by_name(value):
+    problem = msfem.Problem(space([3, 3]), 1.0, 2.0, bcs=[msfem.Dirichlet(value=value)])
+    assert msfem.solve(problem, step=0.1, end=0.5).values == pytest.approx(1.0)
+
+
+def test_errors_are_measured_with_kappa_alone():
+    V = space([4, 4])
+    u, reference = fem.Function(V), fem.Function(V)
+    u.interpolate(lambda x: x[0] + x[1])
+    reference.interpolate(lambda x: x[0])
+    errors = msfem.relative_errors(u, reference, ufl.as_vector([1.0, 9.0]))
+    assert errors == pytest.approx((3.0, 1.0, 1.0))
+
+
+@pytest.mark.parametrize("kind", ["channels", "lognormal"])
+def test_a_finer_generated_field_is_the_same_medium(kind):
+    coarse, fine = (np.log(msfem.generate_field(kind, [n, n], seed=3)) for n in (64, 192))
+    assert np.corrcoef(coarse.ravel(), fine[1::3, 1::3].ravel())[0, 1] > 0.99

@@ -94,7 +94,7 @@ def test_the_coarse_operators_are_galerkin_projections(cells, coarse, simplices)
     R = as_scipy(basis.R)
     assert not R[:, problem.boundary.fixed].toarray().any()
     assert basis.function(5).x.array == pytest.approx(R[[5]].toarray()[0])
-    for coarse_matrix, fine in ((basis.stiffness, problem.A), (basis.mass, problem.M)):
+    for coarse_matrix, fine in ((basis.A, problem.A), (basis.M, problem.M)):
         expected = (R @ as_scipy(fine) @ R.T).toarray()
         assert abs(as_scipy(coarse_matrix).toarray() - expected).max() < 1e-12 * expected.max()
 

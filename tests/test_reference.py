@@ -32,7 +32,7 @@ def compare(problem, fine, coarse, rows, rel=1e-3, **options):
     for boundary, modes, dofs, energy, l2 in rows:
         basis = msfem.build_basis(problem, coarse, modes, boundary=boundary)
         solution = msfem.solve(problem, basis, **options, reports=1)
-        errors = msfem.relative_errors(problem, solution.u, fine.u)
+        errors = msfem.relative_errors(solution.u, fine.u, problem)
         assert (solution.dofs, 100 * errors.energy, 100 * errors.l2) == (
             dofs,
             near(energy, rel),
@@ -119,7 +119,7 @@ def test_spe10_allen_cahn(data):
     compare(problem, fine, (6, 22), rows, **options)
     basis = msfem.build_basis(problem, (6, 22), 8, method="msgfem")
     better = msfem.solve(problem, basis, deim=msfem.Deim(), **options)
-    assert msfem.relative_errors(problem, better.u, fine.u).energy < 0.03
+    assert msfem.relative_errors(better.u, fine.u, problem).energy < 0.03
 
 
 @pytest.mark.parametrize(

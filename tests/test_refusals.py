@@ -31,6 +31,11 @@ def test_unsupported_spaces(element, words):
         ({"source": lambda u: 1j * u}, "complex"),
         ({"source": lambda w: w}, "x, t and u"),
         ({"source": lambda u: u.dx(0)}, "derivatives of u"),
+        ({"source": lambda u: np.exp(u)}, "UFL's functions"),
+        ({"bcs": msfem.Dirichlet()}, "list of conditions"),
+        ({"bcs": [msfem.Dirichlet(1.0)]}, r"Dirichlet\(value="),
+        ({"bcs": [msfem.Flux(lambda x: x[0])]}, "booleans"),
+        ({"bcs": [msfem.Dirichlet(), msfem.Flux(value=1.0)]}, "no effect"),
         ({"bcs": [0.0]}, "not a DirichletBC"),
         ({"initial": lambda x: 1 / x[0]}, "initial state is not finite"),
     ],
@@ -157,3 +162,27 @@ def test_a_sweep_refuses_kappa_and_survives_a_failure():
 def test_bad_petsc_options(options):
     with pytest.raises(msfem.InputError, match=r"nonsense|pc_tpye"):
         msfem.solve(steady(), petsc_options=options)
+
+
+def test_a_preconditioner_alone_is_no_solver():
+    with pytest.raises(msfem.InputError, match="preonly"):
+        msfem.solve(steady(), petsc_options={"ksp_type": "preonly", "pc_type": "jacobi"})
+
+
+@pytest.mark.parametrize("name", ["basis", "deim", "online", "checkpoint"])
+def test_an_option_of_the_wrong_type(name):
+    with pytest.raises(msfem.InputError, match=f"{name} must be a {name.title()}"):
+        msfem.solve(steady(space([4, 4])), **{name: "yes"})
+
+
+@pytest.mark.parametrize("place", ["source", "boundary"])
+def test_data_that_watch_changes(place):
+    V = space([4, 4])
+    c = fem.Constant(V.mesh, 0.0)
+    data = {"source": 100 * c} if place == "source" else {"bcs": [msfem.Dirichlet(value=c)]}
+
+    def watch(state):
+        c.value = float(state.step > 8)
+
+    with pytest.raises(msfem.InputError, match="functions of t"):
+        msfem.solve(msfem.Problem(V, 1.0, **data), step=0.1, end=1.2, watch=watch)

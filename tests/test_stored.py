@@ -4,6 +4,8 @@ import shutil
 
 import numpy as np
 import pytest
+import ufl
+from dolfinx import fem
 from launch import ROOT
 from problems import ETD, allen_cahn, distance, saddle, side, space
 
@@ -71,7 +73,7 @@ def test_deim_resumes_with_what_it_has_learned(tmp_path):
     problem = allen_cahn(space([64, 64]))
     basis, checkpoint = (
         msfem.build_basis(problem, (8, 8), 3),
-        Checkpoint(tmp_path / "s.h5", 500, True),
+        Checkpoint(tmp_path / "s.h5", 500, resume=True),
     )
     options = ETD | {"step": 1e-4, "deim": Deim(regions=(2, 1))}
     first = msfem.solve(problem, basis, **options | {"end": 0.05}, checkpoint=checkpoint)
@@ -147,3 +149,13 @@ def test_a_checkpoint_knows_data_that_changes_after_the_start(tmp_path):
     msfem.solve(first, step=1e-3, end=0.01, checkpoint=checkpoint)
     with pytest.raises(msfem.InputError, match="boundary data"):
         msfem.solve(second, step=1e-3, end=0.02, checkpoint=checkpoint)
+
+
+def test_a_checkpoint_knows_the_source_where_the_run_has_gone(tmp_path):
+    V, checkpoint = space([4, 4]), Checkpoint(tmp_path / "state.h5", 5, resume=True)
+    rate = fem.Constant(V.mesh, 1.0)
+    problem = msfem.Problem(V, 1.0, lambda u: rate * ufl.max_value(u - 350, 0), 400.0)
+    msfem.solve(problem, step=1e-3, end=0.01, checkpoint=checkpoint)
+    rate.value = 50.0
+    with pytest.raises(msfem.InputError, match="another source"):
+        msfem.solve(problem, step=1e-3, end=0.02, checkpoint=checkpoint)

@@ -81,7 +81,7 @@ def without_enrichment(problem, bases, sign, epsilon, end):
         for time, report in zip(fine, solution.history, strict=True):
             rows.append(
                 {"sign": sign, "epsilon": epsilon, "modes": modes, "time": time}
-                | percent(msfem.relative_errors(problem, kept[time], fine[time]))
+                | percent(msfem.relative_errors(kept[time], fine[time], problem))
                 | {"estimate": 100 * report.estimate, "warned": bool(solution.warnings)}
             )
     return rows

@@ -85,8 +85,8 @@ def run_studies(V, options, bases, raster, sign, epsilon):
         field, _ = STUDIES[study]
         labels = {"sign": sign, "epsilon": epsilon, "study": study, "form": form}
         for time, u in kept.items():
-            errors = msfem.relative_errors(problems[field], u, fine[field][time])
-            change = msfem.relative_errors(problems[field], u, plain[field][time])
+            errors = msfem.relative_errors(u, fine[field][time], problems[field])
+            change = msfem.relative_errors(u, plain[field][time], problems[field])
             histories.append(labels | {"time": time, **percent(errors), "change": 100 * change.l2})
         images[study, form] = raster(u)
         images[study, "fine"] = raster(fine[field][time])

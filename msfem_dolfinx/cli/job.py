@@ -9,8 +9,10 @@ from typing import Any
 
 from mpi4py import MPI
 
+from ..deim.options import default_points
 from ..errors import AccuracyWarning, InputError
 from ..offline.basis import Basis
+from ..online.options import Online
 from ..parallel import largest, on_root
 from ..solving import Plan
 from ..stepping.checks import require_stable_start
@@ -18,7 +20,7 @@ from . import folder
 from .case import read_case
 from .console import Console
 from .model import Model
-from .preparation import make_basis, solve_options, store_recorded, validate
+from .preparation import make_basis, solve_options, validate
 
 
 class Job:
@@ -36,6 +38,10 @@ class Job:
             self.model = Model(case, path.parent, comm, reference)
         self.warnings = [str(w.message) for w in caught if w.category is AccuracyWarning]
         validate(self.model)
+        if case.online and case.deim and (case.deim.file or case.deim.train):
+            self.warnings.append(
+                "[online] assembles in full, so deim.file and deim.train are not used"
+            )
         on_root(comm, lambda: folder.require_writable(out))
         self.basis: Basis | None = None
         self.seconds = {"setup": time.perf_counter() - began, "offline": 0.0}
@@ -65,9 +71,6 @@ class Job:
             self.warnings += self.basis.warnings
         return options
 
-    def store_recorded(self, options: dict[str, Any]) -> None:
-        store_recorded(self.model, options.get("deim"), self.console)
-
     def clear(self, names: Sequence[str]) -> None:
         case, outputs = self.model.case, [(self.out / name).resolve() for name in names]
         tables = [case.kappa, case.basis, case.deim]
@@ -92,5 +95,21 @@ class Job:
             "ranks": self.model.comm.size,
             "warnings": [*self.warnings, *more_warnings],
             "basis": used,
-            "case": self.model.case.given(),
+            "case": self._resolved_case(),
         }
+
+    def _resolved_case(self) -> dict[str, Any]:
+        """The case, with the defaults that the library has chosen."""
+        case = self.model.case
+        resolved = case.given()
+        resolved["boundary"].setdefault("other", {"value": "0"})
+        if self.basis:
+            chosen = {key: self.basis.options[key] for key in ("method", "oversampling")}
+            resolved["basis"] |= chosen | {"coarse": list(self.basis.coarse)}
+        if case.deim:
+            resolved["deim"].setdefault("points", default_points(case.deim.guard))
+        if case.online:
+            online = Online(**case.online.given())
+            resolved["online"] |= {"levels": online.most_levels}
+            resolved["online"] |= {"tolerance": online.goal} if online.goal else {}
+        return resolved

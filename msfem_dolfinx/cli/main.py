@@ -70,6 +70,7 @@ def _leave(meeting: MPI.Comm, status: int, message: str) -> int:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="msfem",
+        allow_abbrev=False,
         description="Solve u_t - div(kappa grad u) = f(x, t, u) by multiscale finite elements.",
         epilog="The exit status is 0 on success, 2 for bad input and 1 for a run that failed.",
     )
@@ -80,12 +81,17 @@ def _parser() -> argparse.ArgumentParser:
         ("sweep", "solve a case for many values of its parameters, with one basis"),
         ("check", "validate a case, print its sizes and draw kappa, without solving"),
     ):
-        command = commands.add_parser(name, help=purpose, description=purpose)
+        command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
         add = command.add_argument
         add("case", type=Path, help="the case file, in TOML")
         add("--out", type=Path, default=Path("out"), metavar="DIR", help="the output folder (out)")
         add("--overwrite", action="store_true", help="delete earlier results, not move them aside")
-        add("--reference", action="store_true", help="also solve the fine problem, for true errors")
+        verb = "count the memory to" if name == "check" else "also"
+        add(
+            "--reference",
+            action="store_true",
+            help=f"{verb} solve the fine problem, for true errors",
+        )
     commands.choices["run"].add_argument(
         "--resume", action="store_true", help="go on from the last checkpoint in DIR"
     )

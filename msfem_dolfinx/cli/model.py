@@ -20,7 +20,7 @@ from ..generators import generate_field
 from ..geometry import bounding_box
 from ..io.fields import read_field
 from ..io.meshes import read_mesh
-from ..kappa import by_region, sample_field
+from ..kappa import region_field, sample_field
 from ..limits import require_cells
 from ..parallel import Array, Indices, shared_failure
 from ..problem import Problem
@@ -56,7 +56,9 @@ class Model:
             require_cells(math.prod(cells), f"domain.cells = {cells}")
             nodes = math.prod(n + 1 for n in cells)
             self.expected_bytes = require_room(case, comm, nodes, len(cells), reference)
-            self.mesh = box_mesh(cells, case.domain.size, comm, case.domain.simplices)
+            self.mesh = box_mesh(
+                cells, case.domain.size, comm=comm, simplices=case.domain.simplices
+            )
         self._axes = "xyz"[: self.mesh.geometry.dim]
         self.V = fem.functionspace(self.mesh, ("Lagrange", 1))
         self.constants = self._constants(case.equation)
@@ -76,6 +78,12 @@ class Model:
         kappa = kappa or self.case.kappa
         values = self._kappa(kappa, *self._read(kappa), equation)
         return self._problem(equation, values, self._constants(equation))
+
+    def equation_formulas(self) -> list[Formula]:
+        """The source, the initial state and the boundary data."""
+        equation, sides = self.case.equation, self.case.boundary.values()
+        texts = [equation.source, equation.initial, *(s.value or s.flux or "" for s in sides)]
+        return [self._parse("a formula", text, "ut", equation) for text in texts]
 
     def kappa_parameters(self) -> set[str]:
         return {
@@ -118,10 +126,7 @@ class Model:
         if field is not None:
             return sample_field(self.mesh, field)
         if kappa.regions is not None:
-            if unknown := [name for name in kappa.regions if name not in self._regions]:
-                known = ", ".join(self._regions) or "none"
-                raise InputError(f"kappa.regions: no region {unknown[0]!r}; the mesh has {known}")
-            return by_region(self.mesh, [(self._regions[k], v) for k, v in kappa.regions.items()])
+            return region_field(self.mesh, self._regions, kappa.regions)
         constants = self._constants(equation)
         parts = [
             self._numeric("kappa.formula", f, constants)
@@ -142,7 +147,9 @@ class Model:
             return source.ufl(u=u, t=t, **dict(zip(self._axes, x, strict=True)), **constants)
 
         bcs = self._conditions(equation, constants)
-        return Problem(self.V, kappa, symbolic, start, bcs, equation.quadrature_degree)
+        return Problem(
+            self.V, kappa, symbolic, start, bcs, quadrature_degree=equation.quadrature_degree
+        )
 
     def _conditions(self, equation: Equation, constants: dict) -> list[Dirichlet | Flux]:
         conditions: list[Dirichlet | Flux] = []
@@ -195,12 +202,12 @@ class Model:
             raise InputError(f"{key}: {error}") from None
 
     def _numeric(self, key: str, formula: Formula, constants: dict) -> Callable[..., Array]:
-        def evaluate(x: Array, t: float = 0.0) -> Array:
+        def evaluate(x: Array, t: float) -> Array:
             values = {name: float(constant.value) for name, constant in constants.items()}
             try:
                 return formula.numpy(t=t, **dict(zip(self._axes, x, strict=False)), **values)
             except InputError as error:
                 raise InputError(f"{key}: {error}") from None
 
-        # The library takes a function that needs t for one that changes with time.
-        return (lambda x, t: evaluate(x, t)) if "t" in formula.names else evaluate
+        # The library takes a function of t for one that changes with time.
+        return evaluate if "t" in formula.names else lambda x: evaluate(x, 0.0)

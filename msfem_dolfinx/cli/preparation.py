@@ -32,8 +32,14 @@ def validate(model: Model) -> None:
         Online(**case.online.given())
     if case.deim and case.deim.regions:
         CoarseGrid(model.mesh, case.deim.regions, "deim.regions")
-    if case.deim and case.deim.train and not case.time:
-        raise InputError("deim.train needs [time]")
+    for training in case.deim.train if case.deim else ():
+        if not case.time:
+            raise InputError("deim.train needs [time]")
+        unknown = set(training.parameters) - set(case.equation.parameters)
+        if unknown and not (training.source or training.initial):
+            raise InputError(f"deim.train: the equation has no parameter {min(unknown)!r}")
+        if training.start > (training.end or case.time.end):
+            raise InputError(f"deim.train: start = {training.start:g} is after the end")
     if case.deim and not (case.deim.guard or case.deim.train or _exists(model, case.deim.file)):
         raise InputError("deim.guard = false needs trained modes: give deim.train or deim.file")
 
@@ -113,9 +119,6 @@ def _train(
     case = model.case
     assert case.time and case.basis
     changes = training.given("kappa", "start", "end")
-    unknown = set(training.parameters) - set(case.equation.parameters)
-    if unknown and not (training.source or training.initial):
-        raise InputError(f"deim.train: the equation has no parameter {min(unknown)!r}")
     changes["parameters"] = case.equation.parameters | training.parameters
     problem = model.variant(case.equation.model_copy(update=changes), training.kappa)
     if training.kappa or model.kappa_parameters() & set(training.parameters):

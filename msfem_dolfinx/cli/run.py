@@ -14,7 +14,9 @@ from ..stepping.loop import time_grid
 from . import folder
 from .console import percent
 from .job import Job
+from .model import Model
 from .plots import draw_overview
+from .preparation import store_recorded
 
 
 def run(job: Job, resume: bool) -> None:
@@ -30,8 +32,9 @@ def run(job: Job, resume: bool) -> None:
         job.clear(folder.RUN_FILES)
     if case.time and (resumed or case.output.checkpoint_every):
         every = case.output.checkpoint_every
-        formulas = json.dumps([case.equation.given(), case.given()["boundary"]], sort_keys=True)
-        options["checkpoint"] = Checkpoint(out / folder.CHECKPOINT, every, True, formulas)
+        options["checkpoint"] = Checkpoint(
+            out / folder.CHECKPOINT, every, resume=True, label=_label(model)
+        )
 
     solution = solve(
         model.problem,
@@ -42,7 +45,7 @@ def run(job: Job, resume: bool) -> None:
         watch=Frames(job),
         progress=console.progress,
     )
-    job.store_recorded(options)
+    store_recorded(model, options.get("deim"), console)
     summary = job.summary(solution.warnings) | _results(solution, job)
     write_solution(out / "solution.npz", solution.u)
 
@@ -56,6 +59,15 @@ def run(job: Job, resume: bool) -> None:
     # The summary comes last: where it exists, the run is complete.
     on_root(comm, lambda: folder.write_json(out / "summary.json", summary))
     console.table(_table(summary, solution, out), summary["warnings"])
+
+
+def _label(model: Model) -> str:
+    """The equation as it is written, without blanks and without parameters that it does not use."""
+    equation, formulas = model.case.equation, model.equation_formulas()
+    used = {k: v for k, v in equation.parameters.items() if any(k in f.names for f in formulas)}
+    sides = {name: [side.value, side.flux] for name, side in model.case.boundary.items()}
+    texts = [equation.source, equation.initial, equation.quadrature_degree, used, sides]
+    return json.dumps(texts, sort_keys=True).replace(" ", "")
 
 
 class Frames:

@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ..checks import fraction
 from ..errors import InputError, SolverError
 from ..io.solution import write_solution
 from ..norms import matrix_norm
@@ -18,14 +19,18 @@ from . import folder
 from .console import percent
 from .job import Job
 from .plots import draw_sweep
+from .preparation import store_recorded
 
 MAX_VALUES = 100_000
 
 
 def sweep(job: Job, vary: list[str], compress: float | None) -> None:
     model, out, table = job.model, job.out, job.model.case.sweep
-    table.parameters = dict(map(_parse, vary)) or table.parameters
-    table.compress = compress or table.compress
+    varied = dict(map(_parse, vary))
+    if len(varied) < len(vary):
+        raise InputError("--vary names a parameter twice: list all its values in one")
+    table.parameters = varied or table.parameters
+    table.compress = table.compress if compress is None else fraction("--compress", compress)
     _validate(job, table.parameters)
     options = job.prepare()
     failure: SweepError | None = None
@@ -44,7 +49,7 @@ def sweep(job: Job, vary: list[str], compress: float | None) -> None:
         if not any(error.solutions):
             raise
         solutions, failure = error.solutions, error
-    job.store_recorded(options)
+    store_recorded(model, options.get("deim"), job.console)
     job.clear(folder.SWEEP_FILES)
 
     rows, printed, warnings, function = [], [], [], None
@@ -52,13 +57,13 @@ def sweep(job: Job, vary: list[str], compress: float | None) -> None:
         if solution is None:
             continue
         values = {name: values[k] for name, values in table.parameters.items()}
-        rows.append({f"parameter_{name}": v for name, v in values.items()} | _row(solution))
+        rows.append({f"parameter_{name}": v for name, v in values.items()} | _row(k, solution))
         label = ", ".join(f"{name} = {value:g}" for name, value in values.items())
         warnings += [f"{label}: {text}" for text in solution.warnings]
         errors = [percent(rows[-1][key]) for key in ("estimate", "energy", "l2")]
         printed.append([label, solution.dofs, *errors, f"{solution.seconds['stepping']:.3f}"])
         function = model.problem.function(solution.values, function)
-        write_solution(out / "solutions" / f"{k:04}.npz", function)
+        write_solution(out / _file(k), function)
     warnings += str(failure).splitlines() if failure else []
     summary: dict[str, Any] = job.summary(warnings) | {"seconds": job.seconds, "runs": rows}
 
@@ -103,11 +108,17 @@ def _validate(job: Job, parameters: dict[str, list[float]]) -> None:
             raise InputError(f"cannot sweep {name!r}: it is not in equation.parameters")
         if name in job.model.kappa_parameters():
             raise InputError(f"cannot sweep {name!r}: kappa holds it, and a sweep keeps one basis")
+        if not any(name in formula.names for formula in job.model.equation_formulas()):
+            raise InputError(f"cannot sweep {name!r}: no formula holds it")
     if len({len(values) for values in parameters.values()}) > 1:
         raise InputError("parameters are swept together, so each needs the same number of values")
 
 
-def _row(solution: Solution) -> dict[str, Any]:
+def _file(index: int) -> str:
+    return f"solutions/{index:04}.npz"
+
+
+def _row(index: int, solution: Solution) -> dict[str, Any]:
     problem, u, row = solution.problem, solution.values, folder.report_row(solution.history[-1])
     return {key: row[key] for key in ("dofs", "estimate", "energy", "h1", "l2")} | {
         "u_norm": matrix_norm(problem, problem.mass, u),
@@ -115,5 +126,6 @@ def _row(solution: Solution) -> dict[str, Any]:
         "u_max": problem.comm.allreduce(u.max(initial=-np.inf), op=MPI.MAX),
         "full_assemblies": solution.deim and solution.deim.full_assemblies,
         "stepping_seconds": solution.seconds["stepping"],
-        "reference_seconds": solution.reference and solution.reference.seconds["stepping"],
+        "reference_stepping_seconds": solution.reference and solution.reference.seconds["stepping"],
+        "file": _file(index),
     }

@@ -1,13 +1,17 @@
 """What the user can ask of DEIM, and what it reports."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import NamedTuple
 
 from ..checks import fraction, integer, one_of, positive_integers, positive_number
 from ..errors import InputError
 from .pod import Pod
 from .points import SELECTIONS, Selection
+
+
+def default_points(guard: bool) -> str:
+    return "oversampled" if guard else "greedy"
 
 
 @dataclass(frozen=True)
@@ -29,6 +33,7 @@ class Deim:
     """
 
     tolerance: float = 1e-3
+    _: KW_ONLY
     pod: Pod | None = None
     points: str | Selection | None = None
     regions: Sequence[int] | None = None
@@ -51,7 +56,7 @@ class Deim:
 
     @property
     def selection(self) -> Selection:
-        points = self.points or ("oversampled" if self.guard else "greedy")
+        points = self.points or default_points(self.guard)
         return points if callable(points) else SELECTIONS[points]
 
 

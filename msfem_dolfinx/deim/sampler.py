@@ -6,6 +6,7 @@ import numpy as np
 from dolfinx import fem
 from scipy import sparse
 
+from ..geometry import owned_cells
 from ..parallel import Array, Indices, total
 from ..source import Assembler
 from ..stepping.coarse import CoarseSpace
@@ -24,7 +25,7 @@ class Sampler:
         self._space, self._reaction = space, space.setting.reaction
         problem = space.problem
         self._comm, self._map = problem.comm, problem.V.dofmap.index_map
-        count = problem.mesh.topology.index_map(problem.mesh.topology.dim).size_local
+        count = owned_cells(problem.mesh)
         self._vertices = vertices = problem.V.dofmap.list[:count]
         self._state, self._time = problem.source.u.x.array, problem.source.time.value
         self._vector = np.zeros(len(self._state))

@@ -9,9 +9,10 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
+from ..geometry import owned_cells
 from ..kappa import cell_values
 from ..numbering import node_coordinates, node_ids
-from ..parallel import Array, Indices, scrambled
+from ..parallel import Array, Indices, largest, scrambled
 from ..problem import Problem
 
 # Reals are compared to about eight digits, so another compiler's round-off does not count.
@@ -40,8 +41,15 @@ def of_options(options: Any) -> str:
 
 def cell_keys(V: fem.FunctionSpace) -> Indices:
     """A name for each owned cell, made of its nodes' ids."""
-    count = V.mesh.topology.index_map(V.mesh.topology.dim).size_local
-    return scrambled(node_ids(V))[V.dofmap.list[:count]].sum(axis=1)
+    return scrambled(node_ids(V))[V.dofmap.list[: owned_cells(V.mesh)]].sum(axis=1)
+
+
+def of_data(comm: MPI.Comm, keys: Indices, values: Array) -> str:
+    """`of_values` to eight digits of the largest, so that what cancels to round-off is zero."""
+    values = np.nan_to_num(values, posinf=0.0, neginf=0.0)
+    # The factor keeps a round number such as 1 away from the step between two exponents.
+    shift = KEPT_BITS - np.frexp(0.713 * largest(comm, values))[1]
+    return of_values(comm, keys, np.ldexp(np.round(np.ldexp(values, shift)), -shift))
 
 
 def of_values(comm: MPI.Comm, keys: Indices, values: Array) -> str:

@@ -15,6 +15,7 @@ from dolfinx.io.utils import cell_perm_vtk
 from numpy.typing import NDArray
 
 from ..errors import InputError
+from ..geometry import owned_cells
 from ..numbering import geometry_nodes
 from ..parallel import Array, on_root, shared_failure
 from .atomic import atomic_path
@@ -45,7 +46,7 @@ class Series:
         self._comm = mesh.comm
         self._index, self._pieces = Path(folder, "solution.pvd"), Path(folder, "series")
         with shared_failure(self._comm):
-            owned = mesh.topology.index_map(mesh.topology.dim).size_local
+            owned = owned_cells(mesh)
             cells = mesh.geometry.dofmaps[0][:owned]
             corners = cells.shape[1]
             to_vtk = np.argsort(cell_perm_vtk(mesh.topology.cell_type, corners))

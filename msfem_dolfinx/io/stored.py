@@ -1,6 +1,6 @@
 """Bases, DEIM modes and checkpoints in files. `docs/formats.md` describes them."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,9 +14,9 @@ from ..numbering import node_ids
 from ..offline.basis import Basis
 from ..offline.grid import CoarseGrid
 from ..offline.territory import Territory
-from ..parallel import on_root, one_thread, scrambled
+from ..parallel import Array, on_root, one_thread, scrambled
 from ..problem import Problem
-from ..stepping.schemes import SCHEMES
+from ..stepping.schemes import SCHEMES, STEADY, Scheme
 from . import fingerprint
 from .store import Stored, read_store, write_store
 
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 # Listed by name, so that an option that is added later leaves old fingerprints valid.
 _BASIS_OPTIONS = "method boundary modes threshold accuracy oversampling snapshots seed"
-_DEIM_OPTIONS = "tolerance regions guard start"
+_DEIM_OPTIONS = "tolerance points regions guard start max_modes"
 _ONLINE_OPTIONS = "method tolerance levels uniform share operator max_functions"
 
 
@@ -87,27 +87,32 @@ class Checkpoint:
 
     Attributes:
         path: The file.
-        every: Save after this many steps, and at the end. None saves nothing.
+        every: Save after this many steps, and at the end. None only resumes, and saves nothing.
         resume: Go on from the file if it exists, on any number of ranks. `end` may be later than
             it was; all else must be the same. Without this, an existing file is an error.
         label: Anything else that must be the same. The source and the boundary data are compared
-            by their values at sample times, so their text is a good label.
+            by their values at sample states and times, so their text is a good label.
     """
 
     path: str | Path
     every: int | None = None
+    _: KW_ONLY
     resume: bool = False
     label: str = ""
 
     def __post_init__(self) -> None:
         if self.every is not None:
             integer("the steps between checkpoints", self.every)
+        elif not self.resume:
+            raise InputError("a Checkpoint without `every` would save nothing")
 
     def keeper(self, plan: "Plan") -> "_Keeper":
         return _Keeper(self, plan)
 
 
 class _Keeper:
+    """Saves a run's state, and refuses that of another run."""
+
     def __init__(self, checkpoint: Checkpoint, plan: "Plan") -> None:
         self.every, self._checkpoint, self._plan = checkpoint.every, checkpoint, plan
         self._fingerprint = _of_run(plan) | {"equation": fingerprint.of_options(checkpoint.label)}
@@ -129,13 +134,20 @@ class _Keeper:
             raise InputError(
                 f"{path} is at the end of this run, but has no report of it: go further"
             )
-        if stored.meta["timed"] != self._up_to(step):
+        data = self._up_to(step), self._near(stored.nodal["u0"], stored.meta["time"])
+        if (stored.meta["timed"], stored.meta["source"]) != data:
             raise InputError(f"{path} was made with another source or other boundary data")
         return vars(stored)
 
     def save(self, state: dict[str, Any]) -> None:
-        V, state["meta"]["timed"] = self._plan.problem.V, self._up_to(state["meta"]["step"])
+        V, meta = self._plan.problem.V, state["meta"]
+        meta["timed"] = self._up_to(meta["step"])
+        meta["source"] = self._near(state["nodal"]["u0"], meta["time"])
         write_store(self._checkpoint.path, V, "checkpoint", self._fingerprint, Stored(**state))
+
+    def _near(self, u: Array, time: float) -> str:
+        """A digest of the source at the values that the run has reached."""
+        return _of_source(self._plan, u * (1 + _probe(self._plan.problem) / 20), time)
 
     def _up_to(self, step: int) -> list[str]:
         """Digests of data that changes with time, at ever wider steps up to this one."""
@@ -152,7 +164,7 @@ def _of_run(plan: "Plan") -> dict[str, str]:
     ids = node_ids(problem.V)[: problem.owned]
     described = {
         "step": f"{step:.9e}",
-        "scheme": next((name for name, s in SCHEMES.items() if s is plan.scheme), None),
+        "scheme": _name(plan.scheme),
         "basis": plan.basis and [plan.basis.coarse, _named(plan.basis.options, _BASIS_OPTIONS)],
         "deim": plan.deim and _named(vars(plan.deim), _DEIM_OPTIONS),
         "online": plan.online and _named(vars(plan.online), _ONLINE_OPTIONS),
@@ -160,7 +172,7 @@ def _of_run(plan: "Plan") -> dict[str, str]:
     return (
         fingerprint.of_medium(problem)
         | {name: fingerprint.of_options(value) for name, value in described.items()}
-        | {"initial state": fingerprint.of_values(problem.comm, ids, problem.initial_values())}
+        | {"initial state": fingerprint.of_data(problem.comm, ids, problem.initial_values())}
         | _of_data(plan, 0.0)
     )
 
@@ -169,14 +181,32 @@ def _of_data(plan: "Plan", time: float) -> dict[str, str]:
     """The source and the data are known by their values, which outlast a change in our forms."""
     problem = plan.problem
     comm, boundary, ids = problem.comm, problem.boundary, node_ids(problem.V)[: problem.owned]
-    probe = (scrambled(ids) % np.uint64(1000)) / 251 - 2
-    source = plan.setting.reaction.rates(probe, time)[0]
     return {
-        "source": fingerprint.of_values(comm, fingerprint.cell_keys(problem.V), source),
-        "boundary values": fingerprint.of_values(comm, ids[boundary.fixed], boundary.values(time)),
-        "fluxes": fingerprint.of_values(comm, ids[boundary.loaded], boundary.load(time)),
+        "source": _of_source(plan, _probe(problem), time),
+        "boundary values": fingerprint.of_data(comm, ids[boundary.fixed], boundary.values(time)),
+        "fluxes": fingerprint.of_data(comm, ids[boundary.loaded], boundary.load(time)),
     }
 
 
+def _of_source(plan: "Plan", u: Array, time: float) -> str:
+    values = plan.setting.reaction.rates(u, time)[0]
+    return fingerprint.of_values(plan.problem.comm, fingerprint.cell_keys(plan.problem.V), values)
+
+
+def _probe(problem: Problem) -> Array:
+    """A number between -2 and 2 for each owned node."""
+    return (scrambled(node_ids(problem.V)[: problem.owned]) % np.uint64(1000)) / 251 - 2
+
+
+def _name(scheme: Scheme) -> str:
+    ours = [name for name, known in (SCHEMES | {"steady": STEADY}).items() if known is scheme]
+    return " ".join(ours or map(_plain, (scheme.advance, scheme.integrand)))
+
+
 def _named(options: dict[str, Any], names: str) -> list[Any]:
-    return [np.asarray(options[name]).tolist() for name in names.split()]
+    return [_plain(options[name]) for name in names.split()]
+
+
+def _plain(value: Any) -> Any:
+    """An option as JSON holds it. A user's function is known by its name."""
+    return getattr(value, "__name__", "function") if callable(value) else np.asarray(value).tolist()

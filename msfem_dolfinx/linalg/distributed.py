@@ -114,6 +114,9 @@ class Solver:
                 database[key] = value
             self._ksp.setFromOptions()
             self._ksp.setUp()
+            exact = self._ksp.pc.getType() in ("lu", "cholesky", "qr", "svd", "redundant")
+            if self._ksp.getType() == "preonly" and not exact:
+                raise InputError("ksp_type preonly solves nothing unless pc_type is lu or cholesky")
             if unused := [
                 k for k in options or () if k in added and not PETSc.Options().used(prefix + k)
             ]:

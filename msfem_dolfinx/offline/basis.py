@@ -28,8 +28,8 @@ class Basis:
         counts: The number of functions at each coarse node.
         eigenvalues: A row for each coarse node, with the eigenvalue of each of its functions.
             NaN fills the rest, and stands for a function that is no eigenfunction.
-        stiffness: R A Rᵀ, a PETSc matrix.
-        mass: R M Rᵀ, a PETSc matrix.
+        A: R A Rᵀ, a PETSc matrix.
+        M: R M Rᵀ, a PETSc matrix.
         options: What was asked for.
         warnings: What fell short of it.
     """
@@ -63,7 +63,7 @@ class Basis:
         bounds = self._offsets[np.searchsorted(territory.owner, np.arange(comm.size + 1))]
         self._slices = Slices(comm, bounds)
         self._share = (int(np.diff(bounds)[comm.rank]), self.size)
-        self.stiffness, self.mass = self._galerkin(layers)
+        self.A, self.M = self._galerkin(layers)
         self._prolongation = Matrix(self._transposed(layers))
 
     @cached_property
@@ -78,9 +78,11 @@ class Basis:
         return self.problem.function(self.prolong(coefficients))
 
     def prolong(self, coefficients: Array) -> Array:
+        """Rᵀ c at the owned nodes, from all coefficients."""
         return self._prolongation @ coefficients[self._slices.own]
 
     def restrict(self, vector: Array) -> Array:
+        """R v on every rank, from the values at the owned nodes."""
         return self._slices.join(self._prolongation.transposed_times(vector))
 
     def restriction(self, nodes: Indices) -> Callable[[Array], Array]:
@@ -98,7 +100,7 @@ class Basis:
         return CoarseMatrix(self.combined(mass, stiffness), options, prefix)
 
     def combined(self, mass: float, stiffness: float) -> PETSc.Mat:
-        return combination((mass, self.mass), (stiffness, self.stiffness))
+        return combination((mass, self.M), (stiffness, self.A))
 
     def galerkin(self, mat: PETSc.Mat) -> PETSc.Mat:
         """R K Rᵀ for any fine matrix K."""

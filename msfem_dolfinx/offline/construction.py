@@ -57,7 +57,7 @@ def construct(
     del layers
 
     # The mass matrix shows dependence whatever the contrast; the stiffness would hide it.
-    if is_small(basis.mass) and not (keep := independent(fetch(basis.mass, None, None))).all():
+    if is_small(basis.M) and not (keep := independent(fetch(basis.M, None, None))).all():
         basis = basis.subset(keep)
     return basis
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..errors import InputError
-from ..geometry import midpoints
+from ..geometry import midpoints, owned_cells
 from ..kappa import cell_values
 from ..linalg.distributed import Link
 from ..numbering import node_coordinates, node_ids
@@ -33,7 +33,7 @@ class Territory:
         self.problem, self.grid, self.oversampling = problem, grid, oversampling
         comm, V = problem.comm, problem.V
         index_map = V.dofmap.index_map
-        count = problem.mesh.topology.index_map(grid.dim).size_local
+        count = owned_cells(problem.mesh)
         cells = V.dofmap.list[:count]
         position = grid.position(midpoints(problem.mesh)[:count])
         blocks = grid.block(position)

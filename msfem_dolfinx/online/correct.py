@@ -27,9 +27,9 @@ class CorrectedSpace(OnlineSpace):
     that adapts from step to step magnifies round-off until the answer depends on the rank count.
     """
 
-    default_levels = 200
     drifts = False
     _stubborn: Mask | None = None
+    _before: tuple[Array, Array]  # the last level's state and residual
 
     def prepare(self, mat: PETSc.Mat) -> None:
         self._coarse = self.basis.project(mat, self.setting.options, self.setting.prefix)
@@ -139,7 +139,7 @@ class CorrectedSpace(OnlineSpace):
         error = decayed(error)
         for colour in np.roll(range(grid.colours), 1):  # the last and the first overlap least
             before, error = error, decayed(error)
-            standing = abs(error) > np.maximum(HARDLY * abs(before), VISIBLE)
+            standing = (abs(error) > np.maximum(HARDLY * abs(before), VISIBLE)).astype(float)
             marked = cover.everywhere(cover.incidence.T @ self.territory.link.pull(standing)) > 0
             if not marked.any():
                 break

@@ -18,7 +18,6 @@ from .space import NOISE, OnlineSpace
 class EnrichedSpace(OnlineSpace):
     """`"reset"` and `"accumulate"`. They differ in whether a step starts with online functions."""
 
-    default_levels = 30
     drifts = True
 
     def __init__(self, setting: Setting, basis: Basis, online: Online) -> None:

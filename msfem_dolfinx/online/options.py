@@ -1,6 +1,6 @@
 """What the user can ask of online enrichment."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 
 from ..checks import fraction, integer, one_of, positive_number
 from ..errors import InputError
@@ -28,6 +28,7 @@ class Online:
 
     method: str = "correct"
     tolerance: float | None = None
+    _: KW_ONLY
     levels: int | None = None
     uniform: bool = False
     share: float | None = None
@@ -57,3 +58,7 @@ class Online:
     def goal(self) -> float:
         """The tolerance in force: zero for a fixed number of levels."""
         return self.tolerance or (1e-4 if self.levels is None else 0.0)
+
+    @property
+    def most_levels(self) -> int:
+        return (200 if self.method == "correct" else 30) if self.levels is None else self.levels

@@ -44,7 +44,6 @@ class OnlineSpace(FineSpace):
         enriched: How many local solutions each coarse node has contributed.
     """
 
-    default_levels: int
     drifts: bool
 
     def __init__(self, setting: Setting, basis: Basis, online: Online) -> None:
@@ -92,7 +91,6 @@ class OnlineSpace(FineSpace):
             known = known + stage.weight * self.source(at, stage.when)
         self.solvers.next_step()
         limit = max(online.goal, NOISE) ** 2 * cover.overlap / max(int(cover.active.sum()), 1)
-        most = self.default_levels if online.levels is None else online.levels
         u, self.levels = self.first_guess(stage, past, known), []
         while True:
             u, residual, scale = self._settle(stage, system, known, u)
@@ -107,7 +105,7 @@ class OnlineSpace(FineSpace):
             if indicator <= max(online.goal, NOISE):
                 self._drift += indicator * stage.key[0] * self.drifts
                 return u
-            if len(self.levels) > most:
+            if len(self.levels) > online.most_levels:
                 if online.goal:
                     self._missed, self._worst = self._missed + 1, max(self._worst, indicator)
                 self._drift += indicator * stage.key[0]

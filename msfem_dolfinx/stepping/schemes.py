@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import NamedTuple
 
 import ufl
@@ -64,6 +64,7 @@ class Scheme:
 
     advance: Callable[[Solve, Sequence[Array], float, float], Array]
     integrand: Integrand = _unchanged
+    _: KW_ONLY
     max_growth: float = math.inf
     max_damping: float = math.inf
 
