@@ -72,7 +72,7 @@ def draw_sweep(path: Path, title: str, name: str, rows: list[dict[str, Any]]) ->
     groups = {
         "the solution at the end": ("u_norm", "u_min", "u_max"),
         "relative error": ("estimate", "energy", "l2"),
-        "seconds": ("stepping_seconds", "reference_seconds"),
+        "seconds": ("stepping_seconds", "reference_stepping_seconds"),
     }
     for panel, (label, keys) in zip(panels, groups.items(), strict=True):
         if known := [key for key in keys if rows[0][key] is not None]:
