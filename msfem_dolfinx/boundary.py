@@ -48,10 +48,8 @@ def required_parameters(function: Callable) -> list[str]:
 
 def _argument_names(function: Callable) -> list[str]:
     """Which of x and t a function takes, in order. Other names stand for x, then t."""
-    names = list(inspect.signature(function).parameters)
-    if names[:1] == ["t"]:
-        return ["t", "x"][: max(len(required_parameters(function)), 1)]
-    return ["x", "t"] if names[1:2] == ["t"] or len(required_parameters(function)) > 1 else ["x"]
+    names = required_parameters(function)
+    return (["t", "x"] if names[:1] == ["t"] else ["x", "t"])[: max(len(names), 1)]
 
 
 class NodalData:
@@ -87,7 +85,13 @@ class NodalData:
 
     def __call__(self, time: float) -> Array:
         with shared_failure(self._comm), np.errstate(all="ignore"):
-            values = np.broadcast_to(self._read(time), len(self.nodes))
+            values = self._read(time)
+            if np.shape(values) not in ((), (1,), self.nodes.shape):
+                raise InputError(
+                    f"{self._name} has shape {np.shape(values)}, not one value for each point; "
+                    "a function of time must name its argument t"
+                )
+            values = np.broadcast_to(values, len(self.nodes))
             if np.iscomplexobj(values):
                 raise InputError(f"{self._name} is complex; only real scalars are supported")
             if not (finite := np.isfinite(values)).all():
@@ -162,11 +166,11 @@ class Boundary:
             facets = exterior_facet_indices(topology)
         elif callable(facets):
             with shared_failure(mesh.comm):
-                if np.asarray(facets(mesh.geometry.x.T)).dtype != bool:
+                if np.asarray(facets(mesh.geometry.x.T)).dtype.kind not in "biu":
                     raise InputError(f"a function that marks facets must give booleans: {advice}")
             facets = locate_entities_boundary(mesh, topology.dim - 1, facets)
-        elif np.ndim(facets) != 1:
-            raise InputError(advice)
+        elif mesh.comm.allreduce(np.ndim(facets) != 1 or not _holds_indices(np.asarray(facets))):
+            raise InputError(f"facets must be a list of indices: {advice}")
         if not mesh.comm.allreduce(len(facets)):
             raise InputError(f"a {kind} condition holds no facet")
         return np.unique(facets).astype(np.int32)
@@ -185,6 +189,8 @@ class Boundary:
             ds = ufl.ds(1, domain=mesh, degree=QUADRATURE_DEGREE)
             self._compiled = compile_form(mesh.comm, self._flux * ufl.TestFunction(V) * ds)
         topology, facets = mesh.topology, self._facets(flux)
+        if isinstance(flux.value, Real) and flux.value == 0:  # no flow is the default
+            return
         data = NodalData("a flux", V, flux.value, self._nodes_on(facets))
         topology.create_connectivity(topology.dim, topology.dim - 1)
         owned = facets[facets < topology.index_map(topology.dim - 1).size_local]
@@ -192,3 +198,7 @@ class Boundary:
             raise InputError("a flux is given on facets that are not on the boundary")
         entities = fem.compute_integration_domains(kind, topology, owned)
         self._fluxes.append((data, bind(self._compiled, [V], mesh, None, {kind: [(1, entities)]})))
+
+
+def _holds_indices(array: np.ndarray) -> bool:
+    return array.dtype.kind in "iu" or not array.size

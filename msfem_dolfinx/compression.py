@@ -46,7 +46,7 @@ class CompressedBasis:
         self._basis = basis = coarse.basis
         self.territory = basis.territory
         # In this norm a state's error in the stiff channels counts, as it does in the equation.
-        self.metric = basis.operator(1 / coarse.setting.times[-1], 1.0)
+        self.metric = basis.operator(1 / coarse.setting.duration, 1.0)
         values, vectors = linalg.eigh(states @ np.array([self.metric @ s for s in states]).T)
         values, vectors = np.sqrt(abs(values[::-1])), vectors[:, ::-1]
         self.weighted = vectors[:, values > 1e-7 * values[0]].T @ states
@@ -104,7 +104,7 @@ class CompressedSpace(DeimSpace):
     def solve(self, stage: Stage, past: Sequence[Array]) -> Array:
         u = super().solve(stage, past)
         self._stages += 1
-        if self._stages % CHECK_INTERVAL == 0 or stage.time >= self.setting.times[-1] * (1 - 1e-12):
+        if self._stages % CHECK_INTERVAL == 0 or stage.time >= self.setting.duration * (1 - 1e-12):
             self._check(stage.mapped(self._expanded), u)
         return u
 

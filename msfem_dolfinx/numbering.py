@@ -79,3 +79,8 @@ def _ids_at(comm: MPI.Comm, ids: NDArray[np.int64], places: NDArray[np.int64]) -
         reached = comm.allreduce(np.searchsorted(ids, middle, side="right")) > places
         low, high = np.where(reached, low, middle + 1), np.where(reached, middle, high)
     return low
+
+
+def owned_ids(V: fem.FunctionSpace) -> NDArray[np.int64]:
+    """`node_ids` without the ghosts."""
+    return node_ids(V)[: V.dofmap.index_map.size_local]

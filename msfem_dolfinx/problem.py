@@ -115,8 +115,9 @@ class Problem:
         source = self.source
         held = [c.value for c in extract_constants(source.expression) if c is not source.time]
         held += [f.x.array for f in extract_coefficients(source.expression) if f is not source.u]
-        parts = (*held, self.boundary.values(0.0), self.boundary.load(0.0))
-        return np.concatenate([np.ravel(part) for part in parts])
+        if not self.boundary.timed:
+            held += self.boundary.values(0.0), self.boundary.load(0.0)
+        return np.concatenate([np.zeros(0), *map(np.ravel, held)])
 
     def function(self, values: Array, into: fem.Function | None = None) -> fem.Function:
         """The function with these values at the owned nodes."""

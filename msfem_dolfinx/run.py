@@ -19,7 +19,6 @@ from .online.space import OnlineSpace
 from .parallel import Array, largest
 from .results import Level, Report, Solution, State
 from .stepping.checks import require_determined, require_stable_start, step_warning
-from .stepping.coarse import CoarseSpace
 from .stepping.fine import FineSpace
 from .stepping.loop import Step, march
 from .stepping.schemes import STEADY, Scheme
@@ -90,13 +89,13 @@ class Run:
         self._own = self._resumed(stored) if stored else Trajectory(space, scheme, [initial])
         self._own.seconds["setup"] += setup
         self._smallest, self._losses = largest(space.comm, self._own.past[0]), None
-        if isinstance(space, CoarseSpace) and scheme is not STEADY:
+        if estimator and scheme is not STEADY:
             with self._own.timing("estimate"):
                 if stored:
-                    lost = stored["nodal"]["lost"]
+                    self._losses = Losses(space, stored["nodal"]["lost"], stored["meta"]["peak"])
                 else:
                     lost = self._problem.mass @ (initial - space.to_fine(self._own.past[0]))
-                self._losses = Losses(space, lost, self._own.past[0])
+                    self._losses = Losses(space, lost, self._smallest)
         self._reference = Trajectory(self._fine, scheme, [initial]) if reference else None
 
     def finish(
@@ -132,7 +131,7 @@ class Run:
         def guarded(state: State) -> None:
             watch(state)
             # Looking costs as much as a fine step may, so it is done ever more rarely.
-            if state.step.bit_count() == 1 or state.step == last - 1:
+            if state.step < last and (state.step.bit_count() == 1 or state.step == last - 1):
                 changed = not np.array_equal(problem.data(), data, equal_nan=True)
                 if problem.comm.allreduce(changed):
                     raise InputError(
@@ -160,7 +159,7 @@ class Run:
         with self._own.timing("estimate"):
             u = space.to_fine(step.past[0])
             # Beside sampled steps even this is costly, so there it waits for the end.
-            if not isinstance(space, DeimSpace) or now == self._setting.times[-1]:
+            if not isinstance(space, DeimSpace) or now == self._setting.duration:
                 self._check_step(u, step)
             if self._scheme is STEADY:
                 require_determined(self._fine, u)
@@ -222,12 +221,13 @@ class Run:
         # Fine values do not depend on how the basis is numbered or scaled.
         state["nodal"] |= {f"u{k}": self._space.to_fine(u) for k, u in enumerate(own.past)}
         if self._losses:
-            state["nodal"]["lost"] = self._losses.decay * self._losses.total(self._fine)
+            state["nodal"]["lost"] = self._losses.total(self._fine)
         state["meta"] = {
             "step": own.index,
             "time": float(self._setting.times[own.index]),
             "history": [asdict(report) for report in self._history],
             "seconds": own.seconds,
+            "peak": self._losses and self._losses.peak,
             "step_warning": self._step_warning,
             "space": state["meta"],
         }

@@ -22,6 +22,7 @@ from .parallel import one_thread
 from .problem import Problem
 from .results import Solution, State
 from .run import Run
+from .stepping.checks import conservation_warning
 from .stepping.coarse import CoarseSpace
 from .stepping.fine import FineSpace
 from .stepping.loop import time_grid
@@ -80,6 +81,8 @@ class Plan:
         reaction = problem.source.reaction(self.scheme.integrand)
         self.setting = Setting(problem, reaction, times, petsc_options, petsc_options_prefix)
         _ = problem.mass, problem.stiffness
+        if self.duration and (doubt := conservation_warning(self.setting)):
+            self.notes.append(doubt)
         PETSc.garbage_cleanup(problem.A.comm)  # in parallel, this frees what earlier runs left
 
     def space(self) -> Space:

@@ -165,7 +165,7 @@ def test_watch_sees_every_step_in_order():
     assert np.array(seen) == pytest.approx(np.array([(t, 1 + 2 * t) for t in np.linspace(0, 1, 5)]))
 
 
-@pytest.mark.parametrize("value", [lambda t: 2 * t, lambda t, x: 2 * t, lambda x, t=0.0: 2 * t])
+@pytest.mark.parametrize("value", [lambda t: 2 * t, lambda t, x: 2 * t, lambda x, s: 2 * s])
 def test_boundary_data_finds_its_time_by_name(value):
     problem = msfem.Problem(space([3, 3]), 1.0, 2.0, bcs=[msfem.Dirichlet(value=value)])
     assert msfem.solve(problem, step=0.1, end=0.5).values == pytest.approx(1.0)

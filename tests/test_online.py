@@ -224,3 +224,19 @@ def test_a_solution_that_underflows_ends_its_levels():
     solution = msfem.solve(problem, basis, step=1e-3, end=0.12, scheme="etd", online=Online())
     assert abs(solution.values).max() < 1e-308
     assert not any("tolerance of" in text for text in solution.warnings)
+
+
+def test_correct_is_right_where_no_cycle_contracts():
+    V = space([32, 32], [1, 1e-3])
+    problem = msfem.Problem(V, medium(V), bcs=[msfem.Dirichlet(side(V, 0, 0.0), 1.0)])
+    basis, online = msfem.build_basis(problem, (4, 4), 3), Online(tolerance=5e-3)
+    solution = msfem.solve(problem, basis, **ETD, online=online, reference=True, reports=1)
+    assert solution.errors.energy < 2 * 5e-3
+
+
+def test_the_estimate_remembers_what_early_steps_left():
+    problem = allen_cahn(space([32, 32]), sign=0.0)
+    options = {"step": 1e-6, "end": 3e-4, "scheme": "etd", "reference": True, "reports": 1}
+    basis, online = msfem.build_basis(problem, (4, 4), 3), Online(tolerance=5e-3)
+    solution = msfem.solve(problem, basis, **options, online=online)
+    assert 0.5 < solution.estimate / solution.errors.energy < 2

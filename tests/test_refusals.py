@@ -36,6 +36,8 @@ def test_unsupported_spaces(element, words):
         ({"bcs": [msfem.Dirichlet(1.0)]}, r"Dirichlet\(value="),
         ({"bcs": [msfem.Flux(lambda x: x[0])]}, "booleans"),
         ({"bcs": [msfem.Dirichlet(), msfem.Flux(value=1.0)]}, "no effect"),
+        ({"bcs": [msfem.Dirichlet(np.arange(12) < 5)]}, "list of indices"),
+        ({"bcs": [msfem.Dirichlet(value=lambda time: np.sin(time))]}, "argument t"),
         ({"bcs": [0.0]}, "not a DirichletBC"),
         ({"initial": lambda x: 1 / x[0]}, "initial state is not finite"),
     ],
@@ -186,3 +188,9 @@ def test_data_that_watch_changes(place):
 
     with pytest.raises(msfem.InputError, match="functions of t"):
         msfem.solve(msfem.Problem(V, 1.0, **data), step=0.1, end=1.2, watch=watch)
+
+
+def test_a_closed_run_that_round_off_would_drain():
+    problem = allen_cahn(space([32, 32]), sign=0.0, closed=True)
+    with pytest.warns(msfem.AccuracyWarning, match="mean of u"):
+        msfem.solve(problem, step=1e7, end=1e8)

@@ -40,7 +40,9 @@ def validate(model: Model) -> None:
             raise InputError(f"deim.train: the equation has no parameter {min(unknown)!r}")
         if training.start > (training.end or case.time.end):
             raise InputError(f"deim.train: start = {training.start:g} is after the end")
-    if case.deim and not (case.deim.guard or case.deim.train or _exists(model, case.deim.file)):
+    if case.deim and not (
+        case.online or case.deim.guard or case.deim.train or _exists(model, case.deim.file)
+    ):
         raise InputError("deim.guard = false needs trained modes: give deim.train or deim.file")
 
 
@@ -90,10 +92,10 @@ def solve_options(model: Model, basis: Basis | None, console: Console) -> dict[s
     return options
 
 
-def store_recorded(model: Model, deim: Deim | None, console: Console) -> None:
+def store_modes(model: Model, pod: Pod | None, console: Console) -> None:
     table = model.case.deim
-    if deim and deim.record and deim.record.snapshots and table and table.file:
-        save_pod(model.path(table.file), deim.record)
+    if pod and pod.snapshots and table and table.file:
+        save_pod(model.path(table.file), pod)
         console.say(f"wrote the DEIM modes to {table.file}")
 
 
@@ -109,7 +111,7 @@ def _modes(
         return None, pod if table.file else None
     for training in table.train:
         _train(model, training, basis, pod, console)
-    store_recorded(model, Deim(record=pod), console)
+    store_modes(model, pod, console)
     return pod, None
 
 

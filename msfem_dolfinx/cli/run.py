@@ -16,7 +16,7 @@ from .console import percent
 from .job import Job
 from .model import Model
 from .plots import draw_overview
-from .preparation import store_recorded
+from .preparation import store_modes
 
 
 def run(job: Job, resume: bool) -> None:
@@ -45,7 +45,8 @@ def run(job: Job, resume: bool) -> None:
         watch=Frames(job),
         progress=console.progress,
     )
-    store_recorded(model, options.get("deim"), console)
+    if "deim" in options:
+        store_modes(model, options["deim"].record, console)
     summary = job.summary(solution.warnings) | _results(solution, job)
     write_solution(out / "solution.npz", solution.u)
 

@@ -19,7 +19,7 @@ from . import folder
 from .console import percent
 from .job import Job
 from .plots import draw_sweep
-from .preparation import store_recorded
+from .preparation import store_modes
 
 MAX_VALUES = 100_000
 
@@ -49,7 +49,8 @@ def sweep(job: Job, vary: list[str], compress: float | None) -> None:
         if not any(error.solutions):
             raise
         solutions, failure = error.solutions, error
-    store_recorded(model, options.get("deim"), job.console)
+    if "deim" in options:
+        store_modes(model, options["deim"].record, job.console)
     job.clear(folder.SWEEP_FILES)
 
     rows, printed, warnings, function = [], [], [], None

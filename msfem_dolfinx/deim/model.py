@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg.blas import dnrm2
 
 from ..errors import InputError
-from ..numbering import node_coordinates, node_ids
+from ..numbering import node_coordinates, owned_ids
 from ..offline.grid import CoarseGrid
 from ..parallel import Array, Indices, norm
 from ..stepping.coarse import CoarseSpace
@@ -48,7 +48,7 @@ class Model:
             region = grid.block(grid.position(node_coordinates(problem.V)[: problem.owned]))
             groups = [np.flatnonzero(region == k) for k in range(grid.blocks)]
         dofs = np.arange(*problem.V.dofmap.index_map.local_range)
-        ids = node_ids(problem.V)[: problem.owned]
+        ids = owned_ids(problem.V)
         checks = max(CHECKS // len(groups), REGION_CHECKS) if deim.guard else 0
         self.regions: list[Interpolant] = []
         for members in groups:

@@ -158,7 +158,7 @@ class DeimSpace(CoarseSpace):
     def _learn(self) -> float:
         """Judge the provisional steps by the last full assembly, and learn from it."""
         ledger, deim, (u, values) = self.ledger, self.deim, self._full
-        duration = float(self.setting.times[-1]) or np.inf
+        duration = self.setting.duration or np.inf
         pace = norm(self.problem.comm, self.problem.lumped_mass * values) / duration
         self._pace = pace / (dnrm2(u) or 1.0)
         error, learned = self.model.learn(self.full_source, pace)

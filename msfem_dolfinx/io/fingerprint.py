@@ -11,7 +11,7 @@ from dolfinx import fem
 
 from ..geometry import owned_cells
 from ..kappa import cell_values
-from ..numbering import node_coordinates, node_ids
+from ..numbering import node_coordinates, node_ids, owned_ids
 from ..parallel import Array, Indices, largest, scrambled
 from ..problem import Problem
 
@@ -21,7 +21,7 @@ KEPT_BITS = 26
 
 def of_mesh(V: fem.FunctionSpace) -> dict[str, str]:
     owned, comm = V.dofmap.index_map.size_local, V.mesh.comm
-    nodes = of_values(comm, node_ids(V)[:owned], node_coordinates(V)[:owned])
+    nodes = of_values(comm, owned_ids(V), node_coordinates(V)[:owned])
     keys = cell_keys(V)
     return {"mesh": nodes + of_values(comm, keys, np.zeros(len(keys)))}
 

@@ -10,7 +10,7 @@ from dolfinx import fem
 from ..checks import integer
 from ..deim.pod import Pod
 from ..errors import InputError
-from ..numbering import node_ids
+from ..numbering import owned_ids
 from ..offline.basis import Basis
 from ..offline.grid import CoarseGrid
 from ..offline.territory import Territory
@@ -161,7 +161,7 @@ class _Keeper:
 
 def _of_run(plan: "Plan") -> dict[str, str]:
     problem, step = plan.problem, float(plan.setting.times[1])
-    ids = node_ids(problem.V)[: problem.owned]
+    ids = owned_ids(problem.V)
     described = {
         "step": f"{step:.9e}",
         "scheme": _name(plan.scheme),
@@ -180,7 +180,7 @@ def _of_run(plan: "Plan") -> dict[str, str]:
 def _of_data(plan: "Plan", time: float) -> dict[str, str]:
     """The source and the data are known by their values, which outlast a change in our forms."""
     problem = plan.problem
-    comm, boundary, ids = problem.comm, problem.boundary, node_ids(problem.V)[: problem.owned]
+    comm, boundary, ids = problem.comm, problem.boundary, owned_ids(problem.V)
     return {
         "source": _of_source(plan, _probe(problem), time),
         "boundary values": fingerprint.of_data(comm, ids[boundary.fixed], boundary.values(time)),
@@ -195,7 +195,7 @@ def _of_source(plan: "Plan", u: Array, time: float) -> str:
 
 def _probe(problem: Problem) -> Array:
     """A number between -2 and 2 for each owned node."""
-    return (scrambled(node_ids(problem.V)[: problem.owned]) % np.uint64(1000)) / 251 - 2
+    return (scrambled(owned_ids(problem.V)) % np.uint64(1000)) / 251 - 2
 
 
 def _name(scheme: Scheme) -> str:

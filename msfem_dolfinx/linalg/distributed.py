@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from ..errors import InputError, SolverError
-from ..parallel import Array, Indices
+from ..parallel import Array, Indices, norm
 
 Options = Mapping[str, Any]
 
@@ -114,9 +114,9 @@ class Solver:
                 database[key] = value
             self._ksp.setFromOptions()
             self._ksp.setUp()
-            exact = self._ksp.pc.getType() in ("lu", "cholesky", "qr", "svd", "redundant")
-            if self._ksp.getType() == "preonly" and not exact:
-                raise InputError("ksp_type preonly solves nothing unless pc_type is lu or cholesky")
+            direct = self._ksp.pc.getType() in ("lu", "cholesky")
+            if self._ksp.getType() in ("preonly", "none") and not (direct or self._is_exact(mat)):
+                raise InputError("ksp_type preonly solves nothing unless its pc_type is exact")
             if unused := [
                 k for k in options or () if k in added and not PETSc.Options().used(prefix + k)
             ]:
@@ -142,6 +142,12 @@ class Solver:
                 "or petsc_options may not suit it"
             )
         return solution if reason > 0 else np.full_like(solution, np.nan)
+
+    def _is_exact(self, mat: PETSc.Mat) -> bool:
+        matrix = Matrix(mat)
+        right = matrix @ np.cos(np.arange(*mat.getOwnershipRange()))
+        comm = mat.comm.tompi4py()
+        return norm(comm, matrix @ self.solve(right) - right) < 1e-4 * norm(comm, right)
 
 
 class Link:

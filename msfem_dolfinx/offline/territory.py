@@ -6,7 +6,7 @@ from ..errors import InputError
 from ..geometry import midpoints, owned_cells
 from ..kappa import cell_values
 from ..linalg.distributed import Link
-from ..numbering import node_coordinates, node_ids
+from ..numbering import node_coordinates, owned_ids
 from ..parallel import Array, Indices, exchange, total
 from ..problem import Problem
 from .grid import CoarseGrid
@@ -58,7 +58,7 @@ class Territory:
         dofs, cells = np.unique(cells, return_inverse=True)
         unsorted = Link(comm, problem.owned, dofs)
         x = [unsorted.pull(along) for along in node_coordinates(V)[: problem.owned].T]
-        order = np.lexsort([unsorted.pull(node_ids(V)[: problem.owned].astype(float)), *x])
+        order = np.lexsort([unsorted.pull(owned_ids(V).astype(float)), *x])
         place = np.empty(len(order), dtype=np.int32)
         place[order] = np.arange(len(order))
         cells = place[cells]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from ..numbering import node_ids
+from ..numbering import owned_ids
 from ..parallel import Array, Mask, scrambled, shared_failure, total
 from ..stepping.schemes import Stage
 from .smoother import Smoother
@@ -17,6 +17,8 @@ from .space import OnlineSpace
 DIRECTIONS = 12
 # An error of size 1 is stubborn where it is still visible, and these cycles hardly shrink it.
 PROBING_CYCLES, VISIBLE, HARDLY = 20, 0.01, 0.7
+# Where the cycle stalls, the error has been up to about this many times its scaled residual.
+BLINDNESS = 100
 
 
 class CorrectedSpace(OnlineSpace):
@@ -29,44 +31,46 @@ class CorrectedSpace(OnlineSpace):
 
     drifts = False
     _stubborn: Mask | None = None
+    _stalled = False
     _before: tuple[Array, Array]  # the last level's state and residual
 
     def prepare(self, mat: PETSc.Mat) -> None:
         self._coarse = self.basis.project(mat, self.setting.options, self.setting.prefix)
         self._inverse_diagonal = 1 / abs(self.solvers.matrix.diagonal())
-        if self.setting.times[-1]:
+        if self.setting.duration:
             self._smoother = Smoother(self.basis, self.matrix_in_use, self.solvers.matrix)
 
-    def galerkin(self, residual: Array) -> Array:
+    def coarse_correction(self, residual: Array) -> Array:
         return self.basis.prolong(self._coarse.solve(self.basis.restrict(residual)))
 
     def first_guess(self, stage: Stage, past: Sequence[Array], known: Array) -> Array:
         self._directions = deque[tuple[Array, Array]](maxlen=DIRECTIONS)
-        implicit, steady = self.is_implicit(stage), not self.setting.times[-1]
+        implicit, steady = self.is_implicit(stage), not self.setting.duration
         if steady and not implicit:
             return self.from_scratch(stage, known)
-        u = self.guess(past)
+        if not steady and self._stubborn is None:
+            self._stubborn, self._stalled = self._probe()
+        u = past[0] if self._stalled else self.guess(past)
         if self.inhomogeneous:
             u = u + self.lifting.mending(u, stage.time)
         u = self.constrain(u, stage.time)
-        if steady:
+        if self._stubborn is None:
             return u
         residual = known - self.system(stage).apply(u)
         if implicit:
             residual += stage.weight * self.source(u, stage.when)
-        if self._stubborn is None:
-            self._stubborn = self._find_stubborn()
         self.enriched += self._stubborn
         return u + self._cycle(residual, self._stubborn)
 
     def indicators(self, residual: Array) -> Array:
         # The diagonal stands in for the local matrix: no solve is spent where none is needed.
-        return self.cover.incidence.T @ (residual * residual * self._inverse_diagonal)
+        squares = self.cover.incidence.T @ (residual * residual * self._inverse_diagonal)
+        return BLINDNESS**2 * squares if self._stalled else squares
 
     def improve(self, u: Array, residual: Array, marked: Mask, scale: float, limit: float) -> Array:
         self.enriched += marked
-        change, left = self._sweep(residual, marked)
-        return u + change + self.galerkin(left)
+        change, left = self._solve_locally(residual, marked)
+        return u + change + self.coarse_correction(left)
 
     def accelerate(self, u: Array, residual: Array, scale: float) -> tuple[Array, Array]:
         """Make the levels a conjugate gradient method."""
@@ -88,20 +92,23 @@ class CorrectedSpace(OnlineSpace):
         state = super().state()
         if self._stubborn is not None:
             state["shared"]["stubborn"] = self._stubborn.astype(np.int8)
+            state["meta"]["stalled"] = self._stalled
         return state
 
     def resume(self, meta: dict, shared: dict[str, Array], nodal: dict[str, Array]) -> None:
         super().resume(meta, shared, nodal)
         if "stubborn" in shared:
-            self._stubborn = shared["stubborn"] > 0
+            self._stubborn, self._stalled = shared["stubborn"] > 0, meta["stalled"]
 
     def _cycle(self, residual: Array, stubborn: Mask) -> Array:
         """The correction from the stubborn neighborhoods, the smoother and the coarse space."""
-        solved, residual = self._sweep(residual, stubborn) if stubborn.any() else (0.0, residual)
-        smoothed, restricted = self._smoother.sweep(residual)
+        solved, residual = (
+            self._solve_locally(residual, stubborn) if stubborn.any() else (0.0, residual)
+        )
+        smoothed, restricted = self._smoother.smooth(residual)
         return solved + smoothed + self.basis.prolong(self._coarse.solve(restricted))
 
-    def _sweep(self, residual: Array, marked: Mask) -> tuple[Array, Array]:
+    def _solve_locally(self, residual: Array, marked: Mask) -> tuple[Array, Array]:
         """The local solutions of these neighborhoods, and the residual that they leave."""
         territory = self.territory
         left = territory.link.pull(residual)
@@ -120,28 +127,30 @@ class CorrectedSpace(OnlineSpace):
             effect += update
         return territory.link.push(change), residual + territory.link.push(effect)
 
-    def _find_stubborn(self) -> Mask:
-        """Mark the neighborhoods that every step must solve, by watching a random error decay.
+    def _probe(self) -> tuple[Mask, bool]:
+        """Watch a random error decay: the stubborn neighborhoods, and whether the cycle stalls.
 
         Where there are more inclusions than modes, say, some errors outlast the smoother and the
-        coarse correction, and have too little residual for a level to mark them.
+        coarse correction, and have too little residual for a level to mark them. So every step
+        solves their neighborhoods. If even that leaves them, extrapolation is unstable, and
+        the levels must do all the work.
         """
         problem, cover, grid = self.problem, self.cover, self.territory.grid
-        stubborn = np.zeros(grid.nodes, dtype=bool)
+        matrix, stubborn = self.matrix_in_use, np.zeros(grid.nodes, dtype=bool)
 
-        def decayed(error: Array) -> Array:
+        def decayed(before: Array) -> tuple[Array, Mask]:
+            error = before
             for _ in range(PROBING_CYCLES):
-                error = error - self._cycle(self.matrix_in_use @ error, stubborn)
-            return error
+                error = error - self._cycle(matrix @ error, stubborn)
+            standing = abs(error) > np.maximum(HARDLY * abs(before), VISIBLE)
+            counts = cover.incidence.T @ self.territory.link.pull(standing.astype(float))
+            return error, cover.everywhere(counts) > 0
 
-        error = np.where(scrambled(node_ids(problem.V)[: problem.owned]) & 1, 1.0, -1.0)
+        error = np.where(scrambled(owned_ids(problem.V)) & 1, 1.0, -1.0)
         error[problem.boundary.fixed] = 0.0
-        error = decayed(error)
+        error, marked = decayed(decayed(error)[0])
         for colour in np.roll(range(grid.colours), 1):  # the last and the first overlap least
-            before, error = error, decayed(error)
-            standing = (abs(error) > np.maximum(HARDLY * abs(before), VISIBLE)).astype(float)
-            marked = cover.everywhere(cover.incidence.T @ self.territory.link.pull(standing)) > 0
-            if not marked.any():
-                break
-            stubborn |= marked & (grid.colour == colour)
-        return stubborn
+            if (chosen := marked & (grid.colour == colour)).any():
+                stubborn |= chosen
+                error, marked = decayed(error)
+        return stubborn, bool(marked.any())

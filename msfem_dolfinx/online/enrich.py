@@ -28,7 +28,7 @@ class EnrichedSpace(OnlineSpace):
     def prepare(self, mat: PETSc.Mat) -> None:
         self._enlarged.use(mat)
 
-    def galerkin(self, residual: Array) -> Array:
+    def coarse_correction(self, residual: Array) -> Array:
         correction = self._enlarged.solve(residual)
         self.dofs = self._enlarged.size
         return correction
@@ -40,7 +40,7 @@ class EnrichedSpace(OnlineSpace):
         if not self.is_implicit(stage):
             return self.from_scratch(stage, known)
         rest = self.guess(past) - self._lifted
-        return self._lifted + self.galerkin(self.matrix_in_use @ rest)
+        return self._lifted + self.coarse_correction(self.matrix_in_use @ rest)
 
     def indicators(self, residual: Array) -> Array:
         """The squared dual norms of the local residuals (7)."""
@@ -65,7 +65,7 @@ class EnrichedSpace(OnlineSpace):
                 self._make_room(nodes, u)
             self._enlarged.add(nodes, functions)
             self.enriched[nodes] += 1
-            change = self.galerkin(residual)
+            change = self.coarse_correction(residual)
             u = u + change
         return u
 

@@ -34,7 +34,6 @@ class Estimator:
         # An error cannot build up for longer than the run lasts, however small κ is.
         self._rate = 1 / duration if duration else 0.0
         self._kept: dict[int, Factored] = {}
-        self._lost: Array | None
         self.clear()
 
     def add(self, fine: FineSpace, stage: Stage, u: Array, losses: Losses | None = None) -> float:
@@ -47,8 +46,10 @@ class Estimator:
         size = max(energy, 1e-5 * np.sqrt(rate) * l2, 1e-300)
         self.waiting.append(link.pull(residual / stage.weight / size))
         if losses:
-            self._lost = link.pull(self._rate * losses.total(fine))
-            self._shares.append(losses.decay / size)
+            lost = link.pull(self._rate * losses.total(fine))
+            if problem.comm.allreduce(not self._lost or not np.array_equal(lost, self._lost[-1])):
+                self._lost.append(lost)
+            self._shares.append((len(self._lost) - 1, losses.decay / size))
         mass, weight = stage.key
         diagonal = mass * problem.mass.diagonal() + weight * problem.stiffness.diagonal()
         scaled = norm(problem.comm, residual / np.sqrt(diagonal))
@@ -56,14 +57,18 @@ class Estimator:
 
     def clear(self) -> None:
         self.waiting: list[Array] = []
-        self._shares: list[float] = []
-        self._lost = None
+        # The different losses, and for each residual which of them counts, and how much.
+        self._lost: list[Array] = []
+        self._shares: list[tuple[int, float]] = []
 
     def flush(self) -> list[float]:
         """The estimates for the residuals that are waiting."""
-        residuals, shares, lost, problem = self.waiting, self._shares, self._lost, self._problem
+        residuals, lost, problem = self.waiting, self._lost, self._problem
         if not residuals:
             return []
+        shares = np.zeros((len(lost), len(residuals)))
+        for column, (row, share) in enumerate(self._shares):
+            shares[row, column] = share
         self.clear()
         territory, grid = self._territory, self._territory.grid
         submeshes, shifts = Submeshes(territory), self._shift  # both are collective
@@ -75,9 +80,10 @@ class Estimator:
                     nodes, free, factor = local
                     loads = np.array([residual.take(nodes) for residual in residuals]).T
                     shift = shifts.take(nodes)
-                    if lost is not None:
+                    if lost:
                         # Two implicit steps let what was lost decay about as the run did.
-                        loads += np.outer(shift * factor.solve(lost.take(nodes)), shares)
+                        earlier = factor.solve(np.array([v.take(nodes) for v in lost]).T)
+                        loads += shift[:, None] * earlier @ shares
                     errors = factor.solve(loads)
                     energies = np.einsum("ij,ij->j", errors, loads - shift[:, None] * errors)
                     squares += grid.thinned[node] * abs(energies)

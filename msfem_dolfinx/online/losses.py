@@ -1,32 +1,37 @@
-"""Error that a coarse state took on earlier in a run, which no later residual shows."""
+"""Error that a state took on earlier in a run, which no later residual shows."""
 
 from ..parallel import Array, largest
-from ..stepping.coarse import CoarseSpace
 from ..stepping.fine import FineSpace
 from ..stepping.loop import Step
+from ..stepping.space import Space
+from .space import OnlineSpace
 
 
 class Losses:
     """What the coarse space could not hold of the initial state, and of a pulse of the source.
 
+    With enrichment it is instead the sum of the residuals that the steps left.
+
     Args:
         space: Where the run takes place.
         earlier: M times the error at the start.
-        state: The state at the start.
+        peak: The largest entry of a state so far.
 
     Attributes:
         decay: How far u has shrunk from its peak. Its error is taken to shrink with it.
     """
 
-    def __init__(self, space: CoarseSpace, earlier: Array, state: Array) -> None:
+    def __init__(self, space: Space, earlier: Array, peak: float) -> None:
         self._space, self._earlier, self._travelled = space, earlier, 0.0
-        self._peak, self.decay = largest(space.comm, state), 1.0
+        self.peak, self.decay = peak, 1.0
         self._fastest: tuple[float, Step] | None = None
 
     def observe(self, step: Step, size: float) -> None:
-        self._peak = max(self._peak, size)
-        self.decay = size / self._peak if size else 0.0
-        if self._space.problem.source.depends_on_time:
+        self.peak = max(self.peak, size)
+        self.decay = size / self.peak if size else 0.0
+        if isinstance(self._space, OnlineSpace):
+            self._earlier = self._earlier + self._space.leftover / (self.decay or 1.0)
+        elif self._space.problem.source.depends_on_time:
             change = largest(self._space.comm, step.past[0] - step.past[1])
             self._travelled += change
             if change > (self._fastest[0] if self._fastest else 0.0):

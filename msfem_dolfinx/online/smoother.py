@@ -43,7 +43,7 @@ class Smoother:
                 Solver(cells, None, "cells_", planar=True).solve if len(inside) else np.copy
             )
 
-    def sweep(self, residual: Array) -> tuple[Array, Array]:
+    def smooth(self, residual: Array) -> tuple[Array, Array]:
         """The correction, and the coarse form of what it leaves, which is all at the edges."""
         at_edges = self._weights * residual[self._edges]
         right = self._inside.pull(residual - self._rows.transposed_times(at_edges))

@@ -38,9 +38,10 @@ class OnlineSpace(FineSpace):
     """The state is carried on the fine grid, or a step would lose what the one before gained.
 
     Attributes:
-        drifts: Whether residuals under the tolerance can add up from step to step.
+        drifts: Whether residuals under the tolerance add up from step to step, as larger ones do.
         matrix_in_use: What corrections are made with: the stage's matrix, or a recent Jacobian.
         levels: The state of the last stage before its first level and after each.
+        leftover: The residual that the last stage left.
         enriched: How many local solutions each coarse node has contributed.
     """
 
@@ -63,7 +64,7 @@ class OnlineSpace(FineSpace):
         """Get ready to make Galerkin corrections with this matrix."""
 
     @abstractmethod
-    def galerkin(self, residual: Array) -> Array:
+    def coarse_correction(self, residual: Array) -> Array:
         """The correction from the present coarse space."""
 
     @abstractmethod
@@ -94,6 +95,7 @@ class OnlineSpace(FineSpace):
         u, self.levels = self.first_guess(stage, past, known), []
         while True:
             u, residual, scale = self._settle(stage, system, known, u)
+            self.leftover = residual
             if not UNDERFLOW < scale < np.inf:
                 self.levels.append(LevelState(self.dofs, 0.0, u))
                 return u
@@ -103,7 +105,8 @@ class OnlineSpace(FineSpace):
                 LevelState(self.dofs, indicator, None if online.levels is None else u)
             )
             if indicator <= max(online.goal, NOISE):
-                self._drift += indicator * stage.key[0] * self.drifts
+                if self.drifts:
+                    self._drift += indicator * stage.key[0]
                 return u
             if len(self.levels) > online.most_levels:
                 if online.goal:
@@ -123,7 +126,7 @@ class OnlineSpace(FineSpace):
         if self.inhomogeneous:
             u = self.origin(u, stage.time)
             known = known - self.system(stage).apply(u)
-        return u + self.galerkin(known)
+        return u + self.coarse_correction(known)
 
     def make_system(self, stage: Stage) -> System:
         return System(Matrix(self.matrix(stage)).__matmul__, None)
@@ -131,7 +134,7 @@ class OnlineSpace(FineSpace):
     def linearize(self, stage: Stage, u: Array) -> Linear:
         self._linearized = u, stage.when
         self._use(stage, self.jacobian_matrix(stage, u))
-        return self.galerkin
+        return self.coarse_correction
 
     def accelerate(self, u: Array, residual: Array, scale: float) -> tuple[Array, Array]:
         """A last improvement of a level, where the stage is linear."""
@@ -175,7 +178,7 @@ class OnlineSpace(FineSpace):
             self.linearize(stage, u)
         else:
             self._use(stage, self.matrix(stage))
-        self._key, self._jacobian.solve = stage.key, self.galerkin
+        self._key, self._jacobian.solve = stage.key, self.coarse_correction
 
     def _use(self, stage: Stage, mat: PETSc.Mat) -> None:
         PETSc.garbage_cleanup(mat.comm)
@@ -219,7 +222,7 @@ class OnlineSpace(FineSpace):
         whole = abs(self.comm.allreduce(u @ image))
         if offset := self._offset(u):
             rest = abs(self.comm.allreduce((u - offset) @ system.apply(u - offset)))
-            return float(np.sqrt(max(rest, 1e-8 * whole)))
+            return float(np.sqrt(max(rest, 1e-12 * whole)))
         return float(np.sqrt(whole))
 
     def _mark(self, squares: Array, limit: float) -> Mask:

@@ -44,6 +44,21 @@ def step_warning(setting: Setting, scheme: Scheme, u: Array, time: float) -> str
     )
 
 
+def conservation_warning(setting: Setting) -> str | None:
+    """With no Dirichlet side only M holds the mean of u, and the round-off in A may swamp it."""
+    problem = setting.problem
+    if problem.boundary.has_dirichlet:
+        return None
+    sums = np.array([problem.stiffness.diagonal().sum(), problem.lumped_mass.sum()])
+    stiffness, mass = total(problem.comm, sums)
+    if (loss := np.finfo(float).eps * setting.duration * stiffness / mass) < 0.01:
+        return None
+    return (
+        f"with no Dirichlet side, round-off may change the mean of u by {min(100 * loss, 100):.0f} "
+        "% over so long a run: lower the contrast or the end"
+    )
+
+
 def require_determined(fine: FineSpace, u: Array) -> None:
     """Refuse a steady solution that round-off has made, as it does where the system is singular."""
     problem = fine.problem

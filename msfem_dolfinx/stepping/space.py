@@ -32,6 +32,11 @@ class Setting:
     options: Options | None = None
     prefix: str = "msfem_"
 
+    @property
+    def duration(self) -> float:
+        """Zero for a steady problem."""
+        return float(self.times[-1])
+
 
 @dataclass
 class System:
