@@ -38,6 +38,7 @@ CASES = {
     "large": Case((1024, 1024), (32, 32)),
     "3d": Case((64, 64, 64), (8, 8, 8), 10, field_cells=64, medium="channels", space=THIN),
     "sharp": Case((256, 256), (16, 16), 3, 0.01, {"online": msfem.Online(tolerance=5e-3)}),
+    "accurate": Case((256, 256), (16, 16), 8, space=THIN | {"oversampling": 0.25}),
     "crossing": Case((256, 256), (16, 16), medium="channels"),
     # For scaling: the neighborhoods of "large", the coarse grid of "smooth", and a middle size.
     "small": Case((256, 256), (8, 8)),

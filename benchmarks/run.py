@@ -1,6 +1,6 @@
 """The benchmarks. They print Markdown tables, with ratios from this one run.
 
-./run python benchmarks/run.py [smooth large 3d sharp crossing scaling queries spaces]
+./run python benchmarks/run.py [smooth large 3d sharp accurate crossing scaling queries spaces]
 """
 
 import argparse
@@ -14,7 +14,7 @@ from measure import measure
 from tables import header, line, percent
 from threadpoolctl import threadpool_limits
 
-SPEED = ("smooth", "large", "3d", "sharp", "crossing")
+SPEED = ("smooth", "large", "3d", "sharp", "accurate", "crossing")
 # Long runs of the fine solvers are timed on this many steps, where the true solution is known.
 FEW_STEPS = 60
 
