@@ -98,7 +98,9 @@ class Plan:
         return CoarseSpace(setting, basis)
 
     def estimator(self, budget: float = 0.0) -> Estimator | None:
-        return Estimator(self.basis.territory, self.duration, budget) if self.basis else None
+        # Earlier steps were solved only to the tolerance, and no residual shows what became of that.
+        floor = self.online.goal if self.online and self.duration else 0.0
+        return Estimator(self.basis.territory, self.duration, budget, floor) if self.basis else None
 
     def conclude(self, solution: Solution) -> Solution:
         """Add the warnings that depend on the options, and issue all of them on rank 0."""

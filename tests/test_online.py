@@ -240,3 +240,9 @@ def test_the_estimate_remembers_what_early_steps_left():
     basis, online = msfem.build_basis(problem, (4, 4), 3), Online(tolerance=5e-3)
     solution = msfem.solve(problem, basis, **options, online=online)
     assert 0.5 < solution.estimate / solution.errors.energy < 2
+
+
+def test_the_estimate_claims_no_more_than_the_tolerance(sharp):
+    problem, basis, options = sharp
+    solution = msfem.solve(problem, basis, **options, scheme="etd", online=Online(tolerance=0.02))
+    assert min(report.estimate for report in solution.history) == 0.02

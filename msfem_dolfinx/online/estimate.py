@@ -27,9 +27,13 @@ class Estimator:
         territory: Where the local problems are solved.
         duration: The length of the run, or zero if it is steady.
         budget: Bytes for keeping factors from one batch to the next.
+        floor: The least that an estimate may read.
     """
 
-    def __init__(self, territory: Territory, duration: float, budget: float = 0.0) -> None:
+    def __init__(
+        self, territory: Territory, duration: float, budget: float = 0.0, floor: float = 0.0
+    ) -> None:
+        self._floor = floor
         self._territory, self._problem, self._budget = territory, territory.problem, budget
         # An error cannot build up for longer than the run lasts, however small κ is.
         self._rate = 1 / duration if duration else 0.0
@@ -89,7 +93,7 @@ class Estimator:
                     squares += grid.thinned[node] * abs(energies)
                     covered += grid.thinned[node] * free
         overlap = max(problem.comm.allreduce(covered) / max(problem.free_dofs, 1), 1.0)
-        return np.sqrt(total(problem.comm, squares) / overlap).tolist()
+        return np.maximum(np.sqrt(total(problem.comm, squares) / overlap), self._floor).tolist()
 
     @cached_property
     def _shift(self) -> Array:
