@@ -98,7 +98,7 @@ class Plan:
         return CoarseSpace(setting, basis)
 
     def estimator(self, budget: float = 0.0) -> Estimator | None:
-        # Earlier steps were solved only to the tolerance, and no residual shows what became of that.
+        # Earlier steps were solved only to the tolerance, and no residual shows what that cost.
         floor = self.online.goal if self.online and self.duration else 0.0
         return Estimator(self.basis.territory, self.duration, budget, floor) if self.basis else None
 
