@@ -91,6 +91,12 @@ def sweep(
     originals = {constant: constant.value.copy() for constant in parameters}
     solutions, failures = {}, []
     try:
+        plan.notes += [
+            f"Constant {k + 1} of the sweep changes nothing: the problem must hold the Constant "
+            "itself, not its value"
+            for k, (constant, values) in enumerate(parameters.items())
+            if _is_idle(problem, constant, values)
+        ]
         for done, k in enumerate(order):
             for constant, values in parameters.items():
                 constant.value = values[k]
@@ -108,6 +114,24 @@ def sweep(
     if failures:
         raise SweepError("\n".join(failures), [solutions.get(k) for k in range(count)])
     return [solutions[k] for k in range(count)]
+
+
+def _is_idle(problem: Problem, constant: fem.Constant, values: Sequence[float]) -> bool:
+    """Whether different values all give one problem. It leaves the Constant at any of them."""
+    # A function of t may read the Constant at any time, which is too much to try.
+    if problem.boundary.timed or len(np.unique(values, axis=0)) < 2:
+        return False
+    first = None
+    for value in values:
+        constant.value = value
+        try:
+            data = np.concatenate([problem.data(), problem.initial_values()])
+        except InputError:  # that solve will report it
+            return False
+        first = data if first is None else first
+        if problem.comm.allreduce(not np.array_equal(data, first)):
+            return False
+    return True
 
 
 class Queries:

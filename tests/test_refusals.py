@@ -190,6 +190,16 @@ def test_data_that_watch_changes(place):
         msfem.solve(msfem.Problem(V, 1.0, **data), step=0.1, end=1.2, watch=watch)
 
 
+def test_a_swept_constant_that_the_problem_does_not_hold():
+    V = space([4, 4])
+    held, idle = fem.Constant(V.mesh, 1.0), fem.Constant(V.mesh, 1.0)
+    problem = msfem.Problem(V, 1.0, float(idle), initial=lambda x: held.value * x[0])
+    with pytest.warns(msfem.AccuracyWarning, match="changes nothing"):
+        solutions = msfem.sweep(problem, None, {held: [1, 2], idle: [1, 2]}, step=0.1, end=0.1)
+    assert [text[:10] for text in solutions[0].warnings] == ["Constant 2"]
+    assert idle.value == held.value == 1
+
+
 def test_a_closed_run_that_round_off_would_drain():
     problem = allen_cahn(space([32, 32]), sign=0.0, closed=True)
     with pytest.warns(msfem.AccuracyWarning, match="mean of u"):
