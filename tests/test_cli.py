@@ -216,6 +216,22 @@ def test_earlier_results_are_moved_aside_unless_overwritten(msfem, tmp_path):
     assert not (tmp_path / "out/earlier-2").exists()
 
 
+@pytest.mark.parametrize("table", ['[petsc]\npc_typo = "lu"', '[petsc]\npc_type = "gamj"'])
+def test_a_mistyped_solver_option_is_found_and_costs_no_results(msfem, tmp_path, table):
+    def files():
+        return {p: p.read_bytes() for p in (tmp_path / "out").rglob("*") if p.is_file()}
+
+    short = CASE.replace("0.06", "0.001") + "[output]\ncheckpoint_every = 1\n"
+    assert "trial" in msfem(short + table, name="check")
+    assert "trial" not in msfem(short + '[petsc]\npc_type = "gamg"', name="check")
+    msfem(short)
+    before = files()
+    assert "PETSc" in msfem(short + table, "--overwrite", status=2)
+    assert files() == before
+    msfem(short.replace("eps = 0.1", "eps = 0.2"), "--overwrite")  # past the other run's checkpoint
+    assert "resuming" in msfem(short.replace("eps = 0.1", "eps = 0.2"), "--resume")
+
+
 def test_a_stored_basis_is_reused_or_refused(msfem, tmp_path):
     case = CASE.replace("0.06", "0.001") + 'file = "basis.h5"'
     assert "wrote the basis" in msfem(case)

@@ -3,16 +3,23 @@
 from mpi4py import MPI
 
 import numpy as np
+from dolfinx import fem
 
+from ..boundary import Dirichlet
+from ..box import box_mesh
 from ..building import mode_counts
+from ..errors import InputError, SolverError
 from ..io.stored import load_pod
 from ..kappa import cell_values, principal_values
 from ..offline.grid import CoarseGrid
 from ..offline.territory import Territory
 from ..parallel import on_root
+from ..problem import Problem
 from ..sizing import coarse_grids
+from ..solving import solve
 from ..stepping.loop import time_grid
 from .job import Job
+from .model import Model
 from .plots import draw_field
 from .preparation import stored_basis
 
@@ -22,7 +29,8 @@ PICTURE = "kappa.png"
 def check(job: Job) -> None:
     model, case = job.model, job.model.case
     problem, comm, topology = model.problem, model.comm, model.mesh.topology
-    doubts = job.try_start()
+    job.require_apart([PICTURE])
+    doubts = job.try_start() + _try_solver(model)
     if case.deim and case.deim.file and on_root(comm, model.path(case.deim.file).exists):
         load_pod(model.path(case.deim.file), model.V)
 
@@ -63,3 +71,15 @@ def check(job: Job) -> None:
     )
     rows.append(("picture", str(job.out / PICTURE)))
     job.console.table(rows, [*job.warnings, *doubts])
+
+
+def _try_solver(model: Model) -> list[str]:
+    """Set up `[petsc]` on a small system. Some options act only on large ones, so this warns."""
+    if not model.case.petsc:
+        return []
+    V = fem.functionspace(box_mesh([64, 64], comm=model.comm), ("Lagrange", 1))
+    try:
+        solve(Problem(V, 1.0, 1.0, bcs=[Dirichlet()]), petsc_options=model.case.petsc)
+    except (InputError, SolverError) as error:
+        return [f"[petsc] failed on a small trial problem: {error}"]
+    return []

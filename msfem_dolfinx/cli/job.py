@@ -71,12 +71,15 @@ class Job:
             self.warnings += self.basis.warnings
         return options
 
-    def clear(self, names: Sequence[str]) -> None:
+    def require_apart(self, names: Sequence[str]) -> None:
+        """Refuse a case whose own files lie where these results go."""
         case, outputs = self.model.case, [(self.out / name).resolve() for name in names]
         tables = [case.kappa, case.basis, case.deim]
         for name in filter(None, [case.domain.mesh, *(table.file for table in tables if table)]):
             if any(self.model.path(name).resolve().is_relative_to(path) for path in outputs):
                 raise InputError(f"{name} is where a result would be written: use another --out")
+
+    def clear(self, names: Sequence[str]) -> None:
         if note := on_root(self.model.comm, lambda: folder.clear(self.out, names, self._overwrite)):
             self.console.say(note)
 

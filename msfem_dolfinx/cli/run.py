@@ -6,10 +6,10 @@ from typing import Any
 
 from ..io.series import Series
 from ..io.solution import write_solution
-from ..io.stored import Checkpoint
+from ..io.stored import Checkpoint, RunKeeper
 from ..parallel import on_root
 from ..results import Solution, State
-from ..solving import solve
+from ..solving import Plan, solve
 from ..stepping.loop import time_grid
 from . import folder
 from .console import percent
@@ -22,17 +22,16 @@ from .preparation import store_modes
 def run(job: Job, resume: bool) -> None:
     model, out, console, comm = job.model, job.out, job.console, job.model.comm
     job.try_start()
+    job.require_apart(folder.RUN_FILES)
     case, options = model.case, job.prepare()
     resumed = resume and on_root(comm, (out / folder.CHECKPOINT).exists)
     if resumed:
         console.say(f"resuming from {out / folder.CHECKPOINT}")
-    else:
-        if resume:
-            console.say(f"there is no checkpoint in {out}: starting from the beginning")
-        job.clear(folder.RUN_FILES)
+    elif resume:
+        console.say(f"there is no checkpoint in {out}: starting from the beginning")
     if case.time and (resumed or case.output.checkpoint_every):
-        every = case.output.checkpoint_every
-        options["checkpoint"] = Checkpoint(
+        kind, every = Checkpoint if resumed else NewCheckpoint, case.output.checkpoint_every
+        options["checkpoint"] = kind(
             out / folder.CHECKPOINT, every, resume=True, label=_label(model)
         )
 
@@ -71,22 +70,37 @@ def _label(model: Model) -> str:
     return json.dumps(texts, sort_keys=True).replace(" ", "")
 
 
+class NewCheckpoint(Checkpoint):
+    """Pays no heed to an earlier run's file, which `Frames` clears before the first save."""
+
+    def keeper(self, plan: Plan) -> RunKeeper:
+        return RunKeeper(self, plan, afresh=True)
+
+
 class Frames:
-    """Writes the ParaView series: the first and the last step, and those that the case asks for."""
+    """Writes the ParaView series: the first and the last step, and those that the case asks for.
+
+    Earlier results are cleared only once a step is taken, so a run that cannot start loses none.
+    """
 
     def __init__(self, job: Job) -> None:
         case, self._job = job.model.case, job
         self._last = len(time_grid(case.time.step, case.time.end)) - 1 if case.time else 1
         self._every = case.output.series_every or self._last
         self._series: Series | None = None
+        self._initial: State | None = None
 
     def __call__(self, state: State) -> None:
+        if state.step == 0 and self._job.model.case.time:
+            self._initial = state
+            return
         if self._series is None:
             # The first state of a resumed run is the one after the checkpoint.
-            keep = state.time * (1 - 0.5 / state.step) if state.time else None
-            if keep:
-                self._job.clear(folder.FINAL_FILES)
+            keep = state.time * (1 - 0.5 / state.step) if state.step > 1 else None
+            self._job.clear(folder.FINAL_FILES if keep else folder.RUN_FILES)
             self._series = Series(self._job.out, self._job.model.problem.kappa, keep_until=keep)
+            if self._initial:
+                self._series.write(self._initial.u, 0.0)
         if state.step % self._every == 0 or state.step == self._last:
             self._series.write(state.u, state.time)
 

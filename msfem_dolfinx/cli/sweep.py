@@ -32,6 +32,7 @@ def sweep(job: Job, vary: list[str], compress: float | None) -> None:
     table.parameters = varied or table.parameters
     table.compress = table.compress if compress is None else fraction("--compress", compress)
     _validate(job, table.parameters)
+    job.require_apart(folder.SWEEP_FILES)
     options = job.prepare()
     failure: SweepError | None = None
     solutions: Sequence[Solution | None]

@@ -106,21 +106,22 @@ class Checkpoint:
         elif not self.resume:
             raise InputError("a Checkpoint without `every` would save nothing")
 
-    def keeper(self, plan: "Plan") -> "_Keeper":
-        return _Keeper(self, plan)
+    def keeper(self, plan: "Plan") -> "RunKeeper":
+        return RunKeeper(self, plan)
 
 
-class _Keeper:
+class RunKeeper:
     """Saves a run's state, and refuses that of another run."""
 
-    def __init__(self, checkpoint: Checkpoint, plan: "Plan") -> None:
+    def __init__(self, checkpoint: Checkpoint, plan: "Plan", afresh: bool = False) -> None:
         self.every, self._checkpoint, self._plan = checkpoint.every, checkpoint, plan
+        self._afresh = afresh
         self._fingerprint = _of_run(plan) | {"equation": fingerprint.of_options(checkpoint.label)}
         self._timed: list[str] = []
 
     def load(self) -> dict[str, Any] | None:
         path, problem = Path(self._checkpoint.path), self._plan.problem
-        if not on_root(problem.comm, path.exists):
+        if self._afresh or not on_root(problem.comm, path.exists):
             return None
         if not self._checkpoint.resume:
             raise InputError(f"{path} holds an earlier run: resume it, or remove it")
