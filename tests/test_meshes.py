@@ -99,6 +99,28 @@ def write_xdmf(folder):
     )
 
 
+@pytest.mark.parametrize("encoding", ["XML", "HDF"])
+def test_flat_arrays_in_a_time_series(tmp_path, encoding):
+    def item(name, values):
+        with h5py.File(tmp_path / "a.h5", "a") as file:
+            file[name] = values
+        text = f"a.h5:/{name}" if encoding == "HDF" else " ".join(map(str, values))
+        kind = "Float" if name == "x" else "Int"
+        head = f'Dimensions="{len(values)}" NumberType="{kind}" Format="{encoding}"'
+        return f"<DataItem {head}>{text}</DataItem>"
+
+    text = f"""<Xdmf><Domain><Grid GridType="Collection" CollectionType="Temporal"><Grid>
+        <Topology Type="Triangle">{item("cells", [0, 1, 3, 1, 2, 3])}</Topology>
+        <Geometry Type="XYZ">{item("x", SQUARE[:4].ravel())}</Geometry>
+        <Attribute Center="Cell">{item("tags", [4, 5])}</Attribute>
+        </Grid></Grid></Domain></Xdmf>"""
+    (tmp_path / "a.xdmf").write_text(text)
+    check(tmp_path / "a.xdmf", 2, 1, HALVES, {}, SQUARE)
+    (tmp_path / "a.xdmf").write_text(text.replace("Temporal", "Spatial"))
+    with pytest.raises(InputError, match="no whole mesh"):
+        read_mesh(tmp_path / "a.xdmf")
+
+
 def write_strip(folder, fault=""):
     """Six squares in a row, with an unused node and a repeated cell. A fault lies near the end."""
     points = np.array([[9, 9, 9], *([x, y, 0] for x in range(7) for y in (0, 1))], dtype=float)

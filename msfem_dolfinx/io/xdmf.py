@@ -18,6 +18,7 @@ from ..errors import InputError
 from .elements import Elements, rows_by_value
 
 _KINDS = {name.lower(): kind for name, kind in xdmf_to_meshio_type.items()}
+_WIDTHS = {"xy": 2, "xyz": 3, "triangle": 3, "quadrilateral": 4, "tetrahedron": 4, "hexahedron": 8}
 
 
 def can_slice(path: Path) -> bool:
@@ -68,11 +69,28 @@ def read_xdmf(path: Path, part: int = 0, parts: int = 1) -> Elements:
 
 def _grids(path: Path) -> list[Element]:
     """The first grid that is a mesh, and then those that hold only tags."""
-    grids = parse(path).findall("Domain/Grid[Topology]")
+    tree = parse(path)
+    grids = tree.findall("Domain/Grid[Topology]")
     meshes = [grid for grid in grids if grid.find("Geometry") is not None]
+    meshes += tree.findall("Domain/Grid[@CollectionType='Temporal']/Grid[Topology][Geometry]")
     if not meshes:
-        raise InputError("it holds no grid with a Topology and a Geometry")
-    return [meshes[0], *(grid for grid in grids if grid not in meshes)]
+        raise InputError("it holds no whole mesh: a grid with a Topology and a Geometry")
+    grids = [meshes[0], *(grid for grid in grids if grid not in meshes)]
+    for grid in grids:
+        _state_rows(grid.findall("Topology/DataItem"), _kind(grid))
+    geometry = grids[0].findall("Geometry")[0]
+    _state_rows(
+        geometry.findall("DataItem"), geometry.get("GeometryType", geometry.get("Type", "XYZ"))
+    )
+    return grids
+
+
+def _state_rows(items: list[Element], kind: str) -> None:
+    """Give an array that is stated as one long list a row for each point or element."""
+    width = _WIDTHS.get(kind.lower())
+    for item in items:
+        if width and len(shape := _shape(item)) == 1 and shape[0] % width == 0:
+            item.set("Dimensions", f"{shape[0] // width} {width}")
 
 
 def _kind(grid: Element) -> str:
