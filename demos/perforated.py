@@ -13,6 +13,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import compute_midpoints, create_submesh
+from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
 
 import msfem_dolfinx as msfem
@@ -52,8 +53,8 @@ if MPI.COMM_WORLD.rank == 0:
     print(f"energy error {solution.errors.energy:.2e}, estimated {solution.estimate:.2e}")
     figure = Figure(figsize=(12, 3.6), layout="constrained")
     for panel, (title, image) in zip(figure.subplots(1, 3), images.items(), strict=True):
-        colours = "viridis" if "κ" in title else "RdBu_r"
-        figure.colorbar(panel.imshow(image, colours, origin="lower", extent=raster.extent))
+        colours, scale = ("viridis", None) if "κ" in title else ("RdBu_r", CenteredNorm())
+        figure.colorbar(panel.imshow(image, colours, scale, origin="lower", extent=raster.extent))
         panel.set(title=title, facecolor="0.7")
     given.out.mkdir(parents=True, exist_ok=True)
     figure.savefig(given.out / "perforated.png")
