@@ -10,7 +10,7 @@ from problems import ETD, allen_cahn, facets, medium, side, slotted_space, space
 from scipy import sparse
 
 import msfem_dolfinx as msfem
-from msfem_dolfinx.linalg.band import BandCholesky, independent
+from msfem_dolfinx.linalg.band import BandCholesky, BandLayout, independent
 from msfem_dolfinx.offline.grid import CoarseGrid
 from msfem_dolfinx.offline.neighborhood import Partition
 from msfem_dolfinx.offline.territory import Territory
@@ -199,9 +199,12 @@ def test_band_cholesky_against_dense_algebra(size, seed):
     fixed, right = random.random(size) < 0.2, random.standard_normal((size, 2))
     exact = np.zeros((size, 2))
     exact[~fixed] = np.linalg.solve(matrix.toarray()[~fixed][:, ~fixed], right[~fixed])
-    factor = BandCholesky(matrix, fixed)
-    assert factor.solve(right) == pytest.approx(exact)
-    assert factor.dual_norms(right) == pytest.approx((right * exact).sum(axis=0))
+    factors = [BandCholesky(matrix, fixed)]
+    if not fixed.all():
+        factors.append(BandCholesky(matrix, layout=BandLayout(matrix, omitted=fixed)))
+    for factor in factors:
+        assert factor.solve(right) == pytest.approx(exact)
+        assert factor.dual_norms(right) == pytest.approx((right * exact).sum(axis=0))
 
 
 @given(st.integers(1, 12), st.integers(0, 12), st.integers(0, 1000))

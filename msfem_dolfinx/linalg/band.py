@@ -18,28 +18,43 @@ class BandLayout:
     """Where the entries of one symmetric sparsity pattern go in the band.
 
     Without reordering, the lower triangle is enough, and an entry may be listed twice.
+    Unknowns that are marked `omitted` get no place, and solve to zero.
     """
 
-    def __init__(self, matrix: sparse.sparray, reorder: bool = True) -> None:
+    def __init__(
+        self, matrix: sparse.sparray, reorder: bool = True, omitted: Mask | None = None
+    ) -> None:
         self.size = matrix.shape[0]
         rows, columns = matrix.tocoo(copy=False).coords
-        width = int((rows - columns).max(initial=0))
+        entries = np.arange(len(rows))
         self.order: Indices | None = None
+        if omitted is not None:
+            self.order, place = np.flatnonzero(~omitted), np.cumsum(~omitted) - 1
+            entries = np.flatnonzero(~(omitted[rows] | omitted[columns]))
+            self.size, rows, columns = (
+                len(self.order),
+                place[rows[entries]],
+                place[columns[entries]],
+            )
+            matrix = sparse.csr_array((np.ones(len(rows)), (rows, columns)), (self.size,) * 2)
+        width = int((rows - columns).max(initial=0))
         # A plane lattice numbered row by row is already as narrow as it gets.
         if reorder and width > 1.2 * np.sqrt(self.size) + 2:
             order = reverse_cuthill_mckee(matrix, symmetric_mode=True)
             place = np.argsort(order)
             narrowed = int((place[rows] - place[columns]).max())
             if narrowed < width:
-                self.order, width, rows, columns = order, narrowed, place[rows], place[columns]
+                self.order = order if self.order is None else self.order[order]
+                width, rows, columns = narrowed, place[rows], place[columns]
         # LAPACK works in blocks only on bands wider than 64, and that is worth some zeros.
         self.width = width = 65 if 40 < width < 65 else width
         if (nbytes := 8 * width * self.size) > 2**28:
             require_memory(
                 2 * nbytes, f"a local problem of {self.size:,} nodes (use more coarse cells)"
             )
-        self.entries = np.flatnonzero(rows >= columns)
-        self.rows, self.columns = rows[self.entries], columns[self.entries].astype(np.intp)
+        lower = np.flatnonzero(rows >= columns)
+        self.entries, self.rows = entries[lower], rows[lower]
+        self.columns = columns[lower].astype(np.intp)
         self.places = self.columns * width + self.rows
 
     def fill(self, matrix: sparse.csr_array, fixed: Mask | None) -> Array:
@@ -66,7 +81,7 @@ class BandCholesky:
         self, matrix: sparse.csr_array, fixed: Mask | None = None, layout: BandLayout | None = None
     ) -> None:
         layout = layout or BandLayout(matrix)
-        self._order = layout.order
+        self._order, self._size = layout.order, matrix.shape[0]
         self._fixed = None if fixed is None else np.flatnonzero(fixed)
         # At a contrast near 1/eps, round-off alone can make a pivot negative.
         for shift in (0.0, 1e-15, 1e-14, 1e-13, 1e-12, 1e-11, 1e-10):
@@ -105,7 +120,7 @@ class BandCholesky:
     def _restored(self, values: Array) -> Array:
         if self._order is None:
             return values
-        restored = np.empty_like(values)
+        restored = np.zeros((self._size, *values.shape[1:]))
         restored[self._order] = values
         return restored
 

@@ -37,6 +37,8 @@ class Partition:
             if territory.oversampling:
                 midpoints = territory.x[territory.cells[cells]].mean(axis=1)
                 cells = cells[grid.near(node, midpoints, territory.oversampling)]
+                # In this order, patches of one shape share a submesh however blocks divide them.
+                cells = cells[np.argsort(territory.cells[cells, 0], kind="stable")]
             if len(cells) and (neighborhood := Neighborhood(self, node, cells)).chi.any():
                 yield neighborhood
 

@@ -52,10 +52,9 @@ class Submesh:
         self._entries = np.argsort(rows * len(x) + columns)
         self._indices = columns[self._entries].astype(np.int32)
         self._indptr = np.searchsorted(rows[self._entries], np.arange(len(x) + 1)).astype(np.int32)
-        pattern = self._sparse(np.ones(len(columns)))
-        self.layout = BandLayout(pattern)
+        self._layouts = Memo[BandLayout](8)
         self.diagonal = np.flatnonzero((rows == columns)[self._entries])
-        count, self.pieces = connected_components(pattern, directed=False)
+        count, self.pieces = connected_components(self._pattern(), directed=False)
         self.connected = count == 1
 
     def load(self, x: Array, kappa: Array) -> None:
@@ -77,6 +76,13 @@ class Submesh:
         result = np.empty_like(density)
         result[self._cell_of_dof] = density
         return result
+
+    def layout(self, omitted: Mask | None) -> BandLayout:
+        key = b"" if omitted is None else omitted.tobytes()
+        return self._layouts.get(key, lambda: BandLayout(self._pattern(), omitted=omitted))
+
+    def _pattern(self) -> sparse.csr_array:
+        return self._sparse(np.ones(len(self._indices)))
 
     def _form(self, compiled: "fem.forms.CompiledForm", *spaces: fem.FunctionSpace) -> fem.Form:
         if id(compiled) not in self._bound:
@@ -162,7 +168,10 @@ class Patch:
     def factor(self, fixed: Mask, matrix: sparse.csr_array | None = None) -> BandCholesky:
         """Factor the stiffness, or a matrix with its pattern, with u = 0 at the `fixed` nodes."""
         matrix = self.stiffness if matrix is None else matrix
-        return BandCholesky(matrix, fixed, self._submesh.layout)
+        # Leaving a rim out nearly halves a 3D band. A few pinned nodes are not worth a new layout.
+        if 0.05 < fixed.mean() < 1:
+            return BandCholesky(matrix, None, self._submesh.layout(fixed))
+        return BandCholesky(matrix, fixed, self._submesh.layout(None))
 
     def apart_from(self, marked: Mask) -> Mask:
         """The nodes of those connected pieces that have no marked node."""
