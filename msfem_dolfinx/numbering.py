@@ -42,7 +42,7 @@ class NodeOrder:
     def __init__(self, V: fem.FunctionSpace) -> None:
         comm = self._comm = V.mesh.comm
         index_map = V.dofmap.index_map
-        ids = node_ids(V)[: index_map.size_local]
+        ids = owned_ids(V)
         self.offsets = index_map.size_global * np.arange(comm.size + 1) // comm.size
         first_ids = _ids_at(comm, ids, self.offsets[1:-1])
         self._holders = np.searchsorted(first_ids, ids, side="right")

@@ -91,7 +91,7 @@ class Frames:
         self._initial: State | None = None
 
     def __call__(self, state: State) -> None:
-        if state.step == 0 and self._job.model.case.time:
+        if state.step == 0:
             self._initial = state
             return
         if self._series is None:

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import splu
 from ..errors import SolverError
 from ..parallel import Array
 from .band import BandCholesky
-from .distributed import Matrix, Options, Solver, fetch
+from .distributed import Matrix, Options, Solver, fetch, local_mat
 
 # Up to this many entries, solving on every rank beats communicating.
 REDUNDANT_ENTRIES = 2_000_000
@@ -48,8 +48,7 @@ class CoarseMatrix:
         self._options, self._prefix = options, prefix
         self._copy = fetch(mat, None, None) if is_small(mat) and not options else None
         if self._copy is not None:
-            arrays = (self._copy.indptr, self._copy.indices, self._copy.data)
-            mat = PETSc.Mat().createAIJ(self._copy.shape, csr=arrays, comm=MPI.COMM_SELF)
+            mat = local_mat(self._copy)
         self._matrix = Matrix(mat)
         self._slices = Slices(mat.comm.tompi4py(), mat.getOwnershipRanges())
 

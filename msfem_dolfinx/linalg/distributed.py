@@ -83,6 +83,12 @@ def fetch(mat: PETSc.Mat, rows: Indices | None, columns: Indices | None) -> spar
     return result
 
 
+def local_mat(matrix: sparse.csr_array) -> PETSc.Mat:
+    """A PETSc matrix on this rank alone."""
+    arrays = (matrix.indptr, matrix.indices, matrix.data)
+    return PETSc.Mat().createAIJ(matrix.shape, csr=arrays, comm=MPI.COMM_SELF)
+
+
 class Solver:
     """A symmetric system, factored once unless `options` choose another PETSc solver."""
 

@@ -1,12 +1,9 @@
 """One cheap sweep over the whole fine grid: the edges of the coarse cells, then their insides."""
 
-from mpi4py import MPI
-
 import numpy as np
-from petsc4py import PETSc
 from scipy import sparse
 
-from ..linalg.distributed import Link, Matrix, Solver
+from ..linalg.distributed import Link, Matrix, Solver, local_mat
 from ..offline.basis import Basis
 from ..parallel import Array, shared_failure
 
@@ -36,11 +33,11 @@ class Smoother:
         inside = np.flatnonzero(ours & free & ~shared)
         self._inside = Link(problem.comm, problem.owned, territory.dofs[inside])
         cells = local[inside][:, inside]  # one diagonal block for each coarse cell
-        arrays = (cells.indptr, cells.indices, cells.data)
         with shared_failure(problem.comm):
-            cells = PETSc.Mat().createAIJ(cells.shape, csr=arrays, comm=MPI.COMM_SELF)
             self._solve = (
-                Solver(cells, None, "cells_", planar=True).solve if len(inside) else np.copy
+                Solver(local_mat(cells), None, "cells_", planar=True).solve
+                if len(inside)
+                else np.copy
             )
 
     def smooth(self, residual: Array) -> tuple[Array, Array]:
