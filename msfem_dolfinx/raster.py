@@ -27,6 +27,7 @@ class Raster:
     Attributes:
         axes: The axes of the columns and of the rows.
         extent: Left, right, bottom and top.
+        plane: In 3D, the axis that is cut across and the coordinate on it. In 2D, None.
     """
 
     def __init__(self, V: fem.FunctionSpace, pixels: int = 512, normal: int | None = None) -> None:
@@ -38,10 +39,12 @@ class Raster:
         size = total(self._comm, (high - low).sum(axis=0)) / self._comm.allreduce(len(vertices))
         self.axes, cells = [0, 1], np.arange(len(vertices))
         points = np.tile(lower + 0.5001 * (upper - lower), (pixels**2, 1))
+        self.plane: tuple[int, float] | None = None
         if dim == 3:
             across = np.round((upper - lower) / size)
             normal = 2 - int(across[::-1].argmin()) if normal is None else normal
             self.axes, level = [a for a in range(3) if a != normal], points[0, normal]
+            self.plane = normal, float(lower[normal] + upper[normal]) / 2
             cells = np.flatnonzero((low[:, normal] <= level) & (level <= high[:, normal]))
         self.extent = tuple(float(corner[a]) for a in self.axes for corner in (lower, upper))
         for axis, steps in zip(self.axes, np.indices((pixels, pixels))[::-1], strict=True):

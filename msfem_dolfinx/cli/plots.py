@@ -97,12 +97,18 @@ def _save(figure: Figure, path: Path) -> None:
         figure.savefig(draft, format="png", dpi=100)
 
 
-def _image(panel: Axes, raster: Raster, image: Array, title: str, **style: Any) -> None:
+def _image(
+    panel: Axes, raster: Raster, image: Array, title: str, mean: bool = False, **style: Any
+) -> None:
     left, right, bottom, top = raster.extent
     aspect: Any = "equal" if 0.2 < (top - bottom) / (right - left) < 5 else "auto"
     style = {"extent": raster.extent, "interpolation": "nearest", **style}
     drawn = panel.imshow(image, origin="lower", aspect=aspect, **style)
-    panel.set(title=title, xlabel="xyz"[raster.axes[0]], ylabel="xyz"[raster.axes[1]])
+    across, up = ("xyz"[axis] for axis in raster.axes)
+    if raster.plane:
+        normal, level = "xyz"[raster.plane[0]], raster.plane[1]
+        across += f" (mean over {normal})" if mean else f" (cut at {normal} = {level:g})"
+    panel.set(title=title, xlabel=across, ylabel=up)
     panel.set(xlim=(left, right), ylim=(bottom, top), facecolor="0.75")
     panel.figure.colorbar(drawn, ax=panel, shrink=0.85)
 
@@ -133,9 +139,8 @@ def _by_node(
     ends = np.reshape(raster.extent, (2, 2))
     halves = np.ptp(ends, axis=1) / np.take(coarse, raster.axes) / 2
     extent = tuple((ends + np.outer(halves, [-1, 1])).ravel())
-    _image(
-        panel, raster, image, f"{what} at each coarse node", extent=extent, vmin=0, cmap="YlGnBu"
-    )
+    title = f"{what} at each coarse node"
+    _image(panel, raster, image, title, mean=True, extent=extent, vmin=0, cmap="YlGnBu")
 
 
 def _course(solution: Solution) -> tuple[str, Sequence[float], Sequence[Report | Level]]:
