@@ -128,7 +128,8 @@ def test_a_mesh_with_named_regions_and_sides(msfem, tmp_path):
     ("old", "new", "words"),
     [
         ("modes", "mdoes", "unknown key basis.mdoes; did you mean modes?"),
-        ("[time]", "[tiem]", "unknown key tiem"),
+        ("[time]", "[tiem]", "unknown key tiem; did you mean time?"),
+        ('generate = "channels"', "value = 1", "unknown key kappa.value; known here:"),
         ("end = 0.06", "", "time.end is missing"),
         ("end = 0.06", "end = -1", "time.end = -1"),
         ("end = 0.06", "end = 1e9", "limit"),

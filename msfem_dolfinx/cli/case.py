@@ -209,7 +209,7 @@ def _describe(fault: Any) -> str:
             table = field and _table_in(field.annotation)
     place = ".".join(keys)
     if fault["type"] == "extra_forbidden":
-        close = difflib.get_close_matches(keys[-1], siblings, n=1)
+        close = difflib.get_close_matches(keys[-1], siblings, n=1, cutoff=0.7)
         hint = f"did you mean {close[0]}?" if close else f"known here: {', '.join(siblings)}"
         return f"unknown key {place}; {hint}"
     if fault["type"] == "missing":
