@@ -17,6 +17,7 @@ from problems import (
     by_position,
     distance,
     facets,
+    layered,
     medium,
     saddle,
     side,
@@ -147,6 +148,13 @@ V = space([6, 6, 6])
 problem = msfem.Problem(V, 1.0, bcs=[msfem.Flux(side(V, 0, 1.0), lambda x: x[2] - 0.5)])
 checkpoint = msfem.Checkpoint(folder / "flux.h5", 2, resume=True)
 keep("resumed with a flux", problem, step=0.01, end=0.04, checkpoint=checkpoint)
+
+for axis, flow in ((0, 0), (1, 1), (2, 2), (2, 0)):
+    problem, exact = layered(axis, flow)
+    basis = msfem.build_basis(problem, (2, 3, 2), 3, method="msgfem")
+    assert msfem.solve(problem).values == pytest.approx(exact, rel=1e-6)
+    reduced = msfem.solve(problem, basis, online=Online(tolerance=1e-9))
+    assert reduced.values == pytest.approx(exact, rel=1e-5)
 
 # All cells on rank 0, and fewer coarse rows than ranks have use for.
 whole = msfem.box_mesh([6, 6], comm=MPI.COMM_SELF)

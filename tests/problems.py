@@ -84,3 +84,25 @@ def by_position(u):
 
 def distance(problem, solution, other):
     return msfem.relative_errors(solution.u, other.u, problem)
+
+
+def layered(axis, flow):
+    """Flat cells, a diagonal tensor, a flux in and a value out: along layers and across them."""
+    size, layers = [80.0, 40.0, 8.0], np.array([1.0, 1e5, 30.0, 1e-2])
+    V, anisotropy = space([8, 8, 8], size), np.array([1.0, 2.0, 0.01])
+    field = np.moveaxis(np.tile(layers, (4, 4, 1)), 2, 2 - axis)[..., None] * anisotropy
+    across = axis == flow
+    far = (
+        msfem.Flux(side(V, flow, size[flow]), 3.0)
+        if across
+        else msfem.Dirichlet(side(V, flow, size[flow]), 7.0)
+    )
+    problem = msfem.Problem(
+        V, msfem.sample_field(V.mesh, field), bcs=[msfem.Dirichlet(side(V, flow, 0.0), 2.0), far]
+    )
+    along = V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local, flow] / size[flow]
+    exact = 2 + 5 * along
+    if across:
+        drops = 3.0 * size[flow] / 4 / (layers * anisotropy[flow])
+        exact = 2 + np.interp(along, np.linspace(0, 1, 5), np.cumsum([0, *drops]))
+    return problem, exact

@@ -6,7 +6,7 @@ import ufl
 from dolfinx import fem
 from hypothesis import given
 from hypothesis import strategies as st
-from problems import allen_cahn, facets, side, space
+from problems import allen_cahn, facets, layered, side, space
 
 import msfem_dolfinx as msfem
 
@@ -104,24 +104,7 @@ def test_etd_takes_a_source_that_is_undefined_at_zero():
 
 @pytest.mark.parametrize(("axis", "flow"), [(0, 0), (1, 1), (2, 2), (0, 1), (1, 2), (2, 0)])
 def test_layered_media_match_their_exact_solutions(axis, flow):
-    """Flat cells, a diagonal tensor, a flux in and a value out: along layers and across them."""
-    size, layers = [80.0, 40.0, 8.0], np.array([1.0, 1e5, 30.0, 1e-2])
-    V, anisotropy = space([8, 8, 8], size), np.array([1.0, 2.0, 0.01])
-    field = np.moveaxis(np.tile(layers, (4, 4, 1)), 2, 2 - axis)[..., None] * anisotropy
-    across = axis == flow
-    far = (
-        msfem.Flux(side(V, flow, size[flow]), 3.0)
-        if across
-        else msfem.Dirichlet(side(V, flow, size[flow]), 7.0)
-    )
-    problem = msfem.Problem(
-        V, msfem.sample_field(V.mesh, field), bcs=[msfem.Dirichlet(side(V, flow, 0.0), 2.0), far]
-    )
-    along = V.tabulate_dof_coordinates()[:, flow] / size[flow]
-    exact = 2 + 5 * along
-    if across:
-        drops = 3.0 * size[flow] / 4 / (layers * anisotropy[flow])
-        exact = 2 + np.interp(along, np.linspace(0, 1, 5), np.cumsum([0, *drops]))
+    problem, exact = layered(axis, flow)
     assert msfem.solve(problem).values == pytest.approx(exact, rel=1e-6)
     basis = msfem.build_basis(problem, (2, 3, 2), 3, method="msgfem")
     reduced = msfem.solve(problem, basis, online=msfem.Online(tolerance=1e-9))
