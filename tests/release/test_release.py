@@ -1,0 +1,43 @@
+"""What release 0.1 offered and stored still works, and gives the same figures."""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+from released import PARTS, STORED, parameters
+
+from msfem_dolfinx.cli.main import main
+
+pytestmark = pytest.mark.filterwarnings("ignore::msfem_dolfinx.AccuracyWarning")
+RELEASED = json.loads((STORED / "release-0.1.json").read_text())
+
+
+@pytest.mark.parametrize("name", RELEASED["parameters"])
+def test_arguments_keep_their_names_places_and_defaults(name):
+    then, now = RELEASED["parameters"][name], parameters(name)
+    positional = [row for row in then if row[1] != "KEYWORD_ONLY"]
+    assert now[: len(positional)] == positional
+    assert [row for row in then if row not in now] == []
+
+
+@pytest.mark.parametrize("part", PARTS)
+def test_figures_are_those_of_the_release(part, tmp_path):
+    figures, released = dict(PARTS[part](tmp_path)), RELEASED["figures"][part]
+    assert list(figures) == list(released)
+    for name, values in figures.items():
+        assert list(values) == pytest.approx(released[name], rel=1e-6, abs=1e-10), name
+
+
+def test_an_output_folder_of_the_release_resumes(tmp_path):
+    old = shutil.copytree(STORED / "run-v1", tmp_path / "old")
+    case = old / "case.toml"
+    case.write_text(case.read_text().replace("end = 0.01", "end = 0.02"))
+    assert main(["run", str(case), "--out", str(old / "out"), "--resume"]) == 0
+    assert main(["run", str(case), "--out", str(tmp_path / "new")]) == 0
+    resumed, unbroken = (np.load(f / "solution.npz")["u"] for f in (old / "out", tmp_path / "new"))
+    assert resumed == pytest.approx(unbroken, abs=1e-9)
+    frames = sorted((old / "out/series").glob("*.pvtu"))
+    assert len(frames) == (old / "out/solution.pvd").read_text().count("<DataSet") == 5
+    assert frames[0].read_bytes() == (STORED / "run-v1/out/series" / frames[0].name).read_bytes()
+    assert (old / "out/history.csv").read_text().splitlines()[1].startswith("5,0.005,")
