@@ -6,28 +6,29 @@ The names below are the public interface. The modules behind them may change.
 from . import _environment  # noqa: F401
 
 # isort: split
-from .boundary import Dirichlet, Flux
-from .box import box_mesh
-from .building import build_basis
 from .deim.options import Deim
 from .deim.pod import Pod
-from .errors import AccuracyWarning, InputError, SolverError
-from .generators import generate_field
-from .io.fields import read_field
-from .io.meshes import read_mesh
-from .io.stored import Checkpoint, load_basis, load_pod, save_basis, save_pod
-from .kappa import region_field, sample_field
-from .norms import relative_errors
+from .driver.build import build_basis
+from .driver.solution import Solution, State
+from .driver.solve import solve
+from .io.fields.field import read_field
+from .io.meshes.mesh_file import read_mesh
+from .io.storage.checkpoint import Checkpoint
+from .io.storage.offline_data import load_basis, load_pod, save_basis, save_pod
+from .mesh.box import box_mesh
 from .offline.basis import Basis
 from .offline.neighborhood import Neighborhood
 from .offline.spectral import harmonic_modes
 from .online.options import Online
-from .problem import Problem
-from .raster import Raster
-from .results import Solution, State
-from .solving import solve
+from .plot.raster import Raster
+from .problem.boundary import Dirichlet, Flux
+from .problem.coefficients import region_field, sample_field
+from .problem.media import generate_field
+from .problem.norms import relative_errors
+from .problem.problem import Problem
+from .reduced.sweep import SweepError, sweep
 from .stepping.schemes import Scheme, Stage
-from .sweeping import SweepError, sweep
+from .support.errors import AccuracyWarning, InputError, SolverError
 
 __all__ = [
     "AccuracyWarning",

@@ -18,7 +18,7 @@ def command(ranks, *arguments):
 def mpirun(ranks, *arguments, status=0, timeout=200, **options):
     """Run `python ARGUMENTS` on `ranks` ranks, and check its exit status."""
     # An explicit environment leaves out what MPI_Init has set in this process.
-    options.setdefault("env", dict(os.environ))
+    options.setdefault("env", dict(os.environ, PYTHONPATH=f"{ROOT}{os.pathsep}{ROOT}/tests"))
     done = subprocess.run(
         command(ranks, *arguments), capture_output=True, text=True, timeout=timeout, **options
     )

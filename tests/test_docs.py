@@ -9,7 +9,7 @@ import pytest
 from launch import ROOT
 
 import msfem_dolfinx
-from msfem_dolfinx.cli.case import Case, _table_in
+from msfem_dolfinx.case.schema import CaseFile, _table_in
 from msfem_dolfinx.cli.main import main
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -46,7 +46,7 @@ def test_python_examples(page, tmp_path, monkeypatch):
 @pages_with("toml")
 def test_case_examples(page, tmp_path):
     for example in examples(page, "toml"):
-        case = Case.model_validate({"kappa": {"formula": "1"}} | tomllib.loads(example))
+        case = CaseFile.model_validate({"kappa": {"formula": "1"}} | tomllib.loads(example))
         if case.time and case.kappa.generate:
             (tmp_path / "case.toml").write_text(example)
             assert run_case(tmp_path / "case.toml", tmp_path) < 0.05
@@ -54,7 +54,7 @@ def test_case_examples(page, tmp_path):
 
 def test_every_public_name_and_case_key_is_documented():
     text = "".join(page.read_text() for page in PAGES)
-    tables = filter(None, (_table_in(field.annotation) for field in Case.model_fields.values()))
+    tables = filter(None, (_table_in(field.annotation) for field in CaseFile.model_fields.values()))
     names = [*msfem_dolfinx.__all__, *(key for table in tables for key in table.model_fields)]
     assert [
         name for name in names if not re.search(rf"`(\{{ )?{name}\b|^{name} =", text, re.MULTILINE)

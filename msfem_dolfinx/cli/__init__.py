@@ -1,1 +1,1 @@
-"""The case file and the command line. The library imports nothing from here."""
+"""The `msfem` command."""

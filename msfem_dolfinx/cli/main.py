@@ -12,12 +12,16 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from ..errors import AccuracyWarning, InputError, SolverError
-from ..parallel import one_thread
-from .check import check
-from .job import Job
-from .run import run
-from .sweep import sweep
+from ..case.case import Case
+from ..case.preparation import validate
+from ..io.results.folder import OutputFolder
+from ..support.console import Console
+from ..support.errors import AccuracyWarning, InputError, SolverError
+from ..support.parallel import one_thread
+from ..support.stopwatch import Stopwatch
+from .check_command import check
+from .run_command import run
+from .sweep_command import sweep
 
 FAILED, BAD_INPUT = 1, 2
 # How long a rank that has failed waits to learn whether the others have too.
@@ -36,13 +40,7 @@ def main(arguments: list[str] | None = None) -> int:
     try:
         with warnings.catch_warnings(), one_thread():
             warnings.simplefilter("ignore", AccuracyWarning)  # they are printed with the results
-            job = Job(given.case, given.out, given.reference, given.overwrite)
-            if given.command == "run":
-                run(job, given.resume)
-            elif given.command == "sweep":
-                sweep(job, given.vary, given.compress)
-            else:
-                check(job)
+            _command(given, Console(comm))
     except InputError as error:
         return _leave(meeting, BAD_INPUT, f"error: {error}")
     except (SolverError, OSError, MemoryError) as error:
@@ -52,6 +50,20 @@ def main(arguments: list[str] | None = None) -> int:
     finally:
         meeting.Free()
     return 0
+
+
+def _command(given: argparse.Namespace, console: Console) -> None:
+    clock = Stopwatch("setup", "offline")
+    with clock("setup"):
+        case = Case(given.case, console.comm, given.reference)
+        validate(case)
+    out = OutputFolder(given.out, given.overwrite, console)
+    if given.command == "run":
+        run(case, out, console, clock, given)
+    elif given.command == "sweep":
+        sweep(case, out, console, clock, given)
+    else:
+        check(case, out, console)
 
 
 def _leave(meeting: MPI.Comm, status: int, message: str) -> int:

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..errors import InputError
-from ..parallel import Array, Indices, norm, total
+from ..support.errors import InputError
+from ..support.parallel import Array, Indices, norm, total
 from .points import Modes, Selection, oversampled, steadying_point
 
 

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import NamedTuple
 
-from ..checks import fraction, integer, one_of, positive_integers, positive_number
-from ..errors import InputError
+from ..support.arguments import fraction, integer, one_of, positive_integers, positive_number
+from ..support.errors import InputError
 from .pod import Pod
 from .points import SELECTIONS, Selection
 

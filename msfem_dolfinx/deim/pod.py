@@ -6,9 +6,9 @@ import numpy as np
 from dolfinx import fem
 from scipy import linalg
 
-from ..checks import fraction, integer
-from ..errors import InputError
-from ..parallel import Array, norm, total
+from ..support.arguments import fraction, integer
+from ..support.errors import InputError
+from ..support.parallel import Array, norm, total
 
 BATCH = 16
 

@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..parallel import Array, Indices, Mask, scrambled, total
+from ..support.parallel import Array, Indices, Mask, scrambled, total
 
 
 class Modes:

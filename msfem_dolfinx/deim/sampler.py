@@ -6,10 +6,10 @@ import numpy as np
 from dolfinx import fem
 from scipy import sparse
 
-from ..geometry import owned_cells
-from ..parallel import Array, Indices, total
-from ..source import Assembler
-from ..stepping.coarse import CoarseSpace
+from ..mesh.geometry import owned_cells
+from ..problem.source import Assembler
+from ..stepping.coarse_space import CoarseSpace
+from ..support.parallel import Array, Indices, total
 
 
 class Sampler:

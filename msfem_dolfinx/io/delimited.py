@@ -9,8 +9,8 @@ from itertools import chain, repeat
 
 import numpy as np
 
-from .. import limits
-from ..errors import InputError
+from ..support import limits
+from ..support.errors import InputError
 
 _COMMENT = re.compile(r"(?:#(?![A-Z/]+[!?0]|N/A|#)|##+ |^[ \t]*(?:%|!|//|--)).*", re.MULTILINE)
 _FORTRAN_EXPONENT = re.compile(r"[dD](?<=[\d.,].)(?=[-+]?\d)")

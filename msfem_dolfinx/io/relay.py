@@ -6,7 +6,7 @@ from typing import Any
 from mpi4py import MPI
 from mpi4py.util import pkl5
 
-from ..parallel import on_root
+from ..support.parallel import on_root
 
 Call = Callable[..., Any]
 

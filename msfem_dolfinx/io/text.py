@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from .. import limits
-from ..errors import InputError
+from ..support import limits
+from ..support.errors import InputError
 
 _CHUNK_BYTES = 2**24
 _COPIES = 4  # held at once while bytes become normalised text

@@ -9,9 +9,9 @@ from scipy import sparse
 from scipy.linalg import lapack
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from ..errors import SolverError
-from ..limits import require_memory
-from ..parallel import Array, Indices, Mask
+from ..support.errors import SolverError
+from ..support.limits import require_memory
+from ..support.parallel import Array, Indices, Mask
 
 
 class BandLayout:

@@ -9,8 +9,8 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from ..errors import InputError, SolverError
-from ..parallel import Array, Indices, norm
+from ..support.errors import InputError, SolverError
+from ..support.parallel import Array, Indices, norm
 
 Options = Mapping[str, Any]
 

@@ -9,13 +9,13 @@ from dolfinx import fem
 from petsc4py import PETSc
 from scipy import sparse
 
-from ..errors import InputError
-from ..linalg.coarse import CoarseMatrix, Slices
+from ..linalg.coarse_matrix import CoarseMatrix, Slices
 from ..linalg.distributed import Matrix, Options, combination, fetch
-from ..parallel import Array, Indices, Mask
-from ..problem import Problem
+from ..problem.problem import Problem
+from ..support.errors import InputError
+from ..support.parallel import Array, Indices, Mask
+from .subdomain import Subdomain
 from .submesh import Patch, Submeshes
-from .territory import Territory
 
 
 class Basis:
@@ -36,7 +36,7 @@ class Basis:
 
     def __init__(
         self,
-        territory: Territory,
+        subdomain: Subdomain,
         layers: Array,
         counts: Indices,
         eigenvalues: Array,
@@ -45,12 +45,12 @@ class Basis:
         """Make the matrices from `layers`.
 
         Functions of one colour do not overlap, so the k-th of them all make up one fine vector.
-        `layers[k, colour]` is that vector at the territory's nodes.
+        `layers[k, colour]` is that vector at the subdomain's nodes.
         """
-        self.territory, self.problem, self.options = territory, territory.problem, options
+        self.subdomain, self.problem, self.options = subdomain, subdomain.problem, options
         self.counts, self.eigenvalues = counts, eigenvalues
-        self.coarse = tuple(territory.grid.shape.tolist())
-        self.nodes = territory.grid.points
+        self.coarse = tuple(subdomain.grid.shape.tolist())
+        self.nodes = subdomain.grid.points
         self.warnings: list[str] = []
         self.size = int(counts.sum())
         if not self.size:
@@ -60,7 +60,7 @@ class Basis:
             )
         comm = self.problem.comm
         self._offsets = np.concatenate([[0], np.cumsum(counts)])
-        bounds = self._offsets[np.searchsorted(territory.owner, np.arange(comm.size + 1))]
+        bounds = self._offsets[np.searchsorted(subdomain.owner, np.arange(comm.size + 1))]
         self._slices = Slices(comm, bounds)
         self._share = (int(np.diff(bounds)[comm.rank]), self.size)
         self.A, self.M = self._galerkin(layers)
@@ -132,7 +132,7 @@ class Basis:
 
     def layers(self, keep: Mask | None = None) -> Iterator[Array]:
         """The fine vectors that the constructor took, of the functions to `keep`."""
-        grid, (node, place) = self.territory.grid, self.places()
+        grid, (node, place) = self.subdomain.grid, self.places()
         if keep is not None:
             before = np.concatenate([[0], np.cumsum(keep)])
             place = np.where(keep, before[:-1] - before[self._offsets[node]], -1)
@@ -142,23 +142,23 @@ class Basis:
 
     def subset(self, keep: Mask) -> "Basis":
         """The basis of the marked functions."""
-        territory, (node, place) = self.territory, self.places()
+        subdomain, (node, place) = self.subdomain, self.places()
         counts = np.bincount(node[keep], minlength=len(self.counts))
         eigenvalues = np.full((len(counts), counts.max()), np.nan)
         eigenvalues[np.arange(counts.max()) < counts[:, None]] = self.eigenvalues[node, place][keep]
-        layers = np.array([territory.link.pull(layer) for layer in self.layers(keep)])
-        layers = layers.reshape(counts.max(), territory.grid.colours, len(territory.x))
-        return Basis(territory, layers, counts, eigenvalues, self.options)
+        layers = np.array([subdomain.link.pull(layer) for layer in self.layers(keep)])
+        layers = layers.reshape(counts.max(), subdomain.grid.colours, len(subdomain.x))
+        return Basis(subdomain, layers, counts, eigenvalues, self.options)
 
     def _galerkin(self, layers: Array) -> list[PETSc.Mat]:
         """Sum R A Rᵀ and R M Rᵀ over the blocks, on each of which R is small and dense."""
-        territory, grid = self.territory, self.territory.grid
-        submeshes = Submeshes(territory)
-        flat = layers.reshape(len(layers) * grid.colours, len(territory.x))
+        subdomain, grid = self.subdomain, self.subdomain.grid
+        submeshes = Submeshes(subdomain)
+        flat = layers.reshape(len(layers) * grid.colours, len(subdomain.x))
         empty = np.zeros(0, dtype=PETSc.IntType)
         rows, columns, entries = [empty], [empty], [np.zeros((2, 0))]
-        for block in territory.own_blocks():
-            patch, corners = Patch(submeshes, territory.cells_of(block)), grid.nodes_around(block)
+        for block in subdomain.own_blocks():
+            patch, corners = Patch(submeshes, subdomain.cells_of(block)), grid.nodes_around(block)
             corner, place = np.nonzero(np.arange(len(layers)) < self.counts[corners, None])
             numbers = (self._offsets[corners[corner]] + place).astype(PETSc.IntType)
             layer = place * grid.colours + grid.colour[corners[corner]]
@@ -179,10 +179,10 @@ class Basis:
 
     def _transposed(self, layers: Array) -> PETSc.Mat:
         """Rᵀ, whose rows are distributed like the fine vectors that it makes."""
-        link, owned = self.territory.link, self.problem.owned
+        link, owned = self.subdomain.link, self.problem.owned
         # Every copy of a node's value is the same, so the largest is the value.
         labels = np.column_stack(
-            [link.push(c, "max").astype(np.int32) for c in self.territory.labels.T]
+            [link.push(c, "max").astype(np.int32) for c in self.subdomain.labels.T]
         )
         values = np.empty((*layers.shape[1::-1], owned))
         for k, colour in np.ndindex(layers.shape[:2]):

@@ -5,34 +5,34 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
 from ..linalg.band import independent
-from ..linalg.coarse import is_small
+from ..linalg.coarse_matrix import is_small
 from ..linalg.distributed import fetch
-from ..parallel import Array, Indices, shared_failure
+from ..support.errors import InputError
+from ..support.parallel import Array, Indices, shared_failure
 from .basis import Basis
 from .grid import CoarseGrid
 from .local_spaces import LocalSpace
 from .neighborhood import Neighborhood, Partition
-from .territory import Territory
+from .subdomain import Subdomain
 
 Progress = Callable[[str, int, int], None]
 
 
 def construct(
-    territory: Territory,
+    subdomain: Subdomain,
     space: LocalSpace,
     modes: Indices,
     options: dict[str, Any],
     progress: Progress | None,
 ) -> Basis:
     """Build the basis with at most `modes[i]` functions at node i, or one for each piece."""
-    comm, grid = territory.problem.comm, territory.grid
-    partition = Partition(territory)
-    layers = np.zeros((int(modes.max()), grid.colours, len(territory.x)))
+    comm, grid = subdomain.problem.comm, subdomain.grid
+    partition = Partition(subdomain)
+    layers = np.zeros((int(modes.max()), grid.colours, len(subdomain.x)))
     found: dict[int, Array] = {}
     with shared_failure(comm):
-        for done, patch in enumerate(partition.neighborhoods(territory.own.tolist())):
+        for done, patch in enumerate(partition.neighborhoods(subdomain.own.tolist())):
             functions, values = _functions(patch, space, int(modes[patch.index]), grid, options)
             if len(values) > len(layers):
                 layers = np.pad(layers, ((0, len(values) - len(layers)), (0, 0), (0, 0)))
@@ -40,7 +40,7 @@ def construct(
             layers[: len(values), patch.colour, patch.nodes[inside]] = functions[:, inside]
             found[patch.index] = values
             if progress:
-                progress("offline", done + 1, len(territory.own))
+                progress("offline", done + 1, len(subdomain.own))
     del partition
 
     found = {node: values for part in comm.allgather(found) for node, values in part.items()}
@@ -52,8 +52,8 @@ def construct(
         layers = np.pad(layers, ((0, counts.max() - len(layers)), (0, 0), (0, 0)))
     layers = layers[: counts.max()]
     for k, colour in np.ndindex(layers.shape[:2]):
-        layers[k, colour] = territory.summed(layers[k, colour])
-    basis = Basis(territory, layers, counts, eigenvalues, options)
+        layers[k, colour] = subdomain.summed(layers[k, colour])
+    basis = Basis(subdomain, layers, counts, eigenvalues, options)
     del layers
 
     # The mass matrix shows dependence whatever the contrast; the stiffness would hide it.

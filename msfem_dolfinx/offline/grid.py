@@ -12,10 +12,10 @@ from collections.abc import Sequence
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from ..checks import positive_integers
-from ..errors import InputError
-from ..geometry import bounding_box
-from ..parallel import Array, Indices, Mask
+from ..mesh.geometry import bounding_box
+from ..support.arguments import positive_integers
+from ..support.errors import InputError
+from ..support.parallel import Array, Indices, Mask
 
 # In coarse cells. It settles points that lie on a coarse line but for round-off.
 MARGIN = 1e-9

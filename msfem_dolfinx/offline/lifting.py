@@ -11,10 +11,10 @@ from mpi4py import MPI
 import numpy as np
 from scipy import sparse
 
-from ..parallel import Array, Indices, norm, shared_failure, total
-from ..problem import Problem
+from ..problem.problem import Problem
+from ..support.parallel import Array, Indices, norm, shared_failure, total
 from .neighborhood import Partition
-from .territory import Territory
+from .subdomain import Subdomain
 
 
 class Lifting:
@@ -22,7 +22,7 @@ class Lifting:
 
     Args:
         problem: Supplies the data.
-        territory: Where the local problems are solved.
+        subdomain: Where the local problems are solved.
         times: When the data will be needed.
 
     Attributes:
@@ -31,7 +31,7 @@ class Lifting:
         loads: ∫ q v ds for each pattern.
     """
 
-    def __init__(self, problem: Problem, territory: Territory, times: Array) -> None:
+    def __init__(self, problem: Problem, subdomain: Subdomain, times: Array) -> None:
         self._comm, self._boundary = problem.comm, problem.boundary
         boundary, duration = problem.boundary, float(times[-1])
         needed = times if boundary.timed else times[:1]
@@ -45,7 +45,7 @@ class Lifting:
         self.loads = sparse.hstack([0 * values, loads], format="csc")
         self.functions = self.loads
         if self.size:
-            self.functions = _lift(territory, values, loads, duration)
+            self.functions = _lift(subdomain, values, loads, duration)
 
     def amplitudes(self, time: float) -> Array:
         """How much of each pattern the data holds."""
@@ -85,16 +85,16 @@ def _columns(size: int, nodes: Indices, rows: Array) -> sparse.csc_array:
 
 
 def _lift(
-    territory: Territory, values: sparse.csc_array, loads: sparse.csc_array, duration: float
+    subdomain: Subdomain, values: sparse.csc_array, loads: sparse.csc_array, duration: float
 ) -> sparse.csc_array:
-    link, count = territory.link, values.shape[1]
+    link, count = subdomain.link, values.shape[1]
     given = sparse.hstack([values, loads], format="csc")
     data = np.column_stack([link.pull(column.toarray()) for column in given.T.tocsr()])
     lifted = np.zeros_like(data)
-    partition = Partition(territory)
-    with shared_failure(territory.problem.comm):
-        reached = territory.labels[data.any(axis=1)]
-        nodes = territory.own if territory.oversampling else np.intersect1d(territory.own, reached)
+    partition = Partition(subdomain)
+    with shared_failure(subdomain.problem.comm):
+        reached = subdomain.labels[data.any(axis=1)]
+        nodes = subdomain.own if subdomain.oversampling else np.intersect1d(subdomain.own, reached)
         for patch in partition.neighborhoods(nodes.tolist()):
             local = data[patch.nodes]
             value, load = local[:, :count] * patch.held[:, None], local[:, count:]

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..parallel import Array
+from ..support.parallel import Array
 from .neighborhood import Neighborhood
 from .spectral import harmonic_modes, rescaled
 from .submesh import Memo

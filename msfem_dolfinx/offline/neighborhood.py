@@ -6,53 +6,53 @@ from functools import cached_property
 import numpy as np
 
 from ..linalg.band import BandCholesky
-from ..parallel import Array, Indices
+from ..support.parallel import Array, Indices
+from .subdomain import Subdomain
 from .submesh import Memo, Patch, Submeshes
-from .territory import Territory
 
 
 class Partition:
     """The χ_i: hats on the blocks' edges, and κ-harmonic inside. Blocks are solved on demand.
 
     Attributes:
-        chi: For each node of the territory and each colour, the χ_i of that colour.
+        chi: For each node of the subdomain and each colour, the χ_i of that colour.
         kappa_hat: H² Σ_i ∇χ_i·κ∇χ_i for each cell.
     """
 
-    def __init__(self, territory: Territory) -> None:
-        self.territory, self.submeshes = territory, Submeshes(territory)
-        self.chi = np.zeros((len(territory.x), territory.grid.colours))
-        self.kappa_hat = np.zeros(len(territory.cells))
+    def __init__(self, subdomain: Subdomain) -> None:
+        self.subdomain, self.submeshes = subdomain, Submeshes(subdomain)
+        self.chi = np.zeros((len(subdomain.x), subdomain.grid.colours))
+        self.kappa_hat = np.zeros(len(subdomain.cells))
         self._solved: set[int] = set()
         self._memo = Memo[tuple[Array, Array]]()
 
     def neighborhoods(self, nodes: Iterable[int]) -> Iterator["Neighborhood"]:
         """The neighborhoods of these coarse nodes, less those where χ_i vanishes."""
-        territory, grid = self.territory, self.territory.grid
+        subdomain, grid = self.subdomain, self.subdomain.grid
         for node in nodes:
-            blocks = grid.blocks_around(node, territory.oversampling).tolist()
+            blocks = grid.blocks_around(node, subdomain.oversampling).tolist()
             for block in set(blocks) - self._solved:
                 self._solve(block)
-            cells = np.concatenate([territory.cells_of(block) for block in blocks])
-            if territory.oversampling:
-                midpoints = territory.x[territory.cells[cells]].mean(axis=1)
-                cells = cells[grid.near(node, midpoints, territory.oversampling)]
+            cells = np.concatenate([subdomain.cells_of(block) for block in blocks])
+            if subdomain.oversampling:
+                midpoints = subdomain.x[subdomain.cells[cells]].mean(axis=1)
+                cells = cells[grid.near(node, midpoints, subdomain.oversampling)]
                 # In this order, patches of one shape share a submesh however blocks divide them.
-                cells = cells[np.argsort(territory.cells[cells, 0], kind="stable")]
+                cells = cells[np.argsort(subdomain.cells[cells, 0], kind="stable")]
             if len(cells) and (neighborhood := Neighborhood(self, node, cells)).chi.any():
                 yield neighborhood
 
     def _solve(self, block: int) -> None:
-        territory, grid = self.territory, self.territory.grid
+        subdomain, grid = self.subdomain, self.subdomain.grid
         self._solved.add(block)
-        if not len(cells := territory.cells_of(block)):
+        if not len(cells := subdomain.cells_of(block)):
             return
         patch = Patch(self.submeshes, cells)
         given = patch.cut | grid.on_faces(patch.x)
         given |= patch.apart_from(given)
         at = patch.nodes[given]
         chi = np.zeros((len(patch.nodes), grid.colours))
-        chi[given] = grid.hats(territory.x[at], territory.first[at], territory.last[at])
+        chi[given] = grid.hats(subdomain.x[at], subdomain.first[at], subdomain.last[at])
 
         def extend() -> tuple[Array, Array]:
             harmonic = chi - patch.factor(given).solve(patch.stiffness @ chi)
@@ -87,17 +87,17 @@ class Neighborhood(Patch):
 
     def __init__(self, partition: Partition, index: int, cells: Indices) -> None:
         super().__init__(partition.submeshes, cells)
-        territory = partition.territory
-        self.index, self.colour = index, territory.grid.colour[index]
+        subdomain = partition.subdomain
+        self.index, self.colour = index, subdomain.grid.colour[index]
         self.kappa_hat = partition.kappa_hat[cells]
-        inside = territory.labels[self.nodes, self.colour] == index
+        inside = subdomain.labels[self.nodes, self.colour] == index
         self.chi = np.where(inside, partition.chi[self.nodes, self.colour], 0.0)
 
-        self.dirichlet = territory.dirichlet[self.nodes]
+        self.dirichlet = subdomain.dirichlet[self.nodes]
         self.meets_dirichlet = bool(self.chi[self.dirichlet].any())
         self.held = self.apart_from(self.chi != 0)
         # Otherwise χ_i meets the condition, and the paper's snapshots cover the whole rim.
-        if self.meets_dirichlet or territory.oversampling:
+        if self.meets_dirichlet or subdomain.oversampling:
             self.held |= self.dirichlet
         self.rim = (self.cut | self.dirichlet) & ~self.held
         # A piece that touches nothing gets one rim node, which stands for its constant.

@@ -9,8 +9,8 @@ from petsc4py import PETSc
 from scipy import linalg, sparse
 from slepc4py import SLEPc
 
-from ..errors import SolverError
-from ..parallel import Array
+from ..support.errors import SolverError
+from ..support.parallel import Array
 from .neighborhood import Neighborhood
 
 # The tilt must be small enough to leave results alone, and well over the tolerance so that

@@ -14,11 +14,11 @@ from dolfinx.mesh import create_mesh
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from ..forms import Forms, bind
 from ..linalg.band import BandCholesky, BandLayout
-from ..numbering import node_ids
-from ..parallel import Array, Indices, Mask
-from .territory import Territory
+from ..mesh.numbering import node_ids
+from ..problem.forms import Forms, bind
+from ..support.parallel import Array, Indices, Mask
+from .subdomain import Subdomain
 
 # Each submesh holds several of MPI's few thousand communicators.
 KEPT_SUBMESHES = 12
@@ -102,16 +102,16 @@ class Submesh:
 class Submeshes:
     """The submeshes that were used last, by their connectivity. Making this is collective."""
 
-    def __init__(self, territory: Territory) -> None:
-        self.territory, self.forms = territory, territory.problem.forms
+    def __init__(self, subdomain: Subdomain) -> None:
+        self.subdomain, self.forms = subdomain, subdomain.problem.forms
         # Compile while all ranks are here: a rank without patches would never ask.
         _ = self.forms.stiffness, self.forms.mass, self.forms.energy_density
         self._memo = Memo[Submesh](KEPT_SUBMESHES)
-        self._scratch = np.empty(len(territory.x), dtype=np.int32)
+        self._scratch = np.empty(len(subdomain.x), dtype=np.int32)
 
     def cut(self, cells: Indices) -> tuple[Indices, Indices, Submesh]:
         """The cells' nodes, how many of the cells touch each, and their submesh."""
-        vertices = self.territory.cells.take(cells, axis=0)
+        vertices = self.subdomain.cells.take(cells, axis=0)
         ordered = np.sort(vertices, axis=None)
         starts = np.flatnonzero(np.diff(ordered, prepend=-1))
         nodes = ordered[starts].astype(np.intp)
@@ -119,7 +119,7 @@ class Submeshes:
         connectivity = self._scratch.take(vertices)
         submesh = self._memo.get(
             connectivity.tobytes(),
-            lambda: Submesh(self.forms, connectivity, self.territory.x[nodes]),
+            lambda: Submesh(self.forms, connectivity, self.subdomain.x[nodes]),
         )
         return nodes, np.diff(starts, append=len(ordered)), submesh
 
@@ -138,14 +138,14 @@ class Memo[T]:
 
 
 class Patch:
-    """Some cells of a territory. Its vectors and matrices are indexed by its own nodes."""
+    """Some cells of a subdomain. Its vectors and matrices are indexed by its own nodes."""
 
     def __init__(self, submeshes: Submeshes, cells: Indices) -> None:
-        territory, self._forms = submeshes.territory, submeshes.forms
+        subdomain, self._forms = submeshes.subdomain, submeshes.forms
         self.cells = cells
         self.nodes, touching, self._submesh = submeshes.cut(cells)
-        self.x, self.kappa = territory.x.take(self.nodes, axis=0), territory.kappa[cells]
-        self.cut = touching < territory.valence[self.nodes]
+        self.x, self.kappa = subdomain.x.take(self.nodes, axis=0), subdomain.kappa[cells]
+        self.cut = touching < subdomain.valence[self.nodes]
         self.pieces, self.diagonal = self._submesh.pieces, self._submesh.diagonal
 
     @cached_property

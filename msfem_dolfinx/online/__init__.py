@@ -1,1 +1,1 @@
-"""Local residuals, and what they give: online enrichment and the error estimate."""
+"""Online enrichment: local solves where the residual is large."""

@@ -2,23 +2,25 @@
 
 from collections import deque
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
-from ..numbering import owned_ids
-from ..parallel import Array, Mask, scrambled, shared_failure, total
+from ..mesh.numbering import owned_ids
 from ..stepping.schemes import Stage
+from ..stepping.space import Stored
+from ..stepping.stages import extrapolated
+from ..support.parallel import Array, Mask, scrambled, shared_failure, total
+from .online_space import OnlineSpace
 from .smoother import Smoother
-from .space import OnlineSpace
 
 # Each level is made conjugate to this many before it.
 DIRECTIONS = 12
-# An error of size 1 is stubborn where it is still visible, and these cycles hardly shrink it.
-PROBING_CYCLES, VISIBLE, HARDLY = 20, 0.01, 0.7
+# A slow mode is what is still visible of an error of size 1, and decays by less than this in
+# these cycles. Extrapolating in time would magnify it from step to step.
+PROBING_CYCLES, VISIBLE, SLOW_DECAY = 20, 0.01, 0.7
 # Where the cycle stalls, the error has been up to about this many times its scaled residual.
-BLINDNESS = 100
+STALLED_ERROR_RATIO = 100
 
 
 class CorrectedSpace(OnlineSpace):
@@ -30,7 +32,7 @@ class CorrectedSpace(OnlineSpace):
     """
 
     drifts = False
-    _stubborn: Mask | None = None
+    _slow: Mask | None = None
     _stalled = False
     _before: tuple[Array, Array]  # the last level's state and residual
 
@@ -48,24 +50,24 @@ class CorrectedSpace(OnlineSpace):
         implicit, steady = self.is_implicit(stage), not self.setting.duration
         if steady and not implicit:
             return self.from_scratch(stage, known)
-        if not steady and self._stubborn is None:
-            self._stubborn, self._stalled = self._probe()
-        u = past[0] if self._stalled else self.guess(past)
+        if not steady and self._slow is None:
+            self._slow, self._stalled = self._probe()
+        u = past[0] if self._stalled else extrapolated(self.comm, past)
         if self.inhomogeneous:
             u = u + self.lifting.mending(u, stage.time)
         u = self.constrain(u, stage.time)
-        if self._stubborn is None:
+        if self._slow is None:
             return u
         residual = known - self.system(stage).apply(u)
         if implicit:
             residual += stage.weight * self.source(u, stage.when)
-        self.enriched += self._stubborn
-        return u + self._cycle(residual, self._stubborn)
+        self.enriched += self._slow
+        return u + self._cycle(residual, self._slow)
 
     def indicators(self, residual: Array) -> Array:
         # The diagonal stands in for the local matrix: no solve is spent where none is needed.
         squares = self.cover.incidence.T @ (residual * residual * self._inverse_diagonal)
-        return BLINDNESS**2 * squares if self._stalled else squares
+        return STALLED_ERROR_RATIO**2 * squares if self._stalled else squares
 
     def improve(self, u: Array, residual: Array, marked: Mask, scale: float, limit: float) -> Array:
         self.enriched += marked
@@ -88,30 +90,28 @@ class CorrectedSpace(OnlineSpace):
         self._before = u, residual
         return u, residual
 
-    def state(self) -> dict[str, Any]:
+    def state(self) -> Stored:
         state = super().state()
-        if self._stubborn is not None:
-            state["shared"]["stubborn"] = self._stubborn.astype(np.int8)
-            state["meta"]["stalled"] = self._stalled
+        if self._slow is not None:
+            state.shared["stubborn"] = self._slow.astype(np.int8)
+            state.meta["stalled"] = self._stalled
         return state
 
     def resume(self, meta: dict, shared: dict[str, Array], nodal: dict[str, Array]) -> None:
         super().resume(meta, shared, nodal)
         if "stubborn" in shared:
-            self._stubborn, self._stalled = shared["stubborn"] > 0, meta["stalled"]
+            self._slow, self._stalled = shared["stubborn"] > 0, meta["stalled"]
 
-    def _cycle(self, residual: Array, stubborn: Mask) -> Array:
-        """The correction from the stubborn neighborhoods, the smoother and the coarse space."""
-        solved, residual = (
-            self._solve_locally(residual, stubborn) if stubborn.any() else (0.0, residual)
-        )
+    def _cycle(self, residual: Array, slow: Mask) -> Array:
+        """The correction from the slow neighborhoods, the smoother and the coarse space."""
+        solved, residual = self._solve_locally(residual, slow) if slow.any() else (0.0, residual)
         smoothed, restricted = self._smoother.smooth(residual)
         return solved + smoothed + self.basis.prolong(self._coarse.solve(restricted))
 
     def _solve_locally(self, residual: Array, marked: Mask) -> tuple[Array, Array]:
         """The local solutions of these neighborhoods, and the residual that they leave."""
-        territory = self.territory
-        left = territory.link.pull(residual)
+        subdomain = self.subdomain
+        left = subdomain.link.pull(residual)
         change, effect = np.zeros(len(left)), np.zeros(len(left))
         for chosen in self.cover.colours(marked):
             update = np.zeros(len(left))
@@ -123,27 +123,27 @@ class CorrectedSpace(OnlineSpace):
                     change[members] += solution
                     update[members] = -local
                     update[ring] -= coupling @ solution
-            left += territory.summed(update)
+            left += subdomain.summed(update)
             effect += update
-        return territory.link.push(change), residual + territory.link.push(effect)
+        return subdomain.link.push(change), residual + subdomain.link.push(effect)
 
     def _probe(self) -> tuple[Mask, bool]:
-        """Watch a random error decay: the stubborn neighborhoods, and whether the cycle stalls.
+        """Watch a random error decay: the slow neighborhoods, and whether the cycle stalls.
 
         Where there are more inclusions than modes, say, some errors outlast the smoother and the
         coarse correction, and have too little residual for a level to mark them. So every step
         solves their neighborhoods. If even that leaves them, extrapolation is unstable, and
         the levels must do all the work.
         """
-        problem, cover, grid = self.problem, self.cover, self.territory.grid
-        matrix, stubborn = self.matrix_in_use, np.zeros(grid.nodes, dtype=bool)
+        problem, cover, grid = self.problem, self.cover, self.subdomain.grid
+        matrix, slow = self.matrix_in_use, np.zeros(grid.nodes, dtype=bool)
 
         def decayed(before: Array) -> tuple[Array, Mask]:
             error = before
             for _ in range(PROBING_CYCLES):
-                error = error - self._cycle(matrix @ error, stubborn)
-            standing = abs(error) > np.maximum(HARDLY * abs(before), VISIBLE)
-            counts = cover.incidence.T @ self.territory.link.pull(standing.astype(float))
+                error = error - self._cycle(matrix @ error, slow)
+            standing = abs(error) > np.maximum(SLOW_DECAY * abs(before), VISIBLE)
+            counts = cover.incidence.T @ self.subdomain.link.pull(standing.astype(float))
             return error, cover.everywhere(counts) > 0
 
         error = np.where(scrambled(owned_ids(problem.V)) & 1, 1.0, -1.0)
@@ -151,6 +151,6 @@ class CorrectedSpace(OnlineSpace):
         error, marked = decayed(decayed(error)[0])
         for colour in np.roll(range(grid.colours), 1):  # the last and the first overlap least
             if (chosen := marked & (grid.colour == colour)).any():
-                stubborn |= chosen
+                slow |= chosen
                 error, marked = decayed(error)
-        return stubborn, bool(marked.any())
+        return slow, bool(marked.any())

@@ -7,7 +7,7 @@ from scipy import sparse
 from ..linalg.band import BandCholesky, BandLayout
 from ..linalg.distributed import fetch
 from ..offline.basis import Basis
-from ..parallel import Array, Indices, Mask, total
+from ..support.parallel import Array, Indices, Mask, total
 from .local import Cover
 
 Entries = tuple[Indices, Indices, Array]
@@ -17,7 +17,7 @@ class EnlargedBasis:
     """R with further rows, each of which lives inside one neighborhood.
 
     A neighborhood's online functions fill *slots*. All functions of one slot are the columns of
-    one matrix on the territory. A new function costs one row of the Galerkin matrix; every rank
+    one matrix on the subdomain. A new function costs one row of the Galerkin matrix; every rank
     keeps that matrix whole.
 
     Attributes:
@@ -25,8 +25,8 @@ class EnlargedBasis:
     """
 
     def __init__(self, basis: Basis, cover: Cover) -> None:
-        self._basis, self._cover, self._territory = basis, cover, basis.territory
-        self._offline = basis.rows(basis.territory.dofs)
+        self._basis, self._cover, self._subdomain = basis, cover, basis.subdomain
+        self._offline = basis.rows(basis.subdomain.dofs)
         self._nodes = len(basis.nodes)
         self._slots: list[sparse.csr_array] = []
         self.age: Indices = np.zeros((0, self._nodes), dtype=np.int64)
@@ -45,7 +45,7 @@ class EnlargedBasis:
 
     def use(self, mat: PETSc.Mat) -> None:
         """Project another fine matrix."""
-        self._matrix = fetch(mat, self._territory.dofs, self._territory.dofs)
+        self._matrix = fetch(mat, self._subdomain.dofs, self._subdomain.dofs)
         lower = sparse.tril(fetch(self._basis.galerkin(mat), None, None), format="coo")
         self._entries: Entries = (lower.row, lower.col, lower.data)
         self._factor = self._offline_factor = None
@@ -79,7 +79,7 @@ class EnlargedBasis:
 
     def coefficients(self, residual: Array) -> tuple[Array, Array]:
         """Solve the Galerkin system: offline coefficients, and online ones shaped like `age`."""
-        local = self._territory.link.pull(residual)
+        local = self._subdomain.link.pull(residual)
         online = np.reshape([local @ slot for slot in self._slots], self.age.shape)
         online = total(self._cover.comm, online * self._cover.own)
         right = np.concatenate([self._basis.restrict(residual), online.ravel()])
@@ -90,19 +90,19 @@ class EnlargedBasis:
         return offline, online.reshape(self.age.shape)
 
     def combine(self, online: Array) -> Array:
-        """The sum of online functions with these coefficients, on the territory."""
+        """The sum of online functions with these coefficients, on the subdomain."""
         terms = (slot @ row for slot, row in zip(self._slots, online, strict=True) if row.any())
-        return sum(terms, np.zeros(len(self._territory.dofs)))
+        return sum(terms, np.zeros(len(self._subdomain.dofs)))
 
     def solve(self, residual: Array) -> Array:
         offline, online = self.coefficients(residual)
-        own = self._territory.link.push(self.combine(online * self._cover.own))
+        own = self._subdomain.link.push(self.combine(online * self._cover.own))
         return self._basis.prolong(offline) + own
 
     def layers(self) -> Array:
         """The online functions as fine vectors: a column for each slot and colour."""
-        grid, link = self._territory.grid, self._territory.link
-        columns = np.empty((self._territory.problem.owned, len(self.age) * grid.colours))
+        grid, link = self._subdomain.grid, self._subdomain.link
+        columns = np.empty((self._subdomain.problem.owned, len(self.age) * grid.colours))
         for slot, colour in np.ndindex(len(self.age), grid.colours):
             chosen = (grid.colour == colour) & self._cover.own & (self.age[slot] > 0)
             columns[:, slot * grid.colours + colour] = link.push(self._slots[slot] @ (1.0 * chosen))
@@ -110,10 +110,10 @@ class EnlargedBasis:
 
     def restore(self, age: Indices, layers: Array) -> None:
         """Take up what `layers` gave. A call of `use` must follow."""
-        grid, incidence = self._territory.grid, self._cover.incidence
+        grid, incidence = self._subdomain.grid, self._cover.incidence
         self.age, self._slots = age, [incidence.copy() for _ in age]
         for slot, columns in zip(self._slots, np.split(layers.T, len(age) or 1), strict=False):
-            local = np.array([self._territory.link.pull(column) for column in columns])
+            local = np.array([self._subdomain.link.pull(column) for column in columns])
             slot.data[:] = local[grid.colour[incidence.indices], self._row]
 
     def _present(self) -> Mask:
@@ -133,7 +133,7 @@ class EnlargedBasis:
         pointers = np.cumsum([0, *map(len, entries)], dtype=np.int32)
         columns = self._row[np.concatenate([self._by_node[:0], *entries])].astype(np.int32)
         arrays = (np.concatenate([np.zeros(0), *values]), columns, pointers)
-        images = sparse.csr_array(arrays, (len(mine), len(self._territory.dofs))) @ self._matrix
+        images = sparse.csr_array(arrays, (len(mine), len(self._subdomain.dofs))) @ self._matrix
         used = [(size + k * self._nodes, s) for k, s in enumerate(self._slots) if self.age[k].any()]
         parts = []
         for offset, functions in [(0, self._offline), *used]:

@@ -1,18 +1,19 @@
 """The paper's two methods: local solutions join the basis, and the Galerkin system grows."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
 from ..offline.basis import Basis
-from ..parallel import Array, Mask, shared_failure
 from ..stepping.schemes import Stage
-from ..stepping.space import Setting
+from ..stepping.setting import Setting
+from ..stepping.space import Stored
+from ..stepping.stages import extrapolated
+from ..support.parallel import Array, Mask, shared_failure
 from .enlarged import EnlargedBasis
+from .online_space import NOISE, OnlineSpace
 from .options import Online
-from .space import NOISE, OnlineSpace
 
 
 class EnrichedSpace(OnlineSpace):
@@ -39,7 +40,7 @@ class EnrichedSpace(OnlineSpace):
         self._lifted = self.origin(past[0], stage.time)
         if not self.is_implicit(stage):
             return self.from_scratch(stage, known)
-        rest = self.guess(past) - self._lifted
+        rest = extrapolated(self.comm, past) - self._lifted
         return self._lifted + self.coarse_correction(self.matrix_in_use @ rest)
 
     def indicators(self, residual: Array) -> Array:
@@ -69,11 +70,11 @@ class EnrichedSpace(OnlineSpace):
             u = u + change
         return u
 
-    def state(self) -> dict[str, Any]:
+    def state(self) -> Stored:
         state = super().state()
         if self._accumulates:
-            state["shared"]["age"] = self._enlarged.age
-            state["nodal"]["functions"] = self._enlarged.layers()
+            state.shared["age"] = self._enlarged.age
+            state.nodal["functions"] = self._enlarged.layers()
         return state
 
     def resume(self, meta: dict, shared: dict[str, Array], nodal: dict[str, Array]) -> None:
@@ -83,7 +84,7 @@ class EnrichedSpace(OnlineSpace):
 
     def _local_solutions(self, residual: Array, chosen: Mask) -> tuple[Array, Array]:
         """The solutions of (8), of unit energy, and the squared dual norms that they attain."""
-        left = self.territory.link.pull(residual)
+        left = self.subdomain.link.pull(residual)
         functions, squares = np.zeros(len(left)), np.zeros(len(chosen))
         with shared_failure(self.comm):
             for node in np.flatnonzero(chosen & self.cover.own).tolist():
@@ -91,7 +92,7 @@ class EnrichedSpace(OnlineSpace):
                 solution = factor.solve(left[members])
                 squares[node] = solution @ left[members]
                 functions[members] = solution / max(np.sqrt(abs(squares[node])), NOISE)
-        return self.territory.summed(functions), self.cover.everywhere(squares)
+        return self.subdomain.summed(functions), self.cover.everywhere(squares)
 
     def _make_room(self, nodes: np.ndarray, u: Array) -> None:
         """Merge the older half of a full neighborhood's functions into their part of u.

@@ -9,30 +9,30 @@ from scipy import sparse
 
 from ..linalg.band import BandCholesky, BandLayout
 from ..linalg.distributed import fetch
-from ..offline.territory import Territory
-from ..parallel import Array, Indices, Mask, total
+from ..offline.subdomain import Subdomain
+from ..support.parallel import Array, Indices, Mask, total
 
 
 class Cover:
     """The free nodes inside those neighborhoods that together cover the domain.
 
     Attributes:
-        incidence: A one for each node of the territory and each neighborhood that it is inside.
+        incidence: A one for each node of the subdomain and each neighborhood that it is inside.
         active: Marks the coarse nodes whose neighborhoods take part.
         own: Marks those that this rank solves.
         overlap: In how many of them a free node lies, on average.
     """
 
-    def __init__(self, territory: Territory) -> None:
-        self.territory, grid, problem = territory, territory.grid, territory.problem
-        self.comm, labels = problem.comm, territory.labels
-        inside = (labels >= 0) & grid.covering[labels] & ~territory.dirichlet[:, None]
+    def __init__(self, subdomain: Subdomain) -> None:
+        self.subdomain, grid, problem = subdomain, subdomain.grid, subdomain.problem
+        self.comm, labels = problem.comm, subdomain.labels
+        inside = (labels >= 0) & grid.covering[labels] & ~subdomain.dirichlet[:, None]
         pointers = np.concatenate([[0], np.cumsum(inside.sum(axis=1))]).astype(np.int32)
         arrays = (np.ones(pointers[-1]), labels[inside], pointers)
         self.incidence = sparse.csr_array(arrays, (len(labels), grid.nodes))
         by_neighborhood = self.incidence.tocsc()
         self._starts, self._members = by_neighborhood.indptr, by_neighborhood.indices
-        self.own = (territory.owner == self.comm.rank) & (np.diff(self._starts) > 0)
+        self.own = (subdomain.owner == self.comm.rank) & (np.diff(self._starts) > 0)
         sizes = self.everywhere(np.diff(self._starts))
         self.active = sizes > 0
         self.overlap = max(sizes.sum() / max(problem.free_dofs, 1), 1.0)
@@ -46,8 +46,8 @@ class Cover:
 
     def colours(self, marked: Mask) -> Iterator[Mask]:
         """Split marked neighborhoods into sets that do not overlap."""
-        for colour in range(self.territory.grid.colours):
-            if (chosen := marked & (self.territory.grid.colour == colour)).any():
+        for colour in range(self.subdomain.grid.colours):
+            if (chosen := marked & (self.subdomain.grid.colour == colour)).any():
                 yield chosen
 
 
@@ -65,7 +65,7 @@ class LocalSolvers:
 
     def __init__(self, cover: Cover, mat: PETSc.Mat, budget: float = 0.0) -> None:
         self.cover, self._budget = cover, budget
-        self.matrix = fetch(mat, cover.territory.dofs, cover.territory.dofs)
+        self.matrix = fetch(mat, cover.subdomain.dofs, cover.subdomain.dofs)
         self._kept: dict[int, tuple[Local, int]] = {}
         self._epoch, self.nbytes = 0, 0
         self._scratch = np.full(self.matrix.shape[0], -1, dtype=np.int32)

@@ -1,9 +1,11 @@
-"""What the user can ask of online enrichment."""
+"""What the user can ask of online enrichment, and what it reports."""
 
 from dataclasses import KW_ONLY, dataclass
+from typing import NamedTuple
 
-from ..checks import fraction, integer, one_of, positive_number
-from ..errors import InputError
+from ..problem.norms import Errors
+from ..support.arguments import fraction, integer, one_of, positive_number
+from ..support.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -62,3 +64,11 @@ class Online:
     @property
     def most_levels(self) -> int:
         return (200 if self.method == "correct" else 30) if self.levels is None else self.levels
+
+
+class Level(NamedTuple):
+    """The last step of a run after one level of enrichment, or before the first."""
+
+    dofs: int
+    indicator: float
+    errors: Errors | None

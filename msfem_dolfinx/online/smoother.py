@@ -5,33 +5,33 @@ from scipy import sparse
 
 from ..linalg.distributed import Link, Matrix, Solver, local_mat
 from ..offline.basis import Basis
-from ..parallel import Array, shared_failure
+from ..support.parallel import Array, shared_failure
 
 
 class Smoother:
     """Jacobi's method on the nodes that coarse cells share, and a direct solve on the others.
 
     Args:
-        basis: Its territory is where the local problems are solved.
+        basis: Its subdomain is where the local problems are solved.
         matrix: The fine matrix.
-        local: Its rows and columns at the territory's nodes.
+        local: Its rows and columns at the subdomain's nodes.
     """
 
     def __init__(self, basis: Basis, matrix: Matrix, local: sparse.csr_array) -> None:
-        territory, problem, grid = basis.territory, basis.problem, basis.territory.grid
-        self._comm, free = problem.comm, ~territory.dirichlet
-        shared = (territory.first != territory.last).any(axis=1)
+        subdomain, problem, grid = basis.subdomain, basis.problem, basis.subdomain.grid
+        self._comm, free = problem.comm, ~subdomain.dirichlet
+        shared = (subdomain.first != subdomain.last).any(axis=1)
 
         # These weights never overshoot, whatever the shape of the cells. Some rank holds all
         # of a node's row, so the largest sum is the whole one.
-        sums = territory.link.push((abs(local) @ (1.0 * (shared & free))) * (shared & free), "max")
+        sums = subdomain.link.push((abs(local) @ (1.0 * (shared & free))) * (shared & free), "max")
         self._edges = np.flatnonzero(sums > 0)
         self._weights = 1 / sums[self._edges]
         self._rows, self._restrict = matrix.rows(self._edges), basis.restriction(self._edges)
 
-        ours = np.isin(grid.block(territory.first), territory.own_blocks())
+        ours = np.isin(grid.block(subdomain.first), subdomain.own_blocks())
         inside = np.flatnonzero(ours & free & ~shared)
-        self._inside = Link(problem.comm, problem.owned, territory.dofs[inside])
+        self._inside = Link(problem.comm, problem.owned, subdomain.dofs[inside])
         cells = local[inside][:, inside]  # one diagonal block for each coarse cell
         with shared_failure(problem.comm):
             self._solve = (

@@ -1,90 +1,74 @@
 """The time loop."""
 
-import math
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
-from ..checks import positive_number
-from ..errors import InputError, SolverError
-from ..limits import MAX_STEPS
-from ..parallel import Array, largest
-from .checks import step_warning
+from ..support.errors import SolverError
+from ..support.parallel import Array, largest
+from .control import Step
 from .newton import NewtonFailure
-from .schemes import STEADY, Scheme, Stage
+from .schemes import STEADY, Stage
 from .space import Space
+from .stability import step_warning
 
 
-class Step(NamedTuple):
-    """A finished step: the latest states, newest first, and its last stage with that solution."""
-
-    number: int
-    past: tuple[Array, ...]
-    stage: Stage
-    solution: Array
-
-
-def time_grid(step: float | None, end: float | None) -> Array:
-    """Equal steps of at most `step`, from 0 to `end`. A steady problem takes one of length 0."""
-    if step is None and end is None:
-        return np.zeros(2)
-    if step is None or end is None:
-        raise InputError("give both step and end, or neither for a steady problem")
-    count = positive_number("end", end) / positive_number("step", step)
-    if count > MAX_STEPS:
-        raise InputError(f"end / step = {count:.3g} is over the limit of {MAX_STEPS:,} steps")
-    if abs(count - round(count)) <= 1e-9 * count:
-        return step * np.arange(round(count) + 1.0)
-    return np.linspace(0, end, math.ceil(count) + 1)
+def first_step(space: Space, number: int, fine_states: list[Array]) -> Step:
+    """Where a run starts or resumes, from its latest fine states, newest first."""
+    times = space.setting.steps.times
+    with space.clock("stepping"):
+        past = tuple(space.from_fine(u, times[number - k]) for k, u in enumerate(fine_states))
+    return Step(number, float(times[number]), float(times[1]), past)
 
 
-def march(space: Space, scheme: Scheme, past: tuple[Array, ...], index: int) -> Iterator[Step]:
-    """Take the steps after number `index`, and yield each once the space vouches for it."""
-    times = space.setting.times
-    step, last = float(times[1]), len(times) - 1
-    trusted, pending = past, list[Step]()
-    solved: tuple[Stage, Array]
+def march(space: Space, step: Step) -> Iterator[Step]:
+    """Take the steps after this one, and yield each once it is sure to stand."""
+    steps, trusted, pending = space.setting.steps, step, list[Step]()
+    while not steps.is_last(step):
+        with space.clock("stepping"):
+            before, step = step, _advance(space, step, *steps.following(step))
+            stands = space.guard.verify(steps.is_last(step)) if space.guard else True
+        pending.append(step)
+        if stands is None:
+            continue
+        if not stands:
+            step = trusted
+        elif largest(space.comm, step.past[0]) > 1e300:
+            raise SolverError(f"the solution is no longer finite {_advice(space, before)}")
+        else:
+            yield from pending
+        trusted, pending = step, []
+
+
+def _advance(space: Space, step: Step, length: float, time: float) -> Step:
+    solved = None
 
     def solve(stage: Stage) -> Array:
         nonlocal solved
-        solved = stage, space.solve(stage, past)
+        solved = stage, space.solve(stage, step.past)
         return solved[1]
 
-    while index < last:
-        try:
-            with np.errstate(over="ignore", invalid="ignore"):
-                u = scheme.advance(solve, past, float(times[index]), step)
-        except NewtonFailure as failure:
-            advice = _advice(space, scheme, past[0], index)
-            raise SolverError(f"{failure} {advice}") from None
-        index += 1
-        if space.inhomogeneous:
-            u = space.constrain(u, float(times[index]))
-        past = (u, *past[:2])
-        pending.append(Step(index, past, *solved))
-        verdict = space.verify(index == last)
-        if verdict is None:
-            continue
-        if not verdict:
-            index, past = index - len(pending), trusted
-        elif largest(space.comm, u) > 1e300:
-            advice = _advice(space, scheme, past[1], index - 1)
-            raise SolverError(f"the solution is no longer finite {advice}")
-        else:
-            yield from pending
-        trusted, pending = past, []
+    space.problem.source.set_step(length)
+    try:
+        with np.errstate(over="ignore", invalid="ignore"):
+            u = space.setting.scheme.advance(solve, step.past, step.time, length)
+    except NewtonFailure as failure:
+        raise SolverError(f"{failure} {_advice(space, step)}") from None
+    if space.inhomogeneous:
+        u = space.constrain(u, time)
+    return Step(step.number + 1, time, length, (u, *step.past[:2]), solved)
 
 
-def _advice(space: Space, scheme: Scheme, u: Array, index: int) -> str:
-    if scheme is STEADY:
+def _advice(space: Space, step: Step) -> str:
+    setting = space.setting
+    if setting.scheme is STEADY:
         return (
             "in the steady problem. Give an initial state nearer the solution, or reach it by "
             "time steps; and check that the source is defined for these values of u"
         )
-    time = float(space.setting.times[index])
-    warning = step_warning(space.setting, scheme, space.to_fine(u), time)
-    return f"in the step from t = {time:g}. " + (
+    u = space.to_fine(step.past[0])
+    warning = step_warning(setting.reaction, setting.scheme, u, step.time, step.length)
+    return f"in the step from t = {step.time:g}. " + (
         f"The {warning}, unless the equation itself blows up"
         if warning
         else "Use a smaller step, and check that the source is defined for these values of u"

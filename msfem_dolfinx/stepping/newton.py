@@ -7,8 +7,8 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..errors import SolverError
-from ..parallel import Array, largest, total
+from ..support.errors import SolverError
+from ..support.parallel import Array, largest, total
 
 Linear = Callable[[Array], Array]
 

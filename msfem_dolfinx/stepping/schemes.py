@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import ufl
 
-from ..parallel import Array
-from ..source import Expr, Integrand, growth_rate
+from ..problem.source import Expr, Integrand, growth_rate
+from ..support.parallel import Array
 
 
 class Stage(NamedTuple):

@@ -1,41 +1,42 @@
-"""What the time loop needs of a space, and the one way in which a stage is solved in it."""
+"""What the time loop and its observers need of a space."""
 
-import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 from mpi4py import MPI
 
 import numpy as np
+from numpy.typing import NDArray
 
-from ..linalg.distributed import Options
-from ..parallel import Array, largest
-from ..problem import Problem
-from ..source import Reaction
-from .newton import Jacobian, Linear, NewtonFailure, newton
+from ..support.parallel import Array
+from ..support.stopwatch import Stopwatch
+from .newton import Jacobian, Linear
 from .schemes import Stage
+from .setting import Setting
 
-NEWTON_TOLERANCE = 1e-11
+
+@dataclass
+class Stored:
+    """What a stored file holds.
+
+    Attributes:
+        meta: Anything that JSON can hold.
+        shared: Arrays that are the same on every rank.
+        nodal: Arrays of shape (owned,) or (owned, k), with one row per owned dof.
+    """
+
+    meta: dict[str, Any] = field(default_factory=dict)
+    shared: dict[str, NDArray] = field(default_factory=dict)
+    nodal: dict[str, Array] = field(default_factory=dict)
 
 
-@dataclass(frozen=True)
-class Setting:
-    """What all spaces of one run share."""
+class Guard(Protocol):
+    """Judges steps that were taken with a sampled source."""
 
-    problem: Problem
-    reaction: Reaction
-    times: Array
-    options: Options | None = None
-    prefix: str = "msfem_"
-
-    @property
-    def duration(self) -> float:
-        """Zero for a steady problem."""
-        return float(self.times[-1])
+    def verify(self, last: bool) -> bool | None:
+        """Whether the steps since the last verdict stand, or None if that is not yet known."""
 
 
 @dataclass
@@ -54,16 +55,24 @@ class Space(ABC):
         comm: The ranks over which a state is spread.
         dofs: The number of unknowns.
         inhomogeneous: Whether any boundary data is not zero.
-        setup_seconds: The time spent on factoring the constant matrices.
+        clock: The time spent on the run so far.
+        guard: Where steps are provisional, what confirms them.
+        indicator: The last stage's relative residual, if the space measures it.
+        leftover: The fine residual that the last stage left, if the space forms it.
+        iterates: The fine state at each level of the last stage, if the space keeps them.
     """
 
     comm: MPI.Comm
     dofs: int
     inhomogeneous: bool
+    guard: Guard | None = None
+    indicator: float | None = None
+    leftover: Array | None = None
+    iterates: Sequence[Array] = ()
 
     def __init__(self, setting: Setting) -> None:
         self.setting, self.problem = setting, setting.problem
-        self.setup_seconds = 0.0
+        self.clock = Stopwatch("setup", "stepping")
         self._systems: dict[tuple[float, float], System] = {}
         self._steady_source: Array | None = None
 
@@ -96,83 +105,17 @@ class Space(ABC):
     def linearize(self, stage: Stage, u: Array) -> Linear:
         """A solver for the stage's Jacobian at u."""
 
-    def solve(self, stage: Stage, past: Sequence[Array]) -> Array:
-        return self.solve_with(
-            stage, past, self.source, self.linearize, self.system(stage).jacobian
-        )
-
-    def solve_with(
-        self,
-        stage: Stage,
-        past: Sequence[Array],
-        source: Callable[[Array, float], Array],
-        linearize: Callable[[Stage, Array], Linear],
-        jacobian: Jacobian,
-    ) -> Array:
-        """Solve a stage with this way of evaluating the source."""
-        system, known = self.system(stage), self.known(stage)
-        if self.is_implicit(stage):
-            # The constant matrix is a good first Jacobian wherever the step is small.
-            jacobian.solve = jacobian.solve or system.solve
-            guess = self.constrain(self.guess(past), stage.time)
-            return self.iterate(stage, guess, known, source, linearize, jacobian, NEWTON_TOLERANCE)
-        assert system.solve is not None
-        right = known + stage.weight * source(past[0] if stage.at is None else stage.at, stage.when)
-        if not self.inhomogeneous:
-            return system.solve(right)
-        given = self.origin(past[0], stage.time)
-        return given + system.solve(right - system.apply(given))
-
-    def iterate(
-        self,
-        stage: Stage,
-        guess: Array,
-        known: Array,
-        source: Callable[[Array, float], Array],
-        linearize: Callable[[Stage, Array], Linear],
-        jacobian: Jacobian,
-        tolerance: float,
-    ) -> Array:
-        """Newton's method on a stage."""
-        attempt = partial(
-            newton,
-            self.comm,
-            known=known,
-            apply=self.system(stage).apply,
-            source=lambda u: stage.weight * source(u, stage.when),
-            linearize=lambda u: linearize(stage, u),
-            jacobian=jacobian,
-            tolerance=tolerance,
-        )
-        if self.limit_slope(stage):
-            with suppress(NewtonFailure):
-                return attempt(guess)
-            # Past an unstable equilibrium, downhill leads to infinity: start from the other side.
-            with suppress(NewtonFailure):
-                jacobian.solve = None
-                return attempt(self.origin(guess, stage.time))
-            self.setting.reaction.steepest.value, jacobian.solve = np.inf, None
-        return attempt(guess)
+    @abstractmethod
+    def solve(self, stage: Stage, past: Sequence[Array]) -> Array: ...
 
     def origin(self, like: Array, time: float) -> Array:
         """The state that holds the boundary data and nothing else."""
         return self.constrain(np.zeros_like(like), time)
 
-    def limit_slope(self, stage: Stage) -> bool:
-        """Keep a time step's Jacobian definite, and say whether this stage is one.
-
-        A long step may have several roots. A definite Jacobian leads downhill, to a stable one.
-        It is exact wherever step * ∂f/∂u is under the limit.
-        """
-        transient = stage.start is not None
-        self.setting.reaction.steepest.value = 0.95 / stage.weight if transient else np.inf
-        return transient
-
     def system(self, stage: Stage) -> System:
         if stage.key not in self._systems:
-            began = time.perf_counter()
-            self._systems[stage.key] = self.make_system(stage)
-            self.setup_seconds += time.perf_counter() - began
+            with self.clock("setup"):
+                self._systems[stage.key] = self.make_system(stage)
         return self._systems[stage.key]
 
     def is_implicit(self, stage: Stage) -> bool:
@@ -194,28 +137,17 @@ class Space(ABC):
             self._steady_source = self.assemble(u, time)
         return self._steady_source
 
-    def guess(self, past: Sequence[Array]) -> Array:
-        """The next state, extrapolated where the last step changed little."""
-        if len(past) > 1:
-            change = past[0] - past[1]
-            if largest(self.comm, change) < 0.5 * largest(self.comm, past[0]):
-                return past[0] + change
-        return past[0]
-
     def restart(self) -> None:
         """Prepare for another run, in which the problem's Constants may differ."""
-        self._steady_source, self.setup_seconds = None, 0.0
+        self._steady_source, self.clock = None, Stopwatch("setup", "stepping")
 
-    def verify(self, last: bool) -> bool | None:
-        """Whether the steps since the last verdict stand, or None if that is not yet known."""
-        return True
-
-    def state(self) -> dict[str, Any]:
-        """What a checkpoint needs besides the solution, under `meta`, `shared` and `nodal`."""
-        return {"meta": {}, "shared": {}, "nodal": {}}
+    def state(self) -> Stored:
+        """What a checkpoint needs besides the solution."""
+        return Stored()
 
     def resume(self, meta: dict, shared: dict[str, Array], nodal: dict[str, Array]) -> None:  # noqa: B027
         """Take up what `state` gave."""
 
-    def warnings(self) -> list[str]:
-        return []
+    def diagnostics(self) -> dict[str, Any]:
+        """What the space did in the run, as attributes of the `Solution`."""
+        return {}

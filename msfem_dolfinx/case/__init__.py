@@ -1,0 +1,1 @@
+"""The case file: its keys and formulas, and the problem that it describes."""

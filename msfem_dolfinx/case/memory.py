@@ -1,0 +1,35 @@
+"""How much memory a case will need, from its sizes alone."""
+
+import math
+
+from mpi4py import MPI
+
+from ..support.limits import require_memory
+from ..support.parallel import shared_failure
+from .schema import CaseFile
+
+PROCESS_BYTES = 250e6
+
+
+def expected_bytes(case: CaseFile, nodes: int, dim: int, reference: bool) -> float:
+    """The peak on all ranks together, to within a factor of about two."""
+    per_node = 700.0 if dim == 2 else 1700.0  # the mesh, A, M and the time loop's vectors
+    if case.basis is None or reference:  # the factors, which fill in as separators grow
+        per_node += 45 * math.log2(nodes) if dim == 2 else 110 * nodes ** (1 / 3)
+    if case.basis is not None:
+        modes = case.basis.modes or 12
+        per_node += 28 * 2**dim * (modes if isinstance(modes, int) else max(modes))
+        if case.online is not None:
+            per_node += 600 * dim
+    return per_node * nodes
+
+
+def require_room(case: CaseFile, comm: MPI.Comm, nodes: int, dim: int, reference: bool) -> float:
+    """Refuse a case whose share for this machine's ranks is over its memory."""
+    expected = expected_bytes(case, nodes, dim, reference)
+    machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    share = machine.size / comm.size
+    machine.Free()
+    with shared_failure(comm):
+        require_memory(share * expected, f"a run on {nodes:,} fine nodes")
+    return expected + PROCESS_BYTES * comm.size

@@ -1,0 +1,164 @@
+"""The case file: its keys, their types, and the messages for getting them wrong."""
+
+import difflib
+import keyword
+import tomllib
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self, get_args
+
+from pydantic import BaseModel, Field, ValidationError, model_validator
+
+from ..io.text import read_text
+from ..support.errors import InputError
+from .medium import Domain, Kappa
+from .table import Count, Counts, Fraction, Positive, Table, Text, Whole
+
+
+class Equation(Table):
+    source: Text = "0"
+    initial: Text = "0"
+    parameters: dict[str, float] = {}
+    quadrature_degree: Annotated[int, Field(ge=1, le=20)] = 2
+
+    @model_validator(mode="after")
+    def _free_names(self) -> Self:
+        for name in self.parameters:
+            taken = name in ("u", "x", "y", "z", "t", "pi") or keyword.iskeyword(name)
+            if taken or not name.isidentifier():
+                raise ValueError(f"{name!r} cannot be the name of a parameter")
+        return self
+
+
+class Side(Table):
+    value: Text | None = None
+    flux: Text | None = None
+
+    @model_validator(mode="after")
+    def _value_or_flux(self) -> Self:
+        self.need_one("value", "flux")
+        return self
+
+
+class Time(Table):
+    step: Positive
+    end: Positive
+    scheme: Literal["implicit-euler", "etd", "sbdf2"] = "implicit-euler"
+
+
+class Basis(Table):
+    coarse: Counts | None = None
+    modes: Count | list[Count] | None = None
+    threshold: Positive | None = None
+    accuracy: Fraction | None = None
+    method: Literal["gmsfem", "msgfem"] | None = None
+    boundary: Literal["spectral", "partition", "none"] = "spectral"
+    oversampling: Annotated[float, Field(ge=0)] | None = None
+    snapshots: Literal["harmonic", "random"] = "harmonic"
+    seed: Whole = 0
+    file: str | None = None
+
+
+class Training(Table):
+    """A run that differs from the case in these keys."""
+
+    parameters: dict[str, float] = {}
+    source: Text | None = None
+    initial: Text | None = None
+    kappa: Kappa | None = None
+    start: Annotated[float, Field(ge=0)] = 0.0
+    end: Positive | None = None
+
+
+class Deim(Table):
+    tolerance: Fraction = 1e-3
+    points: Literal["oversampled", "greedy", "qdeim"] | None = None
+    regions: Counts | None = None
+    guard: bool = True
+    start: Annotated[float, Field(ge=0)] = 0.0
+    max_modes: Annotated[int, Field(ge=1, le=10_000)] = 80
+    train: list[Training] = []
+    pod_tolerance: Fraction = 1e-5
+    file: str | None = None
+
+
+class Online(Table):
+    method: Literal["correct", "reset", "accumulate"] = "correct"
+    tolerance: Fraction | None = None
+    levels: Whole | None = None
+    uniform: bool = False
+    share: Fraction | None = None
+    operator: Literal["step", "stiffness"] = "step"
+    max_functions: Count = 8
+    memory: Positive = 1024.0
+
+
+class Output(Table):
+    checkpoint_every: Count | None = None
+    series_every: Count | None = None
+    reports: Count | None = None
+
+
+class Sweep(Table):
+    parameters: dict[str, Annotated[list[float], Field(min_length=1)]] = {}
+    compress: Fraction | None = None
+
+
+class CaseFile(Table):
+    domain: Domain = Domain()
+    kappa: Kappa
+    equation: Equation = Equation()
+    boundary: dict[str, Side] = {}
+    time: Time | None = None
+    basis: Basis | None = None
+    deim: Deim | None = None
+    online: Online | None = None
+    output: Output = Output()
+    sweep: Sweep = Sweep()
+    petsc: dict[str, str | bool | int | float] = {}
+
+
+def read_case(path: Path) -> CaseFile:
+    """Parse and check a case file.
+
+    Raises:
+        InputError: With a line for each key that is wrong.
+    """
+    try:
+        return CaseFile.model_validate(tomllib.loads(read_text(path)))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}") from None
+    except ValidationError as error:
+        faults = dict.fromkeys(_describe(fault) for fault in error.errors())
+        raise InputError(f"in {path}:\n  " + "\n  ".join(faults)) from None
+
+
+def _describe(fault: Any) -> str:
+    keys, siblings = [], []
+    table: type[BaseModel] | None = CaseFile
+    named = False  # whether the next part is a name that the user chose
+    for part in fault["loc"]:
+        if named or isinstance(part, int):
+            keys.append(str(part))
+            named = False
+        elif table is not None:  # what follows a plain key is pydantic's name for a type
+            keys.append(part)
+            siblings, field = list(table.model_fields), table.model_fields.get(part)
+            named = field is not None and str(field.annotation).startswith("dict")
+            table = field and _table_in(field.annotation)
+    place = ".".join(keys)
+    if fault["type"] == "extra_forbidden":
+        close = difflib.get_close_matches(keys[-1], siblings, n=1, cutoff=0.7)
+        hint = f"did you mean {close[0]}?" if close else f"known here: {', '.join(siblings)}"
+        return f"unknown key {place}; {hint}"
+    if fault["type"] == "missing":
+        return f"{place} is missing"
+    if fault["type"] == "value_error":
+        return f"{place}: {fault['ctx']['error']}"
+    demand = "Input should be a table" if fault["type"] == "model_type" else fault["msg"]
+    return f"{place} = {fault['input']!r:.60}: {demand}"
+
+
+def _table_in(annotation: Any) -> type[BaseModel] | None:
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        return annotation
+    return next(filter(None, map(_table_in, get_args(annotation))), None)

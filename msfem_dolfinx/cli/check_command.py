@@ -1,0 +1,86 @@
+"""`msfem check`."""
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+from ..case.case import Case
+from ..case.preparation import case_setting, stored_basis
+from ..driver.build import mode_counts
+from ..driver.sizing import coarse_grids
+from ..driver.solve import solve
+from ..io.results.folder import OutputFolder
+from ..io.storage.offline_data import load_pod
+from ..mesh.box import box_mesh
+from ..offline.grid import CoarseGrid
+from ..offline.subdomain import Subdomain
+from ..plot.figures import draw_field
+from ..problem.boundary import Dirichlet
+from ..problem.coefficients import cell_values, principal_values
+from ..problem.problem import Problem
+from ..support.console import Console
+from ..support.errors import InputError, SolverError
+from ..support.parallel import on_root
+
+PICTURE = "kappa.png"
+
+
+def check(case: Case, out: OutputFolder, console: Console) -> None:
+    keys = case.keys
+    problem, comm, topology = case.problem, case.comm, case.mesh.topology
+    out.require_apart([PICTURE], case.inputs())
+    setting = case_setting(case)
+    doubts = [*setting.notes, *filter(None, [setting.start.warning]), *_try_solver(case)]
+    if keys.deim and keys.deim.file and on_root(comm, case.path(keys.deim.file).exists):
+        load_pod(case.path(keys.deim.file), case.V)
+
+    values = principal_values(cell_values(problem.kappa))
+    low = comm.allreduce(values.min(initial=np.inf), op=MPI.MIN)
+    high = comm.allreduce(values.max(initial=0.0), op=MPI.MAX)
+    box = f" ({' x '.join(map(str, keys.domain.cells))})" if keys.domain.cells else ""
+    rows = [
+        (
+            "fine cells",
+            f"{topology.index_map(topology.dim).size_global:,} {topology.cell_name()}{box}",
+        ),
+        ("fine unknowns", f"{problem.dofs:,}"),
+        (
+            "kappa",
+            f"{low:.6g} to {high:.6g}, contrast {high / low:.3g}"
+            + ", a tensor" * (values.shape[1] > 1),
+        ),
+        (
+            "steps",
+            f"{len(setting.steps.times) - 1:,}" if keys.time else "steady",
+        ),
+    ]
+    coarse = None
+    if keys.basis:
+        basis = stored_basis(case)
+        coarse = basis.coarse if basis else keys.basis.coarse or coarse_grids(problem)[0]
+        grid = CoarseGrid(case.mesh, coarse)
+        Subdomain(problem, grid, 0.0)  # it refuses a coarse grid that is finer than the mesh
+        rows.append(("coarse cells", " x ".join(map(str, coarse))))
+        if keys.basis.modes:
+            most = mode_counts(keys.basis.modes, grid.nodes).sum()
+            rows.append(("coarse unknowns", f"at most {most:,}"))
+    out.clear([PICTURE])
+    draw_field(out.path / PICTURE, case.name, problem, coarse)
+    rows.append(
+        ("expected memory", f"about {case.expected_bytes / 1e9:.2g} GB on {comm.size} rank(s)")
+    )
+    rows.append(("picture", str(out.path / PICTURE)))
+    console.table(rows, [*case.warnings, *doubts])
+
+
+def _try_solver(case: Case) -> list[str]:
+    """Set up `[petsc]` on a small system. Some options act only on large ones, so this warns."""
+    if not case.keys.petsc:
+        return []
+    V = fem.functionspace(box_mesh([64, 64], comm=case.comm), ("Lagrange", 1))
+    try:
+        solve(Problem(V, 1.0, 1.0, bcs=[Dirichlet()]), petsc_options=case.keys.petsc)
+    except (InputError, SolverError) as error:
+        return [f"[petsc] failed on a small trial problem: {error}"]
+    return []

@@ -1,0 +1,156 @@
+"""`msfem run`."""
+
+import json
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from ..case.case import Case
+from ..case.preparation import case_reduction, case_setting, store_modes
+from ..driver.solution import Solution, State
+from ..driver.solve import run as solve
+from ..io.results import folder
+from ..io.results.folder import OutputFolder
+from ..io.results.npz import write_solution
+from ..io.results.series import Series
+from ..io.storage.checkpoint import Checkpoint
+from ..offline.basis import Basis
+from ..plot.figures import draw_overview
+from ..support.console import Console, percent
+from ..support.parallel import on_root
+from ..support.stopwatch import Stopwatch
+from .summary import common_summary
+
+
+def run(
+    case: Case, out: OutputFolder, console: Console, clock: Stopwatch, given: Namespace
+) -> None:
+    keys, comm, path = case.keys, case.comm, out.path
+    with clock("setup"):
+        setting = case_setting(case)
+    out.require_apart(folder.RUN_FILES, case.inputs())
+    with clock("offline"):
+        reduction = case_reduction(case, console)
+    basis, checkpoint, file = reduction.basis, None, path / folder.CHECKPOINT
+    resumed = given.resume and on_root(comm, file.exists)
+    if resumed:
+        console.say(f"resuming from {file}")
+    elif given.resume:
+        console.say(f"there is no checkpoint in {path}: starting from the beginning")
+    if keys.time and (resumed or keys.output.checkpoint_every):
+        # `Frames` moves an earlier run's file aside before the first save.
+        every, label = keys.output.checkpoint_every, _label(case)
+        checkpoint = Checkpoint(file, every, resume=resumed, overwrite=not resumed, label=label)
+
+    reports, frames = keys.output.reports, Frames(case, out)
+    solution = solve(
+        setting, reduction, clock, given.reference, reports, frames, checkpoint, console.progress
+    )
+    if reduction.deim:
+        store_modes(case, reduction.deim.record, console)
+    summary = common_summary(case, reduction, solution.warnings) | _results(solution, basis, clock)
+    write_solution(path / "solution.npz", solution.u)
+
+    def write_tables() -> None:
+        folder.write_csv(path / "history.csv", [folder.report_row(r) for r in solution.history])
+        if basis:
+            folder.write_csv(path / "eigenvalues.csv", folder.eigenvalue_rows(basis))
+
+    on_root(comm, write_tables)
+    draw_overview(path / "overview.png", case.name, solution, basis)
+    # The summary comes last: where it exists, the run is complete.
+    on_root(comm, lambda: folder.write_json(path / "summary.json", summary))
+    console.table(_table(summary, solution, path), summary["warnings"])
+
+
+def _label(case: Case) -> str:
+    """The equation as it is written, without blanks and without parameters that it does not use."""
+    equation, formulas = case.keys.equation, case.equation_formulas()
+    used = {k: v for k, v in equation.parameters.items() if any(k in f.names for f in formulas)}
+    sides = {name: [side.value, side.flux] for name, side in case.keys.boundary.items()}
+    texts = [equation.source, equation.initial, equation.quadrature_degree, used, sides]
+    return json.dumps(texts, sort_keys=True).replace(" ", "")
+
+
+class Frames:
+    """Writes the ParaView series: the first and the last step, and those that the case asks for.
+
+    Earlier results are cleared only once a step is taken, so a run that cannot start loses none.
+    """
+
+    def __init__(self, case: Case, out: OutputFolder) -> None:
+        self._kappa, self._out, self._every = case.problem.kappa, out, case.keys.output.series_every
+        self._series: Series | None = None
+        self._initial: State | None = None
+
+    def __call__(self, state: State) -> None:
+        if state.step == 0:
+            self._initial = state
+            return
+        if self._series is None:
+            # The first state of a resumed run is the one after the checkpoint.
+            keep = state.time * (1 - 0.5 / state.step) if state.step > 1 else None
+            self._out.clear(folder.FINAL_FILES if keep else folder.RUN_FILES)
+            self._series = Series(self._out.path, self._kappa, keep_until=keep)
+            if self._initial:
+                self._series.write(self._initial.u, 0.0)
+        if state.last or (self._every and state.step % self._every == 0):
+            self._series.write(state.u, state.time)
+
+
+def _results(solution: Solution, basis: Basis | None, clock: Stopwatch) -> dict[str, Any]:
+    seconds = solution.seconds
+    results: dict[str, Any] = {
+        "coarse_dofs": solution.dofs if basis else None,
+        "steps": solution.steps,
+        "estimate": solution.estimate,
+        "seconds": seconds,
+    }
+    if solution.reference and solution.errors:
+        # The reference shares the mesh and the forms, and adds its factorization.
+        fine = solution.reference.seconds
+        shared = seconds["setup"] if basis else clock.seconds["setup"]
+        results["errors"] = solution.errors._asdict()
+        results["reference_seconds"] = {
+            "setup": shared + fine["setup"],
+            "stepping": fine["stepping"],
+        }
+    if solution.deim:
+        results["deim"] = solution.deim._asdict()
+    if solution.levels:
+        results["levels"] = [
+            level._asdict() | {"errors": level.errors and level.errors._asdict()}
+            for level in solution.levels
+        ]
+    return results
+
+
+def _table(summary: dict[str, Any], solution: Solution, out: Path) -> list[tuple[str, str]]:
+    rows = [("fine unknowns", f"{summary['fine_dofs']:,}")]
+    if basis := summary["basis"]:
+        low, high = basis["modes"]
+        modes, grid = (
+            f"{low} to {high}" if low < high else low,
+            " x ".join(map(str, basis["coarse"])),
+        )
+        rows.append(
+            (
+                "coarse unknowns",
+                f"{solution.dofs:,} ({basis['method']}, {grid} cells, {modes} a node)",
+            )
+        )
+        rows.append(("estimated energy error", percent(solution.estimate)))
+    if errors := solution.errors:
+        text = f"energy {percent(errors.energy)}, H1 {percent(errors.h1)}, L2 {percent(errors.l2)}"
+        rows.append(("true error", text))
+    if solution.steps:
+        rows.append(("steps", f"{solution.steps:,}"))
+    if deim := solution.deim:
+        text = f"{deim.modes} modes, {deim.points} points, {deim.full_assemblies} full assemblies"
+        rows.append(
+            ("DEIM", text + (f", aside for {deim.steps_aside} steps" if deim.steps_aside else ""))
+        )
+    for label, key in (("seconds", "seconds"), ("fine seconds", "reference_seconds")):
+        if key in summary:
+            rows.append((label, ", ".join(f"{k} {v:.2f}" for k, v in summary[key].items())))
+    return [*rows, ("results", str(out))]

@@ -1,0 +1,216 @@
+"""The multiscale space with DEIM, and the guard that decides when to trust it."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+from scipy.linalg.blas import dnrm2
+
+from ..stepping.coarse_space import CoarseBasis, CoarseSpace
+from ..stepping.newton import Jacobian, Linear
+from ..stepping.schemes import Stage
+from ..stepping.setting import Setting
+from ..stepping.space import Stored
+from ..stepping.stages import Nonlinearity, solve_stage
+from ..support.errors import SolverError
+from ..support.parallel import Array, norm
+from .approximation import Approximation, error_scale
+from .options import Deim, DeimReport
+from .points import oversampled
+
+# Steps between audits: at first, at most, and at most where the source itself changes with time
+# and so may act where no sample is.
+FIRST_INTERVAL, LONGEST_INTERVAL, TIMED_INTERVAL = 8, 256, 16
+# An error of this many tolerances was missed by the samples, and the steps are taken again. Audits
+# of sound runs read up to a few tolerances.
+REJECTION = 10
+# Costs are counted in cells assembled, not timed, so that runs repeat. These are the overheads,
+# from profiles of 2D runs: without them DEIM would seem to pay on grids where it does not.
+STEP_OVERHEAD, SAMPLE_OVERHEAD, LEARNING_OVERHEAD = 1500, 600, 20_000
+# The share of a run without DEIM that it may lose at first, and on each later attempt. They
+# bound its loss where it cannot learn, as with moving fronts.
+FIRST_BUDGET, RETRY_RATE, RETRY_BUDGET = 0.1, 0.02, 20.0
+
+
+@dataclass
+class CostModel:
+    """What DEIM has saved and spent. It stands aside once `budget`, in full steps, is used up."""
+
+    budget: float
+    aside: bool = False
+    interval: int = FIRST_INTERVAL
+    full_assemblies: int = 0
+    repeated_steps: int = 0
+    steps_aside: int = 0
+
+
+class DeimSpace(CoarseSpace):
+    """A step is sampled where the samples fit the modes, and assembled in full where they do not.
+
+    Sampled steps are provisional until the next full assembly, which measures DEIM's true error.
+    If none is needed for a while, one is made as an audit.
+
+    Attributes:
+        sampled: Whether the last stage was.
+        full_source: The last vector that was assembled in full.
+    """
+
+    def __init__(
+        self, setting: Setting, basis: CoarseBasis, deim: Deim, other: "DeimSpace | None" = None
+    ) -> None:
+        """`other` hands over what it has learned."""
+        super().__init__(setting, basis)
+        self.deim, self.guard = deim, self
+        if other is None:
+            self.approximation = Approximation(self, deim)
+        else:
+            self.approximation = other.approximation
+            self.approximation.attach(self)
+        problem = self.problem
+        cells = problem.mesh.topology.index_map(problem.mesh.topology.dim).size_global
+        self._cells, self._step_cost = cells, cells + STEP_OVERHEAD + basis.size
+        self._longest = TIMED_INTERVAL if problem.source.depends_on_time else LONGEST_INTERVAL
+        self.costs: CostModel = CostModel(
+            0.0, interval=other.costs.interval if other else FIRST_INTERVAL
+        )
+        self.restart()
+
+    def restart(self) -> None:
+        super().restart()
+        self.costs = CostModel(
+            FIRST_BUDGET * (len(self.setting.steps.times) - 1), interval=self.costs.interval
+        )
+        self._sampled_jacobian = Jacobian()
+        self._unverified, self._rate = 0, 0.0
+        self._verdict: bool | None = None
+
+    def solve(self, stage: Stage, past: Sequence[Array]) -> Array:
+        deim, costs = self.deim, self.costs
+        self.sampled = False
+        if stage.time <= deim.start * (1 + 1e-9) and deim.start:
+            return super().solve(stage, past)
+        if not deim.guard:
+            self.sampled = True
+            return self._sampled(stage, past)
+        if costs.aside:
+            costs.steps_aside += 1
+            costs.budget += RETRY_RATE
+            if costs.budget > RETRY_BUDGET:
+                costs.aside = False
+                self.approximation.forget()
+            return super().solve(stage, past)
+        if self.approximation.modes:
+            costs.budget -= (self.approximation.sampler.cells + SAMPLE_OVERHEAD) / self._step_cost
+            try:
+                u = self._sampled(stage, past)
+                error, size = self.approximation.misfit()
+                if error <= deim.tolerance * error_scale(size, self._rate * dnrm2(u)) < np.inf:
+                    costs.budget += self._cells / self._step_cost
+                    self.sampled, self._unverified = True, self._unverified + 1
+                    self._latest = u if stage.at is None else stage.at, stage.when
+                    return u
+            except SolverError:
+                pass  # the full solve will tell whether the fault was DEIM's
+        u = super().solve(stage, past)
+        self._learn()
+        return u
+
+    def assemble(self, u: Array, time: float) -> Array:
+        self._assemble_fine(u, time)
+        return self.basis.restrict(self.full_source)
+
+    def verify(self, last: bool) -> bool | None:
+        costs = self.costs
+        if self._unverified and self._verdict is None:
+            if not last and self._unverified < min(costs.interval, self._longest):
+                return None
+            self._assemble_fine(*self._latest)
+            costs.budget -= 1
+            if self._learn() < 2 * self.deim.tolerance:
+                costs.interval = min(2 * costs.interval, self._longest)
+        verdict, self._verdict = self._verdict, None
+        return verdict is not False
+
+    def diagnostics(self) -> dict[str, Any]:
+        regions, costs = self.approximation.regions, self.costs
+        report = DeimReport(
+            self.approximation.modes,
+            sum(len(region.sampled) for region in regions),
+            max(region.conditioning for region in regions),
+            costs.full_assemblies,
+            costs.repeated_steps,
+            costs.steps_aside,
+        )
+        return {"deim": report}
+
+    def state(self) -> Stored:
+        layers, counts = self.approximation.layers()
+        meta = asdict(self.costs)
+        meta["credit"] = meta.pop("budget")  # its name in the stored format
+        return Stored(meta, {"counts": counts}, {"modes": layers})
+
+    def resume(self, meta: dict, shared: dict[str, Array], nodal: dict[str, Array]) -> None:
+        self.costs = CostModel(meta.pop("credit"), **meta)
+        self.approximation.restore(nodal["modes"], shared["counts"].astype(int))
+
+    def _assemble_fine(self, u: Array, time: float) -> None:
+        self.costs.full_assemblies += 1
+        values = self.to_fine(u)
+        self._full, self.full_source = (u, values), self.setting.reaction.assemble(values, time)
+
+    def _learn(self) -> float:
+        """Judge the provisional steps by the last full assembly, and learn from it."""
+        costs, deim, (u, values) = self.costs, self.deim, self._full
+        duration = self.setting.duration or np.inf
+        rate = norm(self.problem.comm, self.problem.lumped_mass * values) / duration
+        self._rate = rate / (dnrm2(u) or 1.0)
+        error, learned = self.approximation.learn(self.full_source, rate)
+        if deim.record is not None and error < np.inf:
+            deim.record.add(self.full_source)
+
+        regions = len(self.approximation.regions)
+        passes = self.approximation.modes / regions
+        if deim.selection is not oversampled:  # the points are all chosen anew
+            passes *= 1 + passes / 8
+        work = self._cells * (0.02 * passes + 0.15 * learned + 0.1)
+        costs.budget -= (work + LEARNING_OVERHEAD * (learned > 0) * regions**0.5) / self._step_cost
+        if learned:
+            self._sampled_jacobian = Jacobian()
+        if self._unverified and not error <= REJECTION * deim.tolerance:
+            self._verdict = False
+            costs.repeated_steps += self._unverified
+            costs.budget -= self._unverified + 1
+            costs.interval = max(min(costs.interval, self._unverified) // 4, 1)
+        elif self._verdict is None:
+            self._verdict = True
+        self._unverified = 0
+        if costs.budget < 0:
+            costs.aside = True
+        return error
+
+    def _sampled(self, stage: Stage, past: Sequence[Array]) -> Array:
+        term = Nonlinearity(
+            self.approximation.evaluate, self._linearize_sampled, self._sampled_jacobian
+        )
+        return solve_stage(self, stage, past, term)
+
+    def _linearize_sampled(self, stage: Stage, u: Array) -> Linear:
+        """DEIM's Jacobian is the constant matrix plus one of low rank: Woodbury's formula."""
+        model = self.approximation
+        solve = self.system(stage).solve or self.make_system(stage._replace(at=u)).solve
+        assert solve is not None
+
+        def slopes(direction: Array) -> Array:
+            return stage.weight * model.fit(model.sampler.slopes(u, stage.when, direction))
+
+        responses = np.array([solve(mode) for mode in model.projected])
+        small = np.eye(model.modes) - np.array([slopes(r) for r in responses]).T
+        factors = linalg.lu_factor(small, check_finite=False)
+
+        def solve_jacobian(right: Array) -> Array:
+            first = solve(right)
+            return first + linalg.lu_solve(factors, slopes(first), check_finite=False) @ responses
+
+        return solve_jacobian

@@ -1,0 +1,148 @@
+"""`build_basis`: the offline stage, at the size that the user gives or asks us to choose."""
+
+import warnings
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..offline.basis import Basis
+from ..offline.construction import Progress, construct
+from ..offline.grid import CoarseGrid
+from ..offline.local_spaces import LocalSpace, gmsfem, msgfem, remembering
+from ..offline.subdomain import Subdomain
+from ..problem.problem import Problem
+from ..support.arguments import fraction, integer, one_of, positive_number
+from ..support.errors import AccuracyWarning, InputError
+from ..support.parallel import Indices, one_thread
+from .sizing import coarse_grids, to_accuracy
+
+# The most functions at a node, where a threshold or an accuracy decides how many.
+MOST_MODES = 24
+
+
+@one_thread()
+def build_basis(
+    problem: Problem,
+    coarse: Sequence[int] | None = None,
+    modes: int | ArrayLike | None = None,
+    *,
+    threshold: float | None = None,
+    accuracy: float | None = None,
+    method: str | LocalSpace | None = None,
+    boundary: str = "spectral",
+    oversampling: float | None = None,
+    snapshots: str = "harmonic",
+    seed: int = 0,
+    end: float | None = None,
+    progress: Progress | None = None,
+) -> Basis:
+    """Build a multiscale space for a problem's mesh, κ and Dirichlet nodes.
+
+    All ranks must call it. Give `modes`, `threshold` or `accuracy`.
+
+    Args:
+        problem: The space also serves problems that differ from it in source and data alone.
+        coarse: Coarse cells along each axis of the mesh's bounding box. By default each is about
+            16 fine cells wide in 2D, and 8 in 3D.
+        modes: Functions at each coarse node: one number, or one for each node with x fastest.
+            With `threshold` or `accuracy` it is the most that a node may get.
+        threshold: Keep the functions whose eigenvalue is under this, and at least one a node.
+        accuracy: The relative energy error to aim for, as a fraction.
+        method: `"gmsfem"`, `"msgfem"` or a local space of your own. The default is the paper's
+            `"gmsfem"`, and `"msgfem"` with `accuracy`.
+        boundary: At coarse nodes on a Dirichlet side, use the local space (`"spectral"`), χ_i
+            alone (`"partition"`) or nothing (`"none"`, as the paper does).
+        oversampling: How far local problems reach beyond a neighborhood, in coarse cells.
+            The default is 0.5 for `"msgfem"`, and else 0.
+        snapshots: For `"gmsfem"`: all `"harmonic"` functions, or a few `"random"` ones.
+        seed: For random snapshots.
+        end: The length of the runs to come. It lets `accuracy` see their time scale and data.
+        progress: Called with the name of a stage, the work done and the work in all.
+    """
+    options = basis_options(
+        coarse, modes, threshold, accuracy, method, boundary, oversampling, snapshots, seed
+    )
+    space = method if callable(method) else _built_in(options)
+
+    def build(shape: Sequence[int], most: Any) -> Basis:
+        grid = CoarseGrid(problem.mesh, shape)
+        counts = mode_counts(most, grid.nodes)
+        subdomain = Subdomain(problem, grid, options["oversampling"])
+        return construct(subdomain, space, counts, options, progress)
+
+    shapes = coarse_grids(problem) if coarse is None else [coarse]
+    if accuracy is None:
+        basis = build(shapes[0], MOST_MODES if modes is None else modes)
+        if threshold is not None and modes is None and basis.counts.max() >= MOST_MODES:
+            basis.warnings.append(
+                f"{np.count_nonzero(basis.counts >= MOST_MODES)} coarse node(s) stopped at "
+                f"{MOST_MODES} modes before the threshold: give modes to allow more"
+            )
+    else:
+        caps = [MOST_MODES // 2, MOST_MODES] if modes is None else [modes]
+        candidates = (build(shape, most) for shape in shapes for most in caps)
+        basis = to_accuracy(problem, candidates, accuracy, end and positive_number("end", end))
+    if problem.comm.rank == 0:
+        for text in basis.warnings:
+            warnings.warn(text, AccuracyWarning, stacklevel=3)
+    return basis
+
+
+def basis_options(
+    coarse: Sequence[int] | None = None,
+    modes: Any = None,
+    threshold: float | None = None,
+    accuracy: float | None = None,
+    method: str | LocalSpace | None = None,
+    boundary: str = "spectral",
+    oversampling: float | None = None,
+    snapshots: str = "harmonic",
+    seed: int = 0,
+) -> dict[str, Any]:
+    """The options of `build_basis`, checked, with defaults filled in, in the types of JSON."""
+    if modes is None and threshold is None and accuracy is None:
+        raise InputError("a basis needs one of modes, threshold and accuracy")
+    if threshold is not None and accuracy is not None:
+        raise InputError("threshold and accuracy both choose the modes: give one")
+    if method is None:
+        method = "gmsfem" if accuracy is None else "msgfem"
+    if callable(method):
+        method = f"custom: {getattr(method, '__name__', type(method).__name__)}"
+    else:
+        one_of("method", method, ("gmsfem", "msgfem"))
+    one_of("boundary", boundary, ("spectral", "partition", "none"))
+    one_of("snapshots", snapshots, ("harmonic", "random"))
+    if snapshots == "random" and method != "gmsfem":
+        raise InputError("snapshots = 'random' is an option of method 'gmsfem'")
+    if oversampling is None:
+        oversampling = 0.5 if method == "msgfem" else 0.0
+    if oversampling != 0 and positive_number("oversampling", oversampling) > 4:
+        raise InputError(f"oversampling is in coarse cells, and at most 4, not {oversampling}")
+    return {
+        "coarse": np.asarray(coarse).tolist(),
+        "modes": np.asarray(modes).tolist(),
+        "threshold": None if threshold is None else positive_number("threshold", threshold),
+        "accuracy": None if accuracy is None else fraction("accuracy", accuracy),
+        "method": method,
+        "boundary": boundary,
+        "oversampling": float(oversampling),
+        "snapshots": snapshots,
+        "seed": integer("seed", seed, least=0),
+    }
+
+
+def _built_in(options: dict[str, Any]) -> LocalSpace:
+    if options["snapshots"] == "random":
+        return partial(gmsfem, seed=options["seed"])
+    return remembering(msgfem if options["method"] == "msgfem" else gmsfem)
+
+
+def mode_counts(modes: Any, nodes: int) -> Indices:
+    if np.ndim(modes) == 0:
+        return np.full(nodes, integer("modes", modes))
+    if np.size(modes) != nodes:
+        raise InputError(f"modes has {np.size(modes)} entries, for {nodes} coarse nodes")
+    return np.array([integer("each entry of modes", count) for count in np.ravel(modes).tolist()])

@@ -1,0 +1,249 @@
+"""What happens between the steps of a run. A new output is a new observer."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from ..estimate.inherited import InheritedError
+from ..estimate.residual import Estimator
+from ..offline.construction import Progress
+from ..problem.norms import Errors, errors_between
+from ..stepping.fine_space import FineSpace, require_determined
+from ..stepping.loop import first_step, march
+from ..stepping.space import Space, Stored
+from ..stepping.stability import step_warning
+from ..support.errors import InputError
+from ..support.parallel import Array
+from .solution import Report, Solution, State
+
+# Residuals that may wait for the estimator. Each is a fine vector, so this bounds memory.
+BATCH = 16
+# The step is checked whenever u has grown by this factor, so that an ignition between two
+# reports is seen. A cubic source is then 64 times faster.
+GROWTH = 8.0
+
+
+class Observer:
+    """Sees the steps that stand, in order. Every call is collective."""
+
+    def start(self, state: State, stored: Stored | None) -> None:
+        """The run starts from this state. If it resumes, `stored` is what `save` filled."""
+
+    def observe(self, state: State) -> None: ...
+
+    def save(self, stored: Stored) -> None:
+        """Add what a checkpoint needs."""
+
+    def conclude(self, solution: Solution) -> None:
+        """Add what was found."""
+
+
+def observed_run(space: Space, observers: Sequence[Observer], stored: Stored | None) -> Solution:
+    """Step to the end, from the initial state or from a checkpoint."""
+    if stored:
+        space.resume(stored.meta["space"], stored.shared, stored.nodal)
+        space.clock.add(stored.meta["seconds"])
+        past = [stored.nodal[name] for name in ("u0", "u1", "u2") if name in stored.nodal]
+        state = State(space, first_step(space, stored.meta["step"], past))
+    else:
+        state = State(space, first_step(space, 0, [space.setting.start.values]))
+    for observer in observers:
+        observer.start(state, stored)
+    for step in march(space, state.taken):
+        state = State(space, step)
+        for observer in observers:
+            observer.observe(state)
+    solution = Solution(space.problem, state.values, [], space.clock.seconds)
+    for observer in observers:
+        observer.conclude(solution)
+    return solution
+
+
+class History(Observer):
+    """Gives some steps a `report`, which later observers fill in."""
+
+    def __init__(self, space: Space, reports: int) -> None:
+        self._space, self._times = space, space.setting.steps.landings(reports)
+        self.rows: list[Report] = []
+
+    def start(self, state: State, stored: Stored | None) -> None:
+        self.rows += [
+            Report(**{**row, "errors": row["errors"] and Errors(*row["errors"])})
+            for row in (stored.meta["history"] if stored else [])
+        ]
+
+    def observe(self, state: State) -> None:
+        if state.time in self._times:
+            number = state.step if self._space.setting.duration else 0
+            state.report = Report(number, state.time, self._space.dofs, self._space.indicator)
+            self.rows.append(state.report)
+
+    def save(self, stored: Stored) -> None:
+        stored.meta["history"] = self.rows
+
+    def conclude(self, solution: Solution) -> None:
+        solution.history = self.rows
+        vars(solution).update(self._space.diagnostics())
+
+
+class Soundness(Observer):
+    """Checks that the step still suits the source, and that a steady solution is determined."""
+
+    def __init__(self, space: Space) -> None:
+        self._space, self._setting = space, space.setting
+
+    def start(self, state: State, stored: Stored | None) -> None:
+        self._warning = stored.meta["step_warning"] if stored else self._setting.start.warning
+        self._smallest = state.size
+
+    def observe(self, state: State) -> None:
+        space, setting = self._space, self._setting
+        grown = state.size > GROWTH * self._smallest > 0
+        self._smallest = state.size if grown else min(state.size, self._smallest) or state.size
+        # Beside sampled steps even this check is costly, so there it waits for the end.
+        if grown or (state.report and (state.last or not space.guard)):
+            with space.clock("estimate"):
+                self._warning = self._warning or step_warning(
+                    setting.reaction, setting.scheme, state.values, state.time, state.taken.length
+                )
+                if not setting.duration:
+                    require_determined(FineSpace(setting), state.values)
+
+    def save(self, stored: Stored) -> None:
+        stored.meta["step_warning"] = self._warning
+
+    def conclude(self, solution: Solution) -> None:
+        solution.warnings = [*filter(None, [self._warning]), *solution.warnings]
+
+
+class ResidualEstimate(Observer):
+    """Fills in each report's `estimate`, and its `indicator` if the space has none of its own."""
+
+    def __init__(self, space: Space, estimator: Estimator) -> None:
+        self._space, self._estimator, self._fine = space, estimator, FineSpace(space.setting)
+        self._inherited: InheritedError | None = None
+        self._waiting: list[Report] = []
+
+    def start(self, state: State, stored: Stored | None) -> None:
+        space = self._space
+        self._estimator.clear()
+        if stored and space.setting.duration:
+            self._inherited = InheritedError(space, stored.nodal["lost"], stored.meta["peak"])
+        elif space.setting.duration:
+            with space.clock("estimate"):
+                lost = space.problem.mass @ (space.setting.start.values - state.values)
+            self._inherited = InheritedError(space, lost, state.size)
+
+    def observe(self, state: State) -> None:
+        space, step, report = self._space, state.taken, state.report
+        if self._inherited:
+            self._inherited.observe(step, state.size)
+        if report and step.solved:
+            with space.clock("estimate"):
+                stage, u = step.solved
+                u = state.values if u is step.past[0] else space.to_fine(u)
+                stage = stage.mapped(space.to_fine)
+                indicator = self._estimator.add(self._fine, stage, u, self._inherited)
+            report.indicator = indicator if report.indicator is None else report.indicator
+            self._waiting.append(report)
+            if len(self._waiting) >= BATCH or state.last:
+                self._flush()
+
+    def save(self, stored: Stored) -> None:
+        self._flush()
+        if self._inherited:
+            stored.nodal["lost"] = self._inherited.total(self._fine)
+            stored.meta["peak"] = self._inherited.peak
+
+    def _flush(self) -> None:
+        with self._space.clock("estimate"):
+            for report, estimate in zip(self._waiting, self._estimator.flush(), strict=True):
+                report.estimate = estimate
+        self._waiting = []
+
+
+class Reference(Observer):
+    """Takes the same steps on the fine grid, for true errors."""
+
+    def __init__(self, space: Space) -> None:
+        self._space = space
+        self._fine = fine = FineSpace(space.setting)
+        self._step = first_step(fine, 0, [space.setting.start.values])
+        self._steps = march(fine, self._step)
+
+    def start(self, state: State, stored: Stored | None) -> None:
+        self._number = state.step
+
+    def observe(self, state: State) -> None:
+        self._number = state.step
+        if state.report:
+            state.report.errors = self._errors(state.values)
+
+    def conclude(self, solution: Solution) -> None:
+        fine, last = self._fine, solution.history[-1]
+        if self._step.number < self._number:  # the run was resumed at its end
+            last.errors = self._errors(solution.values)
+        end = Report(last.step, last.time, fine.dofs)
+        solution.reference = Solution(fine.problem, self._step.past[0], [end], fine.clock.seconds)
+        for k, u in enumerate(self._space.iterates):
+            solution.levels[k] = solution.levels[k]._replace(errors=self._errors(u))
+
+    def _errors(self, u: Array) -> Errors:
+        while self._step.number < self._number:
+            self._step = next(self._steps)
+        return errors_between(self._fine.problem, u, self._step.past[0])
+
+
+class Watcher(Observer):
+    """Calls the user's `watch`. Data that it changes is refused: much is assembled only once."""
+
+    def __init__(self, space: Space, watch: Callable[[State], Any]) -> None:
+        self._setting, self._watch, self._data = space.setting, watch, space.problem.data()
+
+    def start(self, state: State, stored: Stored | None) -> None:
+        if not stored and self._setting.duration:
+            self._watch(state)
+
+    def observe(self, state: State) -> None:
+        problem = self._setting.problem
+        # Looking costs as much as a fine step may, so it is done ever more rarely.
+        if state.last or state.step.bit_count() == 1:
+            changed = not np.array_equal(problem.data(), self._data, equal_nan=True)
+            if problem.comm.allreduce(changed):
+                raise InputError(
+                    "`watch` changed the source or the boundary data, which a run does not "
+                    "follow: write them as functions of t"
+                )
+        self._watch(state)
+
+
+class ProgressReport(Observer):
+    def __init__(self, space: Space, progress: Progress) -> None:
+        self._count, self._progress = len(space.setting.steps.times) - 1, progress
+
+    def observe(self, state: State) -> None:
+        self._progress("stepping", state.step, self._count)
+
+
+class Checkpoints(Observer):
+    """Hands `write` the state of the space and of the other observers, every so many steps."""
+
+    def __init__(
+        self, space: Space, others: Sequence[Observer], every: int, write: Callable[[Stored], None]
+    ) -> None:
+        self._space, self._others, self._every, self._write = space, others, every, write
+
+    def observe(self, state: State) -> None:
+        if state.step % self._every and not state.last:
+            return
+        space, stored = self._space, self._space.state()
+        stored.meta = {"step": state.step, "time": state.time, "space": stored.meta}
+        # Fine values do not depend on how the basis is numbered or scaled.
+        stored.nodal |= {f"u{k}": space.to_fine(u) for k, u in enumerate(state.taken.past)}
+        for observer in self._others:
+            observer.save(stored)
+        stored.meta["history"] = [asdict(report) for report in stored.meta["history"]]
+        stored.meta["seconds"] = space.clock.seconds
+        self._write(stored)

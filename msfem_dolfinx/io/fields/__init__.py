@@ -1,0 +1,1 @@
+"""Readers of coefficient fields: arrays, tables, decks and images."""

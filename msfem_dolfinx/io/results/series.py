@@ -1,0 +1,203 @@
+"""A ParaView time series that survives a kill and can be continued on another rank count.
+
+DOLFINx's writers cannot continue a series, so the VTK XML files are written here:
+`solution.pvd` lists `series/frame_N.pvtu`, which lists each rank's `series/frame_N_R.vtu`.
+"""
+
+import re
+import zlib
+from pathlib import Path
+from xml.etree import ElementTree
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.io.utils import cell_perm_vtk
+from numpy.typing import NDArray
+
+from ...mesh.geometry import owned_cells
+from ...mesh.numbering import geometry_nodes
+from ...support.errors import InputError
+from ...support.parallel import Array, on_root, shared_failure
+from ..atomic import atomic_path
+
+_VTK_CELL_TYPES = {"triangle": 5, "quadrilateral": 9, "tetrahedron": 10, "hexahedron": 12}
+_VTK_NUMBERS = {"float64": "Float64", "int32": "Int32", "uint8": "UInt8"}
+_BLOCK_BYTES = 2**20
+_FRAME_FILE = re.compile(r"\.?frame_(\d+)(_\d+)?(\.partial)?\.p?vtu")
+
+
+class Series:
+    """A time series of a nodal `u` and a cellwise `kappa`. Every call is collective.
+
+    Args:
+        folder: Where `solution.pvd` and `series/` go.
+        kappa: A DG0 function, scalar or (d, d), which is read once, here.
+        keep_until: Continue the series in `folder`, if there is one, and keep its frames up to
+            this time. By default any series there is replaced.
+
+    Raises:
+        InputError: `kappa` has another shape, or the index to continue is damaged.
+    """
+
+    def __init__(
+        self, folder: str | Path, kappa: fem.Function, keep_until: float | None = None
+    ) -> None:
+        mesh = kappa.function_space.mesh
+        self._comm = mesh.comm
+        self._index, self._pieces = Path(folder, "solution.pvd"), Path(folder, "series")
+        with shared_failure(self._comm):
+            owned = owned_cells(mesh)
+            cells = mesh.geometry.dofmaps[0][:owned]
+            corners = cells.shape[1]
+            to_vtk = np.argsort(cell_perm_vtk(mesh.topology.cell_type, corners))
+            self._used = np.zeros(len(mesh.geometry.x), dtype=bool)
+            self._used[cells] = True
+            arrays = {
+                "points": mesh.geometry.x[self._used],
+                "connectivity": (self._used.cumsum(dtype=np.int32) - 1)[cells[:, to_vtk]].ravel(),
+                "offsets": corners * np.arange(1, owned + 1, dtype=np.int32),
+                "types": np.full(owned, _VTK_CELL_TYPES[mesh.topology.cell_name()], np.uint8),
+                "kappa": _cell_values(kappa, owned),
+            }
+            # Every frame repeats these, so they are compressed, and only once.
+            self._fixed = [_encode(array, level=1) for array in arrays.values()]
+            arrays["u"] = np.empty(0)
+            self._piece_head = _piece_head(arrays, [len(block) for block in self._fixed])
+            self._declarations = _declarations(arrays)
+        counts = self._comm.allgather(owned)
+        self._writers = [rank for rank, count in enumerate(counts) if count]
+        self._frames = on_root(self._comm, lambda: self._start(keep_until))
+
+    def write(self, u: fem.Function, time: float) -> None:
+        """Add a frame. It replaces any frame at this time or later."""
+        number = max(self._frames, default=-1) + 1
+        stem = f"frame_{number:06d}"
+        u.x.scatter_forward()
+        with shared_failure(self._comm):
+            if self._comm.rank in self._writers:
+                values = np.zeros(len(self._used))
+                values[geometry_nodes(u.function_space)] = u.x.array
+                blocks = [self._piece_head, *self._fixed, _encode(values[self._used], level=0)]
+                blocks.append(b"\n</AppendedData>\n</VTKFile>\n")
+                _save(self._pieces / f"{stem}_{self._comm.rank}.vtu", *blocks)
+        frames = {k: t for k, t in self._frames.items() if t < time and not _same(t, time)}
+        frames[number] = float(time)
+
+        def publish() -> None:
+            pieces = "".join(f'<Piece Source="{stem}_{rank}.vtu"/>\n' for rank in self._writers)
+            grid = _document("PUnstructuredGrid", self._declarations + pieces)
+            _save(self._pieces / f"{stem}.pvtu", grid)
+            self._write_index(frames)
+            if len(frames) <= len(self._frames):
+                self._remove_all_but(frames)
+
+        on_root(self._comm, publish)
+        self._frames = frames
+
+    def _start(self, keep_until: float | None) -> dict[int, float]:
+        frames = {}
+        if keep_until is not None and self._index.exists():
+            listed = _read_index(self._index).items()
+            frames = {k: t for k, t in listed if t < keep_until or _same(t, keep_until)}
+        self._pieces.mkdir(parents=True, exist_ok=True)
+        # The index goes first, so that it never lists a file that is gone.
+        if frames:
+            self._write_index(frames)
+        else:
+            self._index.unlink(missing_ok=True)
+        self._remove_all_but(frames)
+        return frames
+
+    def _write_index(self, frames: dict[int, float]) -> None:
+        rows = (
+            f'<DataSet timestep="{time!r}" file="series/frame_{number:06d}.pvtu"/>\n'
+            for number, time in frames.items()
+        )
+        _save(self._index, _document("Collection", "".join(rows)))
+
+    def _remove_all_but(self, frames: dict[int, float]) -> None:
+        for path in self._pieces.iterdir():
+            if (match := _FRAME_FILE.fullmatch(path.name)) and int(match[1]) not in frames:
+                path.unlink()
+
+
+def _same(a: float, b: float) -> bool:
+    return abs(a - b) <= 1e-12 * abs(b)
+
+
+def _read_index(path: Path) -> dict[int, float]:
+    """The time of each frame, by its number."""
+    try:
+        rows = [row.attrib for row in ElementTree.parse(path).iter("DataSet")]
+        stems = [Path(row["file"]).stem.removeprefix("frame_") for row in rows]
+        return {int(stem): float(row["timestep"]) for stem, row in zip(stems, rows, strict=True)}
+    except (ElementTree.ParseError, LookupError, ValueError) as error:
+        raise InputError(f"{path} is damaged ({error}). Remove it to start anew.") from error
+
+
+def _cell_values(kappa: fem.Function, owned: int) -> Array:
+    """One value per owned cell, or the nine of a tensor, as VTK knows only 3 x 3 ones."""
+    V, shape = kappa.function_space, kappa.ufl_shape
+    d, width = V.mesh.geometry.dim, V.dofmap.bs
+    if V.dofmap.list.shape[1] != 1 or (shape, width) not in [((), 1), ((d, d), d * d)]:
+        raise InputError(f"kappa must be a DG0 function, scalar or with all {d} x {d} entries.")
+    values = kappa.x.array.reshape(-1, width)[V.dofmap.list[:owned, 0]]
+    if not shape:
+        return values[:, 0]
+    return np.pad(values.reshape(-1, d, d), [(0, 0), (0, 3 - d), (0, 3 - d)]).reshape(-1, 9)
+
+
+def _encode(array: NDArray, level: int) -> bytes:
+    """An array in VTK's appended form: a table of block sizes, then the zlib blocks."""
+    raw = np.ascontiguousarray(array, array.dtype.newbyteorder("<")).ravel().view(np.uint8)
+    starts = range(0, len(raw), _BLOCK_BYTES)
+    blocks = [zlib.compress(raw[start : start + _BLOCK_BYTES].data, level) for start in starts]
+    table = [len(blocks), _BLOCK_BYTES, len(raw) % _BLOCK_BYTES, *map(len, blocks)]
+    return b"".join([np.array(table, dtype="<u8").tobytes(), *blocks])
+
+
+def _describe(name: str, array: NDArray) -> str:
+    components = array.shape[1] if array.ndim == 2 else 1
+    return (
+        f'Name="{name}" type="{_VTK_NUMBERS[array.dtype.name]}" NumberOfComponents="{components}"'
+    )
+
+
+def _piece_head(arrays: dict[str, NDArray], sizes: list[int]) -> bytes:
+    """The XML of a piece, up to the first byte of its data."""
+    tag = {
+        name: f'<DataArray {_describe(name, array)} format="appended" offset="{offset}"/>'
+        for (name, array), offset in zip(arrays.items(), np.cumsum([0, *sizes]), strict=True)
+    }
+    return f"""<?xml version="1.0"?>
+<VTKFile type="UnstructuredGrid" version="1.0" byte_order="LittleEndian" header_type="UInt64"
+  compressor="vtkZLibDataCompressor">
+<UnstructuredGrid>
+<Piece NumberOfPoints="{len(arrays["points"])}" NumberOfCells="{len(arrays["types"])}">
+<Points>{tag["points"]}</Points>
+<Cells>{tag["connectivity"]}{tag["offsets"]}{tag["types"]}</Cells>
+<PointData Scalars="u">{tag["u"]}</PointData>
+<CellData>{tag["kappa"]}</CellData>
+</Piece>
+</UnstructuredGrid>
+<AppendedData encoding="raw">
+_""".encode()
+
+
+def _declarations(arrays: dict[str, NDArray]) -> str:
+    tag = {name: f"<PDataArray {_describe(name, array)}/>" for name, array in arrays.items()}
+    return (
+        f"<PPoints>{tag['points']}</PPoints>\n"
+        f'<PPointData Scalars="u">{tag["u"]}</PPointData>\n'
+        f"<PCellData>{tag['kappa']}</PCellData>\n"
+    )
+
+
+def _document(kind: str, body: str) -> bytes:
+    head = f'<?xml version="1.0"?>\n<VTKFile type="{kind}" version="1.0">\n'
+    return f"{head}<{kind}>\n{body}</{kind}>\n</VTKFile>\n".encode()
+
+
+def _save(path: Path, *blocks: bytes) -> None:
+    with atomic_path(path) as draft, draft.open("wb") as file:
+        file.writelines(blocks)

@@ -1,0 +1,167 @@
+"""Checkpoints, and the fingerprint that tells one run from another."""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...driver.reduction import Reduction
+from ...mesh.numbering import owned_ids
+from ...problem.problem import Problem
+from ...stepping.schemes import SCHEMES, STEADY, Scheme
+from ...stepping.setting import Setting
+from ...support.arguments import integer
+from ...support.errors import InputError
+from ...support.parallel import Array, on_root, scrambled
+from . import fingerprint
+from .container import Stored, read_store, write_store
+
+# Listed by name, so that an option that is added later leaves old fingerprints valid.
+_BASIS_OPTIONS = "method boundary modes threshold accuracy oversampling snapshots seed"
+_DEIM_OPTIONS = "tolerance points regions guard start max_modes"
+_ONLINE_OPTIONS = "method tolerance levels uniform share operator max_functions"
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """A file in which `solve` keeps its state. It is replaced atomically.
+
+    Attributes:
+        path: The file.
+        every: Save after this many steps, and at the end. None only resumes, and saves nothing.
+        resume: Go on from the file if it exists, on any number of ranks. `end` may be later than
+            it was; all else must be the same. Without this or `overwrite`, an existing file is an
+            error.
+        overwrite: Start from the beginning, and replace an existing file at the first save.
+        label: Anything else that must be the same. The source and the boundary data are compared
+            by their values at sample states and times, so their text is a good label.
+    """
+
+    path: str | Path
+    every: int | None = None
+    _: KW_ONLY
+    resume: bool = False
+    overwrite: bool = False
+    label: str = ""
+
+    def __post_init__(self) -> None:
+        if self.every is not None:
+            integer("the steps between checkpoints", self.every)
+        elif not self.resume:
+            raise InputError("a Checkpoint without `every` would save nothing")
+        if self.resume and self.overwrite:
+            raise InputError("a Checkpoint can resume or overwrite, not both")
+
+    def open(
+        self, setting: Setting, reduction: Reduction
+    ) -> tuple[Stored | None, Callable[[Stored], None]]:
+        file = CheckpointFile(self, setting, reduction)
+        return file.load(), file.save
+
+
+class CheckpointFile:
+    """Saves a run's state, and refuses that of another run."""
+
+    def __init__(self, checkpoint: Checkpoint, setting: Setting, reduction: Reduction) -> None:
+        self._checkpoint, self._setting = checkpoint, setting
+        self._fingerprint = _of_run(setting, reduction)
+        self._fingerprint["equation"] = fingerprint.of_options(checkpoint.label)
+        self._timed: list[str] = []
+
+    def load(self) -> Stored | None:
+        path, problem = Path(self._checkpoint.path), self._setting.problem
+        if self._checkpoint.overwrite or not on_root(problem.comm, path.exists):
+            return None
+        if not self._checkpoint.resume:
+            raise InputError(f"{path} holds an earlier run: resume it, or remove it")
+        stored = read_store(path, problem.V, "checkpoint", self._fingerprint)
+        if stored.meta["step"] >= len(self._setting.steps.times):
+            raise InputError(f"{path} is at t = {stored.meta['time']:g}, which is after the end")
+        step, history = stored.meta["step"], stored.meta["history"]
+        if step == len(self._setting.steps.times) - 1 and [r["step"] for r in history[-1:]] != [
+            step
+        ]:
+            raise InputError(
+                f"{path} is at the end of this run, but has no report of it: go further"
+            )
+        data = self._up_to(step), self._near(stored.nodal["u0"], stored.meta["time"])
+        if (stored.meta["timed"], stored.meta["source"]) != data:
+            raise InputError(f"{path} was made with another source or other boundary data")
+        return stored
+
+    def save(self, state: Stored) -> None:
+        V, meta = self._setting.problem.V, state.meta
+        meta["timed"] = self._up_to(meta["step"])
+        meta["source"] = self._near(state.nodal["u0"], meta["time"])
+        write_store(self._checkpoint.path, V, "checkpoint", self._fingerprint, state)
+
+    def _near(self, u: Array, time: float) -> str:
+        """A digest of the source at the values that the run has reached."""
+        return _of_source(self._setting, u * (1 + _probe(self._setting.problem) / 20), time)
+
+    def _up_to(self, step: int) -> list[str]:
+        """Digests of data that changes with time, at ever wider steps up to this one."""
+        problem, times = self._setting.problem, self._setting.steps.times
+        if problem.source.depends_on_time or problem.boundary.timed:
+            steps = np.unique((1.3 ** np.arange(80)).astype(np.int64))
+            for k in steps[steps <= step][len(self._timed) :]:
+                self._timed.append(fingerprint.of_options(_of_data(self._setting, float(times[k]))))
+        return self._timed
+
+
+def _of_run(setting: Setting, reduction: Reduction) -> dict[str, str]:
+    problem, step = setting.problem, float(setting.steps.times[1])
+    ids = owned_ids(problem.V)
+    described = {
+        "step": f"{step:.9e}",
+        "scheme": _name(setting.scheme),
+        "basis": reduction.basis
+        and [reduction.basis.coarse, _named(reduction.basis.options, _BASIS_OPTIONS)],
+        "deim": reduction.deim and _named(vars(reduction.deim), _DEIM_OPTIONS),
+        "online": reduction.online and _named(vars(reduction.online), _ONLINE_OPTIONS),
+    }
+    return (
+        fingerprint.of_medium(problem)
+        | {name: fingerprint.of_options(value) for name, value in described.items()}
+        | {"initial state": fingerprint.of_data(problem.comm, ids, problem.initial_values())}
+        | _of_data(setting, 0.0)
+    )
+
+
+def _of_data(setting: Setting, time: float) -> dict[str, str]:
+    """The source and the data are known by their values, which outlast a change in our forms."""
+    problem = setting.problem
+    comm, boundary, ids = problem.comm, problem.boundary, owned_ids(problem.V)
+    return {
+        "source": _of_source(setting, _probe(problem), time),
+        "boundary values": fingerprint.of_data(comm, ids[boundary.fixed], boundary.values(time)),
+        "fluxes": fingerprint.of_data(comm, ids[boundary.loaded], boundary.load(time)),
+    }
+
+
+def _of_source(setting: Setting, u: Array, time: float) -> str:
+    values = setting.reaction.rates(u, time)[0]
+    return fingerprint.of_values(
+        setting.problem.comm, fingerprint.cell_keys(setting.problem.V), values
+    )
+
+
+def _probe(problem: Problem) -> Array:
+    """A number between -2 and 2 for each owned node."""
+    return (scrambled(owned_ids(problem.V)) % np.uint64(1000)) / 251 - 2
+
+
+def _name(scheme: Scheme) -> str:
+    ours = [name for name, known in (SCHEMES | {"steady": STEADY}).items() if known is scheme]
+    return " ".join(ours or map(_plain, (scheme.advance, scheme.integrand)))
+
+
+def _named(options: dict[str, Any], names: str) -> list[Any]:
+    return [_plain(options[name]) for name in names.split()]
+
+
+def _plain(value: Any) -> Any:
+    """An option as JSON holds it. A user's function is known by its name."""
+    return getattr(value, "__name__", "function") if callable(value) else np.asarray(value).tolist()

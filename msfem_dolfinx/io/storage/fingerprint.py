@@ -1,0 +1,62 @@
+"""Digests of what stored data depends on. They are the same on any number of ranks."""
+
+import hashlib
+import json
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+from ...mesh.geometry import owned_cells
+from ...mesh.numbering import node_coordinates, node_ids, owned_ids
+from ...problem.coefficients import cell_values
+from ...problem.problem import Problem
+from ...support.parallel import Array, Indices, largest, scrambled
+
+# Reals are compared to about eight digits, so another compiler's round-off does not count.
+KEPT_BITS = 26
+
+
+def of_mesh(V: fem.FunctionSpace) -> dict[str, str]:
+    owned, comm = V.dofmap.index_map.size_local, V.mesh.comm
+    nodes = of_values(comm, owned_ids(V), node_coordinates(V)[:owned])
+    keys = cell_keys(V)
+    return {"mesh": nodes + of_values(comm, keys, np.zeros(len(keys)))}
+
+
+def of_medium(problem: Problem) -> dict[str, str]:
+    """The mesh, κ and the Dirichlet nodes: all that a basis depends on but for its options."""
+    keys, fixed = cell_keys(problem.V), node_ids(problem.V)[problem.boundary.fixed]
+    return of_mesh(problem.V) | {
+        "kappa": of_values(problem.comm, keys, cell_values(problem.kappa)[: len(keys)]),
+        "boundary": of_values(problem.comm, fixed, np.zeros(len(fixed))),
+    }
+
+
+def of_options(options: Any) -> str:
+    return hashlib.sha256(json.dumps(options, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def cell_keys(V: fem.FunctionSpace) -> Indices:
+    """A name for each owned cell, made of its nodes' ids."""
+    return scrambled(node_ids(V))[V.dofmap.list[: owned_cells(V.mesh)]].sum(axis=1)
+
+
+def of_data(comm: MPI.Comm, keys: Indices, values: Array) -> str:
+    """`of_values` to eight digits of the largest, so that what cancels to round-off is zero."""
+    values = np.nan_to_num(values, posinf=0.0, neginf=0.0)
+    # The factor keeps a round number such as 1 away from the step between two exponents.
+    shift = KEPT_BITS - np.frexp(0.713 * largest(comm, values))[1]
+    return of_values(comm, keys, np.ldexp(np.round(np.ldexp(values, shift)), -shift))
+
+
+def of_values(comm: MPI.Comm, keys: Indices, values: Array) -> str:
+    """Sum a hash of each key with its row of values, which no ordering can change."""
+    hashes = scrambled(keys)
+    for column in values.reshape(len(keys), int(np.prod(values.shape[1:]))).T:
+        mantissa, exponent = np.frexp(np.nan_to_num(column, posinf=0.0, neginf=0.0))
+        rounded = np.ldexp(np.round(mantissa * 2**KEPT_BITS), exponent - KEPT_BITS) + 0.0
+        hashes = scrambled(hashes ^ rounded.view(np.uint64))
+    return f"{comm.allreduce(int(hashes.sum())) % 2**64:016x}"

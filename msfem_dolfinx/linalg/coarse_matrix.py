@@ -1,0 +1,69 @@
+"""Coarse matrices. Every rank holds coarse vectors whole."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+from scipy.sparse.linalg import splu
+
+from ..support.errors import SolverError
+from ..support.parallel import Array
+from .band import BandCholesky
+from .distributed import Matrix, Options, Solver, fetch, local_mat
+
+# Up to this many entries, solving on every rank beats communicating.
+REDUNDANT_ENTRIES = 2_000_000
+
+
+def is_small(mat: PETSc.Mat) -> bool:
+    return mat.getInfo()["nz_used"] <= REDUNDANT_ENTRIES
+
+
+class Slices:
+    """The ranks' shares of a coarse vector."""
+
+    def __init__(self, comm: MPI.Comm, bounds: np.ndarray) -> None:
+        self._comm, self._bounds = comm, bounds
+        self.own = slice(bounds[comm.rank], bounds[comm.rank + 1])
+
+    def join(self, part: Array) -> Array:
+        if self._comm.size == 1:
+            return part
+        whole = np.empty(self._bounds[-1])
+        self._comm.Allgatherv(part, [whole, np.diff(self._bounds)])
+        return whole
+
+
+class CoarseMatrix:
+    """A symmetric coarse matrix, factored when it first has to solve.
+
+    A small one is copied to every rank. A large one, or one with `options`, stays distributed
+    and goes to PETSc's parallel solvers.
+    """
+
+    def __init__(self, mat: PETSc.Mat, options: Options | None = None, prefix: str = "") -> None:
+        self._options, self._prefix = options, prefix
+        self._copy = fetch(mat, None, None) if is_small(mat) and not options else None
+        if self._copy is not None:
+            mat = local_mat(self._copy)
+        self._matrix = Matrix(mat)
+        self._slices = Slices(mat.comm.tompi4py(), mat.getOwnershipRanges())
+
+    def __matmul__(self, vector: Array) -> Array:
+        return self._slices.join(self._matrix @ vector[self._slices.own])
+
+    @cached_property
+    def solve(self) -> Callable[[Array], Array]:
+        if self._copy is None:
+            solver = Solver(self._matrix.mat, self._options, self._prefix, planar=False)
+            return lambda right: self._slices.join(solver.solve(right[self._slices.own]))
+        try:
+            return BandCholesky(self._copy).solve
+        except SolverError:  # a Jacobian may be indefinite
+            try:
+                return splu(self._copy.tocsc()).solve
+            except RuntimeError as error:
+                raise SolverError("the coarse system is singular") from error

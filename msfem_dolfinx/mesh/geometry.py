@@ -1,0 +1,30 @@
+"""Where a mesh and its cells are."""
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx.mesh import Mesh
+
+from ..support.parallel import Array
+
+
+def bounding_box(mesh: Mesh) -> tuple[Array, Array]:
+    """The lowest and the highest corner, over all ranks."""
+    axes = mesh.geometry.x.T[: mesh.geometry.dim]
+    extremes = np.array([[(sign * x).max(initial=-np.inf) for x in axes] for sign in (-1, 1)])
+    mesh.comm.Allreduce(MPI.IN_PLACE, extremes, op=MPI.MAX)
+    return 0.0 - extremes[0], extremes[1]
+
+
+def owned_cells(mesh: Mesh) -> int:
+    """How many cells this rank owns. They come before its ghosts."""
+    return mesh.topology.index_map(mesh.topology.dim).size_local
+
+
+def midpoints(mesh: Mesh) -> Array:
+    """The mean of each owned and ghost cell's vertices."""
+    x, cells = (
+        np.ascontiguousarray(mesh.geometry.x[:, : mesh.geometry.dim]),
+        mesh.geometry.dofmaps[0],
+    )
+    return sum(x.take(vertex, axis=0) for vertex in cells.T) / cells.shape[1]

@@ -1,0 +1,86 @@
+"""A numbering of the fine nodes that does not depend on the rank count."""
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+from numpy.typing import NDArray
+
+from ..support.parallel import Array, exchange
+
+
+def geometry_nodes(V: fem.FunctionSpace) -> NDArray[np.int32]:
+    """The row of `mesh.geometry.x` at each owned and ghost dof of a degree-1 space."""
+    index_map = V.dofmap.index_map
+    nodes = np.empty(index_map.size_local + index_map.num_ghosts, dtype=np.int32)
+    nodes[V.dofmap.list] = V.mesh.geometry.dofmaps[0]
+    return nodes
+
+
+def node_ids(V: fem.FunctionSpace) -> NDArray[np.int64]:
+    """The index that each owned and ghost dof's node had in the input of the mesh."""
+    return np.asarray(V.mesh.geometry.input_global_indices, dtype=np.int64)[geometry_nodes(V)]
+
+
+def node_coordinates(V: fem.FunctionSpace) -> Array:
+    """The coordinates of each owned and ghost dof, shape (n, gdim), free of round-off."""
+    geometry = V.mesh.geometry
+    return geometry.x[geometry_nodes(V), : geometry.dim]
+
+
+class NodeOrder:
+    """Moves nodal arrays between the order of the dofs and the order of the node ids.
+
+    The nodes, sorted by id, are cut into one chunk per rank, of equal sizes to within one.
+    Construction and both methods are collective.
+
+    Attributes:
+        offsets: Rank r holds rows `offsets[r]:offsets[r + 1]` of the sorted whole.
+        ids: The node ids of this rank's chunk, ascending.
+    """
+
+    def __init__(self, V: fem.FunctionSpace) -> None:
+        comm = self._comm = V.mesh.comm
+        index_map = V.dofmap.index_map
+        ids = owned_ids(V)
+        self.offsets = index_map.size_global * np.arange(comm.size + 1) // comm.size
+        first_ids = _ids_at(comm, ids, self.offsets[1:-1])
+        self._holders = np.searchsorted(first_ids, ids, side="right")
+        ids, self._owners, self._dofs = exchange(
+            comm, self._holders, ids, np.full(len(ids), comm.rank), np.arange(len(ids))
+        )
+        self._order = np.argsort(ids)
+        self.ids = ids[self._order]
+        self._owners = self._owners[self._order]
+        (self._dofs,) = exchange(comm, self._owners, self._dofs[self._order])
+
+    def to_chunk(self, owned: NDArray) -> NDArray:
+        """This rank's sorted chunk of an array that has one row per owned dof."""
+        (arrived,) = exchange(self._comm, self._holders, owned)
+        return arrived[self._order]
+
+    def from_chunk(self, chunk: NDArray) -> NDArray:
+        """The inverse of `to_chunk`."""
+        (arrived,) = exchange(self._comm, self._owners, chunk)
+        owned = np.empty(arrived.shape, dtype=arrived.dtype)
+        owned[self._dofs] = arrived
+        return owned
+
+
+def _ids_at(comm: MPI.Comm, ids: NDArray[np.int64], places: NDArray[np.int64]) -> NDArray[np.int64]:
+    """The ids at given places of the sorted whole, by bisection, as ids may have gaps."""
+    if len(places) == 0:
+        return places
+    ids = np.sort(ids)
+    low = np.zeros_like(places)
+    high = np.full_like(places, comm.allreduce(ids.max(initial=0), op=MPI.MAX))
+    while (low < high).any():
+        middle = (low + high) // 2
+        reached = comm.allreduce(np.searchsorted(ids, middle, side="right")) > places
+        low, high = np.where(reached, low, middle + 1), np.where(reached, middle, high)
+    return low
+
+
+def owned_ids(V: fem.FunctionSpace) -> NDArray[np.int64]:
+    """`node_ids` without the ghosts."""
+    return node_ids(V)[: V.dofmap.index_map.size_local]

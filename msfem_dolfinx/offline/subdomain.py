@@ -1,0 +1,122 @@
+"""Shares the neighborhoods out among the ranks, and brings each rank the cells of its own."""
+
+import numpy as np
+
+from ..linalg.distributed import Link
+from ..mesh.geometry import midpoints, owned_cells
+from ..mesh.numbering import node_coordinates, owned_ids
+from ..problem.coefficients import cell_values
+from ..problem.problem import Problem
+from ..support.errors import InputError
+from ..support.parallel import Array, Indices, exchange, total
+from .grid import CoarseGrid
+
+
+class Subdomain:
+    """The blocks that this rank's neighborhoods reach, whatever the mesh's partition.
+
+    Nodes are sorted by their coordinates and cells by their nodes. So a local problem is the
+    same, bit for bit, on any number of ranks, and congruent patches have equal connectivity.
+
+    Attributes:
+        owner: The rank of every coarse node. Each rank has a run of consecutive nodes.
+        own: This rank's coarse nodes.
+        dofs: The global number, in the fine space, of each node of the subdomain.
+        link: Moves values between fine vectors and these nodes.
+        cells: Their nodes, block after block.
+        valence: How many cells of the whole mesh touch each node.
+        first, last: Each node's span.
+        labels: For each node and colour, the neighborhood that it is inside of, or -1.
+    """
+
+    def __init__(self, problem: Problem, grid: CoarseGrid, oversampling: float) -> None:
+        self.problem, self.grid, self.oversampling = problem, grid, oversampling
+        comm, V = problem.comm, problem.V
+        index_map = V.dofmap.index_map
+        count = owned_cells(problem.mesh)
+        cells = V.dofmap.list[:count]
+        position = grid.position(midpoints(problem.mesh)[:count])
+        blocks = grid.block(position)
+        self._sizes = total(comm, np.bincount(blocks, minlength=grid.blocks).astype(float))
+        self.owner = self._share_out()
+        self.own = np.flatnonzero(self.owner == comm.rank)
+
+        numbers = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
+        ghosted = Link(comm, problem.owned, numbers)
+        valence = ghosted.push(np.bincount(cells.ravel(), minlength=len(numbers)).astype(float))
+        first = [-_highest(ghosted, cells, -along, len(numbers)) for along in position.T]
+        last = [_highest(ghosted, cells, along, len(numbers)) for along in position.T]
+        if comm.allreduce(int((np.subtract(last, first) > 1).sum())):
+            raise InputError(
+                f"coarse = {grid.shape.tolist()} is finer than the mesh in places: "
+                "use fewer coarse cells"
+            )
+
+        sent, ranks = self._destinations(blocks)
+        kappa = cell_values(problem.kappa)[sent]
+        cells, kappa, blocks = exchange(comm, ranks, numbers[cells[sent]], kappa, blocks[sent])
+        dofs, cells = np.unique(cells, return_inverse=True)
+        unsorted = Link(comm, problem.owned, dofs)
+        x = [unsorted.pull(along) for along in node_coordinates(V)[: problem.owned].T]
+        order = np.lexsort([unsorted.pull(owned_ids(V).astype(float)), *x])
+        place = np.empty(len(order), dtype=np.int32)
+        place[order] = np.arange(len(order))
+        cells = place[cells]
+        cell_order = np.lexsort([*cells.T[::-1], blocks])
+
+        self.dofs, self.x = dofs[order], np.column_stack(x)[order]
+        self.cells, self.kappa = cells[cell_order], kappa[cell_order]
+        self._starts = np.searchsorted(blocks[cell_order], np.arange(grid.blocks + 1))
+        self.link = link = Link(comm, problem.owned, self.dofs)
+        self.valence = link.pull(valence).astype(np.int32)
+        self.first, self.last = (
+            np.column_stack([link.pull(along) for along in span]).astype(np.int32)
+            for span in (first, last)
+        )
+        self.labels = grid.labels(self.first, self.last)
+        fixed = np.zeros(problem.owned)
+        fixed[problem.boundary.fixed] = 1.0
+        self.dirichlet = link.pull(fixed) > 0
+
+    def cells_of(self, block: int) -> Indices:
+        return np.arange(self._starts[block], self._starts[block + 1])
+
+    def own_blocks(self) -> list[int]:
+        """The non-empty blocks whose first corner is ours: each belongs to one rank."""
+        present = np.flatnonzero(np.diff(self._starts))
+        rank = self.problem.comm.rank
+        return [b for b in present.tolist() if self.owner[self.grid.nodes_around(b)[0]] == rank]
+
+    def summed(self, values: Array) -> Array:
+        """Add to our values at these nodes what other ranks have at the same nodes."""
+        return values if self.problem.comm.size == 1 else self.link.pull(self.link.push(values))
+
+    def _share_out(self) -> Indices:
+        size, grid = self.problem.comm.size, self.grid
+        work = np.pad(self._sizes.reshape(grid.shape, order="F"), 1)
+        for axis in range(grid.dim):
+            work = np.delete(work, 0, axis) + np.delete(work, -1, axis)
+        work = work.ravel(order="F")
+        middle = np.cumsum(work) - work / 2
+        return np.minimum(middle * size // work.sum(), size - 1).astype(np.int32)
+
+    def _destinations(self, blocks: Indices) -> tuple[Indices, Indices]:
+        """Each owned cell once for every rank that needs it, and those ranks."""
+        if self.problem.comm.size == 1 or not len(blocks):
+            return np.arange(len(blocks)), np.zeros_like(blocks)
+        order = np.argsort(blocks, kind="stable")
+        present, starts = np.unique(blocks[order], return_index=True)
+        pairs = [
+            (members, np.full(len(members), rank))
+            for block, members in zip(present, np.split(order, starts[1:]), strict=True)
+            for rank in set(self.owner[self.grid.nodes_around(block, self.oversampling)].tolist())
+        ]
+        cells, ranks = map(np.concatenate, zip(*pairs, strict=True))
+        return cells, ranks
+
+
+def _highest(ghosted: Link, cells: Indices, values: Indices, nodes: int) -> Array:
+    """The largest of the cells' values around each owned node."""
+    highest = np.full(nodes, -np.inf)
+    np.maximum.at(highest, cells.ravel(), np.repeat(values.astype(float), cells.shape[1]))
+    return ghosted.push(highest, "max")

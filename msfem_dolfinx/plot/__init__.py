@@ -1,0 +1,1 @@
+"""Pictures of fields and solutions, on any number of ranks."""

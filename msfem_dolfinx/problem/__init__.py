@@ -1,0 +1,1 @@
+"""The fine problem, in UFL: its coefficients, source, boundary conditions and norms."""

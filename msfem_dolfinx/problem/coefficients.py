@@ -1,0 +1,154 @@
+"""κ as one value or one tensor for each cell, from the forms in which users have it."""
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh, MeshTags
+from numpy.typing import ArrayLike
+
+from ..mesh.geometry import bounding_box, midpoints
+from ..support.errors import InputError
+from ..support.parallel import Array, Indices, shared_failure
+from .forms import expression
+
+
+def sample_field(mesh: Mesh, values: ArrayLike) -> fem.Function:
+    """Stretch an array over the mesh's bounding box, and sample it at the cells' midpoints.
+
+    Args:
+        mesh: Any mesh.
+        values: Indexed [y, x] or [z, y, x], with index 0 at the origin. Further axes make a
+            tensor: its diagonal, (xx, yy, xy), (xx, yy, zz, xy, xz, yz), or a matrix.
+    """
+    array, dim = np.asarray(values), mesh.geometry.dim
+    if array.ndim < dim or array.size == 0:
+        raise InputError(f"a field of shape {array.shape} cannot fill a mesh in {dim}D")
+    lower, upper = bounding_box(mesh)
+    shape = np.array(array.shape[:dim][::-1])
+    # The margin settles a midpoint on the edge between two entries.
+    index = ((midpoints(mesh) - lower) / (upper - lower) * shape + 1e-9).astype(np.intp)
+    return cell_function(mesh, array[tuple(np.minimum(index, shape - 1).T[::-1])])
+
+
+def region_field(
+    mesh: Mesh, regions: MeshTags | Mapping[str, Indices], values: Mapping[Any, ArrayLike]
+) -> fem.Function:
+    """Give each region its own κ: a number, or a tensor as in `sample_field`.
+
+    Args:
+        mesh: Any mesh.
+        regions: Tags of its cells, or the `regions` of `read_mesh`.
+        values: κ for each tag or name. Where regions overlap, the later one holds.
+    """
+    if isinstance(regions, MeshTags):
+        members = [regions.find(tag) for tag in values]
+    elif unknown := [name for name in values if str(name) not in regions]:
+        known = ", ".join(regions) or "none"
+        raise InputError(f"kappa names a region {unknown[0]!r}, but the mesh has {known}")
+    else:
+        members = [regions[str(name)] for name in values]
+    dim, cells = mesh.geometry.dim, mesh.topology.index_map(mesh.topology.dim)
+    tensors = [_square(np.array([value], dtype=float), dim)[0] for value in values.values()]
+    if any(value.ndim for value in tensors):
+        tensors = [value if value.ndim else value * np.eye(dim) for value in tensors]
+    shape = np.shape(tensors[0]) if tensors else ()
+    field = np.full((cells.size_local + cells.num_ghosts, *shape), np.nan)
+    covered = np.zeros(len(field), dtype=bool)
+    for inside, value in zip(members, tensors, strict=True):
+        field[inside], covered[inside] = value, True
+    if missing := mesh.comm.allreduce(int((~covered[: cells.size_local]).sum())):
+        raise InputError(f"{missing} cells lie in no region that has a value of kappa")
+    return cell_function(mesh, field)
+
+
+def cell_function(mesh: Mesh, values: np.ndarray) -> fem.Function:
+    """A piecewise constant function from one row for each of this rank's cells."""
+    if np.iscomplexobj(values):
+        raise InputError("kappa has complex values; only real scalars are supported")
+    values = _square(values, mesh.geometry.dim)
+    space = fem.functionspace(mesh, ("DG", 0, values.shape[1:] or None))
+    function = fem.Function(space, name="kappa")
+    function.x.array.reshape(-1, *values.shape[1:])[space.dofmap.list[:, 0]] = values
+    function.x.scatter_forward()
+    return function
+
+
+def cell_values(kappa: fem.Function) -> Array:
+    """The inverse of `cell_function`."""
+    return kappa.x.array.reshape(-1, *kappa.ufl_shape)[kappa.function_space.dofmap.list[:, 0]]
+
+
+def principal_values(values: Array) -> Array:
+    """The eigenvalues of each cell's κ, in ascending order."""
+    return values[:, None] if values.ndim == 1 else np.linalg.eigvalsh(values)
+
+
+def as_kappa(mesh: Mesh, kappa: Any) -> fem.Function:
+    """A checked copy of κ, taken at the cells' midpoints."""
+    x = midpoints(mesh)
+    if isinstance(kappa, Real):
+        values = np.full(len(x), float(kappa))
+    elif isinstance(kappa, fem.Function) and kappa.function_space.mesh is not mesh:
+        raise InputError("kappa lives on another mesh than V")
+    elif isinstance(kappa, fem.Function) and kappa.ufl_element().embedded_superdegree == 0:
+        values = cell_values(kappa)
+    elif isinstance(kappa, ufl.core.expr.Expr):
+        values = at_midpoints(mesh, kappa).eval(mesh, np.arange(len(x), dtype=np.int32))[:, 0]
+    elif callable(kappa):
+        with shared_failure(mesh.comm), np.errstate(all="ignore"):
+            values = np.asarray(kappa(padded(x)))
+            values = np.moveaxis(values, -1, 0) if values.ndim else np.full(len(x), values)
+    else:
+        raise InputError(
+            "kappa must be a real number, a Function, a UFL expression or a function of x, not "
+            f"{type(kappa).__name__}; sample_field turns an array into a Function"
+        )
+    function = cell_function(mesh, values)
+    _require_positive(mesh.comm, cell_values(function), x)
+    return function
+
+
+def at_midpoints(mesh: Mesh, value: ufl.core.expr.Expr) -> fem.Expression:
+    centre = mesh.ufl_domain().ufl_coordinate_element().basix_element.points.mean(axis=0)
+    return expression(mesh, value, centre[None])
+
+
+def padded(x: Array) -> Array:
+    """Points as DOLFINx hands them to a user's function: of shape (3, n)."""
+    return np.vstack([x.T, np.zeros((3 - x.shape[1], len(x)))])
+
+
+def _square(values: np.ndarray, dim: int) -> Array:
+    """Expand rows of tensor components to matrices."""
+    if values.shape[1:] in ((), (dim, dim)):
+        return values
+    if values.shape[1:] not in ((dim,), (dim * (dim + 1) // 2,)):
+        raise InputError(f"kappa has values of shape {values.shape[1:]}, no tensor in {dim}D")
+    pairs = [(k, k) for k in range(dim)] + list(zip(*np.triu_indices(dim, 1), strict=True))
+    matrices = np.zeros((len(values), dim, dim))
+    for (i, j), component in zip(pairs, values.T, strict=False):
+        matrices[:, i, j] = matrices[:, j, i] = component
+    return matrices
+
+
+def _require_positive(comm: MPI.Comm, values: Array, x: Array) -> None:
+    good = np.isfinite(values).all(axis=tuple(range(1, values.ndim)))
+    good[good] = principal_values(values[good])[:, 0] > 0
+    demand = "finite and positive"
+    if values.ndim > 1:
+        demand = "finite, symmetric and positive definite"
+        skew = abs(values[good] - values[good].transpose(0, 2, 1)).max(axis=(1, 2), initial=0)
+        good[good] = skew <= 1e-12 * abs(values[good]).max(axis=(1, 2), initial=0)
+    with shared_failure(comm):
+        if not good.all():
+            cell = np.argmin(good)
+            raise InputError(
+                f"kappa must be {demand}, but is {values[cell].tolist()} "
+                f"in the cell at {x[cell].round(9).tolist()}"
+            )

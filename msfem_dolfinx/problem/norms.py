@@ -1,0 +1,56 @@
+"""Norms and errors that do not depend on the scale of the solution."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from dolfinx import fem
+
+from ..linalg.distributed import Matrix
+from ..support.errors import InputError
+from ..support.parallel import Array, largest
+from .problem import Problem
+
+
+class Errors(NamedTuple):
+    """Relative errors, as fractions: in (∫ ∇u·κ∇u)^½, in (∫ |∇u|²)^½ and in L²."""
+
+    energy: float
+    h1: float
+    l2: float
+
+
+def relative_errors(u: fem.Function, reference: fem.Function, kappa: Any) -> Errors:
+    """Measure `u` against `reference`, which lies in the same space.
+
+    `kappa` is what `Problem` takes, or a `Problem`, whose matrices then need no new assembly.
+    """
+    if not (isinstance(u, fem.Function) and isinstance(reference, fem.Function)):
+        raise InputError("relative_errors takes two Functions, such as `solution.u`, then kappa")
+    problem = kappa if isinstance(kappa, Problem) else Problem(u.function_space, kappa)
+    if not all(function.function_space == problem.V for function in (u, reference)):
+        raise InputError("errors are measured between functions in the problem's space V")
+    return errors_between(problem, u.x.array[: problem.owned], reference.x.array[: problem.owned])
+
+
+def errors_between(problem: Problem, u: Array, reference: Array) -> Errors:
+    return Errors(
+        *(
+            ratio(
+                matrix_norm(problem, matrix, u - reference), matrix_norm(problem, matrix, reference)
+            )
+            for matrix in (problem.stiffness, problem.laplacian, problem.mass)
+        )
+    )
+
+
+def matrix_norm(problem: Problem, matrix: Matrix, u: Array) -> float:
+    """(uᵀ K u)^½, also where the squares of u underflow."""
+    scale = largest(problem.comm, u)
+    if scale in (0.0, np.inf):
+        return scale
+    unit = u / scale
+    return scale * float(np.sqrt(abs(problem.comm.allreduce(unit @ (matrix @ unit)))))
+
+
+def ratio(part: float, whole: float) -> float:
+    return part / whole if whole else (np.inf if part else 0.0)

@@ -1,0 +1,1 @@
+"""Many queries: sweeps over parameters, and a second reduction for them."""

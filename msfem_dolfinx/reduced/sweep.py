@@ -1,0 +1,234 @@
+"""`sweep`: many solves that share a basis, its operators and all compiled forms."""
+
+import time
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from ..deim.deim_space import DeimSpace
+from ..deim.options import Deim
+from ..driver.observers import Observer, observed_run
+from ..driver.reduction import Reduction
+from ..driver.solution import Solution, State
+from ..driver.solve import conclude, reporting
+from ..linalg.distributed import Options
+from ..offline.basis import Basis
+from ..offline.construction import Progress
+from ..online.options import Online
+from ..problem.problem import Problem
+from ..stepping.fine_space import FineSpace
+from ..stepping.schemes import Scheme
+from ..stepping.setting import Setting, checked_setting
+from ..stepping.space import Space
+from ..support.arguments import fraction, integer
+from ..support.errors import InputError, SolverError
+from ..support.parallel import Array, one_thread
+from .compression import CompressedBasis, CompressedSpace, OutOfSpan
+
+ESTIMATOR_BYTES = 2**29
+
+
+class SweepError(SolverError):
+    """Some solves of a sweep failed. `solutions` has the others, and None for these."""
+
+    def __init__(self, message: str, solutions: list[Solution | None]) -> None:
+        super().__init__(message)
+        self.solutions = solutions
+
+
+@one_thread()
+def sweep(
+    problem: Problem,
+    basis: Basis | None,
+    parameters: Mapping[fem.Constant, Sequence[float]],
+    *,
+    step: float | None = None,
+    end: float | None = None,
+    scheme: str | Scheme = "implicit-euler",
+    deim: Deim | None = None,
+    online: Online | None = None,
+    compress: float | None = None,
+    reference: bool = False,
+    reports: int = 1,
+    progress: Progress | None = None,
+    petsc_options: Options | None = None,
+    petsc_options_prefix: str = "msfem_",
+) -> list[Solution]:
+    """Solve once for each value of some Constants. All ranks must call it.
+
+    What DEIM learns in one solve serves the next. The Constants get their values back.
+    The arguments that are not listed are those of `solve`.
+
+    Args:
+        problem: Its source, initial state and boundary data may hold the Constants.
+        basis: The multiscale space. With None, the fine problem is solved.
+        parameters: The values of each Constant. Solve k takes the k-th of each.
+        compress: Solve in a POD basis of earlier coarse trajectories, as long as the estimated
+            relative distance to the coarse solution stays under this. Otherwise the solve is
+            repeated in the coarse space, and extends the POD basis. It needs `deim`.
+        reference: Also solve each fine problem, and report true errors.
+        reports: The rows of each history.
+        progress: Called with the name of a stage, the work done and the work in all.
+
+    Returns:
+        The solutions, in the order of the values.
+
+    Raises:
+        SweepError: After all solves, if any failed.
+    """
+    counts = {len(values) for values in parameters.values()}
+    if len(counts) != 1 or not all(isinstance(key, fem.Constant) for key in parameters):
+        raise InputError("parameters must map Constants to lists of values of one length")
+    if any(constant is held for constant in parameters for held in problem.kappa_constants):
+        raise InputError("cannot sweep a Constant that kappa holds: a sweep keeps its operators")
+    count = counts.pop()
+    setting = checked_setting(problem, step, end, scheme, petsc_options, petsc_options_prefix)
+    reduction = Reduction(basis, deim, online)
+    if basis is not None:
+        basis.require_fits(problem)
+    queries = Queries(setting, reduction, compress, reference, integer("reports", reports))
+    # The ends and the middle come first, so that what is learned interpolates the rest.
+    order = list(dict.fromkeys([0, count - 1, count // 2, *range(count)])) if count else []
+    originals = {constant: constant.value.copy() for constant in parameters}
+    solutions, failures = {}, []
+    try:
+        setting.notes += [
+            f"Constant {k + 1} of the sweep changes nothing: the problem must hold the Constant "
+            "itself, not its value"
+            for k, (constant, values) in enumerate(parameters.items())
+            if _is_idle(problem, constant, values)
+        ]
+        for done, k in enumerate(order):
+            for constant, values in parameters.items():
+                constant.value = values[k]
+            try:
+                solutions[k] = conclude(queries.solve(), setting, reduction)
+            except (SolverError, InputError) as error:
+                at = ", ".join(str(values[k]) for values in parameters.values())
+                failures.append(f"at the sweep's value {at}: {error}")
+                queries.forget()
+            if progress:
+                progress("sweep", done + 1, count)
+    finally:
+        for constant, value in originals.items():
+            constant.value = value
+    if failures:
+        raise SweepError("\n".join(failures), [solutions.get(k) for k in range(count)])
+    return [solutions[k] for k in range(count)]
+
+
+def _is_idle(problem: Problem, constant: fem.Constant, values: Sequence[float]) -> bool:
+    """Whether different values all give one problem. It leaves the Constant at any of them."""
+    # A function of t may read the Constant at any time, which is too much to try.
+    if problem.boundary.timed or len(np.unique(values, axis=0)) < 2:
+        return False
+    first = None
+    for value in values:
+        constant.value = value
+        try:
+            data = np.concatenate([problem.data(), problem.initial_values()])
+        except InputError:  # that solve will report it
+            return False
+        first = data if first is None else first
+        if problem.comm.allreduce(not np.array_equal(data, first)):
+            return False
+    return True
+
+
+class Snapshots(Observer):
+    """Keeps some coarse states of a run, of unit norm."""
+
+    def __init__(self, space: DeimSpace) -> None:
+        steps = len(space.setting.steps.times) - 1
+        # Early steps change most, so they are sampled more densely.
+        self._kept = {
+            *np.geomspace(1, steps, 30).astype(int),
+            *np.linspace(0, steps, 40).astype(int),
+        }
+        self._metric, self._dofs = space.basis.operator(1 / space.setting.duration, 1.0), space.dofs
+        self.states: list[Array] = []
+
+    def start(self, state: State, stored: Any) -> None:
+        self.observe(state)
+
+    def observe(self, state: State) -> None:
+        if state.step in self._kept and (
+            scale := abs(c := state.taken.past[0][: self._dofs]).max()
+        ):
+            self.states.append(c / scale / np.sqrt((c / scale) @ (self._metric @ (c / scale))))
+
+
+class Queries:
+    """Solves in one setting again and again, and keeps what the next solve can use."""
+
+    def __init__(
+        self,
+        setting: Setting,
+        reduction: Reduction,
+        compress: float | None,
+        reference: bool,
+        reports: int,
+    ) -> None:
+        self._setting, self._reduction = setting, reduction
+        self._reporting = reduction.estimator(setting, ESTIMATOR_BYTES), reference, reports
+        self._compress = None if compress is None else fraction("compress", compress)
+        if compress and (not reduction.deim or reduction.online or not setting.duration):
+            raise InputError("compress needs time steps and DEIM, and no online enrichment")
+        self.forget()
+
+    def forget(self) -> None:
+        """Start afresh: what a failed solve has learned may be spoilt."""
+        self._space: Space | None = None
+        self._sampled: DeimSpace | None = None
+        self._basis: CompressedBasis | None = None
+        self._compressed: CompressedSpace | None = None
+
+    def solve(self) -> Solution:
+        began = time.perf_counter()
+        self._setting.forget_start()
+        solution = self._solve()
+        # Attempts that fell back, and the compression itself, count as stepping.
+        others = sum(sum(run.seconds.values()) for run in (solution, solution.reference) if run)
+        solution.seconds["stepping"] += max(time.perf_counter() - began - others, 0.0)
+        return solution
+
+    def _solve(self) -> Solution:
+        refreshed, space = self._refreshed(), self._sampled
+        if not self._compress or space is None:
+            return self._run(refreshed)
+        if self._basis is not None:
+            self._compressed = self._compressed or CompressedSpace(
+                space, self._basis, self._compress
+            )
+            self._compressed.restart()
+            try:
+                return self._run(self._compressed)
+            except (OutOfSpan, SolverError):
+                self._compressed = None
+                space.approximation.attach(space)
+        solution = self._run(space, snapshots := Snapshots(space))
+        if snapshots.states:
+            earlier = [] if self._basis is None else [self._basis.weighted]
+            states = np.vstack([*earlier, *snapshots.states])
+            self._basis = CompressedBasis(space, states, self._compress / 30)
+        return solution
+
+    def _refreshed(self) -> Space:
+        """The space for the Constants' present values. It is made anew only where it must be."""
+        setting, reduction, space = self._setting, self._reduction, self._space
+        if (
+            space is None
+            or space.inhomogeneous
+            or reduction.online
+            or FineSpace(setting).inhomogeneous
+        ):
+            self._sampled, self._compressed = reduction.sampled_space(setting, self._sampled), None
+            self._space = space = self._sampled or reduction.space(setting)
+        else:
+            space.restart()
+        return space
+
+    def _run(self, space: Space, *more: Observer) -> Solution:
+        return observed_run(space, [*reporting(space, *self._reporting), *more], None)

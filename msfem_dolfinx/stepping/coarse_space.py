@@ -1,0 +1,132 @@
+"""The multiscale space: the paper's problem (6)."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+from scipy import sparse
+
+from ..linalg.distributed import Matrix, Options
+from ..offline.lifting import Lifting
+from ..offline.subdomain import Subdomain
+from ..support.parallel import Array, Indices
+from .fine_space import FineSpace
+from .newton import Linear
+from .schemes import Stage
+from .setting import Setting
+from .space import Space, System
+from .stages import solve_stage
+
+
+class Operator(Protocol):
+    """A matrix of the coarse space, on vectors that every rank holds whole."""
+
+    @property
+    def solve(self) -> Linear: ...
+
+    def __matmul__(self, vector: Array) -> Array: ...
+
+
+class CoarseBasis(Protocol):
+    """What stepping needs of a basis R. `Basis` documents each of these."""
+
+    size: int
+    subdomain: Subdomain
+
+    def prolong(self, coefficients: Array) -> Array: ...
+
+    def restrict(self, vector: Array) -> Array: ...
+
+    def rows(self, dofs: Indices) -> Any: ...
+
+    def operator(
+        self, mass: float, stiffness: float, options: Options | None = None, prefix: str = ""
+    ) -> Operator: ...
+
+    def project(self, mat: PETSc.Mat, options: Options | None, prefix: str) -> Operator: ...
+
+
+class CoarseSpace(Space):
+    """A state is the coefficients of the basis, then the amplitudes of the liftings.
+
+    Every rank holds all of it.
+    """
+
+    def __init__(self, setting: Setting, basis: CoarseBasis) -> None:
+        super().__init__(setting)
+        self.comm, self.basis, self.dofs = MPI.COMM_SELF, basis, basis.size
+        self.lifting = Lifting(self.problem, basis.subdomain, setting.steps.times)
+        self.inhomogeneous = self.lifting.size > 0
+        self._fine = FineSpace(setting)
+        self._lifted_mass, self._lifted_stiffness = (
+            self._restricted(self.lifting.functions, matrix)
+            for matrix in (self.problem.mass, self.problem.stiffness)
+        )
+        self._loads = self._restricted(self.lifting.loads, None)
+        self._mass = basis.operator(1.0, 0.0, setting.options, setting.prefix)
+        self._times_mass = self._bordered(self._mass.__matmul__, self._lifted_mass)
+
+    def from_fine(self, values: Array, time: float) -> Array:
+        """The L² projection."""
+        u = self.constrain(np.zeros(self.dofs + self.lifting.size), time)
+        right = self.basis.restrict(self.problem.mass @ values)
+        u[: self.dofs] = self._mass.solve(right - self._lifted_mass @ u[self.dofs :])
+        return u
+
+    def to_fine(self, u: Array) -> Array:
+        values = self.basis.prolong(u[: self.dofs])
+        return values + self.lifting.functions @ u[self.dofs :] if self.inhomogeneous else values
+
+    def constrain(self, u: Array, time: float) -> Array:
+        if not self.inhomogeneous:
+            return u.copy()
+        return np.concatenate([u[: self.dofs], self.lifting.amplitudes(time)])
+
+    def mass(self, u: Array) -> Array:
+        return self._times_mass(u)
+
+    def load(self, time: float) -> Array:
+        return self._loads @ self.lifting.amplitudes(time)
+
+    def assemble(self, u: Array, time: float) -> Array:
+        return self.basis.restrict(self._fine.assemble(self.to_fine(u), time))
+
+    def solve(self, stage: Stage, past: Sequence[Array]) -> Array:
+        return solve_stage(self, stage, past)
+
+    def make_system(self, stage: Stage) -> System:
+        mass, weight = stage.key
+        matrix = self.basis.operator(mass, weight, self.setting.options, self.setting.prefix)
+        border = mass * self._lifted_mass + weight * self._lifted_stiffness
+        solve = None if self.needs_jacobian(stage) else self._padded(matrix.solve)
+        return System(self._bordered(matrix.__matmul__, border), solve)
+
+    def linearize(self, stage: Stage, u: Array) -> Linear:
+        mat = self._fine.jacobian_matrix(stage, self.to_fine(u))
+        matrix = self.basis.project(mat, self.setting.options, self.setting.prefix)
+        mat.destroy()
+        return self._padded(matrix.solve)
+
+    def tested(self, vectors: Array) -> Array:
+        """Rows that were tested against the offline basis, as this space tests them."""
+        return vectors
+
+    def _restricted(self, columns: sparse.csc_array, matrix: Matrix | None) -> Array:
+        result = np.empty((self.dofs, self.lifting.size))
+        for k in range(self.lifting.size):
+            column = columns[:, [k]].toarray().ravel()
+            result[:, k] = self.basis.restrict(column if matrix is None else matrix @ column)
+        return result
+
+    def _bordered(self, multiply: Callable[[Array], Array], border: Array) -> Linear:
+        if not self.inhomogeneous:
+            return multiply
+        return lambda u: multiply(u[: self.dofs]) + border @ u[self.dofs :]
+
+    def _padded(self, solve: Linear) -> Linear:
+        if not self.inhomogeneous:
+            return solve
+        return lambda right: np.concatenate([solve(right), np.zeros(self.lifting.size)])

@@ -1,0 +1,94 @@
+"""How a stage is solved in any space: by one linear solve, or by Newton's method."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import partial
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..problem.source import Reaction
+from ..support.parallel import Array, largest
+from .newton import Jacobian, Linear, NewtonFailure, newton
+from .schemes import Stage
+from .space import Space
+
+# Corrections this small, relative to u, are near round-off at the contrasts that we serve.
+NEWTON_TOLERANCE = 1e-11
+
+
+class Nonlinearity(NamedTuple):
+    """A way to evaluate the source vector and to solve with its Jacobian, and the last such."""
+
+    source: Callable[[Array, float], Array]
+    linearize: Callable[[Stage, Array], Linear]
+    jacobian: Jacobian
+
+
+def solve_stage(
+    space: Space, stage: Stage, past: Sequence[Array], term: Nonlinearity | None = None
+) -> Array:
+    """Solve a stage, with the space's own source unless `term` stands for it."""
+    system, known = space.system(stage), space.known(stage)
+    term = term or Nonlinearity(space.source, space.linearize, system.jacobian)
+    if space.is_implicit(stage):
+        # The constant matrix is a good first Jacobian wherever the step is small.
+        term.jacobian.solve = term.jacobian.solve or system.solve
+        guess = space.constrain(extrapolated(space.comm, past), stage.time)
+        return iterate(space, stage, guess, known, term, NEWTON_TOLERANCE)
+    assert system.solve is not None
+    right = known + stage.weight * term.source(
+        past[0] if stage.at is None else stage.at, stage.when
+    )
+    if not space.inhomogeneous:
+        return system.solve(right)
+    given = space.origin(past[0], stage.time)
+    return given + system.solve(right - system.apply(given))
+
+
+def iterate(
+    space: Space, stage: Stage, guess: Array, known: Array, term: Nonlinearity, tolerance: float
+) -> Array:
+    """Newton's method on a stage, from other starts if the first fails."""
+    reaction, jacobian = space.setting.reaction, term.jacobian
+    attempt = partial(
+        newton,
+        space.comm,
+        known=known,
+        apply=space.system(stage).apply,
+        source=lambda u: stage.weight * term.source(u, stage.when),
+        linearize=lambda u: term.linearize(stage, u),
+        jacobian=jacobian,
+        tolerance=tolerance,
+    )
+    if limit_slope(reaction, stage):
+        with suppress(NewtonFailure):
+            return attempt(guess)
+        # Past an unstable equilibrium, downhill leads to infinity: start from the other side.
+        with suppress(NewtonFailure):
+            jacobian.solve = None
+            return attempt(space.origin(guess, stage.time))
+        reaction.steepest.value, jacobian.solve = np.inf, None
+    return attempt(guess)
+
+
+def limit_slope(reaction: Reaction, stage: Stage) -> bool:
+    """Keep a time step's Jacobian definite, and say whether this stage is one.
+
+    A long step may have several roots. A definite Jacobian leads downhill, to a stable one.
+    It is exact wherever step * ∂f/∂u is under the limit.
+    """
+    transient = stage.start is not None
+    reaction.steepest.value = 0.95 / stage.weight if transient else np.inf
+    return transient
+
+
+def extrapolated(comm: MPI.Comm, past: Sequence[Array]) -> Array:
+    """A guess of the next state. Where the last step changed much, it is the latest one."""
+    if len(past) > 1:
+        change = past[0] - past[1]
+        if largest(comm, change) < 0.5 * largest(comm, past[0]):
+            return past[0] + change
+    return past[0]

@@ -1,0 +1,189 @@
+"""Stored files. Run as a script, this is the MPI side of the tests."""
+
+import resource
+import shutil
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from pathlib import Path
+
+from mpi4py import MPI
+
+import h5py
+import numpy as np
+import pytest
+from dolfinx import fem, mesh
+from launch import ROOT, mpirun
+
+from msfem_dolfinx.io.atomic import atomic_path
+from msfem_dolfinx.io.results.npz import write_solution
+from msfem_dolfinx.io.storage import container as store
+from msfem_dolfinx.io.storage.container import Stored, read_store, write_store
+from msfem_dolfinx.mesh.numbering import NodeOrder, node_coordinates, node_ids
+from msfem_dolfinx.support.errors import InputError
+
+FINGERPRINT = {"mesh": "a", "kappa": "b"}
+KEPT = ROOT / "tests/stored" / "store-v1.h5"
+
+
+def space(name="quadrilateral", comm=MPI.COMM_WORLD):
+    if name == "one-cell":  # leaves ranks with nothing
+        domain = mesh.create_unit_square(comm, 1, 1, mesh.CellType.quadrilateral)
+    elif name == "gaps":
+        parent = mesh.create_unit_square(comm, 8, 8, ghost_mode=mesh.GhostMode.none)
+        cells = mesh.locate_entities(parent, 2, lambda x: (x[1] < 0.13) | (x[0] > 0.7))
+        domain = mesh.create_submesh(parent, 2, cells)[0]
+    elif name in ("triangle", "quadrilateral"):
+        domain = mesh.create_unit_square(comm, 5, 3, mesh.CellType[name])
+    else:
+        domain = mesh.create_unit_cube(comm, 4, 3, 2, mesh.CellType[name])
+    return fem.functionspace(domain, ("Lagrange", 1))
+
+
+NAMES = ["triangle", "quadrilateral", "tetrahedron", "hexahedron", "one-cell", "gaps"]
+
+
+def lopsided(points):
+    return points[:, 0] + 10 * points[:, 1] + 100 * points[:, -1] ** 2
+
+
+def sample(V):
+    points = node_coordinates(V)[: V.dofmap.index_map.size_local]
+    return Stored(
+        meta={"step": np.int64(3), "note": 'κ "<&>"', "bound": np.inf},
+        shared={"a/b": np.arange(6).reshape(2, 3), "empty": np.zeros((0, 2)), "t": np.array(0.5)},
+        nodal={"u": lopsided(points), "x": points, "none": points[:, :0]},
+    )
+
+
+def check_sample(path, V):
+    found, wanted = read_store(path, V, "basis", FINGERPRINT), sample(V)
+    assert found.meta == wanted.meta
+    for ours, theirs in [(found.shared, wanted.shared), (found.nodal, wanted.nodal)]:
+        assert list(ours) == list(theirs)
+        for name in theirs:
+            np.testing.assert_array_equal(ours[name], theirs[name], strict=True)
+
+
+def function(V):
+    u = fem.Function(V)
+    u.x.array[:] = lopsided(node_coordinates(V))
+    return u
+
+
+@contextmanager
+def disk_with_room_for(size):
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, before[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
+
+
+def write_and_read(folder):
+    """Write on this many ranks, and read what any rank count has written so far."""
+    comm = MPI.COMM_WORLD
+    for name in NAMES:
+        V = space(name)
+        np.testing.assert_allclose(
+            node_coordinates(V), V.tabulate_dof_coordinates()[:, : V.mesh.geometry.dim], atol=1e-14
+        )
+        order, ids = NodeOrder(V), node_ids(V)[: V.dofmap.index_map.size_local]
+        assert len(order.ids) == np.diff(order.offsets)[comm.rank]
+        chunks, whole = (np.concatenate(comm.allgather(a)) for a in (order.to_chunk(ids), ids))
+        np.testing.assert_array_equal(chunks, np.sort(whole))
+        write_store(folder / f"{name}-{comm.size}.h5", V, "basis", FINGERPRINT, sample(V))
+        write_solution(folder / f"{name}-{comm.size}.npz", function(V))
+        for path in comm.bcast(sorted(folder.glob(f"{name}-?.h5"))):
+            check_sample(path, V)
+
+
+def fail_together(folder):
+    V = space()
+    path, archive = folder / "full.h5", folder / "full.npz"
+    write_store(path, V, "basis", FINGERPRINT, sample(V))
+    write_solution(archive, function(V))
+    large = Stored(nodal={"u": np.ones((V.dofmap.index_map.size_local, 2000))})
+    for room in (0, 600, 5000, 200_000):
+        with pytest.raises(OSError, match=r"full\.h5"), disk_with_room_for(room):
+            write_store(path, V, "basis", FINGERPRINT, large)
+    with pytest.raises(OSError, match=r"full\.npz"), disk_with_room_for(500):
+        write_solution(archive, function(V))
+    check_sample(path, V)
+    assert len(np.load(archive)["u"]) == 24
+    assert not list(folder.glob(".*"))
+    with pytest.raises(InputError, match="differs in kappa"):
+        read_store(path, V, "basis", FINGERPRINT | {"kappa": "c"})
+    with pytest.raises(InputError, match="one row per owned dof"):
+        write_store(path, V, "basis", FINGERPRINT, Stored(nodal={"u": np.ones(99)}))
+
+
+def test_files_do_not_depend_on_the_rank_count(tmp_path):
+    write_and_read(tmp_path)
+    mpirun(3, "-m", "mpi4py", __file__, tmp_path)
+    for name in NAMES:
+        check_sample(tmp_path / f"{name}-3.h5", space(name))
+        serial, parallel = (np.load(tmp_path / f"{name}-{ranks}.npz") for ranks in (1, 3))
+        assert parallel["format_version"] == 1
+        assert parallel["points"].shape[1] == (3 if name.endswith("hedron") else 2)
+        np.testing.assert_array_equal(parallel["points"], serial["points"])
+        np.testing.assert_array_equal(parallel["u"], lopsided(serial["points"]))
+
+
+def test_a_full_disk_leaves_the_last_good_file(tmp_path):
+    fail_together(tmp_path)
+
+
+def test_a_kept_file_of_version_1_loads_and_is_plain_hdf5():
+    check_sample(KEPT, space())
+    with h5py.File(KEPT) as file:
+        assert (file.attrs["kind"], file.attrs["format_version"]) == ("basis", 1)
+        np.testing.assert_array_equal(file["nodal/u"], lopsided(file["nodal/x"][...]))
+
+
+def test_other_files_are_refused_by_name(tmp_path, monkeypatch):
+    V = space()
+    with pytest.raises(InputError, match="a basis file, not a checkpoint file"):
+        read_store(KEPT, V, "checkpoint", FINGERPRINT)
+    with pytest.raises(InputError, match=r"differs in modes, kappa\."):
+        read_store(KEPT, V, "basis", {"mesh": "a", "modes": "5"})
+    with pytest.raises(InputError, match="another mesh"):
+        read_store(KEPT, space("one-cell"), "basis", FINGERPRINT)
+    with pytest.raises(InputError, match=r"absent\.h5: No such file"):
+        read_store(tmp_path / "absent.h5", V, "basis", FINGERPRINT)
+    with monkeypatch.context() as patch:
+        patch.setattr(store, "FORMAT_VERSION", 2)
+        write_store(tmp_path / "newer.h5", V, "basis", FINGERPRINT, Stored())
+    with pytest.raises(InputError, match="format version 2"):
+        read_store(tmp_path / "newer.h5", V, "basis", FINGERPRINT)
+
+
+def test_damage_anywhere_is_refused_and_left_untouched(tmp_path):
+    V, good = space(), KEPT.read_bytes()
+    path = Path(shutil.copy(KEPT, tmp_path))
+    for at in [*range(0, len(good), 97), len(good) - 1]:
+        for damaged in (good[:at], good[:at] + bytes([good[at] ^ 1]) + good[at + 1 :]):
+            path.write_bytes(damaged)
+            with pytest.raises(InputError, match="damaged"):
+                read_store(path, V, "basis", FINGERPRINT)
+            assert path.read_bytes() == damaged
+
+
+def test_writers_take_turns_and_reuse_an_abandoned_draft(tmp_path):
+    path = tmp_path / "a.txt"
+    (tmp_path / ".a.partial.txt").write_text("left by a killed job")
+
+    def write(letter):
+        with atomic_path(path) as draft, draft.open("a", buffering=1) as file:
+            file.writelines([f"{letter}\n"] * 200)
+        return path.read_text().split()
+
+    with ThreadPoolExecutor(4) as pool:
+        assert all(seen == [seen[0]] * 200 for seen in pool.map(write, "abcdefgh"))
+    assert list(tmp_path.iterdir()) == [path]
+
+
+if __name__ == "__main__":
+    write_and_read(Path(sys.argv[1]))
+    fail_together(Path(sys.argv[1]))
