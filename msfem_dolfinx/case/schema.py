@@ -40,8 +40,9 @@ class Side(Table):
 
 
 class Time(Table):
-    step: Positive
+    step: Positive | None = None
     end: Positive
+    tolerance: Fraction | None = None
     scheme: Literal["implicit-euler", "etd", "sbdf2"] = "implicit-euler"
 
 
@@ -53,7 +54,7 @@ class Basis(Table):
     method: Literal["gmsfem", "msgfem"] | None = None
     boundary: Literal["spectral", "partition", "none"] = "spectral"
     oversampling: Annotated[float, Field(ge=0)] | None = None
-    snapshots: Literal["harmonic", "random"] = "harmonic"
+    snapshots: Literal["harmonic", "random", "global"] = "harmonic"
     seed: Whole = 0
     file: str | None = None
 
@@ -92,6 +93,11 @@ class Online(Table):
     memory: Positive = 1024.0
 
 
+class Solve(Table):
+    accuracy: Fraction | None = None
+    estimate: Literal["full", "residual"] = "full"
+
+
 class Output(Table):
     checkpoint_every: Count | None = None
     series_every: Count | None = None
@@ -112,6 +118,7 @@ class CaseFile(Table):
     basis: Basis | None = None
     deim: Deim | None = None
     online: Online | None = None
+    solve: Solve = Solve()
     output: Output = Output()
     sweep: Sweep = Sweep()
     petsc: dict[str, str | bool | int | float] = {}

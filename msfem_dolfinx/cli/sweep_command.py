@@ -115,6 +115,8 @@ def _parse(text: str) -> tuple[str, list[float]]:
 
 
 def _validate(case: Case, parameters: dict[str, list[float]]) -> None:
+    if case.keys.solve.accuracy:
+        raise InputError("a sweep keeps one space, so it cannot follow solve.accuracy: remove it")
     if not parameters:
         raise InputError("nothing to sweep: give --vary NAME=VALUES, or sweep.parameters")
     for name in parameters:
@@ -135,7 +137,7 @@ def _file(index: int) -> str:
 def _row(index: int, solution: Solution) -> dict[str, Any]:
     problem, u, row = solution.problem, solution.values, folder.report_row(solution.history[-1])
     return {key: row[key] for key in ("dofs", "estimate", "energy", "h1", "l2")} | {
-        "u_norm": matrix_norm(problem, problem.mass, u),
+        "u_norm": matrix_norm(problem, problem.l2_mass, u),
         "u_min": problem.comm.allreduce(u.min(initial=np.inf), op=MPI.MIN),
         "u_max": problem.comm.allreduce(u.max(initial=-np.inf), op=MPI.MAX),
         "full_assemblies": solution.deim and solution.deim.full_assemblies,

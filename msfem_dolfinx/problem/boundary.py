@@ -1,21 +1,24 @@
-"""Boundary conditions, as values at nodes that may change with time."""
+"""Boundary conditions and wells, as values and loads at nodes that may change with time."""
 
-import inspect
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
-from numbers import Real
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
 from dolfinx import fem, la
 from dolfinx.mesh import exterior_facet_indices, locate_entities_boundary
 
-from ..mesh.numbering import node_coordinates
 from ..support.errors import InputError
 from ..support.parallel import Array, Indices, Mask, shared_failure
-from .coefficients import padded
-from .forms import QUADRATURE_DEGREE, bind, compile_form, expression
+from .forms import QUADRATURE_DEGREE, bind, compile_form
+from .given import Amount, NodalData
+from .given import required_parameters as required_parameters
+from .schedule import Timed, Window, is_scheduled, just_before, mean, mean_of_field
+from .wells import Locator, Well
+
+Facets = Indices | Callable[[Array], Mask] | None
 
 
 @dataclass(frozen=True)
@@ -25,143 +28,275 @@ class Dirichlet:
     Attributes:
         facets: Local facet indices, or a function of `x` that marks boundary facets as for
             `locate_entities_boundary`. None stands for the whole boundary.
-        value: A number, a UFL expression, or a NumPy function of `x`, of `t` or of both.
+        value: A number, a UFL expression, a `Schedule`, or a NumPy function of `x`, of `t` or of
+            both.
+        name: Its key in `solution.flows`. The default is its place, as in `"bcs[0]"`.
     """
 
-    facets: Indices | Callable[[Array], Mask] | None = None
+    facets: Facets = None
     value: Any = 0.0
+    _: KW_ONLY
+    name: str | None = None
 
 
 @dataclass(frozen=True)
 class Flux:
     """κ ∂u/∂n = `value` on `facets`, with n pointing outward. Takes what `Dirichlet` takes."""
 
-    facets: Indices | Callable[[Array], Mask] | None = None
+    facets: Facets = None
     value: Any = 0.0
+    _: KW_ONLY
+    name: str | None = None
 
 
-def required_parameters(function: Callable) -> list[str]:
-    parameters = inspect.signature(function).parameters.values()
-    named = [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
-    return [p.name for p in named if p.default is p.empty]
+@dataclass(frozen=True)
+class Robin:
+    """κ ∂u/∂n = `transfer` (`ambient` - u) on `facets`.
+
+    Both take what a `Dirichlet` value takes. But `transfer` is part of the operator, as κ is: it
+    is copied, and cannot change with time.
+    """
+
+    facets: Facets = None
+    transfer: Any = 1.0
+    ambient: Any = 0.0
+    _: KW_ONLY
+    name: str | None = None
 
 
-def _argument_names(function: Callable) -> list[str]:
-    """Which of x and t a function takes, in order. Other names stand for x, then t."""
-    names = required_parameters(function)
-    return (["t", "x"] if names[:1] == ["t"] else ["x", "t"])[: max(len(names), 1)]
+class Transfer(NamedTuple):
+    """A Robin side's coefficient: as given, and at its owned and ghost nodes; and its facets."""
+
+    given: Any
+    nodes: Indices
+    values: Array
+    domains: dict
 
 
-class NodalData:
-    """A user's value at chosen nodes. It is read anew at each call, as Constants may change."""
+@dataclass(eq=False)
+class Term:
+    """What one side or well gives: values at its nodes, or a load on them.
 
-    def __init__(self, name: str, V: fem.FunctionSpace, value: Any, nodes: Indices) -> None:
-        self.nodes, self.timed = nodes, False
-        self._name, self._comm = name, V.mesh.comm
-        self._x = x = padded(node_coordinates(V)[nodes])
-        self._read: Callable[[float], Any]
-        if isinstance(value, Real):
-            self._read = lambda t: value
-        elif isinstance(value, fem.DirichletBC):
-            values = fem.Function(V).x.array
-            self._read = lambda t: (value.set(values), values[nodes])[1]
-        elif isinstance(value, ufl.core.expr.Expr):
-            if value.ufl_shape:
-                raise InputError(f"{name} must be a scalar, not of shape {value.ufl_shape}")
-            if isinstance(value, fem.Function) and value.function_space.mesh is not V.mesh:
-                raise InputError(f"{name} lives on another mesh than V")
-            points, function = V.element.interpolation_points, fem.Function(V)
-            exact = expression(V.mesh, value, points)
-            self._read = lambda t: (function.interpolate(exact), function.x.array[nodes])[1]
-        elif callable(value):
-            names = _argument_names(value)
-            self.timed = "t" in names
-            self._read = lambda t: value(*({"x": x, "t": t}[name] for name in names))
-        else:
-            raise InputError(
-                f"{name} must be a real number, a UFL expression or a function of x, "
-                f"not {type(value).__name__}"
-            )
+    Attributes:
+        kind: `"value"`, `"flux"`, `"transfer"` or `"rate"`.
+        given: The value, flux, ambient value or rate, as the user gave it.
+        nodes: The owned nodes, ascending. No node is in two terms that give values.
+        data: Reads what was given.
+        spread: Turns what was read into the values or the load at `nodes`.
+        transfer: For a Robin side, ∫ transfer v ds at `nodes`.
+    """
 
-    def __call__(self, time: float) -> Array:
-        with shared_failure(self._comm), np.errstate(all="ignore"):
-            values = self._read(time)
-            if np.shape(values) not in ((), (1,), self.nodes.shape):
-                raise InputError(
-                    f"{self._name} has shape {np.shape(values)}, not one value for each point; "
-                    "a function of time must name its argument t"
-                )
-            values = np.broadcast_to(values, len(self.nodes))
-            if np.iscomplexobj(values):
-                raise InputError(f"{self._name} is complex; only real scalars are supported")
-            if not (finite := np.isfinite(values)).all():
-                place = self._x[:, np.argmin(finite)].round(9).tolist()
-                raise InputError(f"{self._name} is not finite at x = {place}, t = {time:g}")
-        return values.astype(float)
+    name: str
+    kind: str
+    given: Any
+    nodes: Indices
+    data: NodalData | Amount
+    spread: Callable[[Any], Array]
+    transfer: Array | None = None
+
+    @property
+    def separable(self) -> Amount | None:
+        """The function of t by which the term is a multiple of its `shape`, if there is one."""
+        return self.data if isinstance(self.data, Amount) else self.data.amount
+
+    @cached_property
+    def shape(self) -> Array:
+        """The term where what is given is 1. All ranks must ask for it the first time."""
+        return self.spread(1.0)
+
+    def amount(self, time: float, window: Window | None = None) -> float:
+        """How much of `shape` a separable term holds."""
+        amount = self.separable
+        assert amount is not None
+        if window and self._is_averaged:
+            return mean(amount.function, window)
+        return amount(self._when(time))
+
+    def __call__(self, time: float, window: Window | None = None) -> Array:
+        if self.separable:
+            return self.amount(time, window) * self.shape
+        if window and self._is_averaged:
+            breaks = self.given.breaks(window.integrals.end)
+            return self.spread(mean_of_field(self.data, breaks, window))  # type: ignore[arg-type]
+        return self.spread(self.data(self._when(time)))
+
+    @cached_property
+    def _is_averaged(self) -> bool:
+        scheduled = self.kind == "flux" and is_scheduled(self.given)
+        return self.data.timed and (self.kind == "rate" or scheduled)
+
+    def _when(self, time: float) -> float:
+        return just_before(time) if is_scheduled(self.given) else time
 
 
 class Boundary:
-    """All conditions of a problem. Facets without one have no flow.
+    """All conditions and wells of a problem. Facets without a condition have no flow.
 
     Attributes:
-        fixed: The owned Dirichlet nodes.
-        loaded: The owned nodes on facets with a flux.
+        terms: One for each condition, then one for each well.
+        fixed: The owned Dirichlet nodes, with those of wells that have a value.
+        loaded: The owned nodes that take a flux, a Robin condition or a well's rate.
+        anchored: Whether a value or a Robin side fixes the level of u.
+        transfers: One for each Robin side.
     """
 
-    def __init__(self, V: fem.FunctionSpace, conditions: Sequence[Any]) -> None:
-        self._V, self._owned = V, V.dofmap.index_map.size_local
-        self._values: list[NodalData] = []
-        self._fluxes: list[tuple[NodalData, fem.Form]] = []
+    def __init__(
+        self,
+        V: fem.FunctionSpace,
+        conditions: Sequence[Any],
+        wells: Mapping[str, Well],
+        locator: Locator,
+        lumped: bool,
+    ) -> None:
+        self._V, self._owned, self._lumped = V, V.dofmap.index_map.size_local, lumped
+        self.terms: list[Term] = []
+        self.transfers: list[Transfer] = []
         if not isinstance(conditions, Iterable):
             raise InputError("bcs must be a list of conditions, as in bcs=[Dirichlet()]")
-        for condition in conditions:
-            if isinstance(condition, fem.DirichletBC):
-                if not V._cpp_object.contains(condition.function_space):
-                    raise InputError("a DirichletBC lives on another function space than V")
-                self._add_value(condition, condition.dof_indices()[0])
-            elif isinstance(condition, Dirichlet):
-                self._add_value(condition.value, self._nodes_on(self._facets(condition)))
-            elif isinstance(condition, Flux):
-                self._add_flux(condition)
-            else:
-                kind = type(condition).__name__
-                raise InputError(f"bcs holds a {kind}, not a DirichletBC, Dirichlet or Flux")
-        fluxes = [data for data, _ in self._fluxes]
-        self.fixed, self.loaded = self._union(self._values), self._union(fluxes)
-        self.timed = any(data.timed for data in self._values + fluxes)
-        for data in fluxes:
-            if not V.mesh.comm.allreduce(len(np.setdiff1d(self._union([data]), self.fixed))):
-                raise InputError("a flux would have no effect: all its nodes have Dirichlet values")
-        self.has_dirichlet = V.mesh.comm.allreduce(len(self.fixed)) > 0
+        for k, condition in enumerate(conditions):
+            self._add_condition(str(getattr(condition, "name", None) or f"bcs[{k}]"), condition)
+        for name, well in wells.items():
+            self._add_well(str(name), well, locator)
+        names = [term.name for term in self.terms]
+        if twice := [name for name in names if names.count(name) > 1]:
+            raise InputError(f"two sides or wells have the name {twice[0]!r}")
+
+        self.valued = [term for term in self.terms if term.kind == "value"]
+        self.loading = [term for term in self.terms if term.kind != "value"]
+        self.fixed, self.loaded = _union(self.valued), _union(self.loading)
+        self.timed = any(term.data.timed for term in self.terms)
+        for term in self.terms:
+            free = term.nodes if term.kind == "value" else np.setdiff1d(term.nodes, self.fixed)
+            acts = term.name in wells or (term.kind != "value" and self._count(term.nodes))
+            if acts and not self._count(free):
+                what = {"flux": "a flux", "transfer": "a Robin condition"}.get(term.kind, "a well")
+                raise InputError(
+                    f"{what} would have no effect: all nodes of {term.name} have Dirichlet values"
+                )
+        self.has_dirichlet = self._count(self.fixed) > 0
+        self.anchored = self.has_dirichlet or bool(self.transfers)
 
     def values(self, time: float) -> Array:
         """u at the `fixed` nodes. Where conditions meet, the later one holds."""
         values = np.zeros(len(self.fixed))
-        for data in self._values:
-            values[np.searchsorted(self.fixed, data.nodes)] = data(time)
+        for term in self.valued:
+            values[np.searchsorted(self.fixed, term.nodes)] = term(time)
         return values
 
-    def load(self, time: float) -> Array:
-        """∫ q v ds at the `loaded` nodes."""
-        if not self._fluxes:
-            return np.zeros(0)
-        for data, form in self._fluxes:
-            self._flux.x.array[data.nodes] = data(time)
-            fem.assemble_vector(self._load.array, form)
-        self._load.scatter_reverse(la.InsertMode.add)
-        load = self._load.array[self.loaded]
-        self._load.array[self.loaded] = self._load.array[self._owned :] = 0.0
+    def load(self, time: float, window: Window | None = None) -> Array:
+        """The fluxes, ambient terms and rates at the `loaded` nodes. Schedules take `window`."""
+        load = np.zeros(len(self.loaded))
+        for term in self.loading:
+            load[np.searchsorted(self.loaded, term.nodes)] += term(time, window)
         return load
 
-    def _union(self, data: list[NodalData]) -> Indices:
-        nodes = np.unique(np.concatenate([np.zeros(0, dtype=np.int32), *(d.nodes for d in data)]))
-        return nodes[nodes < self._owned]
+    def schedules(self) -> list[Timed]:
+        return [term.given for term in self.terms if isinstance(term.given, Timed)]
 
-    def _facets(self, condition: Dirichlet | Flux) -> Indices:
+    def _count(self, nodes: Indices) -> int:
+        return self._V.mesh.comm.allreduce(len(nodes))
+
+    def _add_condition(self, name: str, condition: Any) -> None:
+        if isinstance(condition, fem.DirichletBC):
+            if not self._V._cpp_object.contains(condition.function_space):
+                raise InputError("a DirichletBC lives on another function space than V")
+            self._add_value(name, condition, np.unique(condition.dof_indices()[0]))
+        elif isinstance(condition, Dirichlet):
+            self._add_value(name, condition.value, self._nodes_on(self._facets(condition)))
+        elif isinstance(condition, Flux | Robin):
+            self._add_side(name, condition)
+        else:
+            kind = type(condition).__name__
+            advice = ": wells go in wells={name: Well(...)}" * isinstance(condition, Well)
+            raise InputError(
+                f"bcs holds a {kind}, not a DirichletBC, Dirichlet, Flux or Robin{advice}"
+            )
+
+    def _add_well(self, name: str, well: Well, locator: Locator) -> None:
+        label = f"wells.{name}"
+        if not isinstance(well, Well):
+            raise InputError(f"{label} must be a Well, not {type(well).__name__}")
+        if (well.rate is None) == (well.value is None):
+            raise InputError(f"{label} needs exactly one of rate and value")
+        if well.rate is None:
+            self._add_value(name, well.value, locator.nearest(label, well))
+        else:
+            rate, (nodes, shares) = Amount(f"{label}.rate", well.rate), locator.shares(label, well)
+            self.terms.append(Term(name, "rate", well.rate, nodes, rate, shares.__mul__))
+
+    def _add_value(self, name: str, value: Any, nodes: Indices) -> None:
+        nodes = nodes[nodes < self._owned]
+        for term in self.terms:
+            if term.kind == "value":
+                term.nodes = np.setdiff1d(term.nodes, nodes)
+
+        def spread(values: Any) -> Array:
+            return np.broadcast_to(values, len(nodes))[np.searchsorted(nodes, added.nodes)]
+
+        data = NodalData(f"the Dirichlet value of {name}", self._V, value, nodes)
+        self.terms.append(added := Term(name, "value", value, nodes, data, spread))
+
+    def _add_side(self, name: str, side: Flux | Robin) -> None:
+        V, topology, facets = self._V, self._V.mesh.topology, self._facets(side)
+        strength = side.value if isinstance(side, Flux) else side.transfer
+        if isinstance(strength, int | float) and strength == 0:  # no flow is the default
+            nothing = np.zeros(0)
+            self.terms.append(Term(name, "flux", 0, facets[:0], Amount(name, 0), nothing.__mul__))
+            return
+        topology.create_connectivity(topology.dim, topology.dim - 1)
+        owned = facets[facets < topology.index_map(topology.dim - 1).size_local]
+        if self._count(np.setdiff1d(owned, exterior_facet_indices(topology))):
+            raise InputError(f"{name} gives a flux on facets that are not on the boundary")
+        kind = fem.IntegralType.exterior_facet
+        domains = {kind: [(1, fem.compute_integration_domains(kind, topology, owned))]}
+        compiled, flux, load = self._integration
+        form, nodes = bind(compiled, [V], V.mesh, None, domains), self._nodes_on(facets)
+        own = nodes < self._owned
+
+        def integrate(values: Any) -> Array:
+            flux.x.array[nodes] = values
+            fem.assemble_vector(load.array, form)
+            load.scatter_reverse(la.InsertMode.add)
+            result = load.array[nodes[own]]
+            load.array[nodes] = load.array[self._owned :] = 0.0
+            return result
+
+        if isinstance(side, Flux):
+            data = NodalData(f"the flux of {name}", V, side.value, nodes)
+            self.terms.append(Term(name, "flux", side.value, nodes[own], data, integrate))
+            return
+        given = NodalData(f"the transfer of {name}", V, side.transfer, nodes)
+        if given.timed:
+            raise InputError(f"the transfer of {name} cannot change with time; its ambient can")
+        if self._count(np.flatnonzero((transfer := given(0.0)) < 0)):
+            raise InputError(f"the transfer of {name} must not be negative")
+        if self._count(np.flatnonzero(transfer)):
+            self.transfers.append(Transfer(side.transfer, nodes, transfer, domains))
+        weights = integrate(transfer)
+
+        def spread(ambient: Any) -> Array:
+            if self._lumped:
+                return weights * np.broadcast_to(ambient, len(nodes))[own]
+            return integrate(transfer * ambient)
+
+        data = NodalData(f"the ambient value of {name}", V, side.ambient, nodes)
+        self.terms.append(Term(name, "transfer", side.ambient, nodes[own], data, spread, weights))
+
+    @cached_property
+    def _integration(self) -> tuple["fem.forms.CompiledForm", fem.Function, la.Vector]:
+        """The form ∫ q v ds, its q, and a vector to assemble it in."""
+        V, flux = self._V, fem.Function(self._V)
+        ds = ufl.ds(1, domain=V.mesh, degree=QUADRATURE_DEGREE)
+        return compile_form(V.mesh.comm, flux * ufl.TestFunction(V) * ds), flux, fem.Function(V).x
+
+    def _facets(self, condition: Dirichlet | Flux | Robin) -> Indices:
         mesh, topology, facets = self._V.mesh, self._V.mesh.topology, condition.facets
         topology.create_connectivity(topology.dim - 1, topology.dim)
-        kind = type(condition).__name__
-        advice = f"the first argument of {kind} is its facets; a value goes as {kind}(value=...)"
+        kind, key = (
+            type(condition).__name__,
+            "transfer" if isinstance(condition, Robin) else "value",
+        )
+        advice = f"the first argument of {kind} is its facets; a value goes as {kind}({key}=...)"
         if facets is None:
             facets = exterior_facet_indices(topology)
         elif callable(facets):
@@ -176,28 +311,12 @@ class Boundary:
         return np.unique(facets).astype(np.int32)
 
     def _nodes_on(self, facets: Indices) -> Indices:
-        return fem.locate_dofs_topological(self._V, self._V.mesh.topology.dim - 1, facets)
+        dim = self._V.mesh.topology.dim
+        return np.unique(fem.locate_dofs_topological(self._V, dim - 1, facets))
 
-    def _add_value(self, value: Any, nodes: Indices) -> None:
-        owned = nodes[nodes < self._owned]
-        self._values.append(NodalData("a Dirichlet value", self._V, value, owned))
 
-    def _add_flux(self, flux: Flux) -> None:
-        V, mesh, kind = self._V, self._V.mesh, fem.IntegralType.exterior_facet
-        if not self._fluxes:
-            self._flux, self._load = fem.Function(V), fem.Function(V).x
-            ds = ufl.ds(1, domain=mesh, degree=QUADRATURE_DEGREE)
-            self._compiled = compile_form(mesh.comm, self._flux * ufl.TestFunction(V) * ds)
-        topology, facets = mesh.topology, self._facets(flux)
-        if isinstance(flux.value, Real) and flux.value == 0:  # no flow is the default
-            return
-        data = NodalData("a flux", V, flux.value, self._nodes_on(facets))
-        topology.create_connectivity(topology.dim, topology.dim - 1)
-        owned = facets[facets < topology.index_map(topology.dim - 1).size_local]
-        if mesh.comm.allreduce(len(np.setdiff1d(owned, exterior_facet_indices(topology)))):
-            raise InputError("a flux is given on facets that are not on the boundary")
-        entities = fem.compute_integration_domains(kind, topology, owned)
-        self._fluxes.append((data, bind(self._compiled, [V], mesh, None, {kind: [(1, entities)]})))
+def _union(terms: list[Term]) -> Indices:
+    return np.unique(np.concatenate([np.zeros(0, dtype=np.int32), *(t.nodes for t in terms)]))
 
 
 def _holds_indices(array: np.ndarray) -> bool:

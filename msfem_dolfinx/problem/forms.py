@@ -85,6 +85,12 @@ class Forms:
         return compile_form(self._comm, self.weight * self._u * self._v * self._dx)
 
     @cached_property
+    def robin(self) -> "fem.forms.CompiledForm":
+        """∫ w u v ds over the facets marked 1, for w = `function`."""
+        ds = ufl.ds(1, domain=self._domain, degree=QUADRATURE_DEGREE)
+        return compile_form(self._comm, self.function * self._u * self._v * ds)
+
+    @cached_property
     def energy_density(self) -> "fem.forms.CompiledForm":
         """Assembles to ∇w·κ∇w at the midpoint of each cell, for w = `function`."""
         gradient = ufl.grad(self.function)

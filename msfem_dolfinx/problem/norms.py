@@ -38,7 +38,7 @@ def errors_between(problem: Problem, u: Array, reference: Array) -> Errors:
             ratio(
                 matrix_norm(problem, matrix, u - reference), matrix_norm(problem, matrix, reference)
             )
-            for matrix in (problem.stiffness, problem.laplacian, problem.mass)
+            for matrix in (problem.diffusion, problem.laplacian, problem.l2_mass)
         )
     )
 

@@ -1,6 +1,6 @@
-"""The fine problem u_t - div(κ∇u) = f(x, t, u)."""
+"""The fine problem c u_t - div(κ∇u) = f(x, t, u)."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -8,24 +8,29 @@ import basix
 import numpy as np
 from dolfinx import fem
 from dolfinx.fem.petsc import assemble_matrix
+from numpy.typing import ArrayLike
 from petsc4py import PETSc
 from ufl.algorithms.analysis import extract_coefficients, extract_constants
 
-from ..linalg.distributed import Matrix
-from ..support.arguments import integer
+from ..linalg.distributed import Matrix, combination
+from ..support.arguments import integer, one_of
 from ..support.errors import InputError
 from ..support.parallel import Array
-from .boundary import Boundary, NodalData
+from .boundary import Boundary
 from .coefficients import as_kappa, cell_values, principal_values
 from .forms import Forms, bind
+from .given import NodalData, material
+from .schedule import Timed, distinct
 from .source import Expr, Source
+from .wells import Locator, Well
 
 
 class Problem:
-    """u_t - div(κ∇u) = source, or its steady form.
+    """c u_t - div(κ∇u) = source, or its steady form.
 
     Constants in the source, the initial state and the boundary data may change between solves,
-    and nothing is compiled again. κ is copied, so another κ is another problem.
+    and nothing is compiled again. κ, c and the transfer of a Robin side are copied, so with
+    another of these it is another problem.
 
     Args:
         V: A scalar Lagrange space of degree 1, in 2D or 3D.
@@ -35,13 +40,18 @@ class Problem:
             are named from `x`, `t` and `u`.
         initial: The state at t = 0, or Newton's first guess for a steady problem: a number, a
             `Function`, a UFL expression or a NumPy function of `x`.
-        bcs: `DirichletBC`, `Dirichlet` and `Flux` conditions. Other facets have no flow. Where
-            they meet, a value holds over a flux and over an earlier value, and fluxes add up.
+        bcs: `DirichletBC`, `Dirichlet`, `Flux` and `Robin` conditions. Other facets have no flow.
+            Where they meet, a value holds over a flux and over an earlier value, and fluxes add up.
         quadrature_degree: For the source.
+        capacity: c, as any scalar that `kappa` takes. It is 1 by default.
+        mass: `"consistent"`, or `"lumped"`, which keeps u within the bounds of its data.
+        wells: A `Well` for each name.
+        probes: A point for each name, at which u is recorded.
 
     Attributes:
         V: The fine space.
         kappa: κ as a piecewise constant `Function`.
+        capacity: c as a piecewise constant `Function`, or None where it is 1.
     """
 
     def __init__(
@@ -53,42 +63,106 @@ class Problem:
         bcs: Sequence[Any] = (),
         *,
         quadrature_degree: int = 2,
+        capacity: Any = None,
+        mass: str = "consistent",
+        wells: Mapping[str, Well] | None = None,
+        probes: Mapping[str, ArrayLike] | None = None,
     ) -> None:
         _require_supported(V)
         self.V, self.mesh, self.comm = V, V.mesh, V.mesh.comm
         self.owned: int = V.dofmap.index_map.size_local
         self.dofs: int = V.dofmap.index_map.size_global
-        self.kappa = as_kappa(V.mesh, kappa)
-        self.kappa_constants = extract_constants(kappa) if isinstance(kappa, Expr) else []
+        one_of("mass", mass, ("consistent", "lumped"))
+        self.lumped = mass == "lumped"
+        self.kappa = as_kappa(V.mesh, material("kappa", kappa, V.mesh))
+        self.capacity = None if capacity is None else _as_capacity(V, capacity)
         self.source = Source(V, source, integer("quadrature_degree", quadrature_degree))
-        self.boundary = Boundary(V, bcs)
+        for name, given in (("wells", wells), ("probes", probes)):
+            if not isinstance(given, Mapping | None):
+                raise InputError(f"{name} must be a dict, with a name for each")
+        locator = Locator(V, self.kappa)
+        self.boundary = Boundary(V, bcs, wells or {}, locator, self.lumped)
+        self.probes = {
+            str(name): locator.probe(f"probes.{name}", x) for name, x in (probes or {}).items()
+        }
+        copied = [kappa, capacity, *(side.given for side in self.boundary.transfers)]
+        self.kappa_constants = [
+            c for value in copied if isinstance(value, Expr) for c in extract_constants(value)
+        ]
         self.free_dofs: int = self.dofs - self.comm.allreduce(len(self.boundary.fixed))
+        # Whoever knows of further jumps in the source, as a case does, adds them here.
+        self.switches: list[Timed] = []
         self.forms = Forms(V, self.kappa)
+        if isinstance(initial, fem.DirichletBC):
+            raise InputError("the initial state cannot be a DirichletBC: that goes in bcs")
         self._initial = NodalData("the initial state", V, initial, np.arange(self.owned))
 
     @property
     def A(self) -> PETSc.Mat:
-        """The stiffness matrix, without boundary conditions."""
+        """The stiffness matrix with the Robin terms, without Dirichlet conditions."""
         return self.stiffness.mat
 
     @property
     def M(self) -> PETSc.Mat:
-        """The mass matrix, without boundary conditions."""
+        """The mass matrix with the capacity, lumped if asked, without Dirichlet conditions."""
         return self.mass.mat
 
     @cached_property
-    def stiffness(self) -> Matrix:
+    def diffusion(self) -> Matrix:
+        """∫ κ∇u·∇v, which gives the energy norm."""
         return self._assemble(self.forms.stiffness, {self.forms.kappa: self.kappa})
 
     @cached_property
+    def robin(self) -> Matrix | None:
+        """∫ transfer u v ds, with the pattern of A. It is lumped if the mass is."""
+        if not self.boundary.transfers:
+            return None
+        mat, transfer = self.diffusion.mat.duplicate(), fem.Function(self.V)
+        for side in self.boundary.transfers:
+            transfer.x.array[side.nodes] = side.values
+            given = {self.forms.function: transfer}
+            assemble_matrix(
+                mat, bind(self.forms.robin, [self.V] * 2, self.mesh, given, side.domains)
+            )
+        mat.assemble()
+        return self._lump(Matrix(mat)) if self.lumped else Matrix(mat)
+
+    @cached_property
+    def stiffness(self) -> Matrix:
+        if self.robin is None:
+            return self.diffusion
+        return Matrix(combination((1.0, self.diffusion.mat), (1.0, self.robin.mat)))
+
+    @cached_property
     def mass(self) -> Matrix:
-        one = fem.Function(fem.functionspace(self.mesh, self.forms.cell_element))
-        one.x.array[:] = 1.0
-        return self._assemble(self.forms.mass, {self.forms.weight: one}, like=self.A)
+        """The matrix of the storage term."""
+        if self.capacity is None and not self.lumped:
+            return self.l2_mass
+        matrix = self._mass(self.capacity)
+        return self._lump(matrix) if self.lumped else matrix
+
+    @cached_property
+    def l2_mass(self) -> Matrix:
+        """∫ u v, which gives the L² norm."""
+        return self._mass(None)
 
     @cached_property
     def lumped_mass(self) -> Array:
+        """∫ c v: its product with u is the stored amount."""
         return self.mass @ np.ones(self.owned)
+
+    def jumps(self, end: float) -> Array:
+        """The times in (0, end) at which the data is known to jump, ascending.
+
+        Raises:
+            InputError: If a table does not cover the run.
+        """
+        functions = [
+            *self.boundary.schedules(),
+            *getattr(self.source, "followed", ()),
+            *self.switches,
+        ]
+        return distinct([f.jumps(end) for f in functions if isinstance(f, Timed)], end)
 
     @cached_property
     def laplacian(self) -> Matrix:
@@ -126,6 +200,20 @@ class Problem:
         function.x.scatter_forward()
         return function
 
+    def _mass(self, weight: fem.Function | None) -> Matrix:
+        if weight is None:
+            weight = fem.Function(fem.functionspace(self.mesh, self.forms.cell_element))
+            weight.x.array[:] = 1.0
+        return self._assemble(self.forms.mass, {self.forms.weight: weight}, like=self.A)
+
+    def _lump(self, matrix: Matrix) -> Matrix:
+        """Move each row's sum to the diagonal. The pattern stays, so sums of matrices are quick."""
+        sums = matrix.mat.getRowSum()
+        matrix.mat.zeroEntries()
+        matrix.mat.setDiagonal(sums)
+        sums.destroy()
+        return matrix
+
     def _assemble(
         self, compiled: "fem.forms.CompiledForm", coefficients: dict, like: PETSc.Mat | None = None
     ) -> Matrix:
@@ -134,6 +222,17 @@ class Problem:
         mat = assemble_matrix(form) if like is None else assemble_matrix(like.duplicate(), form)
         mat.assemble()
         return Matrix(mat)
+
+
+def _as_capacity(V: fem.FunctionSpace, capacity: Any) -> fem.Function:
+    try:
+        function = as_kappa(V.mesh, material("capacity", capacity, V.mesh))
+    except InputError as error:
+        raise InputError(str(error).replace("kappa", "capacity")) from None
+    if function.ufl_shape:
+        raise InputError("capacity must be a scalar, not a tensor")
+    function.name = "capacity"
+    return function
 
 
 def _require_supported(V: fem.FunctionSpace) -> None:

@@ -27,12 +27,23 @@ def of_mesh(V: fem.FunctionSpace) -> dict[str, str]:
 
 
 def of_medium(problem: Problem) -> dict[str, str]:
-    """The mesh, κ and the Dirichlet nodes: all that a basis depends on but for its options."""
+    """The mesh, the operators and the Dirichlet nodes: all that a basis must agree with."""
     keys, fixed = cell_keys(problem.V), node_ids(problem.V)[problem.boundary.fixed]
-    return of_mesh(problem.V) | {
+    digests = of_mesh(problem.V) | {
         "kappa": of_values(problem.comm, keys, cell_values(problem.kappa)[: len(keys)]),
         "boundary": of_values(problem.comm, fixed, np.zeros(len(fixed))),
     }
+    # These are named only where a problem has them, so that earlier files stay valid.
+    if problem.capacity is not None:
+        capacity = cell_values(problem.capacity)[: len(keys)]
+        digests["capacity"] = of_values(problem.comm, keys, capacity)
+    if problem.lumped:
+        digests["mass"] = "lumped"
+    if problem.robin is not None:
+        digests["transfer"] = of_values(
+            problem.comm, owned_ids(problem.V), problem.robin.diagonal()
+        )
+    return digests
 
 
 def of_options(options: Any) -> str:

@@ -1,0 +1,220 @@
+"""Wells and probes: points and lines anywhere in the mesh, as weights on its nodes."""
+
+import warnings
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import basix
+import numpy as np
+from dolfinx import fem, la
+from numpy.typing import ArrayLike
+from scipy.linalg import null_space
+
+from ..mesh.geometry import bounding_box, owned_cells
+from ..mesh.numbering import node_coordinates
+from ..support.errors import AccuracyWarning, InputError
+from ..support.parallel import Array, Indices, total
+from .coefficients import cell_values
+
+# A point this near to a cell, as a share of its size, is in it. It allows for map coordinates,
+# whose last digit is a nanometre, and for mesh files with eight digits.
+NEAR = 1e-6
+
+
+@dataclass(frozen=True)
+class Well:
+    """A point, or a line, at which fluid or heat enters. Give one of `rate` and `value`.
+
+    Attributes:
+        at: A point. Several points make one well of them all.
+        to: The other end of a line, or of each of several segments.
+        rate: The total into the domain, shared out in proportion to κ across the line. It is a
+            number, a Constant, a `Schedule` or any function of t.
+        value: u there. It holds at the nearest nodes, and takes what `Dirichlet` takes.
+    """
+
+    at: ArrayLike
+    to: ArrayLike | None = None
+    _: KW_ONLY
+    rate: Any = None
+    value: Any = None
+
+
+class Weights(NamedTuple):
+    """A sparse fine vector: some of this rank's own nodes, ascending, and its entries there."""
+
+    nodes: Indices
+    values: Array
+
+
+class _Hits(NamedTuple):
+    """Each pair of a point and an owned cell that holds it, with the cell's shape functions."""
+
+    points: Indices
+    cells: Indices
+    shapes: Array
+
+
+class Locator:
+    """Finds points and lines in the mesh. All calls are collective."""
+
+    def __init__(self, V: fem.FunctionSpace, kappa: fem.Function) -> None:
+        self._V, self._kappa, self._comm, self._dim = V, kappa, V.mesh.comm, V.mesh.geometry.dim
+        self._cells = V.dofmap.list[: owned_cells(V.mesh)]
+
+    def probe(self, name: str, point: ArrayLike) -> Weights:
+        """The functional u ↦ u(point)."""
+        points = self._points(name, point)
+        if len(points) > 1:
+            raise InputError(f"{name} must be one point")
+        hits, shares = self._at(name, points)
+        return self._spread(hits, shares[:, None] * hits.shapes)
+
+    def shares(self, name: str, well: Well) -> Weights:
+        """The load of a unit rate."""
+        hits, weights = self._sample(name, well)
+        weights = weights / self._comm.allreduce(weights.sum())
+        return self._spread(hits, weights[:, None] * hits.shapes)
+
+    def nearest(self, name: str, well: Well) -> Indices:
+        """The owned nodes at which a well's value holds."""
+        hits, _ = self._sample(name, well)
+        x = self._x[self._cells[hits.cells]]
+        # Of two nodes that are equally near, the lower wins, in whichever cell the point is found.
+        order = np.lexsort([*np.moveaxis(x, 2, 0), -hits.shapes.round(5)], axis=-1)
+        return self._spread(hits, np.arange(x.shape[1]) == order[:, :1]).nodes
+
+    @cached_property
+    def _x(self) -> Array:
+        return node_coordinates(self._V)
+
+    @cached_property
+    def _boxes(self) -> tuple[Array, Array]:
+        lower = self._x[self._cells[:, 0]]
+        upper = lower.copy()
+        for vertex in self._cells.T[1:]:
+            x = self._x.take(vertex, axis=0)
+            lower, upper = np.minimum(lower, x), np.maximum(upper, x)
+        margin = NEAR * (upper - lower)
+        return lower - margin, upper + margin
+
+    def _points(self, name: str, given: ArrayLike) -> Array:
+        try:
+            points = np.atleast_2d(np.array(given, dtype=float))
+        except (TypeError, ValueError):
+            raise InputError(f"{name}: a point is a list of numbers, not {given!r:.60}") from None
+        if points.ndim == 2 and points.shape[1] == 3 and not points[:, self._dim :].any():
+            points = points[:, : self._dim]  # DOLFINx pads points with zeros
+        if points.shape[1:] != (self._dim,) or not points.size or not np.isfinite(points).all():
+            raise InputError(f"{name} needs {self._dim} finite coordinates, not {given!r:.60}")
+        lower, upper = bounding_box(self._V.mesh)
+        margin = NEAR * (upper - lower)
+        if (outside := ((points < lower - margin) | (points > upper + margin)).any(axis=1)).any():
+            raise InputError(
+                f"{name}: the point {points[outside.argmax()].tolist()} is outside the mesh, "
+                f"which reaches from {lower.tolist()} to {upper.tolist()}"
+            )
+        return points
+
+    def _sample(self, name: str, well: Well) -> tuple[_Hits, Array]:
+        """Quadrature points on the well, and the weight of each hit, with κ."""
+        starts = self._points(name, well.at)
+        if well.to is None:
+            hits, shares = self._at(name, starts)
+            return hits, shares * self._across(hits.cells, np.eye(self._dim))
+        ends = self._points(name, well.to)
+        if ends.shape != starts.shape or not (ends - starts).any(axis=1).all():
+            raise InputError(f"{name}: each segment needs two different ends; a point has no `to`")
+        near, parts, weights = self._near(np.vstack([starts, ends])), [], []
+        lengths = np.zeros(2)  # outside the mesh, and in all
+        for start, end in zip(starts, ends, strict=True):
+            cells, along = self._near(np.array([start, end]), near), end - start
+            cells, cuts = self._cuts(cells, start, along)
+            # Two Gauss points on each piece: along a line a shape function is at most cubic.
+            half = np.repeat(np.diff(cuts) / 2, 2)
+            s = np.repeat(cuts[:-1], 2) + half * (1 + np.resize([-1, 1], len(half)) / np.sqrt(3))
+            hits, counts = self._find(start + s[:, None] * along, cells)
+            ds = half * np.linalg.norm(along)
+            across = self._across(hits.cells, null_space(along[None]))
+            parts.append(hits)
+            weights.append(ds[hits.points] / counts[hits.points] * across)
+            lengths += ds[counts == 0].sum(), ds.sum()
+        if (outside := lengths[0] / lengths[1]) > 1 - NEAR:
+            raise InputError(f"{name} is outside the mesh: its line meets no cell")
+        if outside > 1e-3:
+            doubt = f"{100 * outside:.2g} % of {name} is outside the mesh; the rest is the well"
+            warnings.warn(doubt, AccuracyWarning, stacklevel=2)
+        return _Hits(*map(np.concatenate, zip(*parts, strict=True))), np.concatenate(weights)
+
+    def _at(self, name: str, points: Array) -> tuple[_Hits, Array]:
+        hits, counts = self._find(points, self._near(points))
+        if not counts.all():
+            place = points[counts.argmin()].tolist()
+            raise InputError(f"{name}: the point {place} is outside the mesh, in none of its cells")
+        return hits, 1 / counts[hits.points]
+
+    def _near(self, points: Array, cells: Indices | None = None) -> Indices:
+        """Those of the cells whose boxes meet that of the points."""
+        lower, upper = self._boxes if cells is None else (box[cells] for box in self._boxes)
+        meets = ((lower <= points.max(axis=0)) & (upper >= points.min(axis=0))).all(axis=1)
+        return np.flatnonzero(meets) if cells is None else cells[meets]
+
+    def _cuts(self, cells: Indices, start: Array, along: Array) -> tuple[Indices, Array]:
+        """The cells that start + s along may cross, and the s at which it meets their facets."""
+        with np.errstate(all="ignore"):
+            ends = np.array([(box[cells] - start) / along for box in self._boxes])
+            enter, leave = np.nanmax(ends.min(axis=0), 1), np.nanmin(ends.max(axis=0), 1)
+            cells, enter, leave = (a[enter <= leave] for a in (cells, enter, leave))
+            facets = basix.topology(self._V.mesh.basix_cell())[self._dim - 1]
+            x = self._x[self._cells[cells][:, [facet[: self._dim] for facet in facets]]] - start
+            edges = x[:, :, 1:] - x[:, :, :1]
+            if self._dim == 2:
+                normals = edges[:, :, 0, ::-1] * [1, -1]
+            else:
+                normals = np.cross(edges[:, :, 0], edges[:, :, 1])
+            s = (normals * x[:, :, 0]).sum(axis=2) / (normals @ along)
+        s = s[(s >= np.maximum(enter, 0)[:, None]) & (s <= np.minimum(leave, 1)[:, None])]
+        cuts = np.unique(np.concatenate([[0.0, 1.0], *self._comm.allgather(s)]))
+        return cells, cuts[np.diff(cuts, prepend=-1) > 1e-9]
+
+    def _find(self, points: Array, cells: Indices) -> tuple[_Hits, Array]:
+        """The hits among these cells, and how many cells of the whole mesh hold each point."""
+        element, cmap = self._V.element.basix_element, self._V.mesh.geometry.cmaps[0]
+        lower, upper = self._boxes
+        found: list[tuple[int, int, Array]] = []
+        for cell in cells:
+            corners = self._x[self._cells[cell]]
+            # At unit size, so that the pull-back's tolerance means the same in any units.
+            origin, size = corners[0], upper[cell] - lower[cell]
+            for k in np.flatnonzero(((points >= lower[cell]) & (points <= upper[cell])).all(1)):
+                try:
+                    at = cmap.pull_back((points[[k]] - origin) / size, (corners - origin) / size)
+                except RuntimeError:  # outside a distorted cell, the map may have no inverse
+                    continue
+                shape = element.tabulate(0, at).ravel()
+                if shape.min() > -NEAR:
+                    shape[shape < 1e-12] = 0.0
+                    found.append((int(k), cell, shape / shape.sum()))
+        hits = _Hits(
+            np.array([hit[0] for hit in found], dtype=np.intp),
+            np.array([hit[1] for hit in found], dtype=np.intp),
+            np.reshape([hit[2] for hit in found], (-1, self._cells.shape[1])),
+        )
+        counts = np.bincount(hits.points, minlength=len(points)).astype(float)
+        return hits, total(self._comm, counts)
+
+    def _across(self, cells: Indices, directions: Array) -> Array:
+        """The geometric mean of κ over the orthonormal columns of `directions`."""
+        kappa = cell_values(self._kappa)[cells]
+        if kappa.ndim == 1:
+            return kappa
+        return np.linalg.det(directions.T @ kappa @ directions) ** (1 / directions.shape[1])
+
+    def _spread(self, hits: _Hits, entries: np.ndarray) -> Weights:
+        index_map = self._V.dofmap.index_map
+        vector = la.vector(index_map)
+        np.add.at(vector.array, self._cells[hits.cells], entries)
+        vector.scatter_reverse(la.InsertMode.add)
+        nodes = np.flatnonzero(vector.array[: index_map.size_local]).astype(np.int32)
+        return Weights(nodes, vector.array[nodes])
