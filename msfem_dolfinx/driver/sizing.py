@@ -7,8 +7,8 @@ from petsc4py import PETSc
 
 from ..estimate.residual import Estimator
 from ..linalg.coarse_matrix import CoarseMatrix
-from ..mesh.geometry import bounding_box
 from ..offline.basis import Basis
+from ..problem.fine_solver import cell_extents
 from ..problem.norms import matrix_norm
 from ..problem.problem import Problem
 from ..stepping.coarse_space import CoarseSpace
@@ -16,7 +16,7 @@ from ..stepping.control import EqualSteps
 from ..stepping.fine_space import FineSpace
 from ..stepping.schemes import STEADY, Stage
 from ..stepping.setting import Setting
-from ..support.parallel import Array, Mask, norm, total
+from ..support.parallel import Array, Mask, norm
 
 # The residual estimate reads low: 0.8 to 0.9 of the true error on channels and on SPE10.
 CAUTION = 1.3
@@ -24,15 +24,9 @@ CAUTION = 1.3
 
 def coarse_grids(problem: Problem) -> list[list[int]]:
     """The default coarse grid, and one twice as fine to try where that is not enough."""
-    mesh, dim = problem.mesh, problem.mesh.geometry.dim
-    cells = mesh.topology.index_map(dim)
-    corners = mesh.geometry.dofmaps[0][: cells.size_local]
-    extents = [np.ptp(x[corners], axis=1) for x in mesh.geometry.x.T[:dim]]
-    lower, upper = bounding_box(mesh)
-    mean = total(mesh.comm, np.array([extent.sum() for extent in extents])) / cells.size_global
-    widest = np.max(mesh.comm.allgather([extent.max(initial=0) for extent in extents]), axis=0)
-    most = np.maximum((upper - lower) / widest / 2 + 1e-6, 1).astype(int)
-    across = (upper - lower) / mean / (16 if dim < 3 else 8)
+    mean, widest = cell_extents(problem)
+    most = np.maximum(0.5 / widest + 1e-6, 1).astype(int)
+    across = 1 / mean / (16 if len(mean) < 3 else 8)
     shapes = [np.clip((k * across + 0.501).astype(int), np.minimum(2, most), most) for k in (1, 2)]
     return [shape.tolist() for shape in shapes[: 2 - np.array_equal(*shapes)]]
 

@@ -12,7 +12,8 @@ from scipy.sparse.linalg import splu
 from ..support.errors import SolverError
 from ..support.parallel import Array
 from .band import BandCholesky
-from .distributed import Matrix, Options, Solver, fetch, local_mat
+from .distributed import Matrix, Options, fetch, local_mat
+from .solver import Solver, direct_options
 
 # Up to this many entries, solving on every rank beats communicating.
 REDUNDANT_ENTRIES = 2_000_000
@@ -58,7 +59,8 @@ class CoarseMatrix:
     @cached_property
     def solve(self) -> Callable[[Array], Array]:
         if self._copy is None:
-            solver = Solver(self._matrix.mat, self._options, self._prefix, planar=False)
+            mat = self._matrix.mat
+            solver = Solver(mat, self._options, self._prefix, direct_options(mat))
             return lambda right: self._slices.join(solver.solve(right[self._slices.own]))
         try:
             return BandCholesky(self._copy).solve

@@ -23,10 +23,10 @@ class Matrix:
         self._right, self._left = mat.createVecs()
 
     def __matmul__(self, values: Array) -> Array:
-        return _applied(self.mat.mult, self._right, values, self._left)
+        return applied(self.mat.mult, self._right, values, self._left)
 
     def transposed_times(self, values: Array) -> Array:
-        return _applied(self.mat.multTranspose, self._left, values, self._right)
+        return applied(self.mat.multTranspose, self._left, values, self._right)
 
     def rows(self, owned: Indices) -> "Matrix":
         """The matrix of some of each rank's own rows."""
@@ -42,7 +42,7 @@ class Matrix:
         return self._left.array_r.copy()
 
 
-def _applied(operation: Callable, given: PETSc.Vec, values: Array, found: PETSc.Vec) -> Array:
+def applied(operation: Callable, given: PETSc.Vec, values: Array, found: PETSc.Vec) -> Array:
     """Run `operation(given, found)` with the two vectors standing on arrays, to copy nothing."""
     result = np.empty(found.getLocalSize())
     given.placeArray(np.ascontiguousarray(values, dtype=float))
@@ -138,7 +138,7 @@ class Solver:
                 del database[key]
 
     def solve(self, right: Array) -> Array:
-        solution = _applied(self._ksp.solve, self._right, right, self._solution)
+        solution = applied(self._ksp.solve, self._right, right, self._solution)
         reason = self._ksp.getConvergedReason()
         # A right-hand side that is not finite is the time loop's to report.
         if reason < 0 and reason != PETSc.KSP.ConvergedReason.DIVERGED_NANORINF:
@@ -166,7 +166,7 @@ class Link:
 
     def pull(self, owned: Array) -> Array:
         """The copies, from the owners' values."""
-        return _applied(self._scatter.scatter, self._owned, owned, self._copies)
+        return applied(self._scatter.scatter, self._owned, owned, self._copies)
 
     def push(self, copies: Array, mode: str = "add") -> Array:
         """The owners' values, as the sum (`"add"`) or the maximum (`"max"`) of all copies."""
@@ -176,4 +176,4 @@ class Link:
             how = PETSc.InsertMode.ADD if mode == "add" else PETSc.InsertMode.MAX
             self._scatter.scatter(copies, owned, how, PETSc.ScatterMode.REVERSE)
 
-        return _applied(gather, self._copies, copies, self._owned)
+        return applied(gather, self._copies, copies, self._owned)

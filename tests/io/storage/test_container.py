@@ -1,10 +1,8 @@
 """Stored files. Run as a script, this is the MPI side of the tests."""
 
-import resource
 import shutil
 import sys
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from pathlib import Path
 
 from mpi4py import MPI
@@ -12,7 +10,7 @@ from mpi4py import MPI
 import h5py
 import numpy as np
 import pytest
-from dolfinx import fem, mesh
+from containers import NAMES, disk_with_room_for, function, lopsided, space
 from launch import ROOT, mpirun
 
 from msfem_dolfinx.io.atomic import atomic_path
@@ -24,27 +22,6 @@ from msfem_dolfinx.support.errors import InputError
 
 FINGERPRINT = {"mesh": "a", "kappa": "b"}
 KEPT = ROOT / "tests/stored" / "store-v1.h5"
-
-
-def space(name="quadrilateral", comm=MPI.COMM_WORLD):
-    if name == "one-cell":  # leaves ranks with nothing
-        domain = mesh.create_unit_square(comm, 1, 1, mesh.CellType.quadrilateral)
-    elif name == "gaps":
-        parent = mesh.create_unit_square(comm, 8, 8, ghost_mode=mesh.GhostMode.none)
-        cells = mesh.locate_entities(parent, 2, lambda x: (x[1] < 0.13) | (x[0] > 0.7))
-        domain = mesh.create_submesh(parent, 2, cells)[0]
-    elif name in ("triangle", "quadrilateral"):
-        domain = mesh.create_unit_square(comm, 5, 3, mesh.CellType[name])
-    else:
-        domain = mesh.create_unit_cube(comm, 4, 3, 2, mesh.CellType[name])
-    return fem.functionspace(domain, ("Lagrange", 1))
-
-
-NAMES = ["triangle", "quadrilateral", "tetrahedron", "hexahedron", "one-cell", "gaps"]
-
-
-def lopsided(points):
-    return points[:, 0] + 10 * points[:, 1] + 100 * points[:, -1] ** 2
 
 
 def sample(V):
@@ -63,22 +40,6 @@ def check_sample(path, V):
         assert list(ours) == list(theirs)
         for name in theirs:
             np.testing.assert_array_equal(ours[name], theirs[name], strict=True)
-
-
-def function(V):
-    u = fem.Function(V)
-    u.x.array[:] = lopsided(node_coordinates(V))
-    return u
-
-
-@contextmanager
-def disk_with_room_for(size):
-    before = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (size, before[1]))
-    try:
-        yield
-    finally:
-        resource.setrlimit(resource.RLIMIT_FSIZE, before)
 
 
 def write_and_read(folder):

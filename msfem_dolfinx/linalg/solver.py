@@ -1,0 +1,205 @@
+"""PETSc's solvers for a symmetric system, and the choice among them."""
+
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..support.errors import InputError, SolverError
+from ..support.parallel import Array, norm
+from .distributed import Matrix, Options, applied
+
+# Nanoseconds on one core, from boxes of 256² to 1024² and of 32³ to 64³ cells. Only their ratios
+# count. A factorization costs in proportion to the cube of the largest separator.
+PETSC_FACTOR, MUMPS_FACTOR = 34.0, 0.8
+# For each unknown: multigrid's set-up, and what a solve loses with multigrid against MUMPS, and
+# with MUMPS against PETSc's own factors.
+MULTIGRID_SETUP, MULTIGRID_LOSS, MUMPS_LOSS = 7000.0, 1500.0, 140.0
+# Under the first separator a factorization takes a second or two, and its exactness is worth that.
+# Over the second it takes gigabytes, and solves no faster than multigrid.
+SMALL_SEPARATOR, LARGE_SEPARATOR = 1300, 3000
+# On the energy of the error. It keeps a run of a thousand steps within 1e-6 of a direct solver's.
+TOLERANCE = 1e-9
+# Multigrid has taken up to 100 iterations, on SPE10.
+MAX_ITERATIONS = 1000
+
+_ACCELERATED = {"ksp_type": "cg", "ksp_norm_type": "natural", "ksp_max_it": MAX_ITERATIONS}
+# The guess is the best combination of the last solutions, which extrapolates steps of any length.
+_GUESS = {"ksp_guess_type": "fischer", "ksp_guess_fischer_model": "3,8"}
+_HYPRE = {
+    "pc_type": "hypre",
+    "pc_hypre_boomeramg_coarsen_type": "HMIS",
+    "pc_hypre_boomeramg_interp_type": "ext+i",
+    "pc_hypre_boomeramg_strong_threshold": 0.5,
+}
+# The threshold keeps aggregates from crossing a jump in κ, and ICC smooths along flat cells. With
+# both, SPE10 takes a fifth of the iterations of GAMG's defaults, and channels a tenth.
+_GAMG = {
+    "pc_type": "gamg",
+    "pc_gamg_threshold": 0.01,
+    "mg_levels_ksp_max_it": 1,
+    "mg_levels_pc_type": "bjacobi",
+    "mg_levels_sub_pc_type": "icc",
+    "mg_levels_sub_pc_factor_zeropivot": 0.0,
+    "mg_coarse_sub_pc_factor_zeropivot": 0.0,
+    "mg_coarse_sub_pc_factor_shift_type": "none",
+}
+
+
+class NotConverged(SolverError):
+    """An iterative solver stopped short of its tolerance."""
+
+
+def direct_options(mat: PETSc.Mat, native: bool = False, planar: bool = False) -> Options:
+    """A factorization: PETSc's own if `native` or small, where there is only one rank."""
+    native = mat.comm.size == 1 and (native or mat.getSize()[0] < 20_000)
+    packages = [p for p in ("mumps", "superlu_dist") if PETSc.Sys.hasExternalPackage(p)]
+    if not packages and mat.comm.size > 1:  # PETSc's own factors live on one rank
+        return multigrid_options()
+    package = "petsc" if native or not packages else packages[0]
+    options: dict[str, Any] = {
+        "ksp_type": "preonly",
+        "pc_type": "lu" if package == "superlu_dist" else "cholesky",
+        "pc_factor_mat_solver_type": package,
+        "pc_factor_zeropivot": 0.0,  # the default is absolute, and κ may be 1e-15 m²
+    }
+    if package == "petsc":
+        options["pc_factor_mat_ordering_type"] = "nd"
+    elif package == "mumps" and planar:  # there, METIS takes longer than the factorization
+        options["mat_mumps_icntl_7"] = 2
+    return options
+
+
+def multigrid_options() -> Options:
+    method = _HYPRE if PETSc.Sys.hasExternalPackage("hypre") else _GAMG
+    return {**_ACCELERATED, **_GUESS, **method, "ksp_rtol": TOLERANCE}
+
+
+def fastest_options(mat: PETSc.Mat, planar: bool, separator: float, solves: float) -> Options:
+    """The solver that takes least time for so many solves, by counted work.
+
+    Args:
+        mat: A fine matrix.
+        planar: Whether its mesh is.
+        separator: About how many nodes cut the mesh in two.
+        solves: About how many right-hand sides will come.
+    """
+    size, cube = mat.getSize()[0], separator**3
+    if not planar and separator > SMALL_SEPARATOR:
+        saved = size * (MULTIGRID_SETUP + solves * MULTIGRID_LOSS)
+        if separator > LARGE_SEPARATOR or MUMPS_FACTOR * cube > saved:
+            return multigrid_options()
+    native = planar and PETSC_FACTOR * cube < size * solves * MUMPS_LOSS
+    return direct_options(mat, native, planar)
+
+
+class Solver:
+    """A symmetric system, set up once.
+
+    Args:
+        mat: The matrix.
+        options: The user's PETSc options. Those from the command line come before them.
+        prefix: Their prefix in PETSc's database.
+        defaults: Our choice of solver. It is dropped if the user names another kind.
+
+    Attributes:
+        direct: Whether solves are exact, whatever their tolerance.
+    """
+
+    def __init__(
+        self, mat: PETSc.Mat, options: Options | None, prefix: str, defaults: Options
+    ) -> None:
+        database, options = PETSc.Options(prefix), options or {}
+        named = database.getString("pc_type", "") or options.get("pc_type")
+        if named is None and options and defaults["ksp_type"] != "preonly":
+            named = None if all(_suits_multigrid(*item) for item in options.items()) else "lu"
+        if named in ("lu", "cholesky"):
+            defaults = defaults if defaults["ksp_type"] == "preonly" else direct_options(mat)
+        elif named:
+            defaults = {"ksp_type": "cg", "ksp_rtol": 1e-10}
+        mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        self._ksp, self._size = PETSc.KSP().create(mat.comm), mat.getSize()[0]
+        self._ksp.setOptionsPrefix(prefix)
+        self._ksp.setOperators(mat)
+        self._right, self._solution = mat.createVecs()
+        added = {k: v for k, v in {**defaults, **options}.items() if k not in database}
+        try:
+            for key, value in added.items():
+                database[key] = value
+            self._ksp.setFromOptions()
+            self._ksp.setUp()
+            self.direct = self._ksp.pc.getType() in ("lu", "cholesky")
+            if not self.direct:  # the smoothers read their options only now
+                self._ksp.setUpOnBlocks()
+                self._ksp.pc.apply(self._right, self._solution)
+            unaccelerated = self._ksp.getType() in ("preonly", "none")
+            if unaccelerated and not (self.direct or self._is_exact(mat)):
+                raise InputError("ksp_type preonly solves nothing unless its pc_type is exact")
+            if unused := [
+                k for k in options if k in added and not PETSc.Options().used(prefix + k)
+            ]:
+                raise InputError(
+                    f"the PETSc option {unused[0]} is unknown, or unused by this solver"
+                )
+        except PETSc.Error as error:
+            if error.ierr == 55:  # PETSC_ERR_MEM
+                raise self._out_of_memory() from None
+            cause = [line for line in str(error).splitlines()[1:] if "() at " not in line]
+            kind = InputError if options else SolverError
+            raise kind(f"PETSc could not set up the linear solver: {' '.join(cause)}") from None
+        finally:
+            for key in added:
+                del database[key]
+        self._tolerance = self._ksp.rtol
+
+    def solve(self, right: Array, tolerance: float | None = None) -> Array:
+        """An iterative solver stops at this relative `tolerance`, if one is given."""
+        if not self.direct:
+            self._ksp.rtol = tolerance or self._tolerance
+        solution = applied(self._ksp.solve, self._right, right, self._solution)
+        reason, reasons = self._ksp.getConvergedReason(), PETSc.KSP.ConvergedReason
+        if reason > 0:
+            return solution
+        if reason == reasons.DIVERGED_NANORINF:  # the time loop reports what is not finite
+            return np.full_like(solution, np.nan)
+        if self._ksp.pc.getFailedReason() == PETSc.PC.FailedReason.FACTOR_OUTMEMORY:
+            raise self._out_of_memory()
+        name = next(name for name, value in vars(reasons).items() if value == reason)
+        if self.direct:
+            raise SolverError(f"the factorization failed ({name}): the system may be singular")
+        raise NotConverged(
+            f"the iterative solver stopped after {self._ksp.its} iterations ({name}): the system "
+            'may be singular or indefinite, or need other petsc_options, such as pc_type = "lu"'
+        )
+
+    def solve_all(self, rows: Array, tolerance: float | None = None) -> Array:
+        """Solve for each row. A factorization is then read from memory only once."""
+        if not self.direct or len(rows) < 2:
+            return np.array([self.solve(row, tolerance) for row in rows]).reshape(rows.shape)
+        self.solve(0 * rows[0])  # it raises what a failed factorization has to say
+        sizes, solutions = (self._right.getSizes(), (None, len(rows))), np.empty(rows.shape)
+        given, found = (
+            PETSc.Mat().createDense(sizes, array=a.ravel(), comm=self._ksp.comm)
+            for a in (np.ascontiguousarray(rows), solutions)
+        )
+        self._ksp.matSolve(given, found)
+        given.destroy()
+        found.destroy()
+        return solutions
+
+    def _out_of_memory(self) -> SolverError:
+        return SolverError(
+            f"the linear solver ran out of memory on {self._size:,} unknowns: use more machines"
+            ', or multigrid (pc_type = "gamg") in place of a factorization'
+        )
+
+    def _is_exact(self, mat: PETSc.Mat) -> bool:
+        matrix, comm = Matrix(mat), mat.comm.tompi4py()
+        right = matrix @ np.cos(np.arange(*mat.getOwnershipRange()))
+        solution = applied(self._ksp.solve, self._right, right, self._solution)
+        return norm(comm, matrix @ solution - right) < 1e-4 * norm(comm, right)
+
+
+def _suits_multigrid(key: str, value: Any) -> bool:
+    """Options that name no preconditioner may still be meant for a factorization."""
+    return not key.startswith(("pc_factor", "mat_")) and value not in ("preonly", "none")

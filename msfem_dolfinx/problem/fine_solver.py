@@ -1,0 +1,95 @@
+"""Linear solves on the fine grid, for functions that vanish at the Dirichlet nodes."""
+
+from weakref import WeakKeyDictionary, WeakValueDictionary
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..linalg.distributed import Options, combination
+from ..linalg.solver import NotConverged, Solver, direct_options, fastest_options
+from ..mesh.geometry import bounding_box, owned_cells
+from ..support.errors import InputError
+from ..support.limits import require_memory
+from ..support.parallel import Array, shared_failure, total
+from .problem import Problem
+
+
+class FineSolver:
+    """The fastest solver for a symmetric fine matrix, which it takes over and changes.
+
+    Args:
+        problem: Gives the mesh and the Dirichlet nodes.
+        mat: The matrix, without boundary conditions.
+        solves: About how many right-hand sides will come.
+        options: The user's PETSc options, with their `prefix`.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        mat: PETSc.Mat,
+        solves: float,
+        options: Options | None = None,
+        prefix: str = "msfem_",
+    ) -> None:
+        PETSc.garbage_cleanup(mat.comm)  # in parallel, this is what frees earlier factors
+        self._fixed, self._comm, self._prefix = problem.boundary.fixed, problem.comm, prefix
+        # Multigrid needs these rows on the scale of the others, whatever the unit of κ.
+        scale = mat.getDiagonal().norm(PETSc.NormType.N1) / problem.dofs
+        mat.zeroRowsColumnsLocal(self._fixed.astype(PETSc.IntType), scale or 1.0)
+        planar = problem.mesh.topology.dim < 3
+        self._separator = problem.dofs**0.5 if planar else _separator(problem)
+        defaults = fastest_options(mat, planar, self._separator, solves)
+        self._solver = Solver(mat, options, prefix, defaults)
+        self._spare = None if options or self._solver.direct else mat
+
+    def solve(self, right: Array, tolerance: float | None = None) -> Array:
+        """Solve for one vector, or for each row. Its entries at the Dirichlet nodes are zeroed."""
+        right[..., self._fixed] = 0.0
+        try:
+            solve = self._solver.solve if right.ndim == 1 else self._solver.solve_all
+            return solve(right, tolerance)
+        except NotConverged:
+            mat, self._spare = self._spare, None
+            if mat is None or not self._has_room(mat):
+                raise
+        # Multigrid was our choice, and fails on an indefinite Jacobian or at extreme contrast.
+        self._solver = Solver(mat, None, self._prefix, direct_options(mat))
+        return self.solve(right, tolerance)
+
+    def _has_room(self, mat: PETSc.Mat) -> bool:
+        try:
+            with shared_failure(self._comm):  # MUMPS took 2 GB for 64³ cells
+                require_memory(110 * mat.getLocalSize()[0] * self._separator**0.5, "its factor")
+        except InputError:
+            return False
+        return True
+
+
+_SHARED = WeakKeyDictionary[Problem, WeakValueDictionary[float, FineSolver]]()
+
+
+def shifted_solver(problem: Problem, shift: float, solves: float) -> FineSolver:
+    """The solver for A + shift M. While anyone keeps it, all who ask get the same one."""
+    kept = _SHARED.setdefault(problem, WeakValueDictionary())
+    solver = kept.get(shift)
+    # Python frees objects at different times on different ranks.
+    if problem.comm.allreduce(solver is None) or solver is None:
+        mat = combination((1.0, problem.A), (shift, problem.M))
+        kept[shift] = solver = FineSolver(problem, mat, solves)
+    return solver
+
+
+def cell_extents(problem: Problem) -> tuple[Array, Array]:
+    """The mean and the largest width of the cells along each axis, as shares of the mesh's."""
+    mesh, comm = problem.mesh, problem.comm
+    corners, (lower, upper) = mesh.geometry.dofmaps[0][: owned_cells(mesh)].T, bounding_box(mesh)
+    extents = np.array([np.ptp(x[corners], axis=0) for x in mesh.geometry.x.T[: len(lower)]])
+    mean = total(comm, extents.sum(axis=1)) / comm.allreduce(corners.shape[1])
+    widest = np.max(comm.allgather(extents.max(axis=1, initial=0)), axis=0)
+    return mean / (upper - lower), widest / (upper - lower)
+
+
+def _separator(problem: Problem) -> float:
+    """The nodes of a cut across the axis that has most cells."""
+    return problem.dofs / (1 + 1 / float(cell_extents(problem)[0].min()))
