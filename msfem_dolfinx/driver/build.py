@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from ..offline.basis import Basis
 from ..offline.construction import Progress, construct
+from ..offline.global_modes import global_basis
 from ..offline.grid import CoarseGrid
 from ..offline.local_spaces import LocalSpace, gmsfem, msgfem, remembering
 from ..offline.subdomain import Subdomain
@@ -65,12 +66,15 @@ def build_basis(
     options = basis_options(
         coarse, modes, threshold, accuracy, method, boundary, oversampling, snapshots, seed
     )
-    space = method if callable(method) else _built_in(options)
+    end = None if end is None else positive_number("end", end)
 
     def build(shape: Sequence[int], most: Any) -> Basis:
         grid = CoarseGrid(problem.mesh, shape)
         counts = mode_counts(most, grid.nodes)
         subdomain = Subdomain(problem, grid, options["oversampling"])
+        if options["snapshots"] == "global":
+            return global_basis(subdomain, counts, options, end, progress)
+        space = method if callable(method) else _built_in(options)
         return construct(subdomain, space, counts, options, progress)
 
     shapes = coarse_grids(problem) if coarse is None else [coarse]
@@ -84,7 +88,7 @@ def build_basis(
     else:
         caps = [MOST_MODES // 2, MOST_MODES] if modes is None else [modes]
         candidates = (build(shape, most) for shape in shapes for most in caps)
-        basis = to_accuracy(problem, candidates, accuracy, end and positive_number("end", end))
+        basis = to_accuracy(problem, candidates, accuracy, end)
     if problem.comm.rank == 0:
         for text in basis.warnings:
             warnings.warn(text, AccuracyWarning, stacklevel=3)
@@ -108,15 +112,17 @@ def basis_options(
     if threshold is not None and accuracy is not None:
         raise InputError("threshold and accuracy both choose the modes: give one")
     if method is None:
-        method = "gmsfem" if accuracy is None else "msgfem"
+        method = "gmsfem" if accuracy is None or snapshots == "global" else "msgfem"
     if callable(method):
         method = f"custom: {getattr(method, '__name__', type(method).__name__)}"
     else:
         one_of("method", method, ("gmsfem", "msgfem"))
     one_of("boundary", boundary, ("spectral", "partition", "none"))
-    one_of("snapshots", snapshots, ("harmonic", "random"))
-    if snapshots == "random" and method != "gmsfem":
-        raise InputError("snapshots = 'random' is an option of method 'gmsfem'")
+    one_of("snapshots", snapshots, ("harmonic", "random", "global"))
+    if snapshots != "harmonic" and method != "gmsfem":
+        raise InputError(f"snapshots = {snapshots!r} is an option of method 'gmsfem'")
+    if snapshots == "global" and oversampling:
+        raise InputError("global snapshots reach the whole domain, so they take no oversampling")
     if oversampling is None:
         oversampling = 0.5 if method == "msgfem" else 0.0
     if oversampling != 0 and positive_number("oversampling", oversampling) > 4:

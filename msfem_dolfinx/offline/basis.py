@@ -1,6 +1,6 @@
 """The multiscale basis R, and the Galerkin operators R A Rᵀ and R M Rᵀ."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -14,8 +14,18 @@ from ..linalg.distributed import Matrix, Options, combination, fetch
 from ..problem.problem import Problem
 from ..support.errors import InputError
 from ..support.parallel import Array, Indices, Mask
+from .responses import Responses
 from .subdomain import Subdomain
-from .submesh import Patch, Submeshes
+from .submesh import Block, Patch, Submeshes
+
+_MEDIUM = ("kappa", "set of Dirichlet nodes", "capacity", "mass matrix", "Robin condition")
+
+
+def _medium(problem: Problem) -> tuple[Any, ...]:
+    """What R A Rᵀ and R M Rᵀ depend on, in the order of `_MEDIUM`."""
+    capacity = None if problem.capacity is None else problem.capacity.x.array
+    robin = problem.robin.diagonal() if problem.robin else None
+    return problem.kappa.x.array, problem.boundary.fixed, capacity, problem.lumped, robin
 
 
 class Basis:
@@ -32,6 +42,7 @@ class Basis:
         M: R M Rᵀ, a PETSc matrix.
         options: What was asked for.
         warnings: What fell short of it.
+        responses: The global snapshots with their solver, if it was built from such in this run.
     """
 
     def __init__(
@@ -41,17 +52,20 @@ class Basis:
         counts: Indices,
         eigenvalues: Array,
         options: dict[str, Any],
+        blocks: Mapping[int, Block] | None = None,
     ) -> None:
         """Make the matrices from `layers`.
 
         Functions of one colour do not overlap, so the k-th of them all make up one fine vector.
-        `layers[k, colour]` is that vector at the subdomain's nodes.
+        `layers[k, colour]` is that vector at the subdomain's nodes. `blocks` holds those that
+        are assembled already.
         """
         self.subdomain, self.problem, self.options = subdomain, subdomain.problem, options
         self.counts, self.eigenvalues = counts, eigenvalues
         self.coarse = tuple(subdomain.grid.shape.tolist())
         self.nodes = subdomain.grid.points
         self.warnings: list[str] = []
+        self.responses: Responses | None = None
         self.size = int(counts.sum())
         if not self.size:
             raise InputError(
@@ -63,8 +77,10 @@ class Basis:
         bounds = self._offsets[np.searchsorted(subdomain.owner, np.arange(comm.size + 1))]
         self._slices = Slices(comm, bounds)
         self._share = (int(np.diff(bounds)[comm.rank]), self.size)
-        self.A, self.M = self._galerkin(layers)
+        self.A, self.M = self._galerkin(layers, blocks or {})
         self._prolongation = Matrix(self._transposed(layers))
+        if self.problem.robin:
+            self.A.axpy(1.0, self.galerkin(self.problem.robin.mat))
 
     @cached_property
     def R(self) -> PETSc.Mat:
@@ -118,10 +134,7 @@ class Basis:
             return
         if problem.V != ours.V:
             raise InputError("the basis was built on another function space")
-        for name, theirs, own in (
-            ("kappa", problem.kappa.x.array, ours.kappa.x.array),
-            ("set of Dirichlet nodes", problem.boundary.fixed, ours.boundary.fixed),
-        ):
+        for name, theirs, own in zip(_MEDIUM, _medium(problem), _medium(ours), strict=True):
             if ours.comm.allreduce(not np.array_equal(theirs, own)):
                 raise InputError(f"the basis was built for another {name}")
 
@@ -148,9 +161,11 @@ class Basis:
         eigenvalues[np.arange(counts.max()) < counts[:, None]] = self.eigenvalues[node, place][keep]
         layers = np.array([subdomain.link.pull(layer) for layer in self.layers(keep)])
         layers = layers.reshape(counts.max(), subdomain.grid.colours, len(subdomain.x))
-        return Basis(subdomain, layers, counts, eigenvalues, self.options)
+        basis = Basis(subdomain, layers, counts, eigenvalues, self.options)
+        basis.responses = self.responses
+        return basis
 
-    def _galerkin(self, layers: Array) -> list[PETSc.Mat]:
+    def _galerkin(self, layers: Array, blocks: Mapping[int, Block]) -> list[PETSc.Mat]:
         """Sum R A Rᵀ and R M Rᵀ over the blocks, on each of which R is small and dense."""
         subdomain, grid = self.subdomain, self.subdomain.grid
         submeshes = Submeshes(subdomain)
@@ -158,12 +173,13 @@ class Basis:
         empty = np.zeros(0, dtype=PETSc.IntType)
         rows, columns, entries = [empty], [empty], [np.zeros((2, 0))]
         for block in subdomain.own_blocks():
-            patch, corners = Patch(submeshes, subdomain.cells_of(block)), grid.nodes_around(block)
+            patch = blocks.get(block) or Patch(submeshes, subdomain.cells_of(block)).block()
+            corners = subdomain.corners(block)
             corner, place = np.nonzero(np.arange(len(layers)) < self.counts[corners, None])
             numbers = (self._offsets[corners[corner]] + place).astype(PETSc.IntType)
             layer = place * grid.colours + grid.colour[corners[corner]]
             values = flat.take(patch.nodes[:, None] + layer * flat.shape[1])
-            products = [values.T @ (matrix @ values) for matrix in (patch.stiffness, patch.mass())]
+            products = [values.T @ (matrix @ values) for matrix in (patch.diffusion, patch.mass)]
             rows.append(np.repeat(numbers, len(numbers)))
             columns.append(np.tile(numbers, len(numbers)))
             entries.append(np.array([(p + p.T).ravel() / 2 for p in products]))

@@ -41,8 +41,15 @@ def construct(
             found[patch.index] = values
             if progress:
                 progress("offline", done + 1, len(subdomain.own))
-    del partition
+    return join(partition, layers, found, options)
 
+
+def join(
+    partition: Partition, layers: Array, found: dict[int, Array], options: dict[str, Any]
+) -> Basis:
+    """Make one basis of each rank's `layers`, and of the eigenvalues `found` at its nodes."""
+    subdomain = partition.subdomain
+    comm, grid = subdomain.problem.comm, subdomain.grid
     found = {node: values for part in comm.allgather(found) for node, values in part.items()}
     counts = np.array([len(found.get(node, ())) for node in range(grid.nodes)])
     eigenvalues = np.full((grid.nodes, counts.max()), np.nan)
@@ -53,8 +60,7 @@ def construct(
     layers = layers[: counts.max()]
     for k, colour in np.ndindex(layers.shape[:2]):
         layers[k, colour] = subdomain.summed(layers[k, colour])
-    basis = Basis(subdomain, layers, counts, eigenvalues, options)
-    del layers
+    basis = Basis(subdomain, layers, counts, eigenvalues, options, partition.blocks)
 
     # The mass matrix shows dependence whatever the contrast; the stiffness would hide it.
     if is_small(basis.M) and not (keep := independent(fetch(basis.M, None, None))).all():
@@ -67,9 +73,8 @@ def _functions(
 ) -> tuple[Array, Array]:
     """The rows χ_i φ_k for one neighborhood, and their eigenvalues."""
     size = len(patch.nodes)
-    boundary = options["boundary"] if grid.on_boundary[patch.index] else "spectral"
-    if not patch.meets_dirichlet:
-        boundary = "spectral"
+    at_side = patch.meets_dirichlet and grid.on_boundary[patch.index]
+    boundary = options["boundary"] if at_side else "spectral"
     if boundary == "none" or count == 0:
         return np.zeros((0, size)), np.zeros(0)
     if boundary == "partition":

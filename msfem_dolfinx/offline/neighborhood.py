@@ -8,7 +8,7 @@ import numpy as np
 from ..linalg.band import BandCholesky
 from ..support.parallel import Array, Indices
 from .subdomain import Subdomain
-from .submesh import Memo, Patch, Submeshes
+from .submesh import Block, Memo, Patch, Submeshes
 
 
 class Partition:
@@ -16,23 +16,25 @@ class Partition:
 
     Attributes:
         chi: For each node of the subdomain and each colour, the χ_i of that colour.
-        kappa_hat: H² Σ_i ∇χ_i·κ∇χ_i for each cell.
+        kappa_hat: H² Σ_i ∇χ_i·κ∇χ_i for each cell, if `weighted`.
+        blocks: The matrices of the blocks that were solved, so that none is assembled twice.
     """
 
-    def __init__(self, subdomain: Subdomain) -> None:
+    def __init__(self, subdomain: Subdomain, weighted: bool = True) -> None:
         self.subdomain, self.submeshes = subdomain, Submeshes(subdomain)
         self.chi = np.zeros((len(subdomain.x), subdomain.grid.colours))
         self.kappa_hat = np.zeros(len(subdomain.cells))
-        self._solved: set[int] = set()
-        self._memo = Memo[tuple[Array, Array]]()
+        self.blocks: dict[int, Block] = {}
+        self._weighted = weighted
+        self._memo = Memo[tuple[Array, Array | float]]()
 
     def neighborhoods(self, nodes: Iterable[int]) -> Iterator["Neighborhood"]:
         """The neighborhoods of these coarse nodes, less those where χ_i vanishes."""
         subdomain, grid = self.subdomain, self.subdomain.grid
         for node in nodes:
             blocks = grid.blocks_around(node, subdomain.oversampling).tolist()
-            for block in set(blocks) - self._solved:
-                self._solve(block)
+            for block in blocks:
+                self.solve(block)
             cells = np.concatenate([subdomain.cells_of(block) for block in blocks])
             if subdomain.oversampling:
                 midpoints = subdomain.x[subdomain.cells[cells]].mean(axis=1)
@@ -42,26 +44,26 @@ class Partition:
             if len(cells) and (neighborhood := Neighborhood(self, node, cells)).chi.any():
                 yield neighborhood
 
-    def _solve(self, block: int) -> None:
+    def solve(self, block: int) -> None:
         subdomain, grid = self.subdomain, self.subdomain.grid
-        self._solved.add(block)
-        if not len(cells := subdomain.cells_of(block)):
+        if block in self.blocks or not len(cells := subdomain.cells_of(block)):
             return
         patch = Patch(self.submeshes, cells)
+        self.blocks[block] = patch.block()
         given = patch.cut | grid.on_faces(patch.x)
         given |= patch.apart_from(given)
         at = patch.nodes[given]
         chi = np.zeros((len(patch.nodes), grid.colours))
         chi[given] = grid.hats(subdomain.x[at], subdomain.first[at], subdomain.last[at])
 
-        def extend() -> tuple[Array, Array]:
-            harmonic = chi - patch.factor(given).solve(patch.stiffness @ chi)
+        def extend() -> tuple[Array, Array | float]:
+            harmonic = chi - patch.factor(given, patch.diffusion).solve(patch.diffusion @ chi)
             # The sum is one but for round-off, which the contrast magnifies.
             harmonic[~given] /= harmonic[~given].sum(axis=1, keepdims=True)
-            return harmonic, patch.energy_density(harmonic)
+            return harmonic, patch.energy_density(harmonic) if self._weighted else 0.0
 
         # With the corners in lattice order, a shifted copy has the same data.
-        colours = grid.colour[grid.nodes_around(block)]
+        colours = grid.colour[subdomain.corners(block)]
         chi = chi[:, colours]
         harmonic, density = self._memo.get(patch.digest(given, chi), extend)
         self.chi[patch.nodes[:, None], colours] = np.where(given[:, None], chi, harmonic)
@@ -120,8 +122,9 @@ class Neighborhood(Patch):
 
     @cached_property
     def constants(self) -> Array:
-        """A column for each floating piece, which has no held node: one there, zero elsewhere."""
-        floating = np.flatnonzero(np.bincount(self.pieces, weights=self.held) == 0)
+        """A column for each floating piece, which nothing holds: one there, zero elsewhere."""
+        anchored = self.held if self.robin is None else self.held | (self.robin.diagonal() > 0)
+        floating = np.flatnonzero(np.bincount(self.pieces, weights=anchored) == 0)
         return (self.pieces[:, None] == floating).astype(float)
 
     @cached_property

@@ -1,6 +1,7 @@
 """Eigenproblems in a neighborhood's space of κ-harmonic functions, by SLEPc."""
 
 from collections.abc import Callable
+from functools import lru_cache
 
 from mpi4py import MPI
 
@@ -12,6 +13,7 @@ from slepc4py import SLEPc
 from ..support.errors import SolverError
 from ..support.parallel import Array
 from .neighborhood import Neighborhood
+from .submesh import with_values
 
 # The tilt must be small enough to leave results alone, and well over the tolerance so that
 # SLEPc finds both eigenvectors of a pair that it has split.
@@ -71,7 +73,7 @@ def harmonic_modes(
 def rescaled(matrix: sparse.csr_array, scales: Array) -> sparse.csr_array:
     """diag(s) K diag(s)."""
     values = matrix.data * np.repeat(scales, np.diff(matrix.indptr)) * scales.take(matrix.indices)
-    return sparse.csr_array((values, matrix.indices, matrix.indptr), matrix.shape)
+    return with_values(matrix, values)
 
 
 def _tilt(x: Array, contrast: float) -> Array:
@@ -138,17 +140,32 @@ def _ritz_vectors(A: sparse.csr_array, W: sparse.csr_array, span: Array, wanted:
     size = len(reduced)
     if not size:
         return span[:, :0]
-    dense = PETSc.Mat().createDense(size, array=(reduced + reduced.T) / 2, comm=MPI.COMM_SELF)
-    solver = _eigensolver(dense, SLEPc.EPS.ProblemType.HEP)
-    solver.setType(SLEPc.EPS.Type.LAPACK)
-    solver.solve()
-    vector, chosen = dense.createVecRight(), []
-    for k in range(min(wanted, size)):
-        if solver.getEigenpair(k, vector).real > 1e-15:
-            chosen.append(vector.array_r.copy())
-    solver.destroy()
-    dense.destroy()
-    return span @ (frame @ np.reshape(chosen, (-1, size)).T)
+    return span @ (frame @ leading_eigenpairs(reduced, wanted, 1e-15)[1])
+
+
+def leading_eigenpairs(matrix: Array, count: int, floor: float) -> tuple[Array, Array]:
+    """Up to `count` of a small symmetric matrix's eigenvalues over `floor`, and their columns."""
+    solver = _dense_solver(len(matrix))
+    mat = solver.getMat(SLEPc.DS.MatType.A)
+    mat.getDenseArray()[:] = (matrix + matrix.T) / 2
+    solver.restoreMat(SLEPc.DS.MatType.A, mat)
+    solver.setState(SLEPc.DS.StateType.RAW)
+    values = np.real(solver.solve())
+    mat = solver.getMat(SLEPc.DS.MatType.Q)
+    order = np.argsort(-values)[:count]
+    order = order[values[order] > floor]
+    vectors = mat.getDenseArray()[:, order]
+    solver.restoreMat(SLEPc.DS.MatType.Q, mat)
+    return values[order], vectors
+
+
+@lru_cache(maxsize=32)
+def _dense_solver(size: int) -> SLEPc.DS:
+    solver = SLEPc.DS().create(MPI.COMM_SELF)
+    solver.setType(SLEPc.DS.Type.HEP)
+    solver.allocate(size)
+    solver.setDimensions(size, 0, 0)
+    return solver
 
 
 def _eigensolver(operator: PETSc.Mat, kind: int) -> SLEPc.EPS:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..linalg.distributed import Link
+from ..linalg.distributed import Link, fetch
 from ..mesh.geometry import midpoints, owned_cells
 from ..mesh.numbering import node_coordinates, owned_ids
 from ..problem.coefficients import cell_values
@@ -24,6 +24,7 @@ class Subdomain:
         dofs: The global number, in the fine space, of each node of the subdomain.
         link: Moves values between fine vectors and these nodes.
         cells: Their nodes, block after block.
+        robin: The Robin matrix at these nodes, if there is one.
         valence: How many cells of the whole mesh touch each node.
         first, last: Each node's span.
         labels: For each node and colour, the neighborhood that it is inside of, or -1.
@@ -31,6 +32,7 @@ class Subdomain:
 
     def __init__(self, problem: Problem, grid: CoarseGrid, oversampling: float) -> None:
         self.problem, self.grid, self.oversampling = problem, grid, oversampling
+        self._corners: dict[int, Indices] = {}
         comm, V = problem.comm, problem.V
         index_map = V.dofmap.index_map
         count = owned_cells(problem.mesh)
@@ -53,8 +55,10 @@ class Subdomain:
             )
 
         sent, ranks = self._destinations(blocks)
-        kappa = cell_values(problem.kappa)[sent]
-        cells, kappa, blocks = exchange(comm, ranks, numbers[cells[sent]], kappa, blocks[sent])
+        fields = [cell_values(f)[sent] for f in (problem.kappa, problem.capacity) if f is not None]
+        cells, blocks, kappa, *capacity = exchange(
+            comm, ranks, numbers[cells[sent]], blocks[sent], *fields
+        )
         dofs, cells = np.unique(cells, return_inverse=True)
         unsorted = Link(comm, problem.owned, dofs)
         x = [unsorted.pull(along) for along in node_coordinates(V)[: problem.owned].T]
@@ -66,6 +70,7 @@ class Subdomain:
 
         self.dofs, self.x = dofs[order], np.column_stack(x)[order]
         self.cells, self.kappa = cells[cell_order], kappa[cell_order]
+        self.capacity = capacity[0][cell_order] if capacity else None
         self._starts = np.searchsorted(blocks[cell_order], np.arange(grid.blocks + 1))
         self.link = link = Link(comm, problem.owned, self.dofs)
         self.valence = link.pull(valence).astype(np.int32)
@@ -77,15 +82,26 @@ class Subdomain:
         fixed = np.zeros(problem.owned)
         fixed[problem.boundary.fixed] = 1.0
         self.dirichlet = link.pull(fixed) > 0
+        self.robin = fetch(problem.robin.mat, self.dofs, self.dofs) if problem.robin else None
+        if self.robin is not None:
+            self.robin.eliminate_zeros()
 
     def cells_of(self, block: int) -> Indices:
         return np.arange(self._starts[block], self._starts[block + 1])
 
+    def blocks(self) -> list[int]:
+        """The non-empty blocks that our neighborhoods reach."""
+        return np.flatnonzero(np.diff(self._starts)).tolist()
+
     def own_blocks(self) -> list[int]:
-        """The non-empty blocks whose first corner is ours: each belongs to one rank."""
-        present = np.flatnonzero(np.diff(self._starts))
+        """Those whose first corner is ours: each belongs to one rank."""
         rank = self.problem.comm.rank
-        return [b for b in present.tolist() if self.owner[self.grid.nodes_around(b)[0]] == rank]
+        return [block for block in self.blocks() if self.owner[self.corners(block)[0]] == rank]
+
+    def corners(self, block: int) -> Indices:
+        if block not in self._corners:
+            self._corners[block] = self.grid.nodes_around(block)
+        return self._corners[block]
 
     def summed(self, values: Array) -> Array:
         """Add to our values at these nodes what other ranks have at the same nodes."""

@@ -1,9 +1,11 @@
 """DOLFINx meshes of a few cells, on one rank, and the matrices that are assembled on them."""
 
+import copy
 import hashlib
 import math
 from collections.abc import Callable
 from functools import cached_property
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -24,6 +26,13 @@ from .subdomain import Subdomain
 KEPT_SUBMESHES = 12
 
 
+def with_values(matrix: sparse.csr_array, values: Array) -> sparse.csr_array:
+    """A matrix of the same pattern. SciPy's constructor would take longer than its product."""
+    result = copy.copy(matrix)
+    result.data = values
+    return result
+
+
 class Submesh:
     """A mesh with its spaces, forms and band layout. Congruent patches take turns in it.
 
@@ -32,13 +41,14 @@ class Submesh:
     """
 
     def __init__(self, forms: Forms, cells: Indices, x: Array) -> None:
-        self._forms, self._size = forms, len(x)
+        self._forms = forms
         self._mesh = mesh = create_mesh(MPI.COMM_SELF, cells, forms.geometry_element, x)
         self._V = V = fem.functionspace(mesh, forms.element)
         self._kappa = fem.Function(fem.functionspace(mesh, forms.kappa_element))
         self._weight = fem.Function(fem.functionspace(mesh, forms.cell_element))
         self._function = fem.Function(V)
         self.digest = hashlib.sha256(cells).digest()
+        self.occupant: object = None
         self._bound: dict[int, fem.Form] = {}
 
         # DOLFINx renumbers cells and nodes; these lead back to the patch's numbers.
@@ -52,12 +62,15 @@ class Submesh:
         self._entries = np.argsort(rows * len(x) + columns)
         self._indices = columns[self._entries].astype(np.int32)
         self._indptr = np.searchsorted(rows[self._entries], np.arange(len(x) + 1)).astype(np.int32)
+        arrays = (np.ones(len(self._indices)), self._indices, self._indptr)
+        self._template = sparse.csr_array(arrays, (len(x), len(x)))
         self._layouts = Memo[BandLayout](8)
         self.diagonal = np.flatnonzero((rows == columns)[self._entries])
-        count, self.pieces = connected_components(self._pattern(), directed=False)
+        count, self.pieces = connected_components(self._template, directed=False)
         self.connected = count == 1
 
     def load(self, x: Array, kappa: Array) -> None:
+        self.occupant = x
         self._mesh.geometry.x[:, : x.shape[1]] = x.take(self._node_of_point, axis=0)
         self._kappa.x.array[:] = kappa.take(self._cell_of_dof, axis=0).ravel()
 
@@ -79,10 +92,7 @@ class Submesh:
 
     def layout(self, omitted: Mask | None) -> BandLayout:
         key = b"" if omitted is None else omitted.tobytes()
-        return self._layouts.get(key, lambda: BandLayout(self._pattern(), omitted=omitted))
-
-    def _pattern(self) -> sparse.csr_array:
-        return self._sparse(np.ones(len(self._indices)))
+        return self._layouts.get(key, lambda: BandLayout(self._template, omitted=omitted))
 
     def _form(self, compiled: "fem.forms.CompiledForm", *spaces: fem.FunctionSpace) -> fem.Form:
         if id(compiled) not in self._bound:
@@ -96,7 +106,7 @@ class Submesh:
         return self._bound[id(compiled)]
 
     def _sparse(self, values: Array) -> sparse.csr_array:
-        return sparse.csr_array((values, self._indices, self._indptr), (self._size, self._size))
+        return with_values(self._template, values)
 
 
 class Submeshes:
@@ -137,21 +147,56 @@ class Memo[T]:
         return result
 
 
+class Block(NamedTuple):
+    """The fine cells of one coarse cell: their nodes in the subdomain, and `Patch`'s matrices."""
+
+    nodes: Indices
+    diffusion: sparse.csr_array
+    stiffness: sparse.csr_array
+    mass: sparse.csr_array
+
+
 class Patch:
     """Some cells of a subdomain. Its vectors and matrices are indexed by its own nodes."""
 
     def __init__(self, submeshes: Submeshes, cells: Indices) -> None:
         subdomain, self._forms = submeshes.subdomain, submeshes.forms
-        self.cells = cells
+        self.cells, self._subdomain = cells, subdomain
+        self.capacity = None if subdomain.capacity is None else subdomain.capacity[cells]
         self.nodes, touching, self._submesh = submeshes.cut(cells)
         self.x, self.kappa = subdomain.x.take(self.nodes, axis=0), subdomain.kappa[cells]
         self.cut = touching < subdomain.valence[self.nodes]
         self.pieces, self.diagonal = self._submesh.pieces, self._submesh.diagonal
 
     @cached_property
-    def stiffness(self) -> sparse.csr_array:
-        """∫ κ∇u·∇v, without boundary conditions."""
+    def diffusion(self) -> sparse.csr_array:
+        """∫ κ∇u·∇v."""
         return self._loaded().matrix(self._forms.stiffness, None)
+
+    @cached_property
+    def robin(self) -> sparse.csr_array | None:
+        """The Robin matrix at these nodes, with the pattern of `diffusion`, unless it is zero."""
+        whole = self._subdomain.robin
+        if whole is None or not (whole.indptr[self.nodes + 1] > whole.indptr[self.nodes]).any():
+            return None
+        rows, columns = self.diffusion.tocoo().coords
+        return with_values(self.diffusion, whole[self.nodes[rows], self.nodes[columns]])
+
+    @cached_property
+    def stiffness(self) -> sparse.csr_array:
+        """∫ κ∇u·∇v and any Robin terms, without Dirichlet conditions."""
+        if self.robin is None:
+            return self.diffusion
+        return with_values(self.diffusion, self.diffusion.data + self.robin.data)
+
+    def storage(self) -> sparse.csr_array:
+        """The problem's own M on these cells: with its capacity, and lumped if that is."""
+        matrix = self.mass(self.capacity)
+        if self._subdomain.problem.lumped:
+            sums = np.add.reduceat(matrix.data, matrix.indptr[:-1])
+            matrix.data[:] = 0.0
+            matrix.data[self.diagonal] = sums
+        return matrix
 
     def mass(self, weight: Array | None = None) -> sparse.csr_array:
         """∫ w u v, with one weight for each cell."""
@@ -173,6 +218,9 @@ class Patch:
             return BandCholesky(matrix, None, self._submesh.layout(fixed))
         return BandCholesky(matrix, fixed, self._submesh.layout(None))
 
+    def block(self) -> Block:
+        return Block(self.nodes, self.diffusion, self.stiffness, self.storage())
+
     def apart_from(self, marked: Mask) -> Mask:
         """The nodes of those connected pieces that have no marked node."""
         if self._submesh.connected:
@@ -180,16 +228,18 @@ class Patch:
         return np.bincount(self.pieces, weights=marked)[self.pieces] == 0
 
     def digest(self, *arrays: np.ndarray) -> bytes:
-        """Equal for patches that are shifted copies, κ and these nodal arrays included."""
+        """Equal for patches that are shifted copies, the coefficients and these arrays included."""
         x = self.x - self.x[0]
         exponent = math.frexp(float(abs(x).max()))[1]
         # To ten digits, as a shift changes the last ones.
         rounded = [np.rint(a * 2.0**33) + 0.0 for a in (x * 2.0**-exponent, *arrays)]
         digest = hashlib.sha256(self._submesh.digest + str(exponent).encode())
-        for array in (self.kappa, *rounded):
+        held = [self.kappa, self.capacity, None if self.robin is None else self.robin.data]
+        for array in (*(a for a in held if a is not None), *rounded):
             digest.update(np.ascontiguousarray(array))
         return digest.digest()
 
     def _loaded(self) -> Submesh:
-        self._submesh.load(self.x, self.kappa)
+        if self._submesh.occupant is not self.x:
+            self._submesh.load(self.x, self.kappa)
         return self._submesh

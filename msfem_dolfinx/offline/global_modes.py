@@ -1,0 +1,163 @@
+"""The local spaces of global snapshots: at each coarse node, the leading modes of the χ_i u_j."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..support.errors import SolverError
+from ..support.parallel import Array, Indices, shared_failure
+from .basis import Basis
+from .construction import Progress, join
+from .lifting import Lifting
+from .neighborhood import Partition
+from .responses import OWN_WEIGHT, Responses, data_times, global_responses
+from .spectral import leading_eigenpairs
+from .subdomain import Subdomain
+from .submesh import with_values
+
+# Enough for up to 12 modes: twice as many did not lower the error.
+RANDOM_RESPONSES = 16
+# Modes with less than this share of the snapshots' energy at a node are the round-off of its sums.
+ROUND_OFF = 1e-13
+
+
+class LocalSnapshots:
+    """The functions at this rank's coarse nodes, a block at a time, before they are cut by χ_i.
+
+    The first is the constant. The others are the snapshots less what the space has no need to
+    hold: their lifting, and their mean wherever it has the constant.
+
+    Attributes:
+        pinned: Marks the coarse nodes whose χ_i meets a Dirichlet node. They have no constant.
+    """
+
+    def __init__(self, partition: Partition, lifting: Lifting, responses: Responses) -> None:
+        subdomain = self._subdomain = partition.subdomain
+        self._partition, self._pieces, self._responses = (
+            partition,
+            getattr(lifting, "pieces", {}),
+            responses,
+        )
+        self._values = np.ones((len(subdomain.x), 1 + len(responses.rows)))
+        for k, row in enumerate(responses.rows, start=1):
+            self._values[:, k] = subdomain.link.pull(row)
+        self._levels = np.concatenate([[0.0], responses.levels])
+        self.pinned = np.zeros(subdomain.grid.nodes, dtype=bool)
+        labels = subdomain.labels[subdomain.dirichlet]
+        self.pinned[labels[(partition.chi[subdomain.dirichlet] != 0) & (labels >= 0)]] = True
+
+    def on_block(self, block: int) -> tuple[Indices, Array]:
+        """Our nodes among the block's corners, and for each the columns χ_i u_j at its nodes."""
+        subdomain, nodes = self._subdomain, self._partition.blocks[block].nodes
+        corners = subdomain.corners(block)
+        corners = corners[subdomain.owner[corners] == subdomain.problem.comm.rank]
+        functions = self._values[nodes] - ~self.pinned[corners, None, None] * self._levels
+        for columns, corner in zip(functions, corners.tolist(), strict=True):
+            if corner in self._pieces:
+                around, lifted = self._pieces[corner]
+                columns[:, 1:] -= lifted[np.searchsorted(around, nodes)] @ self._responses.data.T
+        chi = self._partition.chi[nodes][:, subdomain.grid.colour[corners]].T
+        functions *= (chi * ~subdomain.dirichlet[nodes])[..., None]
+        return corners, functions
+
+
+def global_basis(
+    subdomain: Subdomain,
+    modes: Indices,
+    options: dict[str, Any],
+    end: float | None,
+    progress: Progress | None,
+    earlier: Responses | None = None,
+    states: Sequence[tuple[Array, float]] = (),
+) -> Basis:
+    """The basis with at most `modes[i]` functions at node i.
+
+    `earlier` saves solving for the responses again. `states` are more snapshots, with times.
+    """
+    problem, partition = subdomain.problem, Partition(subdomain, weighted=False)
+    with shared_failure(problem.comm):
+        for block in subdomain.blocks():
+            partition.solve(block)
+    times = np.sort(np.append(data_times(end), [time for _, time in states]))
+    lifting = Lifting(problem, subdomain, times)
+    count = max(RANDOM_RESPONSES, int(modes.max()) + 4)
+    try:
+        responses = earlier or global_responses(
+            problem, subdomain.grid, lifting, count, options["seed"], end
+        )
+    except SolverError as error:
+        raise SolverError(
+            f"a global snapshot could not be found, as {error}. The local spaces need no global "
+            'solve: use method = "msgfem", or snapshots = "harmonic"'
+        ) from None
+    if states:
+        data = np.array([lifting.amplitudes(time) for _, time in states])
+        responses = responses.extended(problem, np.array([u for u, _ in states]), data, OWN_WEIGHT)
+    return _from_responses(partition, lifting, responses, modes, options, progress)
+
+
+def _from_responses(
+    partition: Partition,
+    lifting: Lifting,
+    responses: Responses,
+    modes: Indices,
+    options: dict[str, Any],
+    progress: Progress | None,
+) -> Basis:
+    subdomain, grid = partition.subdomain, partition.subdomain.grid
+    snapshots = LocalSnapshots(partition, lifting, responses)
+    first, size = subdomain.own[:1].sum(), 1 + len(responses.rows)
+    energies = np.zeros((len(subdomain.own), size, size))
+    coefficients, found = np.zeros((len(subdomain.own), int(modes.max()), size)), {}
+    layers = np.zeros((int(modes.max()), grid.colours, len(subdomain.x)))
+    with shared_failure(subdomain.problem.comm):
+        for done, (number, block) in enumerate(partition.blocks.items()):
+            matrix = block.stiffness.data + responses.shift * block.mass.data
+            matrix = with_values(block.stiffness, matrix)
+            for corner, columns in zip(*snapshots.on_block(number), strict=True):
+                energies[corner - first] += columns.T @ (matrix @ columns)
+            if progress:
+                progress("offline", done + 1, len(partition.blocks))
+
+        for node, energy, rows in zip(subdomain.own.tolist(), energies, coefficients, strict=True):
+            at_side = snapshots.pinned[node] and grid.on_boundary[node]
+            boundary = options["boundary"] if at_side else "spectral"
+            if boundary == "none" or not energy[0, 0] > 0:
+                continue
+            if boundary == "partition":
+                vectors, values = np.eye(1, size), np.full(1, np.nan)
+            else:
+                vectors, values = _modes(energy, modes[node], not snapshots.pinned[node])
+                values /= grid.nodes
+            if options["threshold"] is not None:
+                values = values[: max(np.count_nonzero(values <= options["threshold"]), 1)]
+            rows[: len(values)], found[node] = vectors[: len(values)], values
+
+        for number, block in partition.blocks.items():
+            corners, functions = snapshots.on_block(number)
+            rows = coefficients[corners - first] @ functions.transpose(0, 2, 1)
+            layers[:, grid.colour[corners, None], block.nodes] = rows.transpose(1, 0, 2)
+        del snapshots
+        # As in the other spaces, each function has unit length.
+        for colour, labels in enumerate(
+            np.ascontiguousarray(subdomain.labels.T + 1, dtype=np.intp)
+        ):
+            for layer in layers[:, colour]:
+                lengths = np.sqrt(np.bincount(labels, layer * layer))
+                layer /= np.where(lengths > 0, lengths, 1.0)[labels]
+    basis = join(partition, layers, found, options)
+    basis.responses = responses
+    return basis
+
+
+def _modes(energy: Array, count: int, constant: bool) -> tuple[Array, Array]:
+    """Rows of weights for the leading functions, and the inverse of the energy of each."""
+    size = len(energy)
+    frame = np.eye(size)[:, 1:]
+    if constant:  # the rest is made orthogonal to it
+        frame[0] = -energy[0, 1:] / energy[0, 0]
+    floor = ROUND_OFF * np.trace(energy[1:, 1:])
+    values, vectors = leading_eigenpairs(frame.T @ energy @ frame, count - constant, floor)
+    rows = np.vstack([np.eye(int(constant), size), (frame @ vectors).T])
+    return rows, np.concatenate([np.zeros(int(constant)), 1 / values])

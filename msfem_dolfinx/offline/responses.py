@@ -1,0 +1,188 @@
+"""Global snapshots: responses of the whole domain, all from one solver for K = A + σM."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..mesh.numbering import node_coordinates
+from ..problem.fine_solver import FineSolver, shifted_solver
+from ..problem.problem import Problem
+from ..stepping.schemes import SCHEMES
+from ..support.parallel import Array, largest, total
+from .grid import CoarseGrid
+from .lifting import Lifting
+
+# An iterative solve stops at this relative error, as a snapshot has only to show the right shapes.
+# The problem's own responses are solved further, since the space can come as close to them.
+RANDOM_TOLERANCE, OWN_TOLERANCE = 1e-2, 1e-3
+# The fewest and the most steps of the pilot run. The shift σ is their inverse length. Under the
+# first it would miss the transient, and far over the second the responses would miss slow states.
+FEWEST_STEPS, MOST_STEPS = 4, 12
+# The weight of each of the problem's own states, against 1 for a random response.
+OWN_WEIGHT = 3.0
+# Past this many patterns of data, random mixtures stand for them. Few reach any one neighborhood.
+MOST_PATTERNS = 12
+# Cosines along each axis of a square. The last has a sixtieth of the weight of the first.
+WAVES = {2: 9, 3: 6}
+
+
+@dataclass(frozen=True)
+class Responses:
+    """Weighted snapshots.
+
+    Attributes:
+        shift: σ.
+        solver: For A + σM.
+        end: The length of the runs that they are for, if it is known.
+        rows: The snapshots at the owned nodes.
+        data: For each, how much it holds of each pattern of the problem's `Lifting`.
+        levels: Each one's mean, which an offset of u would make far larger than its variation.
+    """
+
+    shift: float
+    solver: FineSolver
+    end: float | None
+    rows: Array
+    data: Array
+    levels: Array
+
+    def extended(self, problem: Problem, rows: Array, data: Array, weight: float) -> "Responses":
+        """With these too, each scaled so that its variation has the norm `weight` in K."""
+        comm, mass, kept = problem.comm, problem.lumped_mass, []
+        volume = comm.allreduce(mass.sum())
+        for row, amplitudes in zip(rows, data, strict=True):
+            if not 0 < (scale := largest(comm, row)) < np.inf:
+                continue
+            level = comm.allreduce(mass @ row) / volume / scale
+            rest = row / scale - level
+            energy = rest @ (problem.diffusion @ rest) + self.shift * (mass * rest) @ rest
+            # What varies by less than this is a constant with round-off.
+            if largest(comm, rest) > 1e-9:
+                factor = weight / math.sqrt(comm.allreduce(energy))
+                kept.append((factor / scale * row, factor / scale * amplitudes, factor * level))
+        return replace(
+            self,
+            rows=np.vstack([self.rows, *(row for row, _, _ in kept)]),
+            data=np.vstack([self.data, *(amplitudes for _, amplitudes, _ in kept)]),
+            levels=np.array([*self.levels, *(level for _, _, level in kept)]),
+        )
+
+
+def data_times(end: float | None) -> Array:
+    """When the boundary data is sampled. Irrational gaps keep a period from hiding in them."""
+    return (
+        np.append(np.sort(np.arange(100) * (5**0.5 - 1) / 2 % 1), 1.0) * end if end else np.zeros(2)
+    )
+
+
+def global_responses(
+    problem: Problem, grid: CoarseGrid, lifting: Lifting, count: int, seed: int, end: float | None
+) -> Responses:
+    """The responses to `count` smooth random sources, to the boundary data, and a pilot run."""
+    random = np.random.default_rng(seed)
+    shift, steps = _pilot_steps(problem, grid, end)
+    solver = shifted_solver(problem, shift, count + steps)
+    nothing = np.zeros((0, problem.owned)), np.zeros((0, lifting.size)), np.zeros(0)
+    responses = Responses(shift, solver, end, *nothing)
+
+    sources = _smooth_functions(problem, grid, count, random)
+    # The source is not multiplied by the capacity, and u_t is.
+    sources[0::2] *= problem.lumped_mass
+    sources[1::2] *= problem.l2_mass @ np.ones(problem.owned)
+    rows = solver.solve(sources, RANDOM_TOLERANCE)
+    responses = responses.extended(problem, rows, np.zeros((count, lifting.size)), 1.0)
+
+    # A problem without time has one set of data, which the pilot run holds.
+    if end and lifting.size:
+        mixtures = np.eye(lifting.size)
+        if lifting.size > MOST_PATTERNS:
+            mixtures = random.standard_normal((MOST_PATTERNS, lifting.size))
+        lifted, loads = ((columns @ mixtures.T).T for columns in (lifting.functions, lifting.loads))
+        left = loads - np.array([_times_k(problem, shift, row) for row in lifted])
+        rows = lifted + solver.solve(np.ascontiguousarray(left), OWN_TOLERANCE)
+        responses = responses.extended(problem, rows, mixtures, 1.0)
+        # Tight rock around a well fills slowly, in a shape that the first response lacks.
+        rows = solver.solve(np.array([problem.mass @ row for row in rows]), RANDOM_TOLERANCE)
+        responses = responses.extended(problem, rows, 0 * mixtures, 1.0)
+
+    if states := list(_pilot(problem, lifting, responses, steps)):
+        rows, data = map(np.array, zip(*states, strict=True))
+        responses = responses.extended(problem, rows, data, OWN_WEIGHT)
+    return responses
+
+
+def _pilot_steps(problem: Problem, grid: CoarseGrid, end: float | None) -> tuple[float, int]:
+    """The shift, and how many steps of length 1/shift to take. They resolve the source's rate."""
+    rate = 0.0
+    if problem.source.depends_on_u:
+        reaction = problem.source.reaction(SCHEMES["implicit-euler"].integrand)
+        slopes = reaction.rates(problem.initial_values(), 0.0)[2]
+        rate = largest(problem.comm, np.nan_to_num(slopes, nan=0.0, posinf=0.0, neginf=0.0))
+    if end:
+        steps = int(np.clip(math.ceil(rate * end - 1e-6), FEWEST_STEPS, MOST_STEPS))
+        return steps / end, steps
+    if problem.boundary.anchored and not problem.source.depends_on_u:
+        return 0.0, 1
+    widths = grid.upper - grid.lower
+    capacity = problem.comm.allreduce(problem.lumped_mass.sum()) / widths.prod()
+    return rate + problem.typical_kappa / capacity / (widths @ widths), MOST_STEPS
+
+
+def _pilot(
+    problem: Problem, lifting: Lifting, responses: Responses, steps: int
+) -> Iterator[tuple[Array, Array]]:
+    """Long Euler steps with the source lagged, for as long as they are stable.
+
+    They are too crude to be an answer, but they take the shapes that the answer will.
+    """
+    comm, shift = problem.comm, responses.shift
+    reaction = problem.source.reaction(SCHEMES["implicit-euler"].integrand)
+    u, held, before = problem.initial_values(), lifting.amplitudes(0.0), None
+    for step in range(1, steps + 1):
+        time = step / shift if responses.end else 0.0
+        amplitudes = lifting.amplitudes(time)
+        with np.errstate(all="ignore"):
+            guess = (
+                u + lifting.functions @ (amplitudes - held) if shift else lifting.functions @ held
+            )
+            residual = reaction.assemble(u, time) + lifting.loads @ amplitudes
+            residual -= problem.stiffness @ guess + shift * (problem.mass @ (guess - u))
+            change = guess + responses.solver.solve(residual, OWN_TOLERANCE) - u
+            if largest(comm, change) == np.inf:
+                return
+            if before is not None:
+                weighted = problem.lumped_mass * before
+                along, length = total(comm, np.array([weighted @ change, weighted @ before]))
+                if (
+                    along < -length
+                    and not problem.source.depends_on_time
+                    and not problem.boundary.timed
+                ):
+                    return  # it swings ever wider
+        u, held, before = u + change, amplitudes, change
+        yield u, amplitudes
+
+
+def _times_k(problem: Problem, shift: float, u: Array) -> Array:
+    return problem.stiffness @ u + shift * (problem.mass @ u)
+
+
+def _smooth_functions(
+    problem: Problem, grid: CoarseGrid, count: int, random: np.random.Generator
+) -> Array:
+    """Random cosine series, about as wavy along each axis when measured in coarse cells."""
+    stretch = grid.shape / grid.shape.prod() ** (1 / grid.dim)
+    waves = [np.arange(max(round(WAVES[grid.dim] * s), 2)) for s in stretch]
+    squares = sum(k**2 for k in np.ix_(*(k / s for k, s in zip(waves, stretch, strict=True))))
+    weights = random.standard_normal((count, np.size(squares))) / np.ravel(1 + squares / 9) ** 2
+    x = (node_coordinates(problem.V)[: problem.owned] - grid.lower) / (grid.upper - grid.lower)
+    functions = np.empty((count, problem.owned))
+    for start in range(0, problem.owned, 2048):  # so that the table stays in the cache
+        table = np.ones((1, len(part := x[start : start + 2048])))
+        for along, k in zip(part.T, waves, strict=True):
+            cosines = np.polynomial.chebyshev.chebvander(np.cos(np.pi * along), k[-1]).T
+            table = (table[:, None] * cosines).reshape(-1, len(part))
+        functions[:, start : start + 2048] = weights @ table
+    return functions
