@@ -1,20 +1,32 @@
 """The medium of a case: its `[domain]`, and fields such as `[kappa]` on that mesh."""
 
 import math
+import warnings
 from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from mpi4py import MPI
 
+import numpy as np
+from dolfinx import fem
 from pydantic import BeforeValidator, Field, model_validator
+from scipy import ndimage
 
-from ..io.fields.field import read_field
+from ..io.fields import field as files
+from ..io.fields.placement import UNAPPLIED, unapplied
 from ..io.meshes.mesh_file import read_mesh
-from ..mesh.box import box_mesh
-from ..problem.coefficients import region_field, sample_field
+from ..mesh.box import box_coordinates, lattice_mesh
+from ..mesh.geometry import midpoints, owned_cells
+from ..mesh.lattice import Lattice, cell_indices, is_even
+from ..mesh.numbering import geometry_nodes
+from ..mesh.pieces import cut_off, lowest_point
+from ..mesh.sides import boundary_facets, box_sides
+from ..problem.coefficients import region_field, sample_field, stretch_field
 from ..problem.media import generate_field
-from ..support.errors import InputError
+from ..support.errors import AccuracyWarning, InputError
 from ..support.limits import require_cells
 from ..support.parallel import Array, Indices, shared_failure
 from .formula import Formula, function_of_x, parse_key
@@ -23,17 +35,35 @@ from .table import Counts, Positive, Table, Text, Whole
 # Cells along an axis, in 2D and in 3D, where neither the case nor a file says.
 DEFAULT_CELLS = {2: 128, 3: 32}
 
+# TOML's nan and inf are entries like any other, but JSON has no such numbers.
+Entry = Annotated[
+    int | float | str,
+    BeforeValidator(lambda v: str(v) if type(v) is float and not math.isfinite(v) else v),
+]
+
 
 class Domain(Table):
     size: Annotated[list[Positive], Field(min_length=2, max_length=3)] | None = None
     cells: Counts | None = None
+    widths: Annotated[list[Positive | list[Positive]], Field(min_length=2, max_length=3)] | None = (
+        None
+    )
+    from_file: bool | None = None
     simplices: bool = False
     mesh: str | None = None
+    grid: str | None = None
+    weld: bool | None = None
 
     @model_validator(mode="after")
     def _box_or_mesh(self) -> Self:
-        if self.mesh and (self.size or self.cells or self.simplices):
-            raise ValueError("mesh stands in place of size, cells and simplices")
+        if self.mesh and (
+            self.size or self.cells or self.simplices or self.widths or self.from_file
+        ):
+            raise ValueError("mesh stands in place of size, cells, widths, from_file and simplices")
+        if not self.mesh and (self.grid or self.weld):
+            raise ValueError("grid and weld go with mesh")
+        if self.size and self.widths:
+            raise ValueError("size and widths both give the box's lengths: give one")
         return self
 
 
@@ -46,8 +76,13 @@ class Kappa(Table):
     variable: str | list[str] | None = None
     layer: Whole | None = None
     log: Annotated[Literal["10", "e"], BeforeValidator(str)] | None = None
-    facies: dict[str, Positive] | None = None
+    facies: dict[str, float | list[float]] | None = None
     levels: Annotated[list[Positive], Field(min_length=2, max_length=2)] | None = None
+    dtype: str | None = None
+    channel: Whole | None = None
+    realisation: Whole | None = None
+    flip: list[Literal["x", "y", "z"]] | None = None
+    inactive: list[Entry] | None = None
     generate: Literal["channels", "strands", "inclusions", "lognormal"] | None = None
     contrast: Positive | None = None
     seed: Whole | None = None
@@ -75,6 +110,9 @@ class Medium:
         path: Finds a file that the case names.
         dim: The dimension, where neither table shows it.
         require_room: Called with the fine nodes and the dimension, before a box is meshed.
+
+    Attributes:
+        regions, sides, points, curves: The groups of a mesh file, as in `MeshData`.
     """
 
     def __init__(
@@ -89,39 +127,57 @@ class Medium:
         self._domain, self._path, self._comm = domain, path, comm
         self.regions: Mapping[str, Indices] = {}
         self.sides: Mapping[str, Indices] = {}
-        field, field_dim = self._read(kappa)
-        self._unused = [(kappa, field, field_dim)]
+        self.points: Mapping[str, Array] = {}
+        self.curves: Mapping[str, Array] = {}
+        self._lattice: Lattice | None = None
+        self._keys, self._field = kappa, None
+        self._field = field = self._read("kappa", kappa)
         if domain.mesh:
-            data = read_mesh(path(domain.mesh), comm)
+            data = read_mesh(path(domain.mesh), comm, grid=domain.grid, weld=bool(domain.weld))
             self.mesh, self.regions, self.sides = data.mesh, data.regions, data.sides
+            self.points, self.curves = data.points, data.curves
             require_room(self.mesh.geometry.index_map().size_global, self.mesh.geometry.dim)
         else:
-            if domain.cells is None and field is not None:
-                domain.cells = list(field.shape[:field_dim][::-1])
-            dim = len(domain.size) if domain.size else dim
-            cells = domain.cells = domain.cells or [DEFAULT_CELLS[dim]] * dim
-            domain.size = domain.size or [1.0] * len(cells)
-            require_cells(math.prod(cells), f"domain.cells = {cells}")
-            require_room(math.prod(n + 1 for n in cells), len(cells))
-            self.mesh = box_mesh(cells, domain.size, comm=comm, simplices=domain.simplices)
+            self._lattice = lattice = self._lay_out(field, dim)
+            share = 1.0 if lattice.active is None else lattice.active.mean()
+            require_room(math.ceil(share * math.prod(lattice.nodes)), len(lattice.nodes))
+            self.mesh = lattice_mesh(lattice, comm, domain.simplices)
+            if lattice.active is not None:
+                _warn_of_corners(lattice)
         self.axes = "xyz"[: self.mesh.geometry.dim]
+
+    @property
+    def side_names(self) -> list[str]:
+        return list(dict.fromkeys([*self.sides, *self._box_sides]))
+
+    def facets(self, name: str) -> Indices:
+        """The facets of a side. A group of a mesh file holds over a side of the box."""
+        if name not in self.side_names:
+            known = ", ".join(
+                dict.fromkeys([*self.side_names, *self.points, *self.curves, "other"])
+            )
+            raise InputError(f"unknown key boundary.{name}; the sides are {known}")
+        facets = self.sides[name] if name in self.sides else self._box_sides[name]
+        if not self._comm.allreduce(len(facets)):
+            raise InputError(f"boundary.{name} holds no facet of the mesh")
+        return facets
+
+    def outer_facets(self) -> Indices:
+        """The boundary without the walls of inactive cells, which are closed unless named."""
+        return np.setdiff1d(boundary_facets(self.mesh)[0], self._box_sides.get("inactive", []))
 
     def field(self, name: str, keys: Kappa, parameters: Mapping[str, float]) -> Any:
         """What the table of this name describes, in a form that `Problem` takes."""
-        known = self._unused and self._unused[0][0] is keys
-        field, dim = self._unused.pop()[1:] if known else self._read(keys)
-        own = len(self.axes)
         if keys.generate:
-            cells = self._domain.cells or [2 * DEFAULT_CELLS[own]] * own
+            dim = len(self.axes)
+            cells = self._domain.cells or [2 * DEFAULT_CELLS[dim]] * dim
             with shared_failure(self._comm):
-                field = generate_field(keys.generate, cells, **keys.given("generate"))
-        elif field is not None and dim != own:
-            hint = f"; {name}.layer picks one layer" if dim == 3 else ""
-            raise InputError(f"{keys.file} holds a field in {dim}D, but the mesh is {own}D{hint}")
-        if field is not None:
-            return sample_field(self.mesh, field)
+                values = generate_field(keys.generate, cells, **keys.given("generate"))
+            return stretch_field(self.mesh, values, name)
+        if field := self._field if keys is self._keys else self._read(name, keys):
+            return self._sampled(name, keys, field)
         if keys.regions is not None:
-            return region_field(self.mesh, self.regions, keys.regions)
+            return region_field(self.mesh, self.regions, keys.regions, name=name)
         formulas = self.formulas(name, keys, parameters)
         parts = [function_of_x(f"{name}.formula", f, lambda: parameters) for f in formulas]
         return parts[0] if isinstance(keys.formula, str) else lambda x: [part(x) for part in parts]
@@ -130,9 +186,130 @@ class Medium:
         texts = [keys.formula] if isinstance(keys.formula, str) else keys.formula or []
         return [parse_key(f"{name}.formula", text, [*self.axes, *parameters]) for text in texts]
 
-    def _read(self, keys: Kappa) -> tuple[Array | None, int | None]:
+    def drop_cut_off(
+        self, V: fem.FunctionSpace, anchored: Indices, steady: bool, loaded: Indices | None = None
+    ) -> bool:
+        """Deal with pieces of the mesh that no condition reaches, and say if `mesh` is new.
+
+        Args:
+            V: The fine space.
+            anchored: Its local dofs that have a value or a transfer.
+            steady: Whether nothing else settles u, so that such pieces must go.
+            loaded: Its local dofs that have a flux or a rate.
+        """
+        mesh, rows, comm = self.mesh, geometry_nodes(V), self._comm
+        fed = rows[np.asarray([] if loaded is None else loaded, dtype=int)]
+        anchors = rows[np.asarray(anchored, dtype=int)]
+        anchors = anchors if steady else np.concatenate([anchors, fed])
+        count, loose = cut_off(mesh, anchors)
+        if not count or not comm.allreduce(len(anchors)):
+            return False
+        cells = np.flatnonzero(loose[mesh.geometry.dofmaps[0][: owned_cells(mesh), 0]])
+        found = (
+            f"{comm.allreduce(len(cells))} cell(s) in {count} piece(s), as at "
+            f"{lowest_point(mesh, midpoints(mesh)[cells])}, are cut off from every "
+        )
+        if not steady:
+            _warn(f"{found}boundary condition and well")
+            return False
+        if self._lattice is None or comm.allreduce(bool(loose[fed].any())):
+            raise InputError(f"{found}given value of u, so they have no steady state of their own")
+        _warn(f"{found}given value of u, and were left out of the mesh")
+        assert self._lattice.active is not None
+        active = self._lattice.active.copy()
+        dropped = np.concatenate(comm.allgather(cell_indices(mesh, self._lattice)[cells]))
+        active[tuple(dropped.T[::-1])] = False
+        # The sides stay where they were, although the mesh may no longer reach one.
+        self._lattice = replace(self._lattice, active=active, frame=self._lattice.bounds)
+        self.mesh = lattice_mesh(self._lattice, comm, self._domain.simplices)
+        self.__dict__.pop("_box_sides", None)
+        return True
+
+    @cached_property
+    def _box_sides(self) -> dict[str, Indices]:
+        return box_sides(self.mesh)
+
+    def _lay_out(self, field: files.Field | None, dim: int) -> Lattice:
+        domain = self._domain
+        if domain.from_file and field is None:
+            raise InputError("domain.from_file needs a file under [kappa]")
+        if domain.cells is None and field is not None:
+            domain.cells = list(field.cells)
+        widths = domain.widths or [1.0] * len(domain.size or range(dim))
+        counts = [len(w) if isinstance(w, list) else DEFAULT_CELLS[len(widths)] for w in widths]
+        cells = domain.cells = domain.cells or counts
+        require_cells(math.prod(cells), f"domain.cells = {cells}")
+        if field is None or field.dim != len(cells):  # sampling it names the cause
+            lattice = Lattice(box_coordinates(cells, domain.size, domain.widths))
+        else:
+            lattice = field.lattice(cells, domain.size, domain.widths)
+            if domain.from_file is None and (doubt := unapplied(field.coordinates, lattice)):
+                _warn(f"{self._path(self._keys.file or '')}: {doubt}")
+            silent = [a for a, x in zip("xyz", field.coordinates, strict=False) if x is None]
+            # A file that only marks inactive cells has still given something.
+            only_marks = len(silent) == field.dim and field.active is not None
+            if domain.from_file and silent and not (domain.size or domain.widths or only_marks):
+                _warn(
+                    f"{self._keys.file} gives no lengths along {', '.join(silent)}, so the box is "
+                    "1 long there. Set domain.size or domain.widths"
+                )
+        if not (domain.widths or domain.from_file):
+            domain.size = domain.size or [1.0] * len(cells)
+        return lattice
+
+    def _read(self, name: str, keys: Kappa) -> files.Field | None:
         if keys.file is None:
-            return None, None
-        with shared_failure(self._comm):
-            field = read_field(self._path(keys.file), **keys.given("file"))
-        return field.values, field.dim
+            return None
+        options, from_file = keys.given("file"), self._domain.from_file
+        with shared_failure(self._comm), warnings.catch_warnings():
+            # Whether the box differs from the file's is settled once the box is known.
+            warnings.filterwarnings("ignore", f".*{UNAPPLIED}", AccuracyWarning)
+            try:
+                return files.read_field(
+                    self._path(keys.file), **options, from_file=from_file, like=self._field
+                )
+            except InputError as error:
+                if name == "kappa":
+                    raise
+                raise InputError(f"{name}.file: " + str(error).replace("κ ", f"{name} ")) from error
+
+    def _sampled(self, name: str, keys: Kappa, field: files.Field) -> fem.Function:
+        if field.dim != (dim := len(self.axes)):
+            hint = f"; {name}.layer picks one layer" if field.dim == 3 else ""
+            raise InputError(
+                f"{keys.file} holds a field in {field.dim}D, but the mesh is {dim}D{hint}"
+            )
+        ours = self._keys
+        if keys.file == ours.file and set(keys.flip or ()) != set(ours.flip or ()):
+            _warn(f"{name}.flip differs from kappa.flip, although both read {keys.file}")
+        if (lattice := self._lattice) and lattice.lines:
+            for a, (line, count) in enumerate(zip(lattice.lines, field.cells, strict=True)):
+                if count * lattice.split[a] != len(line) - 1 and not is_even(line) and count > 1:
+                    _warn(
+                        f"{keys.file} has {count} entries along {'xyz'[a]}, for {len(line) - 1} "
+                        "uneven cells, so they were taken to be equally wide"
+                    )
+        function = sample_field(self.mesh, field.values, name=name)
+        if field.active is not None and self._comm.allreduce(
+            bool(np.isnan(function.x.array).any())
+        ):
+            raise InputError(
+                f"{keys.file} has inactive cells where the mesh has cells, so {name} has no value "
+                "there. Only the file of [kappa] can leave cells out, and only out of a box"
+            )
+        return function
+
+
+def _warn_of_corners(lattice: Lattice) -> None:
+    """Cells share the nodes at their corners, where a simulator's would pass no flow."""
+    by_faces = ndimage.label(lattice.active)[1]
+    by_corners = ndimage.label(lattice.active, np.ones([3] * len(lattice.nodes)))[1]
+    if by_faces > by_corners:
+        _warn(
+            f"{by_faces - by_corners} group(s) of active cells touch the rest only at edges or "
+            "corners, and those conduct. A seal must be closed across its diagonals"
+        )
+
+
+def _warn(text: str) -> None:
+    warnings.warn(text, AccuracyWarning, stacklevel=3)

@@ -113,6 +113,7 @@ def parse_table(
         separator, pairs = None, False
     # A row of units may stand between the names and the numbers.
     headers = [_cells(line.lstrip("#%! "), separator) for line in above[-3:]] or [[]]
+    headers = [[name.rstrip(",") for name in names] for names in headers]
     header = max(headers[::-1], key=lambda cells: len(names & set(map(str.casefold, cells))))
     first_is_open = separator and body.partition("\n")[0].rstrip().endswith(separator)
     all_are_open = not _CLOSED_ROW.search(body)
@@ -175,8 +176,12 @@ def _first_row(lines: list[str]) -> int:
 
 def _separator(sample: str) -> str | None:
     """The separator of some rows of numbers, or None for white space."""
+    rows = [row for row in sample.split("\n", 200)[:200] if row.strip()]
     for mark in ";|":
-        if mark in sample:
+        # One that stands in a few rows only is part of a label.
+        if mark in sample and (
+            "," not in sample or 2 * sum(mark in row for row in rows) >= len(rows)
+        ):
             return mark
     spaced = re.search(r'[\d."][ \t]+[-+"\d]', sample)
     return "," if "," in sample and not spaced else None

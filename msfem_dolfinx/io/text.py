@@ -2,6 +2,7 @@
 
 import codecs
 import gzip
+import re
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -20,6 +21,10 @@ _MARKS = {
 }
 
 
+class BinaryFileError(InputError):
+    """A file that should be text is not."""
+
+
 def read_text(path: str | Path) -> str:
     """Read a text file as people save it.
 
@@ -35,8 +40,9 @@ def read_text(path: str | Path) -> str:
     path = Path(path)
     with reading(path):
         text = _decode(_unpacked(path))
-        if "\0" in text:
-            raise InputError("this is a binary file, not text")
+    # Labels of a segmented volume are control characters, and need not include zero.
+    if "\0" in text or len(re.findall("[\x01-\x08]", text[:4096])) > len(text[:4096]) / 10:
+        raise BinaryFileError(f"{path}: this is a binary file, not text")
     # DOS programs end a file with Ctrl-Z.
     return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
@@ -49,7 +55,7 @@ def reading(path: Path) -> Iterator[None]:
     except InputError as error:
         if str(error).startswith(f"{path}: "):
             raise
-        raise InputError(f"{path}: {error}") from error
+        raise type(error)(f"{path}: {error}") from error
     except OSError as error:
         raise InputError(f"{path}: {error.strerror or error}") from error
     except MemoryError as error:
@@ -110,5 +116,7 @@ def _decode(content: bytes | bytearray) -> str:
         return content.decode(wide or "utf-8")
     except UnicodeDecodeError as error:
         if wide:
-            raise InputError(f"the {wide.upper()} text is damaged at byte {error.start}") from error
+            raise BinaryFileError(
+                f"the {wide.upper()} text is damaged at byte {error.start}"
+            ) from error
         return content.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")

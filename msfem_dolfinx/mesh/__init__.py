@@ -1,1 +1,1 @@
-"""Boxes, the geometry of a mesh, and node numbers that no partition changes."""
+"""Boxes and lattices, the geometry, sides and pieces of a mesh, and its node numbers."""

@@ -11,8 +11,11 @@ from collections.abc import Sequence
 
 import numpy as np
 from dolfinx.mesh import Mesh
+from scipy.spatial import KDTree
 
+from ..mesh.box import cell_corners
 from ..mesh.geometry import bounding_box
+from ..mesh.lattice import Lattice, lattice_of
 from ..support.arguments import positive_integers
 from ..support.errors import InputError
 from ..support.parallel import Array, Indices, Mask
@@ -25,9 +28,19 @@ class CoarseGrid:
     """A lattice over a mesh's bounding box. Nodes and blocks are numbered with x fastest.
 
     Nodes of one *colour* have positions of the same parity, so their neighborhoods share no cell.
+
+    Where the mesh is itself a lattice with uneven or inactive cells, the coarse lines are `fitted`
+    to fine ones, with about the same count of cells between them. Equal lengths would give some
+    blocks most of the cells, and make others thinner than a cell.
+
+    Attributes:
+        lines: The coordinates of the coarse lines along each axis, or None if they are warped.
+        spacing: The mean size of a coarse cell.
     """
 
-    def __init__(self, mesh: Mesh, shape: Sequence[int], name: str = "coarse") -> None:
+    def __init__(
+        self, mesh: Mesh, shape: Sequence[int], name: str = "coarse", fitted: bool = True
+    ) -> None:
         self.shape = np.array(positive_integers(name, shape))
         self.dim = mesh.geometry.dim
         if len(self.shape) != self.dim:
@@ -44,6 +57,13 @@ class CoarseGrid:
         self._positions = _lattice([range(n + 1) for n in self.shape])
         self.colour = (self._positions % 2) @ 2 ** np.arange(self.dim)
         self.points = self.lower + self._positions * self.spacing
+        self.lines: list[Array] | None = list(
+            map(np.linspace, self.lower, self.upper, self.shape + 1)
+        )
+        lattice = lattice_of(mesh) if fitted else None
+        self.fitted = lattice is not None
+        if lattice is not None:
+            self._fit(lattice, mesh.geometry.dofmaps[0].shape[1] == self.dim + 1, name)
         self.on_boundary = ((self._positions == 0) | (self._positions == self.shape)).any(axis=1)
         # These nodes' neighborhoods cover the domain. Along an axis of one cell, one side does.
         last = np.maximum(self.shape - 1, 1)
@@ -97,11 +117,53 @@ class CoarseGrid:
         factors = [np.where((first + p) & 1, along, 1 - along) for p in self._parities]
         return np.column_stack([factor.prod(axis=1) for factor in factors])
 
+    def _fit(self, lattice: Lattice, simplices: bool, name: str) -> None:
+        first, last = lattice.bounds
+        if (self.shape > last - first).any():
+            raise InputError(
+                f"{name} = {self.shape.tolist()} is finer than the mesh, which is "
+                f"{(last - first).tolist()} cells across: use fewer coarse cells"
+            )
+        self._cuts = [
+            start + (2 * np.arange(n + 1) * (stop - start) + n) // (2 * n)
+            for start, stop, n in zip(first, last, self.shape, strict=True)
+        ]
+        at = [cuts[along] for cuts, along in zip(self._cuts, self._positions.T, strict=True)]
+        self.points = lattice.points(np.column_stack(at))
+        if lattice.lines is None:
+            self.lines, (self._tree, self._places) = None, _landmarks(lattice, simplices)
+        else:
+            self.lines = [line[cuts] for line, cuts in zip(lattice.lines, self._cuts, strict=True)]
+
     def _scaled(self, x: Array) -> Array:
-        return (x - self.lower) / self.spacing
+        """Coordinates in which the coarse lines are the integers."""
+        if not self.fitted:
+            return (x - self.lower) / self.spacing
+        if self.lines is None:
+            x = self._places[self._tree.query(x)[1]]
+        pairs = zip(x.T, self.lines or self._cuts, strict=True)
+        return np.column_stack([np.interp(along, at, np.arange(len(at))) for along, at in pairs])
 
     def _node(self, position: Indices) -> Indices:
         return position @ np.cumprod([1, *(self.shape[:-1] + 1)])
+
+
+def _landmarks(lattice: Lattice, simplices: bool) -> tuple[KDTree, Array]:
+    """The nodes and midpoints of a warped mesh, and their places in units of fine cells.
+
+    These are the only points that are ever asked for, so the map needs no inverting.
+    """
+    dim = len(lattice.nodes)
+    active = np.ones(lattice.cells[::-1], bool) if lattice.active is None else lattice.active
+    first, used = np.argwhere(active)[:, ::-1], np.zeros(lattice.nodes, dtype=bool)
+    for step in cell_corners(dim, False)[0]:
+        used[tuple((first + step).T)] = True
+    places: list[np.ndarray] = [np.argwhere(used)]
+    points = [lattice.points(places[0])]
+    for steps in cell_corners(dim, simplices):
+        points.append(np.mean([lattice.points(first + step) for step in steps], axis=0))
+        places.append(first + steps.mean(axis=0))
+    return KDTree(np.concatenate(points), balanced_tree=False), np.concatenate(places)
 
 
 def _lattice(ranges: Sequence[range]) -> Indices:

@@ -7,6 +7,8 @@ from dolfinx import fem
 from scipy.spatial import KDTree
 
 from ..mesh.geometry import bounding_box, midpoints, owned_cells
+from ..mesh.lattice import lattice_of
+from ..mesh.locate import holding_cells
 from ..mesh.numbering import node_coordinates
 from ..problem.coefficients import cell_values, principal_values
 from ..support.parallel import Array, total
@@ -33,6 +35,7 @@ class Raster:
     def __init__(self, V: fem.FunctionSpace, pixels: int = 512, normal: int | None = None) -> None:
         mesh, self._comm, self._pixels = V.mesh, V.mesh.comm, pixels
         dim, (lower, upper) = mesh.geometry.dim, bounding_box(mesh)
+        lattice = lattice_of(mesh)
         vertices = V.dofmap.list[: owned_cells(mesh)]
         x, centres = node_coordinates(V), midpoints(mesh)[: len(vertices)]
         low, high = (f.reduce([x[v] for v in vertices.T]) for f in (np.minimum, np.maximum))
@@ -41,7 +44,7 @@ class Raster:
         points = np.tile(lower + 0.5001 * (upper - lower), (pixels**2, 1))
         self.plane: tuple[int, float] | None = None
         if dim == 3:
-            across = np.round((upper - lower) / size)
+            across = np.array(lattice.cells) if lattice else np.round((upper - lower) / size)
             normal = 2 - int(across[::-1].argmin()) if normal is None else normal
             self.axes, level = [a for a in range(3) if a != normal], points[0, normal]
             self.plane = normal, float(lower[normal] + upper[normal]) / 2
@@ -51,7 +54,10 @@ class Raster:
             points[:, axis] = lower[axis] + (steps.ravel() + 0.5) / pixels * (upper - lower)[axis]
 
         distance, cell = np.full(len(points), np.inf), np.zeros(len(points), dtype=int)
-        if len(cells):
+        if lattice is not None:  # the nearest midpoint may be that of a thinner neighbor
+            cell = holding_cells(mesh, points, cells)
+            distance[cell >= 0] = 0.0
+        elif len(cells):
             tree = KDTree(centres[cells] / size, balanced_tree=False)
             distance, nearest = tree.query(points / size, distance_upper_bound=50)
             cell = cells[np.minimum(nearest, len(cells) - 1)]

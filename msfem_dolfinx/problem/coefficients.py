@@ -13,31 +13,47 @@ from dolfinx.mesh import Mesh, MeshTags
 from numpy.typing import ArrayLike
 
 from ..mesh.geometry import bounding_box, midpoints
+from ..mesh.lattice import cell_indices, entry_at, lattice_of
 from ..support.errors import InputError
 from ..support.parallel import Array, Indices, shared_failure
 from .forms import expression
 
 
-def sample_field(mesh: Mesh, values: ArrayLike) -> fem.Function:
+def sample_field(mesh: Mesh, values: ArrayLike, *, name: str = "kappa") -> fem.Function:
     """Stretch an array over the mesh's bounding box, and sample it at the cells' midpoints.
+
+    On a box with uneven widths or inactive cells, the array covers the whole box. Along an axis
+    where it has one entry for each cell, each cell takes its own.
 
     Args:
         mesh: Any mesh.
         values: Indexed [y, x] or [z, y, x], with index 0 at the origin. Further axes make a
             tensor: its diagonal, (xx, yy, xy), (xx, yy, zz, xy, xz, yz), or a matrix.
+        name: Of the function, and for messages.
     """
     array, dim = np.asarray(values), mesh.geometry.dim
     if array.ndim < dim or array.size == 0:
         raise InputError(f"a field of shape {array.shape} cannot fill a mesh in {dim}D")
-    lower, upper = bounding_box(mesh)
-    shape = np.array(array.shape[:dim][::-1])
-    # The margin settles a midpoint on the edge between two entries.
-    index = ((midpoints(mesh) - lower) / (upper - lower) * shape + 1e-9).astype(np.intp)
-    return cell_function(mesh, array[tuple(np.minimum(index, shape - 1).T[::-1])])
+    if lattice := lattice_of(mesh):
+        rows, cells = lattice.entries(array.shape[:dim][::-1]), cell_indices(mesh, lattice).T
+        index = [row[along] for row, along in zip(rows, cells, strict=True)]
+        return cell_function(mesh, array[tuple(index[::-1])], name)
+    return stretch_field(mesh, array, name)
+
+
+def stretch_field(mesh: Mesh, values: np.ndarray, name: str) -> fem.Function:
+    """`sample_field` for a medium that is defined in space, whatever the cells' widths."""
+    (lower, upper), shape = bounding_box(mesh), values.shape[: mesh.geometry.dim][::-1]
+    index = entry_at((midpoints(mesh) - lower) / (upper - lower), np.array(shape))
+    return cell_function(mesh, values[tuple(index.T[::-1])], name)
 
 
 def region_field(
-    mesh: Mesh, regions: MeshTags | Mapping[str, Indices], values: Mapping[Any, ArrayLike]
+    mesh: Mesh,
+    regions: MeshTags | Mapping[str, Indices],
+    values: Mapping[Any, ArrayLike],
+    *,
+    name: str = "kappa",
 ) -> fem.Function:
     """Give each region its own κ: a number, or a tensor as in `sample_field`.
 
@@ -45,16 +61,17 @@ def region_field(
         mesh: Any mesh.
         regions: Tags of its cells, or the `regions` of `read_mesh`.
         values: κ for each tag or name. Where regions overlap, the later one holds.
+        name: Of the function, and for messages.
     """
     if isinstance(regions, MeshTags):
         members = [regions.find(tag) for tag in values]
-    elif unknown := [name for name in values if str(name) not in regions]:
+    elif unknown := [key for key in values if str(key) not in regions]:
         known = ", ".join(regions) or "none"
-        raise InputError(f"kappa names a region {unknown[0]!r}, but the mesh has {known}")
+        raise InputError(f"{name} names a region {unknown[0]!r}, but the mesh has {known}")
     else:
-        members = [regions[str(name)] for name in values]
+        members = [regions[str(key)] for key in values]
     dim, cells = mesh.geometry.dim, mesh.topology.index_map(mesh.topology.dim)
-    tensors = [_square(np.array([value], dtype=float), dim)[0] for value in values.values()]
+    tensors = [_square(np.array([value], dtype=float), dim, name)[0] for value in values.values()]
     if any(value.ndim for value in tensors):
         tensors = [value if value.ndim else value * np.eye(dim) for value in tensors]
     shape = np.shape(tensors[0]) if tensors else ()
@@ -63,17 +80,17 @@ def region_field(
     for inside, value in zip(members, tensors, strict=True):
         field[inside], covered[inside] = value, True
     if missing := mesh.comm.allreduce(int((~covered[: cells.size_local]).sum())):
-        raise InputError(f"{missing} cells lie in no region that has a value of kappa")
-    return cell_function(mesh, field)
+        raise InputError(f"{missing} cells lie in no region that has a value of {name}")
+    return cell_function(mesh, field, name)
 
 
-def cell_function(mesh: Mesh, values: np.ndarray) -> fem.Function:
+def cell_function(mesh: Mesh, values: np.ndarray, name: str = "kappa") -> fem.Function:
     """A piecewise constant function from one row for each of this rank's cells."""
     if np.iscomplexobj(values):
-        raise InputError("kappa has complex values; only real scalars are supported")
-    values = _square(values, mesh.geometry.dim)
+        raise InputError(f"{name} has complex values; only real scalars are supported")
+    values = _square(values, mesh.geometry.dim, name)
     space = fem.functionspace(mesh, ("DG", 0, values.shape[1:] or None))
-    function = fem.Function(space, name="kappa")
+    function = fem.Function(space, name=name)
     function.x.array.reshape(-1, *values.shape[1:])[space.dofmap.list[:, 0]] = values
     function.x.scatter_forward()
     return function
@@ -89,13 +106,13 @@ def principal_values(values: Array) -> Array:
     return values[:, None] if values.ndim == 1 else np.linalg.eigvalsh(values)
 
 
-def as_kappa(mesh: Mesh, kappa: Any) -> fem.Function:
+def as_kappa(mesh: Mesh, kappa: Any, name: str = "kappa") -> fem.Function:
     """A checked copy of κ, taken at the cells' midpoints."""
     x = midpoints(mesh)
     if isinstance(kappa, Real):
         values = np.full(len(x), float(kappa))
     elif isinstance(kappa, fem.Function) and kappa.function_space.mesh is not mesh:
-        raise InputError("kappa lives on another mesh than V")
+        raise InputError(f"{name} lives on another mesh than V")
     elif isinstance(kappa, fem.Function) and kappa.ufl_element().embedded_superdegree == 0:
         values = cell_values(kappa)
     elif isinstance(kappa, ufl.core.expr.Expr):
@@ -106,11 +123,11 @@ def as_kappa(mesh: Mesh, kappa: Any) -> fem.Function:
             values = np.moveaxis(values, -1, 0) if values.ndim else np.full(len(x), values)
     else:
         raise InputError(
-            "kappa must be a real number, a Function, a UFL expression or a function of x, not "
-            f"{type(kappa).__name__}; sample_field turns an array into a Function"
+            f"{name} must be a real number, a Function, a UFL expression or a function of x, "
+            f"not {type(kappa).__name__}; sample_field turns an array into a Function"
         )
-    function = cell_function(mesh, values)
-    _require_positive(mesh.comm, cell_values(function), x)
+    function = cell_function(mesh, values, name)
+    _require_positive(mesh.comm, cell_values(function), x, name)
     return function
 
 
@@ -124,12 +141,12 @@ def padded(x: Array) -> Array:
     return np.vstack([x.T, np.zeros((3 - x.shape[1], len(x)))])
 
 
-def _square(values: np.ndarray, dim: int) -> Array:
+def _square(values: np.ndarray, dim: int, name: str) -> Array:
     """Expand rows of tensor components to matrices."""
     if values.shape[1:] in ((), (dim, dim)):
         return values
     if values.shape[1:] not in ((dim,), (dim * (dim + 1) // 2,)):
-        raise InputError(f"kappa has values of shape {values.shape[1:]}, no tensor in {dim}D")
+        raise InputError(f"{name} has values of shape {values.shape[1:]}, no tensor in {dim}D")
     pairs = [(k, k) for k in range(dim)] + list(zip(*np.triu_indices(dim, 1), strict=True))
     matrices = np.zeros((len(values), dim, dim))
     for (i, j), component in zip(pairs, values.T, strict=False):
@@ -137,7 +154,7 @@ def _square(values: np.ndarray, dim: int) -> Array:
     return matrices
 
 
-def _require_positive(comm: MPI.Comm, values: Array, x: Array) -> None:
+def _require_positive(comm: MPI.Comm, values: Array, x: Array, name: str) -> None:
     good = np.isfinite(values).all(axis=tuple(range(1, values.ndim)))
     good[good] = principal_values(values[good])[:, 0] > 0
     demand = "finite and positive"
@@ -149,6 +166,6 @@ def _require_positive(comm: MPI.Comm, values: Array, x: Array) -> None:
         if not good.all():
             cell = np.argmin(good)
             raise InputError(
-                f"kappa must be {demand}, but is {values[cell].tolist()} "
+                f"{name} must be {demand}, but is {values[cell].tolist()} "
                 f"in the cell at {x[cell].round(9).tolist()}"
             )

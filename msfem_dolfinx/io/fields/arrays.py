@@ -1,4 +1,4 @@
-"""Fields in NumPy and MATLAB files. Nothing here unpickles."""
+"""Fields in NumPy, MATLAB and raw binary files. Nothing here unpickles."""
 
 import math
 import zipfile
@@ -39,6 +39,32 @@ def read_npy(path: Path, request: Request) -> Entries:
         _require_size(_npy_shape(file, numeric=True), "the array", loaded=False)
         array = np.load(path, mmap_mode="r", allow_pickle=False)
     return _arrange_array(array, "", request)
+
+
+def read_raw(path: Path, request: Request) -> Entries:
+    """Map a file that holds only the numbers, of one type, as a flat list."""
+    size, shape = path.stat().st_size, request.shape
+    if shape is None or request.dtype is None:
+        each = size / math.prod(shape) if shape else 0
+        raise InputError(
+            'format = "raw" needs shape and dtype, a NumPy type such as "uint8", ">u2" or "float32"'
+            + (f". The file has {each:.0f} byte(s) for each cell" if each in (1, 2, 4, 8) else "")
+        )
+    try:
+        dtype = np.dtype(request.dtype)
+    except (TypeError, ValueError, SyntaxError):
+        raise InputError(f"dtype = {request.dtype!r} is not a NumPy type") from None
+    _require_real(dtype)
+    if size != (needed := math.prod(shape) * dtype.itemsize):
+        raise InputError(
+            f"the file has {size:,} bytes, but shape = {list(shape)} with dtype = "
+            f'"{request.dtype}" needs {needed:,}. A raw file has no header'
+        )
+    columns, array = choose_columns(request.columns, 1), np.memmap(path, dtype, "r")[:, None]
+    entries = arrange(
+        array, shape, request.fastest, columns, lambda index: f"byte {index * dtype.itemsize}"
+    )
+    return replace(entries, white=np.iinfo(dtype).max if dtype.str[1:] in ("u1", "u2") else None)
 
 
 def read_npz(path: Path, request: Request) -> Entries:

@@ -2,25 +2,42 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from ...support.errors import InputError
+from ...support.parallel import Array, Mask
 
 # The axes of a file from slowest to fastest, as positions in [z, y, x].
 AXIS_ORDER = {"x": (0, 1, 2), "y": (0, 2, 1), "z": (2, 1, 0)}
 
+# x, y and z of the nodes, as in a `Lattice`, with None where the file does not say.
+Coordinates = tuple[Array | None, ...]
+
 
 @dataclass(frozen=True)
 class Request:
-    """What the user said about a file. The fields follow `read_field`."""
+    """What the user said about a file. Most fields follow `read_field`.
+
+    Attributes:
+        compares: Whether the file's geometry is wanted for a warning, if not for the mesh.
+        deck_axes: The reversed axes of a deck that has no geometry of its own.
+        notes: Where readers put what the user must be warned of.
+    """
 
     shape: tuple[int, ...] | None
     fastest: str
     columns: tuple[int | str, ...]
     layer: int | None
     format: str
+    dtype: str | None = None
+    channel: int | None = None
+    realisation: int | None = None
+    from_file: bool = False
+    compares: bool = True
+    deck_axes: tuple[int, ...] | None = None
+    notes: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -34,7 +51,10 @@ class Entries:
         reversed_axes: The axes that the file runs through toward the origin.
         may_be_isotropic: Whether components that agree everywhere stand for a scalar.
         white: The grey level of white, in an image.
-        coloured: Whether the values are colours, as 0xRRGGBB.
+        coloured: Whether the values are colours, as 0xRRGGBB or with four digits for each.
+        coordinates: Where the nodes are, in the order of the entries.
+        active: The cells that count, or None for all.
+        no_data: The entries that mark a cell without a value.
     """
 
     values: np.ndarray
@@ -44,6 +64,9 @@ class Entries:
     may_be_isotropic: bool = False
     white: float | None = None
     coloured: bool = False
+    coordinates: Coordinates = (None, None, None)
+    active: Mask | None = None
+    no_data: tuple[float, ...] = ()
 
 
 def arrange(
@@ -110,7 +133,7 @@ def choose_columns(wanted: Sequence[int | str], count: int, names: Sequence[str]
             f"there are {present}. Choose one with column, counting from 0, "
             "or a list of them for a tensor"
         )
-    chosen = []
+    found = []
     for column in wanted or [0]:
         if isinstance(column, str):
             matches = [i for i, name in enumerate(names) if name == column] or [
@@ -123,8 +146,17 @@ def choose_columns(wanted: Sequence[int | str], count: int, names: Sequence[str]
             raise InputError(
                 f"there is {problem} column {column!r}: the file has {present}, counted from 0"
             )
-        chosen += matches
-    return chosen
+        found += matches
+    return found
+
+
+def chosen(key: str, index: int | None, count: int, advice: str = "") -> int:
+    """The index that the user gave for `key`, which is needed where there is a choice."""
+    if index is None and count > 1:
+        raise InputError(f"it has {count} {key}s. Pick one with {key} = 0 to {count - 1}{advice}")
+    if index is not None and index >= count:
+        raise InputError(f"{key} = {index}, but the file has {count}, counted from 0")
+    return index or 0
 
 
 def require_same_shape(stored: Sequence[int], shape: Sequence[int] | None) -> None:
@@ -146,6 +178,8 @@ def wrong_count(count: int, shape: Sequence[int] | None, detail: str = "") -> In
     else:
         problem = f"{found}, but shape = {list(shape)} needs {math.prod(shape)}"
     fits = []
+    if shape is not None and len(shape) == 1:
+        return InputError(f"{found}, but the grid needs {shape[0]}")
     if shape is not None:  # those that change one entry are the likeliest
         for axis, length in enumerate(shape):
             others = math.prod(shape) // length

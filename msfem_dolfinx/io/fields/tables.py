@@ -3,25 +3,32 @@
 import math
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from ...support import limits
 from ...support.errors import InputError
-from ..delimited import Table, is_numeric_line, parse_table
+from ..delimited import Table, is_number, is_numeric_line, parse_table
 from .layout import (
     Entries,
     Request,
     arrange,
     arrange_matrix,
     choose_columns,
+    chosen,
     require_same_shape,
     wrong_count,
 )
+from .points import read_points
+from .rasters import raster_coordinates
 
 _GSLIB_COUNT = re.compile(r"\s*(\d{1,4})(?![^\s,;])")
 _GSLIB_SHAPE = re.compile(r"\s*(\d{1,18})\s+(\d{1,18})\s+(\d{1,18})(?!\S)")
 _SGEMS_SHAPE = re.compile(r"(?<![\d.])(\d{1,18}) ?x ?(\d{1,18}) ?x ?(\d{1,18})")
+# GSLIB trims values beyond 1e21, which single precision rounds. The rest are the usual marks of
+# GSLIB and SGeMS, and would pass for logarithms.
+_GSLIB_TRIM, _GSLIB_MISSING = 0.999999e21, (-99, -999, -9999, -99999, -9966699)
 
 
 def read_table(text: str, request: Request) -> Entries:
@@ -31,6 +38,9 @@ def read_table(text: str, request: Request) -> Entries:
     single_column_rows = None if request.columns else cells
     table = parse_table(text, single_column_rows=single_column_rows, wanted=request.columns)
     values, rows = table.values, len(table.widths)
+    is_list = request.format != "blocks" and (table.widths == table.widths[0]).all()
+    if is_list and (entries := read_points(table, table.names, request)):
+        return entries
     if rows != cells or request.format == "blocks":
         table.require_numbers()
     if table.heading and values.size + 1 == cells:
@@ -67,10 +77,9 @@ def _require_matrix(table: Table, request: Request, cells: int | None) -> None:
     """Refuse rows that may be a list with several columns, or a matrix that has lost one."""
     values, shape = table.values, request.shape
     rows, width = len(table.widths), int(table.widths[0])
-    has_coordinates = {"x", "y"} <= {name.lower() for name in table.names}
     # A matrix so narrow is far rarer than a list of kx, ky, kz whose shape was left out.
     narrow = 1 < width <= 9 and rows > 10 * width and values.size != cells
-    if has_coordinates or narrow or (request.columns and width > 1):
+    if narrow or (request.columns and width > 1):
         error = wrong_count(rows, shape, f"in each of {width} columns")
         blocks = cells and values.size % cells == 0
         raise InputError(
@@ -119,9 +128,27 @@ def read_gslib(text: str, request: Request) -> Entries:
             f"has {table.widths[0]} values"
         )
     count = table.values.size // len(names)
-    if shape is None or count != cells:
-        raise wrong_count(count, shape, "of each variable" if len(names) > 1 else "")
-    return _columns(table, shape, request, names)
+    several = bool(cells and count > cells and count % cells == 0)
+    if several or not (entries := read_points(table, names, request)):
+        if shape is None or not (count == cells or several):
+            raise wrong_count(count, shape, "of each variable" if len(names) > 1 else "")
+        # Realisations follow one another.
+        size = math.prod(shape) * len(names)
+        start = size * chosen("realisation", request.realisation, table.values.size // size)
+        rows = table.values[start : start + size].reshape(-1, len(names))
+        columns = choose_columns(request.columns, len(names), names)
+        entries = arrange(rows, shape, request.fastest, columns, lambda i: table.place(start + i))
+        # After the counts may stand the first cell's centre, and the cells' sizes.
+        stated = after_count.split()[3:9]
+        if stored and len(stated) == 6 and all(map(is_number, stated)):
+            centre, steps = np.reshape([float(w.replace(",", ".")) for w in stated], (2, 3))
+            if steps.min() > 0:
+                corner = list(centre - steps / 2)
+                entries = replace(entries, coordinates=raster_coordinates(shape, [*steps], corner))
+    else:
+        chosen("realisation", request.realisation, 1)
+    trimmed = np.unique(entries.values[abs(entries.values) >= _GSLIB_TRIM])
+    return replace(entries, no_data=(np.nan, *_GSLIB_MISSING, *trimmed[:100]))
 
 
 def _gslib_header(text: str) -> tuple[str, str, list[str], int] | None:
@@ -160,20 +187,9 @@ def _rectangle(table: Table, cells: int | None) -> np.ndarray:
 
 def _columns(table: Table, shape: Sequence[int], request: Request, names: Sequence[str]) -> Entries:
     rows = table.values.reshape(math.prod(shape), -1)
-    for column, name in enumerate(names):
-        if name.lower() in ("x", "y") and len(names) > 1:
-            # Coordinates give away a wrong shape or order, which no count can.
-            grid = arrange(rows, shape, request.fastest, [column], table.place).values[..., 0]
-            line = grid[:1, :1, :] if name.lower() == "x" else grid[:1, :, :1]
-            if not (np.allclose(grid, line) and (np.diff(line.ravel()) > 0).all()):
-                raise InputError(
-                    f"column {name!r} does not rise along that axis alone with shape = "
-                    f'{list(shape)} and fastest = "{request.fastest}". Correct them, '
-                    "or sort the rows"
-                )
-    chosen = choose_columns(request.columns, rows.shape[1], names)
-    table.require_numbers(chosen)
-    return arrange(rows, shape, request.fastest, chosen, table.place)
+    columns = choose_columns(request.columns, rows.shape[1], names)
+    table.require_numbers(columns)
+    return arrange(rows, shape, request.fastest, columns, table.place)
 
 
 def _blocks(table: Table, request: Request) -> Entries:

@@ -9,6 +9,9 @@ from numpy.typing import NDArray
 from ...support.errors import InputError
 from ...support.parallel import Array, Indices
 
+# One integer names a group: its number times this, plus the index of its set.
+MOST_SETS = 2**20
+
 
 @dataclass
 class Elements:
@@ -18,15 +21,19 @@ class Elements:
         points: Three coordinates for each node.
         blocks: Elements of any dimension, with nodes in VTK's order. They may repeat.
         starts: For each block, the place of its first row among all elements of the file.
-        groups: For each block, the rows in each physical group, by its number.
+        groups: For each block, the rows in each group, by the index of its set and its number.
         names: The names of the groups, by dimension and number.
+        sets: The name of each set of tags, and whether its groups also go by their bare numbers.
+        notes: What the file holds that was not read.
     """
 
     points: Array = field(default_factory=lambda: np.empty((0, 3)))
     blocks: list[meshio.CellBlock] = field(default_factory=list)
     starts: list[int] = field(default_factory=list)
-    groups: list[dict[int, Indices]] = field(default_factory=list)
+    groups: list[dict[tuple[int, int], Indices]] = field(default_factory=list)
     names: dict[tuple[int, int], str] = field(default_factory=dict)
+    sets: list[tuple[str, bool]] = field(default_factory=lambda: [("", True)])
+    notes: list[str] = field(default_factory=list)
 
     def of_kind(self, kind: str, corners: int) -> tuple[NDArray[np.int64], Indices]:
         """The nodes of the elements of one kind, and the place of each in the file."""
@@ -37,12 +44,12 @@ class Elements:
         return np.concatenate(nodes), np.concatenate(places)
 
     def members(self, kind: str, corners: int) -> tuple[NDArray[np.int64], Indices]:
-        """The nodes of the elements of one kind, once for each of their groups, and its number."""
+        """The nodes of the elements of one kind, once for each of their groups, and its code."""
         nodes, numbers = [np.empty((0, corners), np.int64)], [np.empty(0, np.int64)]
         for i in self._blocks_of(kind, corners):
-            for number, rows in self.groups[i].items():
+            for (index, number), rows in self.groups[i].items():
                 nodes.append(self.blocks[i].data[rows])
-                numbers.append(np.full(len(rows), number))
+                numbers.append(np.full(len(rows), number * MOST_SETS + index))
         return np.concatenate(nodes), np.concatenate(numbers)
 
     def _blocks_of(self, kind: str, corners: int) -> list[int]:

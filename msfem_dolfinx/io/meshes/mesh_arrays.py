@@ -38,13 +38,16 @@ class MeshArrays:
         points: The coordinates of the nodes that some cell uses.
         cells: The nodes of each distinct cell, in DOLFINx's order.
         members: For the dimensions of cells and of facets, the nodes of each member of a group,
-            and that group's number.
+            and that group's code.
+        places: For points (0) and curves (1), the coordinates of the members of all ranks, and
+            their groups' codes.
     """
 
     cell_name: str
     points: Array
     cells: Nodes
     members: dict[int, tuple[Nodes, Indices]]
+    places: dict[int, tuple[Array, Indices]]
 
 
 def mesh_arrays(comm: MPI.Comm, elements: Elements) -> MeshArrays:
@@ -55,14 +58,15 @@ def mesh_arrays(comm: MPI.Comm, elements: Elements) -> MeshArrays:
     corners, facet_corners = len(topology[0]), len(topology[dim - 1][0])
     rows = _Rows(comm, len(elements.points))
     with shared_failure(comm):
-        cells, places = elements.of_kind(kind, corners)
+        cells, order = elements.of_kind(kind, corners)
+        marked = {0: elements.members("vertex", 1), 1: elements.members("line", 2)}
         tagged = {
             dim: elements.members(kind, corners),
             dim - 1: elements.members(facet_kind, facet_corners),
         }
         if any(((b.data < 0) | (b.data >= rows.total)).any() for b in elements.blocks):
             raise InputError("it is damaged: an element has a node that is not listed")
-    cells = _distinct(comm, cells, places)
+    cells = _distinct(comm, cells, order)
     cells = cells[:, cell_perm_vtk(dolfinx.mesh.CellType[name], corners)]
 
     used = rows.named_in(cells)
@@ -79,7 +83,11 @@ def mesh_arrays(comm: MPI.Comm, elements: Elements) -> MeshArrays:
         nodes = rows.fetch(numbers, nodes)
         in_mesh = (nodes >= 0).all(axis=1)
         members[d] = nodes[in_mesh], groups[in_mesh]
-    return MeshArrays(name, points, cells, members)
+    places = {}
+    for d, (nodes, groups) in marked.items():
+        x = rows.fetch(np.asarray(elements.points[:, :dim], dtype=float), nodes)
+        places[d] = np.concatenate(comm.allgather(x)), np.concatenate(comm.allgather(groups))
+    return MeshArrays(name, points, cells, members, places)
 
 
 def set_keys(nodes: Indices) -> NDArray[np.uint64]:

@@ -1,8 +1,10 @@
 """Read a Gmsh or XDMF mesh with its physical groups."""
 
+import warnings
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from mpi4py import MPI
@@ -14,73 +16,140 @@ import ufl
 from dolfinx.io.utils import distribute_entity_data
 from numpy.typing import NDArray
 
-from ...support.errors import InputError
-from ...support.parallel import Indices, shared_failure
-from .elements import Elements, rows_by_value
-from .mesh_arrays import mesh_arrays, set_keys
+from ...mesh.pieces import buried_facets, pieces, twin_nodes
+from ...support.errors import AccuracyWarning, InputError
+from ...support.parallel import Array, Indices, shared_failure
+from .elements import MOST_SETS, Elements, rows_by_value
+from .mesh_arrays import MeshArrays, mesh_arrays, set_keys
 from .msh import read_gmsh
 from .xdmf import can_slice, read_xdmf
-
-_READERS = {".msh": read_gmsh, ".xdmf": read_xdmf, ".xmf": read_xdmf}
 
 
 @dataclass
 class MeshData:
     """A distributed mesh and its physical groups.
 
-    A group is listed under its name and under its number as a string. All ranks have the same
+    A group is listed under its name and under its number as a string. Where sets of tags in an
+    XDMF file share a number, their groups are listed as "set_number". All ranks have the same
     keys, and the indices are local, ascending, and include ghosts.
 
     Attributes:
         mesh: The mesh, with a layer of ghost cells.
         regions: The cells of each group of cells.
         sides: The facets of each group of facets.
+        points: The coordinates of each group of points, of shape (n, dim), on every rank.
+        curves: The ends of the segments of each group of lines, (n, 2, dim), on every rank.
     """
 
     mesh: dolfinx.mesh.Mesh
     regions: dict[str, NDArray[np.int32]]
     sides: dict[str, NDArray[np.int32]]
+    points: dict[str, Array] = field(default_factory=dict)
+    curves: dict[str, Array] = field(default_factory=dict)
 
 
-def read_mesh(path: str | Path, comm: MPI.Comm = MPI.COMM_WORLD) -> MeshData:
+def read_mesh(
+    path: str | Path,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+    *,
+    grid: str | None = None,
+    weld: bool = False,
+) -> MeshData:
     """Read a .msh or .xdmf file. Collective.
 
     Each rank reads its own slice of an XDMF file with HDF5 data, unless its topology is "Mixed".
     Rank 0 parses any other file whole. Nodes are numbered in the order of the file, without
     those that no cell uses. A mesh in a plane of constant z becomes two-dimensional.
 
+    Args:
+        path: The file.
+        comm: The ranks that share the mesh.
+        grid: The name of the mesh, in an XDMF file that has several.
+        weld: Merge nodes that coincide.
+
     Raises:
         InputError: The file is missing or damaged, or its cells are not all triangles,
             quadrilaterals, tetrahedra or hexahedra of degree 1 that fill their space.
+
+    Warns:
+        AccuracyWarning: The mesh is in several pieces, or has seams that pass no flow.
     """
     try:
-        elements = _read(Path(path), comm)
+        elements = _read(Path(path), comm, grid)
         arrays = mesh_arrays(comm, elements)
     except InputError as error:
         raise InputError(f"Cannot read the mesh {path}: {error}.") from error
-    names = comm.bcast(elements.names)
-    del elements  # the mesh needs the memory
+    # The mesh needs the memory of the rest.
+    elements = comm.bcast(Elements(names=elements.names, sets=elements.sets, notes=elements.notes))
+    mesh = _create(comm, arrays)
+    if weld:
+        twins, kept, _ = twin_nodes(mesh)
+        for nodes in (arrays.cells, *(nodes for nodes, _ in arrays.members.values())):
+            merged = np.isin(nodes, twins)
+            nodes[merged] = kept[np.searchsorted(twins, nodes[merged])]
+        mesh = _create(comm, arrays) if len(twins) else mesh
+    for note in [*elements.notes, *_doubts(mesh)]:
+        warnings.warn(f"{path}: {note}", AccuracyWarning, stacklevel=2)
+
+    def entities(dim: int) -> dict[str, NDArray[np.int32]]:
+        found = _entities(mesh, dim, *arrays.members[dim])
+        return {key: np.unique(rows) for key, rows in _named(found, dim, elements).items()}
+
+    def places(dim: int) -> dict[str, Array]:
+        x, codes = arrays.places[dim]
+        named = _named(rows_by_value(codes), dim, elements)
+        return {
+            key: np.unique(x[rows] if dim else x[rows, 0], axis=0) for key, rows in named.items()
+        }
+
+    dim = mesh.topology.dim
+    return MeshData(mesh, entities(dim), entities(dim - 1), places(0), places(1))
+
+
+def _create(comm: MPI.Comm, arrays: MeshArrays) -> dolfinx.mesh.Mesh:
     dim = arrays.points.shape[1]
     domain = ufl.Mesh(basix.ufl.element("Lagrange", arrays.cell_name, 1, shape=(dim,)))
     partitioner = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, 2)
     mesh = dolfinx.mesh.create_mesh(comm, arrays.cells, domain, arrays.points, partitioner)
     mesh.topology.create_connectivity(dim - 1, dim)
-    regions, sides = (_groups(mesh, d, *arrays.members[d], names) for d in (dim, dim - 1))
-    return MeshData(mesh, regions, sides)
+    return mesh
 
 
-def _read(path: Path, comm: MPI.Comm) -> Elements:
+def _doubts(mesh: dolfinx.mesh.Mesh) -> Iterator[str]:
+    def where(points: Array) -> str:
+        return ", ".join(f"{x:.6g}" for x in points[np.lexsort(points.T[::-1])[0]])
+
+    if (count := pieces(mesh)[0]) > 1:
+        yield f"the mesh is in {count} pieces that share no node, and nothing flows between them"
+    if len(twins := twin_nodes(mesh)[2]):
+        yield (
+            f"{len(twins)} node(s) coincide with others, as at ({where(twins)}), and nothing flows "
+            "across that seam. Unless it is a crack, set weld = true to merge them"
+        )
+    elif len(buried := buried_facets(mesh)):
+        yield (
+            f"bodies overlap, or touch without sharing nodes: {len(buried)} boundary facet(s) lie "
+            f"in or against other cells, as at ({where(buried)}), and pass no flow. Mesh the "
+            "bodies together (in Gmsh, with BooleanFragments or Coherence)"
+        )
+
+
+def _read(path: Path, comm: MPI.Comm, grid: str | None) -> Elements:
     """This rank's share of the file."""
-    reader = _READERS.get(path.suffix.lower())
-    if reader is None:
+    is_xdmf = path.suffix.lower() in (".xdmf", ".xmf")
+    if not is_xdmf and path.suffix.lower() != ".msh":
         raise InputError("its name must end in .msh (Gmsh) or .xdmf")
+    if grid is not None and not is_xdmf:
+        raise InputError("grid picks a mesh in an XDMF file, and a Gmsh file has only one")
     with _shared_refusal(comm):
-        sliced = comm.rank == 0 and comm.size > 1 and reader is read_xdmf and can_slice(path)
+        sliced = comm.rank == 0 and comm.size > 1 and is_xdmf and can_slice(path, grid)
     sliced = comm.bcast(sliced)
     with _shared_refusal(comm):
         if sliced:
-            return read_xdmf(path, comm.rank, comm.size)
-        return reader(path) if comm.rank == 0 else Elements()
+            return read_xdmf(path, grid, comm.rank, comm.size)
+        if comm.rank > 0:
+            return Elements()
+        return read_xdmf(path, grid) if is_xdmf else read_gmsh(path)
 
 
 @contextmanager
@@ -99,17 +168,13 @@ def _shared_refusal(comm: MPI.Comm) -> Iterator[None]:
             raise InputError(f"it is damaged ({type(error).__name__}: {error})") from error
 
 
-def _groups(
-    mesh: dolfinx.mesh.Mesh,
-    dim: int,
-    nodes: NDArray[np.int64],
-    numbers: Indices,
-    names: dict[tuple[int, int], str],
-) -> dict[str, NDArray[np.int32]]:
+def _entities(
+    mesh: dolfinx.mesh.Mesh, dim: int, nodes: NDArray[np.int64], codes: Indices
+) -> dict[int, Indices]:
     """The entities of each group that has any, from the nodes of its members."""
-    if not mesh.comm.allreduce(len(numbers)):
+    if not mesh.comm.allreduce(len(codes)):
         return {}
-    vertices, numbers = distribute_entity_data(mesh, dim, nodes, numbers)
+    vertices, codes = distribute_entity_data(mesh, dim, nodes, codes)
     # MeshTags would keep only one group of each entity.
     mesh.topology.create_connectivity(dim, 0)
     own = set_keys(mesh.topology.connectivity(dim, 0).array.reshape(-1, nodes.shape[1]))
@@ -117,13 +182,24 @@ def _groups(
     found = np.isin(keys, own)
     order = np.argsort(own).astype(np.int32)
     entities = order[np.searchsorted(own[order], keys[found])]
-    rows = rows_by_value(numbers[found])
+    rows, none = rows_by_value(codes[found]), np.empty(0, np.int32)
+    present = mesh.comm.allreduce(set(rows), op=set.union)
+    return {code: entities[rows.get(code, none)] for code in present}
 
-    groups: dict[str, NDArray[np.int32]] = {}
-    named: dict[str, NDArray[np.int32]] = {}
-    none = np.empty(0, np.int32)
-    for number in sorted(mesh.comm.allreduce(set(rows), op=set.union)):
-        groups[str(number)] = np.unique(entities[rows.get(number, none)])
-        if name := names.get((dim, number)):
-            named[name] = np.union1d(named.get(name, none), groups[str(number)])
-    return groups | named
+
+def _named(groups: dict[int, Indices], dim: int, elements: Elements) -> dict[str, Indices]:
+    """List each group under all of its keys. Groups of one name are joined."""
+    parts = [(*divmod(code, MOST_SETS), groups[code]) for code in sorted(groups)]
+    users = Counter(number for number, index, _ in parts if elements.sets[index][1])
+    clashing = {index for number, index, _ in parts if users[number] > 1}
+    numbered: dict[str, list[Indices]] = {}
+    named: dict[str, list[Indices]] = {}
+    for number, index, members in parts:
+        set_name, bare = elements.sets[index]
+        if bare and users[number] == 1:
+            numbered[str(number)] = [members]
+        if index in clashing or not bare:
+            numbered[f"{set_name}_{number}"] = [members]
+        if name := elements.names.get((dim, number)):
+            named.setdefault(name, []).append(members)
+    return {key: np.concatenate(members) for key, members in (numbered | named).items()}

@@ -17,8 +17,8 @@ import h5py
 import meshio
 import numpy as np
 import pytest
+from containers import NAMES, space
 from launch import ROOT, mpirun
-from test_store import NAMES, space
 
 from msfem_dolfinx.io.meshes.mesh_file import read_mesh
 from msfem_dolfinx.mesh.numbering import node_coordinates, node_ids

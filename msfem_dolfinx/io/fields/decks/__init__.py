@@ -1,0 +1,1 @@
+"""Eclipse decks, as the parser of OPM Flow reads them."""

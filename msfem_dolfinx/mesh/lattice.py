@@ -1,0 +1,159 @@
+"""Rows, columns and layers of cells, which may be uneven, warped or partly left out."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from dolfinx.mesh import Mesh
+
+from ..support.errors import InputError
+from ..support.parallel import Array, Indices, Mask
+
+
+@dataclass(frozen=True, eq=False)
+class Lattice:
+    """Arrays are indexed [y, x] or [z, y, x]. Tuples and rows of indices have x first.
+
+    Attributes:
+        coordinates: x, y(, z) of the nodes. Each has length 1 along an axis that it ignores.
+        active: The cells that belong to the mesh, or None for all.
+        split: Into how many parts each cell of a field has been cut, along each axis.
+        frame: The `bounds`, where they are not those of the active cells.
+    """
+
+    coordinates: tuple[Array, ...]
+    active: Mask | None = None
+    split: tuple[int, ...] = (1, 1, 1)
+    frame: tuple[Indices, Indices] | None = None
+
+    @cached_property
+    def nodes(self) -> tuple[int, ...]:
+        return np.broadcast_shapes(*(x.shape for x in self.coordinates))[::-1]
+
+    @property
+    def cells(self) -> tuple[int, ...]:
+        return tuple(n - 1 for n in self.nodes)
+
+    @cached_property
+    def lines(self) -> list[Array] | None:
+        """The nodes along each axis, or None if the lattice is warped."""
+        straight = all(x.size == x.shape[-1 - a] for a, x in enumerate(self.coordinates))
+        return [x.ravel() for x in self.coordinates] if straight else None
+
+    @cached_property
+    def is_plain(self) -> bool:
+        """Whether this is a whole box of equal cells."""
+        return self.active is None and self.lines is not None and all(map(is_even, self.lines))
+
+    @cached_property
+    def bounds(self) -> tuple[Indices, Indices]:
+        """The first and the last index, along each axis, of the nodes of active cells."""
+        dim = len(self.nodes)
+        if self.frame is not None:
+            return self.frame
+        if self.active is None:
+            return np.zeros(dim, dtype=int), np.array(self.cells)
+        others = [tuple(set(range(dim)) - {axis}) for axis in reversed(range(dim))]
+        used = [np.flatnonzero(self.active.any(axis=axes)) for axes in others]
+        return np.array([i[0] for i in used]), np.array([i[-1] + 1 for i in used])
+
+    def indices(self, ids: Indices) -> Indices:
+        """The index along each axis of the nodes with these numbers, on a new last axis."""
+        along = np.unravel_index(np.ravel(ids), self.nodes, order="F")
+        return np.column_stack(along).reshape(*np.shape(ids), len(self.nodes))
+
+    def points(self, indices: Indices) -> Array:
+        at = tuple(indices.T[::-1])
+        return np.column_stack([np.broadcast_to(x, self.nodes[::-1])[at] for x in self.coordinates])
+
+    def refined(self, cells: Sequence[int]) -> Self:
+        """The whole body with other counts of cells. Uneven cells can only be cut into parts."""
+        coordinates = list(self.coordinates)
+        for a, (old, new) in enumerate(zip(self.cells, cells, strict=True)):
+            if new == old:
+                continue
+            if new % old and not (self.lines and is_even(self.lines[a])):
+                raise InputError(
+                    f"cells = {list(cells)} does not fit the {old} uneven cells along {'xyz'[a]}: "
+                    f"give a multiple of {old}"
+                )
+            axis, place = len(cells) - 1 - a, np.arange(new + 1) * old / new
+            before = np.minimum(place.astype(int), old - 1)
+            share = along_axis(place - before, a, len(cells))
+            coordinates = [
+                x.take(before, axis) + share * np.diff(x, axis=axis).take(before, axis)
+                if x.shape[axis] > 1
+                else x
+                for x in coordinates
+            ]
+        split = tuple(max(new // old, 1) for old, new in zip(self.cells, cells, strict=True))
+        return replace(self, coordinates=tuple(coordinates), active=None, split=split)
+
+    def entries(self, shape: Sequence[int]) -> list[Indices]:
+        """For each axis, which of a field's nx, ny(, nz) entries each row of cells takes.
+
+        Along an axis where the counts match they pair up. Otherwise the field is stretched.
+        """
+        found = []
+        for a, count in enumerate(shape):
+            if self.lines is None or count * self.split[a] == self.cells[a]:
+                middles = (np.arange(self.cells[a]) + 0.5) / self.cells[a]
+            else:
+                line = self.lines[a]
+                middles = ((line[1:] + line[:-1]) / 2 - line[0]) / (line[-1] - line[0])
+            found.append(entry_at(middles, count))
+        return found
+
+
+# DOLFINx keeps each node's number in its input, which is its place in the lattice.
+_LATTICES: WeakKeyDictionary[Mesh, Lattice] = WeakKeyDictionary()
+
+
+def remember(mesh: Mesh, lattice: Lattice) -> None:
+    _LATTICES[mesh] = lattice
+
+
+def is_whole_box(mesh: Mesh) -> bool:
+    """Whether the mesh is known to have all cells of a lattice."""
+    return mesh in _LATTICES and _LATTICES[mesh].active is None
+
+
+def lattice_of(mesh: Mesh) -> Lattice | None:
+    """The lattice of an uneven or incomplete box, unless its nodes have been moved. Collective."""
+    lattice = _LATTICES.get(mesh)
+    if lattice is None or lattice.is_plain:
+        return None
+    points = lattice.points(node_indices(mesh, lattice))
+    moved = not np.array_equal(points, mesh.geometry.x[:, : mesh.geometry.dim])
+    return None if mesh.comm.allreduce(moved) else lattice
+
+
+def node_indices(mesh: Mesh, lattice: Lattice) -> Indices:
+    """The place in the lattice of each row of `mesh.geometry.x`."""
+    return lattice.indices(np.asarray(mesh.geometry.input_global_indices, dtype=np.int64))
+
+
+def cell_indices(mesh: Mesh, lattice: Lattice) -> Indices:
+    """The place in the lattice of each owned and ghost cell, or of the box that it is cut from."""
+    ids = np.asarray(mesh.geometry.input_global_indices, dtype=np.int64)
+    return lattice.indices(ids[mesh.geometry.dofmaps[0]].min(axis=1))
+
+
+def along_axis(values: Array, axis: int, dim: int) -> Array:
+    """A list as an array that varies along x (0), y or z alone."""
+    return np.reshape(values, [-1 if a == axis else 1 for a in reversed(range(dim))])
+
+
+def entry_at(fractions: Array, count: int | Indices) -> Indices:
+    """Which of `count` equal parts of the unit interval holds each fraction."""
+    # The margin settles a point on the edge between two parts.
+    return np.minimum((fractions * count + 1e-9).astype(np.intp), count - 1)
+
+
+def is_even(line: Array) -> bool:
+    """Whether the steps are equal but for round-off, which grows with the coordinates."""
+    steps = np.diff(line)
+    return bool(np.ptp(steps) <= 1e-9 * abs(steps).max() + 1e-14 * abs(line).max())
