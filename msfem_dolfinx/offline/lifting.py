@@ -4,67 +4,128 @@ A lifting is Σ χ_i ψ_i, where ψ_i solves the equation on D_i with the data. 
 solution is then locally harmonic with zero data, which is what the basis approximates.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
 from scipy import sparse
 
+from ..problem.boundary import Term
 from ..problem.problem import Problem
-from ..support.parallel import Array, Indices, norm, shared_failure, total
-from .neighborhood import Partition
+from ..problem.schedule import Window, is_scheduled
+from ..support.parallel import Array, Indices, Mask, norm, shared_failure, total
+from .neighborhood import Neighborhood, Partition
 from .subdomain import Subdomain
+
+
+class _Patterns(NamedTuple):
+    """Orthonormal rows that span a term's data, and how much of each its `shape` or data holds."""
+
+    term: Term
+    rows: Array
+    held: Array
 
 
 class Lifting:
     """Liftings for the few patterns that the boundary data of one run is made of.
 
+    A well's rate is a pattern too, but has no lifting: its responses are unknowns of the space.
+
     Args:
         problem: Supplies the data.
         subdomain: Where the local problems are solved.
         times: When the data will be needed.
+        partition: The χ_i, where some of them are known already. With it `pieces` is kept.
 
     Attributes:
         size: The number of patterns: zero where all data is zero.
         functions: A column for each pattern, at the owned fine nodes.
         loads: ∫ q v ds for each pattern.
+        pieces: For each own coarse node that has any, its fine nodes and the columns ψ_i.
+        indicators: For all of `boundary.holding` but the first, the lifting of 1 there and 0 on
+            the others. Flows are measured with them.
     """
 
-    def __init__(self, problem: Problem, subdomain: Subdomain, times: Array) -> None:
-        self._comm, self._boundary = problem.comm, problem.boundary
-        boundary, duration = problem.boundary, float(times[-1])
-        needed = times if boundary.timed else times[:1]
-        self._values = _patterns(self._comm, boundary.values, needed, len(boundary.fixed))
-        self._fluxes = _patterns(self._comm, boundary.load, needed, len(boundary.loaded))
-        self.size = len(self._values) + len(self._fluxes)
-        self._latest: tuple[float, Array] | None = None
+    def __init__(
+        self,
+        problem: Problem,
+        subdomain: Subdomain,
+        times: Array,
+        partition: Partition | None = None,
+    ) -> None:
+        self._comm, boundary, owned = problem.comm, problem.boundary, problem.owned
+        parts = [self._span(term, times) for term in boundary.valued + boundary.loading]
+        self._parts = [part for part in parts if len(part.rows)]
+        given = [(part.term, row) for part in self._parts for row in part.rows]
+        kinds = np.array([term.kind for term, _ in given], dtype=str)
+        self.size, self._count = len(given), int((kinds == "value").sum())
+        patterns = columns(owned, [(term.nodes, row) for term, row in given])
+        self._values = patterns[:, : self._count].T.tocsr()
+        self.loads = sparse.csc_array(patterns.multiply(kinds != "value"))
+        self._latest: dict[bool, tuple[tuple, Array]] = {}
 
-        values = _columns(problem.owned, boundary.fixed, self._values)
-        loads = _columns(problem.owned, boundary.loaded, self._fluxes)
-        self.loads = sparse.hstack([0 * values, loads], format="csc")
-        self.functions = self.loads
-        if self.size:
-            self.functions = _lift(subdomain, values, loads, duration)
+        for term in boundary.holding[1:]:
+            given.append(
+                (term, np.ones(len(term.nodes)) if term.transfer is None else term.transfer)
+            )
+        self.pieces: dict[int, tuple[Indices, Array]] = {}
+        gluing = Gluing(subdomain, len(given))
+        lifted = sparse.csc_array((owned, len(given)))
+        if any(term.kind != "rate" for term, _ in given):
+            local = _local_liftings(partition or Partition(subdomain), given, float(times[-1]))
+            with shared_failure(self._comm):
+                for patch, which, functions in local:
+                    gluing.add(patch, which, functions)
+                    if partition:
+                        whole = np.zeros((len(patch.nodes), len(given)))
+                        whole[:, which] = functions
+                        self.pieces[patch.index] = patch.nodes, whole[:, : self.size]
+            lifted = gluing.functions()
+        self.functions, self.indicators = lifted[:, : self.size], lifted[:, self.size :]
 
-    def amplitudes(self, time: float) -> Array:
-        """How much of each pattern the data holds."""
-        if self._latest is None or (self._boundary.timed and self._latest[0] != time):
-            values, load = self._boundary.values(time), self._boundary.load(time)
-            local = np.concatenate([self._values @ values, self._fluxes @ load])
-            self._latest = time, total(self._comm, local)
-        return self._latest[1]
+    def amplitudes(self, time: float, window: Window | None = None, rates: bool = True) -> Array:
+        """How much of each pattern the data holds. Without `rates`, those of wells are zero."""
+        key = time, window and window.spans
+        if rates not in self._latest or self._latest[rates][0] != key:
+            amounts = [np.zeros(0)]
+            for term, rows, held in self._parts:
+                if term.kind == "rate" and not rates:
+                    amounts.append(np.zeros(1))
+                elif not term.data.timed:
+                    amounts.append(held)
+                elif term.separable:
+                    amounts.append(held * term.amount(time, window))
+                else:
+                    amounts.append(total(self._comm, rows @ term(time, window)))
+            self._latest[rates] = key, np.concatenate(amounts)
+        return self._latest[rates][1]
 
     def mending(self, u: Array, time: float) -> Array:
         """A smooth function that takes the Dirichlet values of `u` to those at `time`."""
-        count = len(self._values)
-        missing = self.amplitudes(time)[:count] - total(
-            self._comm, self._values @ u[self._boundary.fixed]
-        )
-        return self.functions @ np.pad(missing, (0, len(self._fluxes)))
+        missing = self.amplitudes(time, rates=False)[: self._count]
+        missing = missing - total(self._comm, self._values @ u)
+        return self.functions @ np.pad(missing, (0, self.size - self._count))
+
+    def _span(self, term: Term, times: Array) -> _Patterns:
+        if term.kind == "rate":  # even a well that is shut has its pattern
+            length = norm(self._comm, term.shape)
+            amount = 1.0 if term.data.timed else term.amount(0.0)
+            return _Patterns(term, term.shape[None] / length, np.array([length * amount]))
+        if term.data.timed and not term.separable:
+            if is_scheduled(term.given):  # a pulse may lie between two steps
+                edges = np.array([0, *term.given.breaks(float(times[-1])), times[-1]])
+                times = np.append(times, (edges[1:] + edges[:-1]) / 2)
+            return _Patterns(
+                term, _orthonormal(self._comm, term, times, len(term.nodes)), times[:0]
+            )
+        data = term.shape if term.data.timed else term(0.0)
+        rows = _orthonormal(self._comm, lambda _: data, [0.0], len(term.nodes))
+        return _Patterns(term, rows, total(self._comm, rows @ data))
 
 
-def _patterns(
+def _orthonormal(
     comm: MPI.Comm, data: Callable[[float], Array], times: Iterable[float], size: int
 ) -> Array:
     """Orthonormal rows that span the data at all these times."""
@@ -79,34 +140,105 @@ def _patterns(
     return patterns
 
 
-def _columns(size: int, nodes: Indices, rows: Array) -> sparse.csc_array:
-    pointers = np.arange(len(rows) + 1) * len(nodes)
-    return sparse.csc_array((rows.ravel(), np.tile(nodes, len(rows)), pointers), (size, len(rows)))
+def columns(size: int, vectors: Iterable[tuple[Indices, Array]]) -> sparse.csc_array:
+    """A matrix from the nodes and the entries of each column."""
+    nodes, entries = zip((np.zeros(0, dtype=np.int32), np.zeros(0)), *vectors, strict=True)
+    arrays = np.concatenate(entries), np.concatenate(nodes), np.cumsum([len(n) for n in nodes])
+    return sparse.csc_array(arrays, (size, len(nodes) - 1))
 
 
-def _lift(
-    subdomain: Subdomain, values: sparse.csc_array, loads: sparse.csc_array, duration: float
-) -> sparse.csc_array:
-    link, count = subdomain.link, values.shape[1]
-    given = sparse.hstack([values, loads], format="csc")
-    data = np.column_stack([link.pull(column.toarray()) for column in given.T.tocsr()])
-    lifted = np.zeros_like(data)
-    partition = Partition(subdomain)
-    with shared_failure(subdomain.problem.comm):
-        reached = subdomain.labels[data.any(axis=1)]
-        nodes = subdomain.own if subdomain.oversampling else np.intersect1d(subdomain.own, reached)
-        for patch in partition.neighborhoods(nodes.tolist()):
-            local = data[patch.nodes]
-            value, load = local[:, :count] * patch.held[:, None], local[:, count:]
-            if value.any():
-                # With no flow through the rim, this is the extension of least energy.
-                extension = patch.factor(patch.held | patch.apart_from(patch.held))
-                value -= extension.solve(patch.stiffness @ value)
-                lifted[patch.nodes, :count] += patch.chi[:, None] * value
-            if load.any():
-                matrix = patch.stiffness.copy()
-                if duration:  # a flux reaches no further than it can diffuse in the run
-                    matrix.data += patch.mass().data / duration
-                response = patch.factor(patch.held | patch.rim, matrix).solve(load)
-                lifted[patch.nodes, count:] += patch.chi[:, None] * response
-    return sparse.hstack([sparse.csc_array(link.push(c)[:, None]) for c in lifted.T], format="csc")
+def mapped(move: Callable[[Array], Array], matrix: sparse.csc_array, size: int) -> sparse.csc_array:
+    """`move` of each column. Only one is dense at a time."""
+    moved = (move(matrix[:, [k]].toarray().ravel()) for k in range(matrix.shape[1]))
+    return columns(size, ((np.flatnonzero(column), column[column != 0]) for column in moved))
+
+
+def neighborhoods_at(partition: Partition, marked: Mask, nodes: Indices) -> Iterator[Neighborhood]:
+    """The neighborhoods of those coarse `nodes` whose blocks hold a marked fine node."""
+    subdomain = partition.subdomain
+    grid, cells = subdomain.grid, marked[subdomain.cells].any(axis=1)
+    blocks = np.array([cells[subdomain.cells_of(block)].any() for block in range(grid.blocks)])
+    return partition.neighborhoods(
+        node
+        for node in nodes.tolist()
+        if blocks[grid.blocks_around(node, subdomain.oversampling)].any()
+    )
+
+
+class Gluing:
+    """Sums Σ χ_i ψ_i for many columns, each of which reaches few neighborhoods."""
+
+    def __init__(self, subdomain: Subdomain, count: int) -> None:
+        self._subdomain, self._shape = subdomain, (len(subdomain.x), count)
+        self._entries: list[tuple] = [
+            (np.zeros(0), np.zeros(0, dtype=np.intp), np.zeros(0, dtype=np.intp))
+        ]
+
+    def add(self, patch: Neighborhood, which: Indices, functions: Array) -> None:
+        inside = np.flatnonzero(patch.chi)
+        values = (patch.chi[inside, None] * functions[inside]).ravel()
+        rows = np.repeat(patch.nodes[inside], len(which))
+        self._entries.append((values, rows, np.tile(which, len(inside))))
+
+    def functions(self) -> sparse.csc_array:
+        """The sums, at the owned fine nodes."""
+        values, *places = map(np.concatenate, zip(*self._entries, strict=True))
+        summed = sparse.csc_array((values, tuple(places)), self._shape)
+        return mapped(self._subdomain.link.push, summed, self._subdomain.problem.owned)
+
+
+def _local_liftings(
+    partition: Partition, given: list[tuple[Term, Array]], duration: float
+) -> Iterator[tuple[Neighborhood, Indices, Array]]:
+    """Each neighborhood that data reaches, which columns do, and their ψ_i.
+
+    The call is collective, and the iteration is not.
+    """
+    subdomain = partition.subdomain
+    owned, link = subdomain.problem.owned, subdomain.link
+    kinds, transfer = np.array([term.kind for term, _ in given]), np.zeros(owned)
+    for term in subdomain.problem.boundary.loading:
+        transfer[term.nodes] += 0.0 if term.transfer is None else term.transfer
+    # An ambient load over the transfer is an ambient value, which any patch can weigh for itself.
+    per_transfer = np.divide(1.0, transfer, out=np.zeros(owned), where=transfer > 0)
+    scaled = [
+        (term.nodes, row * (per_transfer[term.nodes] if kind == "transfer" else kind != "rate"))
+        for (term, row), kind in zip(given, kinds, strict=True)
+    ]
+    data = mapped(link.pull, columns(owned, scaled), len(subdomain.x)).tocsr()
+    marked, robin, nodes = np.diff(data.indptr) > 0, link.pull(transfer) > 0, subdomain.own
+    if not (subdomain.oversampling or "transfer" in kinds):
+        nodes = np.intersect1d(nodes, subdomain.labels[marked])
+
+    def lift(patch: Neighborhood) -> tuple[Neighborhood, Indices, Array]:
+        rows = data[patch.nodes]
+        which = np.unique(rows.indices)
+        local = rows[:, which].toarray()
+        return patch, which, _extended(patch, local, kinds[which], robin[patch.nodes], duration)
+
+    return map(lift, neighborhoods_at(partition, marked, nodes))
+
+
+def _extended(
+    patch: Neighborhood, data: Array, kinds: np.ndarray, robin: Mask, duration: float
+) -> Array:
+    """ψ_i for columns of values, ambient values and fluxes."""
+    lifted = data * patch.held[:, None] * (kinds == "value")
+    weights = np.maximum(patch.stiffness.sum(axis=1), 0) * robin if robin.any() else robin * 0.0
+    ambient = data * weights[:, None] * (kinds == "transfer")
+    some = lifted.any(axis=0) | ambient.any(axis=0)
+    if some.any() and not (robin.any() or patch.pieces.any()):
+        level = lifted[patch.held.argmax()].copy()
+        constant = some & (lifted[patch.held] == level).all(axis=0)
+        lifted[:, constant], some = level[constant], some & ~constant
+    if some.any():
+        # With no flow through the rim, this is the extension of least energy. So data that is
+        # the same constant on values and Robin sides, as in kelvin, is lifted exactly.
+        extension = patch.factor(patch.held | patch.apart_from(patch.held | (weights > 0)))
+        lifted[:, some] += extension.solve(ambient[:, some] - patch.stiffness @ lifted[:, some])
+    if (fluxes := kinds == "flux").any():
+        matrix = patch.stiffness.copy()
+        if duration:  # a flux reaches no further than it can diffuse in the run
+            matrix.data += patch.mass().data / duration
+        lifted[:, fluxes] = patch.factor(patch.held | patch.rim, matrix).solve(data[:, fluxes])
+    return lifted

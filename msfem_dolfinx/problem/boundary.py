@@ -129,6 +129,28 @@ class Term:
         return just_before(time) if is_scheduled(self.given) else time
 
 
+class Sum:
+    """Some terms at the union of their nodes, for one run: what is not timed is read only once."""
+
+    def __init__(self, terms: list[Term], nodes: Indices) -> None:
+        self._steady, self._timed = np.zeros(len(nodes)), []
+        for term in terms:
+            places = np.searchsorted(nodes, term.nodes)
+            if term.data.timed:
+                self._timed.append((term, places))
+            else:
+                self._steady[places] += term(0.0)
+        self._latest: tuple[tuple, Array] = (), self._steady
+
+    def __call__(self, time: float, window: Window | None = None) -> Array:
+        if self._timed and (key := (time, window and window.spans)) != self._latest[0]:
+            values = self._steady.copy()
+            for term, places in self._timed:
+                values[places] += term(time, window)
+            self._latest = key, values
+        return self._latest[1]
+
+
 class Boundary:
     """All conditions and wells of a problem. Facets without a condition have no flow.
 
@@ -136,6 +158,7 @@ class Boundary:
         terms: One for each condition, then one for each well.
         fixed: The owned Dirichlet nodes, with those of wells that have a value.
         loaded: The owned nodes that take a flux, a Robin condition or a well's rate.
+        holding: The terms with a value or a transfer, whose flows u decides; the largest first.
         anchored: Whether a value or a Robin side fixes the level of u.
         transfers: One for each Robin side.
     """
@@ -174,21 +197,20 @@ class Boundary:
                     f"{what} would have no effect: all nodes of {term.name} have Dirichlet values"
                 )
         self.has_dirichlet = self._count(self.fixed) > 0
+        holding = [term for term in self.terms if term.kind in ("value", "transfer")]
+        sizes = {term: self._count(term.nodes) for term in holding}
+        self.holding = sorted(
+            filter(sizes.get, holding), key=lambda t: (t.kind != "value", -sizes[t])
+        )
         self.anchored = self.has_dirichlet or bool(self.transfers)
 
     def values(self, time: float) -> Array:
         """u at the `fixed` nodes. Where conditions meet, the later one holds."""
-        values = np.zeros(len(self.fixed))
-        for term in self.valued:
-            values[np.searchsorted(self.fixed, term.nodes)] = term(time)
-        return values
+        return Sum(self.valued, self.fixed)(time)
 
     def load(self, time: float, window: Window | None = None) -> Array:
         """The fluxes, ambient terms and rates at the `loaded` nodes. Schedules take `window`."""
-        load = np.zeros(len(self.loaded))
-        for term in self.loading:
-            load[np.searchsorted(self.loaded, term.nodes)] += term(time, window)
-        return load
+        return Sum(self.loading, self.loaded)(time, window)
 
     def schedules(self) -> list[Timed]:
         return [term.given for term in self.terms if isinstance(term.given, Timed)]

@@ -90,8 +90,6 @@ class Problem:
             c for value in copied if isinstance(value, Expr) for c in extract_constants(value)
         ]
         self.free_dofs: int = self.dofs - self.comm.allreduce(len(self.boundary.fixed))
-        # Whoever knows of further jumps in the source, as a case does, adds them here.
-        self.switches: list[Timed] = []
         self.forms = Forms(V, self.kappa)
         if isinstance(initial, fem.DirichletBC):
             raise InputError("the initial state cannot be a DirichletBC: that goes in bcs")
@@ -160,7 +158,6 @@ class Problem:
         functions = [
             *self.boundary.schedules(),
             *getattr(self.source, "followed", ()),
-            *self.switches,
         ]
         return distinct([f.jumps(end) for f in functions if isinstance(f, Timed)], end)
 
@@ -189,8 +186,7 @@ class Problem:
         source = self.source
         held = [c.value for c in extract_constants(source.expression) if c is not source.time]
         held += [f.x.array for f in extract_coefficients(source.expression) if f is not source.u]
-        if not self.boundary.timed:
-            held += self.boundary.values(0.0), self.boundary.load(0.0)
+        held += self.boundary.values(0.0), self.boundary.load(0.0)
         return np.concatenate([np.zeros(0), *map(np.ravel, held)])
 
     def function(self, values: Array, into: fem.Function | None = None) -> fem.Function:

@@ -10,14 +10,17 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from ..linalg.distributed import Matrix, Options
+from ..offline.basis import Basis
 from ..offline.lifting import Lifting
 from ..offline.subdomain import Subdomain
-from ..support.parallel import Array, Indices
-from .fine_space import FineSpace
+from ..offline.well_responses import with_wells
+from ..problem.schedule import Window
+from ..support.parallel import Array, Indices, total
+from .fine_space import FineSpace, MeteredSpace
 from .newton import Linear
 from .schemes import Stage
 from .setting import Setting
-from .space import Space, System
+from .space import System
 from .stages import solve_stage
 
 
@@ -49,14 +52,16 @@ class CoarseBasis(Protocol):
     def project(self, mat: PETSc.Mat, options: Options | None, prefix: str) -> Operator: ...
 
 
-class CoarseSpace(Space):
+class CoarseSpace(MeteredSpace):
     """A state is the coefficients of the basis, then the amplitudes of the liftings.
 
-    Every rank holds all of it.
+    The responses to wells join the basis. Every rank holds all of a state.
     """
 
     def __init__(self, setting: Setting, basis: CoarseBasis) -> None:
         super().__init__(setting)
+        if isinstance(basis, Basis):
+            basis = with_wells(basis, self.problem, setting.duration)
         self.comm, self.basis, self.dofs = MPI.COMM_SELF, basis, basis.size
         self.lifting = Lifting(self.problem, basis.subdomain, setting.steps.times)
         self.inhomogeneous = self.lifting.size > 0
@@ -78,28 +83,40 @@ class CoarseSpace(Space):
 
     def to_fine(self, u: Array) -> Array:
         values = self.basis.prolong(u[: self.dofs])
-        return values + self.lifting.functions @ u[self.dofs :] if self.inhomogeneous else values
+        if self.lifting.functions.nnz:
+            values = values + self.lifting.functions @ u[self.dofs :]
+        return self._fine.to_fine(values)
+
+    def functionals(self, rows: sparse.csr_array) -> Callable[[Array], Array]:
+        if self.closed:  # read once, and `to_fine` takes the mean off
+            return lambda u: total(self.problem.comm, rows @ self.to_fine(u))
+        lifted = total(self.problem.comm, (rows @ self.lifting.functions).toarray())
+        return np.hstack([self._restricted(rows.T, None).T, lifted]).dot
 
     def constrain(self, u: Array, time: float) -> Array:
         if not self.inhomogeneous:
             return u.copy()
-        return np.concatenate([u[: self.dofs], self.lifting.amplitudes(time)])
+        return np.concatenate([u[: self.dofs], self.lifting.amplitudes(time, rates=False)])
 
     def mass(self, u: Array) -> Array:
         return self._times_mass(u)
 
-    def load(self, time: float) -> Array:
-        return self._loads @ self.lifting.amplitudes(time)
+    def load(self, time: float, window: Window | None = None) -> Array:
+        return self._loads @ self.lifting.amplitudes(time, window)
 
     def assemble(self, u: Array, time: float) -> Array:
-        return self.basis.restrict(self._fine.assemble(self.to_fine(u), time))
+        return self.basis.restrict(self.measure(self._fine.assemble(self.to_fine(u), time)))
 
     def solve(self, stage: Stage, past: Sequence[Array]) -> Array:
         return solve_stage(self, stage, past)
 
     def make_system(self, stage: Stage) -> System:
         mass, weight = stage.key
-        matrix = self.basis.operator(mass, weight, self.setting.options, self.setting.prefix)
+        options, prefix = self.setting.options, self.setting.prefix
+        if self.closed:
+            matrix = self.basis.project(self._fine.matrix(stage), options, prefix)
+        else:
+            matrix = self.basis.operator(mass, weight, options, prefix)
         border = mass * self._lifted_mass + weight * self._lifted_stiffness
         solve = None if self.needs_jacobian(stage) else self._padded(matrix.solve)
         return System(self._bordered(matrix.__matmul__, border), solve)
@@ -115,8 +132,8 @@ class CoarseSpace(Space):
         return vectors
 
     def _restricted(self, columns: sparse.csc_array, matrix: Matrix | None) -> Array:
-        result = np.empty((self.dofs, self.lifting.size))
-        for k in range(self.lifting.size):
+        result = np.empty((self.dofs, columns.shape[1]))
+        for k in range(columns.shape[1]):
             column = columns[:, [k]].toarray().ravel()
             result[:, k] = self.basis.restrict(column if matrix is None else matrix @ column)
         return result

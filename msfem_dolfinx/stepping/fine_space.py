@@ -1,11 +1,18 @@
 """The fine finite element space."""
 
-from collections.abc import Sequence
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
+from scipy import sparse
 
-from ..linalg.distributed import Matrix, Solver, combination
+from ..linalg.distributed import Matrix, combination
+from ..problem import closed
+from ..problem.boundary import Sum
+from ..problem.fine_solver import FineSolver, shifted_solver
+from ..problem.schedule import Window
 from ..support.errors import InputError
 from ..support.parallel import Array, largest, total
 from .newton import Linear
@@ -15,42 +22,76 @@ from .space import Space, System
 from .stages import solve_stage
 
 
-class FineSpace(Space):
+class MeteredSpace(Space):
+    """A space from which flows can be read at little cost.
+
+    Attributes:
+        meters: Fine functions, as rows. An observer sets them.
+        supplied: This rank's share of their products with the source that was used last.
+        closed: Whether the problem is steady, and fixes u only up to a constant.
+    """
+
+    meters: sparse.csr_array | None = None
+    supplied: Any = None
+
+    def __init__(self, setting: Setting) -> None:
+        super().__init__(setting)
+        self.closed = closed.is_closed(self.problem, setting.duration)
+
+    @abstractmethod
+    def functionals(self, rows: sparse.csr_array) -> Callable[[Array], Array]:
+        """What takes a state to the products of its fine values with these rows, on all ranks."""
+
+    def measure(self, source: Array) -> Array:
+        """Note a fine source vector on its way."""
+        if self.meters is not None:
+            self.supplied = self.meters @ source
+        return source
+
+
+class FineSpace(MeteredSpace):
     """A state is the values at this rank's nodes."""
 
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
         problem = self.problem
         self.comm, self.dofs, self._boundary = problem.comm, problem.dofs, problem.boundary
-        self._data_time = 0.0
-        self._data = self._boundary.values(0.0), self._boundary.load(0.0)
-        given = largest(self.comm, np.concatenate(self._data)) > 0
+        self._values = Sum(self._boundary.valued, self._boundary.fixed)
+        self._load = Sum(self._boundary.loading, self._boundary.loaded)
+        given = largest(self.comm, np.concatenate([self._values(0.0), self._load(0.0)])) > 0
         self.inhomogeneous = self._boundary.timed or given
 
     def from_fine(self, values: Array, time: float) -> Array:
         return values
 
     def to_fine(self, u: Array) -> Array:
-        return u
+        return closed.centred(self.problem, u) if self.closed else u
+
+    def functionals(self, rows: sparse.csr_array) -> Callable[[Array], Array]:
+        return lambda u: total(self.comm, rows @ self.to_fine(u))
 
     def constrain(self, u: Array, time: float) -> Array:
         u = u.copy()
-        u[self._boundary.fixed] = self._data_at(time)[0]
+        u[self._boundary.fixed] = self._values(time)
         return u
 
     def mass(self, u: Array) -> Array:
         return self.problem.mass @ u
 
-    def load(self, time: float) -> Array:
+    def load(self, time: float, window: Window | None = None) -> Array:
         load = np.zeros(self.problem.owned)
-        load[self._boundary.loaded] = self._data_at(time)[1]
+        load[self._boundary.loaded] = self._load(time, window)
         return load
 
     def assemble(self, u: Array, time: float) -> Array:
-        return self.setting.reaction.assemble(u, time)
+        source = self.setting.reaction.assemble(u, time)
+        return self.measure(closed.balanced(self.problem, source) if self.closed else source)
 
     def matrix(self, stage: Stage) -> PETSc.Mat:
-        return combination((stage.key[0], self.problem.M), (stage.weight, self.problem.A))
+        mat = combination((stage.key[0], self.problem.M), (stage.weight, self.problem.A))
+        if self.closed:
+            closed.ground(self.problem, mat)
+        return mat
 
     def jacobian_matrix(self, stage: Stage, u: Array) -> PETSc.Mat:
         mat, slope = self.matrix(stage), self.setting.reaction.jacobian(u, stage.when)
@@ -62,8 +103,13 @@ class FineSpace(Space):
         return solve_stage(self, stage, past)
 
     def make_system(self, stage: Stage) -> System:
-        mat = self.matrix(stage)
-        solve = None if self.needs_jacobian(stage) else self._factor(mat.copy())
+        mat, setting = self.matrix(stage), self.setting
+        solve: Linear | None = None
+        plain = not (setting.options or self.closed) and setting.prefix == Setting.prefix
+        if stage.key == (0.0, 1.0) and plain and not self.is_implicit(stage):
+            solve = shifted_solver(self.problem, 0.0, 1).solve  # a global basis may have made it
+        elif not self.needs_jacobian(stage):
+            solve = self._factor(mat.copy())
         return System(Matrix(mat).__matmul__, solve)
 
     def linearize(self, stage: Stage, u: Array) -> Linear:
@@ -74,37 +120,23 @@ class FineSpace(Space):
         source = self.source(u if stage.at is None else stage.at, stage.when)
         residual = stage.weight * (source - self.problem.stiffness @ u)
         if self.inhomogeneous:
-            residual += stage.weight * self.load(stage.time)
+            residual += stage.weight * self.load(stage.time, getattr(stage, "window", None))
         if stage.start is not None:
             residual += self.mass(stage.start - u)
         residual[self._boundary.fixed] = 0.0
         return residual
 
     def _factor(self, mat: PETSc.Mat) -> Linear:
-        PETSc.garbage_cleanup(mat.comm)  # in parallel, this is what frees earlier factors
-        fixed = self._boundary.fixed
-        mat.zeroRowsColumnsLocal(fixed.astype(PETSc.IntType))
-        planar = self.problem.mesh.topology.dim < 3
-        solver = Solver(mat, self.setting.options, self.setting.prefix, planar)
-
-        def solve(right: Array) -> Array:
-            right[fixed] = 0.0
-            return solver.solve(right)
-
-        return solve
-
-    def _data_at(self, time: float) -> tuple[Array, Array]:
-        if self._boundary.timed and time != self._data_time:
-            self._data_time = time
-            self._data = self._boundary.values(time), self._boundary.load(time)
-        return self._data
+        setting = self.setting
+        solves = len(setting.steps.times)
+        return FineSolver(self.problem, mat, solves, setting.options, setting.prefix).solve
 
 
 def require_determined(fine: FineSpace, u: Array) -> None:
     """Refuse a steady solution that round-off has made, as it does where the system is singular."""
     problem = fine.problem
     supply = fine.source(u, 0.0) + fine.load(0.0)
-    if problem.boundary.has_dirichlet:
+    if problem.boundary.anchored or fine.closed:
         forces = abs(supply) + abs(problem.stiffness @ fine.origin(u, 0.0))
         noise = np.finfo(float).eps * abs(problem.stiffness.diagonal() * u)
         fault, scale = total(problem.comm, np.array([noise.sum(), forces.sum()]))

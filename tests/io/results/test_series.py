@@ -8,9 +8,9 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+from containers import NAMES, disk_with_room_for, function, lopsided, space
 from dolfinx import fem
 from launch import mpirun
-from test_store import NAMES, disk_with_room_for, function, lopsided, space
 
 from msfem_dolfinx.io.results.series import Series
 from msfem_dolfinx.support.errors import InputError

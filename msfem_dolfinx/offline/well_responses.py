@@ -1,0 +1,147 @@
+"""A basis, enlarged by a few local responses to each well's rate.
+
+u is singular at a well, which no basis of harmonic functions can follow. The responses are Galerkin
+unknowns, and not liftings of a given size: in tight rock u lags far behind the rate.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from petsc4py import PETSc
+from scipy import linalg, sparse
+
+from ..linalg.coarse_matrix import CoarseMatrix
+from ..linalg.distributed import Matrix, Options
+from ..problem.problem import Problem
+from ..support.parallel import Array, Indices, largest, shared_failure, total
+from .basis import Basis
+from .lifting import Gluing, columns, mapped, neighborhoods_at
+from .neighborhood import Partition
+from .subdomain import Subdomain
+
+MOMENTS = 3
+# A response that adds less than this share of its square norm is round-off, or solver tolerance.
+DEPENDENT = 1e-9
+
+_kept: "WeakKeyDictionary[Basis, tuple[Any, float, sparse.csc_array]]" = WeakKeyDictionary()
+
+
+def with_wells(basis: Basis, problem: Problem, duration: float) -> "Basis | BasisWithWells":
+    """The basis itself, if the problem has no well with a rate."""
+    if not (wells := [term for term in problem.boundary.terms if term.kind == "rate"]):
+        return basis
+    if _kept.get(basis, ())[:2] != (problem.boundary, duration):  # a sweep asks again and again
+        loads = columns(problem.owned, [(well.nodes, well.shape) for well in wells])
+        _kept[basis] = problem.boundary, duration, _responses(basis.subdomain, loads, duration)
+    return BasisWithWells(basis, _kept[basis][2])
+
+
+def _responses(subdomain: Subdomain, loads: sparse.csc_array, duration: float) -> sparse.csc_array:
+    """For each load, Σ χ_i ψ_i with (A + M/T) ψ = load on D_i; and further moments in time."""
+    problem, count = subdomain.problem, MOMENTS if duration else 1
+    data = mapped(subdomain.link.pull, loads, len(subdomain.x)).tocsr()
+    gluing = Gluing(subdomain, count * loads.shape[1])
+    patches = neighborhoods_at(Partition(subdomain), np.diff(data.indptr) > 0, subdomain.own)
+    with shared_failure(problem.comm):
+        for patch in patches:
+            if not len(present := np.unique((rows := data[patch.nodes]).indices)):
+                continue
+            matrix, load = patch.stiffness.copy(), rows[:, present].toarray()
+            if duration:
+                mass = patch.mass() / duration
+                matrix.data += mass.data
+            factor = patch.factor(patch.held | patch.rim, matrix)
+            for k in range(count):
+                gluing.add(patch, count * present + k, response := factor.solve(load))
+                load = mass @ response if duration else load
+    responses = gluing.functions()
+    parts = [responses[:, k : k + count] for k in range(0, responses.shape[1], count)]
+    return sparse.hstack([_orthogonal(problem, part) for part in parts], format="csc")
+
+
+def _orthogonal(problem: Problem, functions: sparse.csc_array) -> sparse.csc_array:
+    """The same span, in functions of height 1: their coefficients are then of the size of u."""
+    found: list[Array] = []
+    for k in range(functions.shape[1]):
+        function = functions[:, [k]].toarray().ravel()
+        function /= largest(problem.comm, function) or 1.0
+        for other in found * 2:
+            overlap, square = total(problem.comm, np.array([other @ function, other @ other]))
+            function -= overlap / square * other
+        if (height := largest(problem.comm, function)) > 1e-6:
+            found.append(function / height)
+    return columns(problem.owned, ((np.flatnonzero(f), f[f != 0]) for f in found))
+
+
+class BorderedMatrix:
+    """[[K, B], [Bᵀ, C]] with few columns B, solved through the Schur complement of K."""
+
+    def __init__(self, inner: CoarseMatrix, border: Array) -> None:
+        """`border` is B above C."""
+        self._inner, self._size = inner, len(border) - border.shape[1]
+        self._border = border
+
+    def __matmul__(self, vector: Array) -> Array:
+        main, extra = vector[: self._size], vector[self._size :]
+        top = self._inner @ main + self._border[: self._size] @ extra
+        return np.concatenate([top, vector @ self._border])
+
+    @cached_property
+    def solve(self) -> Callable[[Array], Array]:
+        size, inner = self._size, self._inner.solve
+        border, corner = self._border[:size], self._border[size:]
+        images = np.array([inner(column.copy()) for column in border.T])
+        scale = np.outer(*[abs(corner.diagonal()) ** -0.5] * 2)
+        schur = (corner - images @ border) * scale
+        inverse = linalg.pinvh((schur + schur.T) / 2, DEPENDENT, 0, check_finite=False) * scale
+
+        def solve(right: Array) -> Array:
+            extra = inverse @ (right[size:] - images @ right[:size])
+            return np.concatenate([inner(right[:size]) - extra @ images, extra])
+
+        return solve
+
+
+class BasisWithWells:
+    """A `CoarseBasis`: the functions of `basis`, then the columns of `responses`."""
+
+    def __init__(self, basis: Basis, responses: sparse.csc_array) -> None:
+        self._basis, self._responses, self._comm = basis, responses, basis.problem.comm
+        self._transposed = responses.T
+        self.size, self.subdomain = basis.size + responses.shape[1], basis.subdomain
+        self._mass, self._stiffness = map(
+            self._border, (basis.problem.mass, basis.problem.stiffness)
+        )
+
+    def prolong(self, coefficients: Array) -> Array:
+        main, extra = coefficients[: self._basis.size], coefficients[self._basis.size :]
+        return self._basis.prolong(main) + self._responses @ extra
+
+    def restrict(self, vector: Array) -> Array:
+        extra = total(self._comm, self._transposed @ vector)
+        return np.concatenate([self._basis.restrict(vector), extra])
+
+    def rows(self, dofs: Indices) -> sparse.csr_array:
+        first, last = self._basis.problem.V.dofmap.index_map.local_range
+        answers = []
+        for wanted in self._comm.allgather(dofs):
+            (own,) = np.nonzero((wanted >= first) & (wanted < last))
+            entries = np.ones(len(own)), (own, wanted[own] - first)
+            answers.append(sparse.csr_array(entries, (len(wanted), last - first)) @ self._responses)
+        return sparse.hstack([self._basis.rows(dofs), sum(self._comm.alltoall(answers))], "csr")
+
+    def operator(
+        self, mass: float, stiffness: float, options: Options | None = None, prefix: str = ""
+    ) -> BorderedMatrix:
+        inner = self._basis.operator(mass, stiffness, options, prefix)
+        return BorderedMatrix(inner, mass * self._mass + stiffness * self._stiffness)
+
+    def project(self, mat: PETSc.Mat, options: Options | None, prefix: str) -> BorderedMatrix:
+        return BorderedMatrix(self._basis.project(mat, options, prefix), self._border(Matrix(mat)))
+
+    def _border(self, matrix: Matrix) -> Array:
+        functions = (self._responses[:, [k]].toarray() for k in range(self._responses.shape[1]))
+        return np.array([self.restrict(matrix @ function.ravel()) for function in functions]).T
