@@ -9,6 +9,7 @@ from . import _environment  # noqa: F401
 from .deim.options import Deim
 from .deim.pod import Pod
 from .driver.build import build_basis
+from .driver.improve import improve_basis
 from .driver.solution import Solution, State
 from .driver.solve import solve
 from .io.fields.field import read_field
@@ -21,11 +22,13 @@ from .offline.neighborhood import Neighborhood
 from .offline.spectral import harmonic_modes
 from .online.options import Online
 from .plot.raster import Raster
-from .problem.boundary import Dirichlet, Flux
+from .problem.boundary import Dirichlet, Flux, Robin
 from .problem.coefficients import region_field, sample_field
 from .problem.media import generate_field
 from .problem.norms import relative_errors
 from .problem.problem import Problem
+from .problem.schedule import Schedule
+from .problem.wells import Well
 from .reduced.sweep import SweepError, sweep
 from .stepping.schemes import Scheme, Stage
 from .support.errors import AccuracyWarning, InputError, SolverError
@@ -43,16 +46,20 @@ __all__ = [
     "Pod",
     "Problem",
     "Raster",
+    "Robin",
+    "Schedule",
     "Scheme",
     "Solution",
     "SolverError",
     "Stage",
     "State",
     "SweepError",
+    "Well",
     "box_mesh",
     "build_basis",
     "generate_field",
     "harmonic_modes",
+    "improve_basis",
     "load_basis",
     "load_pod",
     "read_field",

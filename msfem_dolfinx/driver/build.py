@@ -53,14 +53,17 @@ def build_basis(
         threshold: Keep the functions whose eigenvalue is under this, and at least one a node.
         accuracy: The relative energy error to aim for, as a fraction.
         method: `"gmsfem"`, `"msgfem"` or a local space of your own. The default is the paper's
-            `"gmsfem"`, and `"msgfem"` with `accuracy`.
+            `"gmsfem"`, and `"msgfem"` with `accuracy` unless the snapshots are global.
         boundary: At coarse nodes on a Dirichlet side, use the local space (`"spectral"`), χ_i
             alone (`"partition"`) or nothing (`"none"`, as the paper does).
         oversampling: How far local problems reach beyond a neighborhood, in coarse cells.
             The default is 0.5 for `"msgfem"`, and else 0.
-        snapshots: For `"gmsfem"`: all `"harmonic"` functions, or a few `"random"` ones.
-        seed: For random snapshots.
-        end: The length of the runs to come. It lets `accuracy` see their time scale and data.
+        snapshots: For `"gmsfem"`: all `"harmonic"` functions on each neighborhood, a few `"random"`
+            ones, or `"global"` responses of the whole domain. The last is the cheapest to build and
+            the most accurate, for this problem and ones like it.
+        seed: For random and global snapshots.
+        end: The length of the runs to come. Global snapshots and `accuracy` take their time scale
+            and data from it.
         progress: Called with the name of a stage, the work done and the work in all.
     """
     options = basis_options(

@@ -42,14 +42,20 @@ class CoarseMatrix:
     """A symmetric coarse matrix, factored when it first has to solve.
 
     A small one is copied to every rank. A large one, or one with `options`, stays distributed
-    and goes to PETSc's parallel solvers.
+    and goes to PETSc's parallel solvers. `block` divides the number of functions at every node.
     """
 
-    def __init__(self, mat: PETSc.Mat, options: Options | None = None, prefix: str = "") -> None:
+    def __init__(
+        self, mat: PETSc.Mat, options: Options | None = None, prefix: str = "", block: int = 1
+    ) -> None:
         self._options, self._prefix = options, prefix
         self._copy = fetch(mat, None, None) if is_small(mat) and not options else None
         if self._copy is not None:
             mat = local_mat(self._copy)
+            if block > 3:  # half the entries and few indices make products several times faster
+                mat.setBlockSize(block)
+                mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+                mat = mat.convert(PETSc.Mat.Type.SEQSBAIJ, PETSc.Mat())
         self._matrix = Matrix(mat)
         self._slices = Slices(mat.comm.tompi4py(), mat.getOwnershipRanges())
 

@@ -23,6 +23,8 @@ TOLERANCE = 1e-9
 # Multigrid has taken up to 100 iterations, on SPE10.
 MAX_ITERATIONS = 1000
 
+# MUMPS's codes for an allocation that failed or was capped, and for an ordering that failed so.
+_MUMPS_MEMORY = (-5, -7, -13, -19, -50)
 _ACCELERATED = {"ksp_type": "cg", "ksp_norm_type": "natural", "ksp_max_it": MAX_ITERATIONS}
 # The guess is the best combination of the last solutions, which extrapolates steps of any length.
 _GUESS = {"ksp_guess_type": "fischer", "ksp_guess_fischer_model": "3,8"}
@@ -162,7 +164,11 @@ class Solver:
             return solution
         if reason == reasons.DIVERGED_NANORINF:  # the time loop reports what is not finite
             return np.full_like(solution, np.nan)
-        if self._ksp.pc.getFailedReason() == PETSc.PC.FailedReason.FACTOR_OUTMEMORY:
+        pc = self._ksp.pc
+        mumps = self.direct and pc.getFactorSolverType() == "mumps"
+        if pc.getFailedReason() == PETSc.PC.FailedReason.FACTOR_OUTMEMORY or (
+            mumps and pc.getFactorMatrix().getMumpsInfog(1) in _MUMPS_MEMORY
+        ):
             raise self._out_of_memory()
         name = next(name for name, value in vars(reasons).items() if value == reason)
         if self.direct:

@@ -113,7 +113,9 @@ class Basis:
     def operator(
         self, mass: float, stiffness: float, options: Options | None = None, prefix: str = ""
     ) -> CoarseMatrix:
-        return CoarseMatrix(self.combined(mass, stiffness), options, prefix)
+        return CoarseMatrix(
+            self.combined(mass, stiffness), options, prefix, int(np.gcd.reduce(self.counts))
+        )
 
     def combined(self, mass: float, stiffness: float) -> PETSc.Mat:
         return combination((mass, self.M), (stiffness, self.A))

@@ -36,7 +36,7 @@ class LocalSnapshots:
         subdomain = self._subdomain = partition.subdomain
         self._partition, self._pieces, self._responses = (
             partition,
-            getattr(lifting, "pieces", {}),
+            lifting.pieces,
             responses,
         )
         self._values = np.ones((len(subdomain.x), 1 + len(responses.rows)))
@@ -79,8 +79,9 @@ def global_basis(
     with shared_failure(problem.comm):
         for block in subdomain.blocks():
             partition.solve(block)
-    times = np.sort(np.append(data_times(end), [time for _, time in states]))
-    lifting = Lifting(problem, subdomain, times)
+    lifting = Lifting(problem, subdomain, data_times(end), partition)
+    if earlier and earlier.data.shape[1] != lifting.size:  # a Constant has changed the data
+        earlier = None
     count = max(RANDOM_RESPONSES, int(modes.max()) + 4)
     try:
         responses = earlier or global_responses(
@@ -93,7 +94,9 @@ def global_basis(
         ) from None
     if states:
         data = np.array([lifting.amplitudes(time) for _, time in states])
-        responses = responses.extended(problem, np.array([u for u, _ in states]), data, OWN_WEIGHT)
+        responses = responses.extended(
+            problem, np.array([u for u, _ in states]), data, OWN_WEIGHT / len(states) ** 0.5
+        )
     return _from_responses(partition, lifting, responses, modes, options, progress)
 
 

@@ -20,8 +20,9 @@ RANDOM_TOLERANCE, OWN_TOLERANCE = 1e-2, 1e-3
 # The fewest and the most steps of the pilot run. The shift σ is their inverse length. Under the
 # first it would miss the transient, and far over the second the responses would miss slow states.
 FEWEST_STEPS, MOST_STEPS = 4, 12
-# The weight of each of the problem's own states, against 1 for a random response.
-OWN_WEIGHT = 3.0
+# The weight of the problem's own states together, against 4 for all random responses. More would
+# cost accuracy between those states, and for other sources.
+OWN_WEIGHT = 10.0
 # Past this many patterns of data, random mixtures stand for them. Few reach any one neighborhood.
 MOST_PATTERNS = 12
 # Cosines along each axis of a square. The last has a sixtieth of the weight of the first.
@@ -82,7 +83,7 @@ def global_responses(
 ) -> Responses:
     """The responses to `count` smooth random sources, to the boundary data, and a pilot run."""
     random = np.random.default_rng(seed)
-    shift, steps = _pilot_steps(problem, grid, end)
+    shift, steps = shift_for(problem, grid, end)
     solver = shifted_solver(problem, shift, count + steps)
     nothing = np.zeros((0, problem.owned)), np.zeros((0, lifting.size)), np.zeros(0)
     responses = Responses(shift, solver, end, *nothing)
@@ -109,11 +110,11 @@ def global_responses(
 
     if states := list(_pilot(problem, lifting, responses, steps)):
         rows, data = map(np.array, zip(*states, strict=True))
-        responses = responses.extended(problem, rows, data, OWN_WEIGHT)
+        responses = responses.extended(problem, rows, data, OWN_WEIGHT / math.sqrt(len(rows)))
     return responses
 
 
-def _pilot_steps(problem: Problem, grid: CoarseGrid, end: float | None) -> tuple[float, int]:
+def shift_for(problem: Problem, grid: CoarseGrid, end: float | None) -> tuple[float, int]:
     """The shift, and how many steps of length 1/shift to take. They resolve the source's rate."""
     rate = 0.0
     if problem.source.depends_on_u:
@@ -141,6 +142,8 @@ def _pilot(
     reaction = problem.source.reaction(SCHEMES["implicit-euler"].integrand)
     u, held, before = problem.initial_values(), lifting.amplitudes(0.0), None
     for step in range(1, steps + 1):
+        # The first step solves for the whole state, and a later one for a small change.
+        tolerance = OWN_TOLERANCE if step == 1 or not responses.end else RANDOM_TOLERANCE
         time = step / shift if responses.end else 0.0
         amplitudes = lifting.amplitudes(time)
         with np.errstate(all="ignore"):
@@ -149,7 +152,7 @@ def _pilot(
             )
             residual = reaction.assemble(u, time) + lifting.loads @ amplitudes
             residual -= problem.stiffness @ guess + shift * (problem.mass @ (guess - u))
-            change = guess + responses.solver.solve(residual, OWN_TOLERANCE) - u
+            change = guess + responses.solver.solve(residual, tolerance) - u
             if largest(comm, change) == np.inf:
                 return
             if before is not None:

@@ -1,0 +1,76 @@
+"""`improve_basis`: a global basis, built again with corrected states of a run as snapshots."""
+
+import numpy as np
+
+from ..deim.options import Deim
+from ..offline.basis import Basis
+from ..offline.construction import Progress
+from ..offline.global_modes import global_basis
+from ..offline.responses import OWN_TOLERANCE, shift_for
+from ..problem.fine_solver import FineSolver, shifted_solver
+from ..stepping.fine_space import FineSpace
+from ..stepping.schemes import Scheme
+from ..stepping.setting import checked_setting
+from ..stepping.space import Space
+from ..support.arguments import integer
+from ..support.errors import InputError
+from ..support.parallel import Array, one_thread
+from .observers import Observer, observed_run
+from .reduction import Reduction
+from .solution import State
+
+
+class CorrectedStates(Observer):
+    """Keeps evenly spaced states of a run, each corrected by one fine solve for its residual."""
+
+    def __init__(self, space: Space, solver: FineSolver, count: int) -> None:
+        self._space, self._fine, self._solver = space, FineSpace(space.setting), solver
+        self._due = np.linspace(space.setting.duration, 0, count, endpoint=False).tolist()
+        self.states: list[tuple[Array, float]] = []
+
+    def observe(self, state: State) -> None:
+        if state.taken.solved and (state.last or state.time >= self._due[-1]):
+            self._due = [time for time in self._due if time > state.time] or [np.inf]
+            stage, u = state.taken.solved
+            u = self._space.to_fine(u)
+            residual = self._fine.residual(stage.mapped(self._space.to_fine), u) / stage.weight
+            self.states.append((u + self._solver.solve(residual, OWN_TOLERANCE), stage.time))
+
+
+@one_thread()
+def improve_basis(
+    basis: Basis,
+    states: int = 4,
+    *,
+    step: float | None = None,
+    end: float | None = None,
+    scheme: str | Scheme = "implicit-euler",
+    deim: Deim | None = None,
+    progress: Progress | None = None,
+) -> Basis:
+    """Run a global basis's own problem, and build a basis that holds that run better.
+
+    Some states of the run are corrected by one fine solve each, and join the snapshots. The number
+    of functions does not grow past what was asked for. All ranks must call it. The
+    arguments that are not listed are those of `solve`, and the step may be a long one.
+
+    Args:
+        basis: One with `snapshots="global"`. It is left as it is.
+        states: How many to correct, evenly spaced in time.
+    """
+    if not isinstance(basis, Basis) or basis.options["snapshots"] != "global":
+        raise InputError('only a basis with snapshots = "global" can be improved by a run')
+    problem, earlier, options = basis.problem, basis.responses, basis.options
+    setting = checked_setting(problem, step, end, scheme)
+    space, horizon = Reduction(basis, deim).space(setting), earlier.end if earlier else end
+    shift = earlier.shift if earlier else shift_for(problem, basis.subdomain.grid, end)[0]
+    corrected = CorrectedStates(
+        space, shifted_solver(problem, shift, 20), integer("states", states)
+    )
+    observed_run(space, [corrected], None)
+    modes = basis.counts if options["modes"] is None or options["accuracy"] else options["modes"]
+    modes = np.broadcast_to(np.ravel(modes), len(basis.counts))
+    options = options | {"improve": options.get("improve", 0) + states}
+    return global_basis(
+        basis.subdomain, modes, options, horizon, progress, earlier, corrected.states
+    )

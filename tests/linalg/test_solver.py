@@ -1,0 +1,94 @@
+"""The choice of the linear solver, and multigrid against a factorization."""
+
+import pytest
+from problems import ETD, allen_cahn, distance, layered, medium, space
+
+import msfem_dolfinx as msfem
+from msfem_dolfinx.linalg import solver
+from msfem_dolfinx.problem.fine_solver import shifted_solver
+
+pytestmark = pytest.mark.filterwarnings("ignore::msfem_dolfinx.AccuracyWarning")
+DIRECT = {"petsc_options": {"pc_type": "lu"}}
+
+
+@pytest.fixture
+def iterations(monkeypatch):
+    """Makes every 3D problem count as large, and lists the iterations of each iterative solve."""
+    counts, solve = [], solver.Solver.solve
+
+    def counted(self, *arguments):
+        result = solve(self, *arguments)
+        counts.extend([] if self.direct else [self._ksp.its])
+        return result
+
+    monkeypatch.setattr(solver, "SMALL_SEPARATOR", 0)
+    monkeypatch.setattr(solver, "LARGE_SEPARATOR", 0)
+    monkeypatch.setattr(solver.Solver, "solve", counted)
+    return counts
+
+
+@pytest.mark.parametrize(
+    ("side", "planar", "solves", "direct"),
+    [(1024, True, 1, True), (30, False, 1, True), (48, False, 1, False), (64, False, 1e6, False)],
+)
+def test_the_choice_follows_the_size(side, planar, solves, direct):
+    class Sized:
+        comm = space([2, 2]).mesh.comm
+
+        def getSize(self):
+            return (side ** (3 - planar),) * 2
+
+    options = solver.fastest_options(Sized(), planar, side ** (2 - planar), solves)
+    assert (options["ksp_type"] == "preonly") == direct
+
+
+@pytest.mark.parametrize("scheme", ["implicit-euler", "etd", "sbdf2"])
+def test_multigrid_gives_the_direct_answer(iterations, scheme):
+    problem, run = allen_cahn(space([12, 12, 12]), contrast=1e6), ETD | {"scheme": scheme}
+    ours = msfem.solve(problem, **run)
+    assert len(iterations) >= 30
+    assert distance(problem, ours, msfem.solve(problem, **run, **DIRECT)).energy < 1e-6
+
+
+def test_earlier_solutions_save_iterations(iterations):
+    states = []
+    run = ETD | {"step": 1e-4, "end": 4e-3, "watch": lambda _: states.append(len(iterations))}
+    msfem.solve(allen_cahn(space([14, 14, 14])), **run)
+    assert iterations[states[-1] - 1] <= iterations[states[1] - 1] / 2
+
+
+@pytest.mark.parametrize("unit", [1e-15, 1e9])
+def test_multigrid_does_not_depend_on_the_unit_of_kappa(iterations, unit):
+    V = space([14, 14, 14])
+    problem = msfem.Problem(V, unit * medium(V), 1.0, bcs=[msfem.Dirichlet()])
+    assert distance(problem, msfem.solve(problem), msfem.solve(problem, **DIRECT)).energy < 1e-7
+    assert 0 < max(iterations) < 40
+
+
+@pytest.mark.parametrize(("axis", "flow"), [(0, 0), (2, 2), (2, 0)])
+def test_multigrid_on_layers(iterations, axis, flow):
+    problem, exact = layered(axis, flow)
+    assert msfem.solve(problem).values == pytest.approx(exact, rel=1e-5)
+
+
+def test_a_factorization_takes_over_where_our_multigrid_fails(iterations, monkeypatch):
+    problem, exact = layered(0, 0)
+    monkeypatch.setitem(solver._ACCELERATED, "ksp_max_it", 1)
+    assert msfem.solve(problem).values == pytest.approx(exact, rel=1e-6)
+    with pytest.raises(msfem.SolverError, match="after 2 iterations"):
+        msfem.solve(problem, petsc_options={"pc_type": "jacobi", "ksp_max_it": 2})
+
+
+def test_a_factorization_that_has_no_room_says_so():
+    problem = msfem.Problem(space([28, 28, 28]), 1.0, 1.0, bcs=[msfem.Dirichlet()])
+    capped = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_23": 2}  # megabytes
+    with pytest.raises(msfem.SolverError, match="out of memory"):
+        msfem.solve(problem, petsc_options=capped)
+
+
+def test_one_solver_serves_the_snapshots_and_the_reference(monkeypatch):
+    problem = layered(0, 0)[0]
+    basis = msfem.build_basis(problem, (2, 2, 2), 8, snapshots="global")
+    assert shifted_solver(problem, 0.0, 1) is basis.responses.solver
+    monkeypatch.setattr("msfem_dolfinx.problem.fine_solver.Solver", None)
+    assert msfem.solve(problem, basis, reference=True).errors.energy < 0.01
