@@ -60,6 +60,13 @@ class Lattice:
         used = [np.flatnonzero(self.active.any(axis=axes)) for axes in others]
         return np.array([i[0] for i in used]), np.array([i[-1] + 1 for i in used])
 
+    def mean_widths(self, axis: int) -> Array:
+        """The mean length of the edges of each row of cells that cross x (0), y or z."""
+        along = len(self.nodes) - 1 - axis
+        steps = [np.diff(x, axis=along) for x in self.coordinates if x.shape[along] > 1]
+        lengths = np.sqrt(sum(step**2 for step in steps))
+        return lengths.mean(axis=tuple(set(range(lengths.ndim)) - {along}))
+
     def indices(self, ids: Indices) -> Indices:
         """The index along each axis of the nodes with these numbers, on a new last axis."""
         along = np.unravel_index(np.ravel(ids), self.nodes, order="F")

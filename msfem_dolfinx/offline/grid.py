@@ -22,6 +22,9 @@ from ..support.parallel import Array, Indices, Mask
 
 # In coarse cells. It settles points that lie on a coarse line but for round-off.
 MARGIN = 1e-9
+# Fitted lines share out this much by length and the rest by count of cells. On graded meshes
+# equal counts gave 3 to 10 times the error, and equal lengths put most cells in one block.
+BY_LENGTH = 0.75
 
 
 class CoarseGrid:
@@ -30,8 +33,8 @@ class CoarseGrid:
     Nodes of one *colour* have positions of the same parity, so their neighborhoods share no cell.
 
     Where the mesh is itself a lattice with uneven or inactive cells, the coarse lines are `fitted`
-    to fine ones, with about the same count of cells between them. Equal lengths would give some
-    blocks most of the cells, and make others thinner than a cell.
+    to fine ones. They are about evenly spaced, but closer where the cells are small, and never
+    closer than the cells allow.
 
     Attributes:
         lines: The coordinates of the coarse lines along each axis, or None if they are warped.
@@ -125,8 +128,8 @@ class CoarseGrid:
                 f"{(last - first).tolist()} cells across: use fewer coarse cells"
             )
         self._cuts = [
-            start + (2 * np.arange(n + 1) * (stop - start) + n) // (2 * n)
-            for start, stop, n in zip(first, last, self.shape, strict=True)
+            first[axis] + _cuts(lattice.mean_widths(axis)[first[axis] : last[axis]], count)
+            for axis, count in enumerate(self.shape)
         ]
         at = [cuts[along] for cuts, along in zip(self._cuts, self._positions.T, strict=True)]
         self.points = lattice.points(np.column_stack(at))
@@ -146,6 +149,17 @@ class CoarseGrid:
 
     def _node(self, position: Indices) -> Indices:
         return position @ np.cumprod([1, *(self.shape[:-1] + 1)])
+
+
+def _cuts(widths: Array, count: int) -> Indices:
+    """The fine lines that bound `count` coarse cells."""
+    shares = BY_LENGTH * widths / widths.sum() + (1 - BY_LENGTH) / len(widths)
+    middles = np.cumsum(shares) - shares / 2
+    cuts = np.searchsorted(middles, np.arange(count + 1) / count + MARGIN)
+    # Each keeps two cells if there are enough, so that it has nodes inside.
+    least = min(2, len(widths) // count) * np.arange(count + 1)
+    cuts = np.maximum.accumulate(cuts - least)
+    return np.minimum(cuts, len(widths) - least[-1]) + least
 
 
 def _landmarks(lattice: Lattice, simplices: bool) -> tuple[KDTree, Array]:
