@@ -1,9 +1,9 @@
-"""The solver to beat: a plain DOLFINx script that factors once."""
+"""The solver to beat: a plain DOLFINx script, with the linear solver of a skilled user."""
 
 from mpi4py import MPI
 
 import ufl
-from cases import STEP, initial
+from cases import END, initial
 from dolfinx import fem, la, mesh
 from dolfinx.fem.petsc import assemble_matrix
 from petsc4py import PETSc
@@ -12,10 +12,30 @@ from msfem_dolfinx import sample_field
 
 # The flags that the library compiles with.
 JIT = {"cffi_extra_compile_args": ["-O3", "-fno-math-errno", "-fno-trapping-math"]}
+DIRECT = {"ksp_type": "preonly", "pc_type": "cholesky"}
+# PETSc's own factors solve twice as fast as MUMPS's, and take far longer to make.
+NATIVE = DIRECT | {"pc_factor_mat_ordering_type": "nd"}
+MUMPS = DIRECT | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": 2}
+# The best that we found. Its guess combines the last solutions, and mostly needs one iteration.
+MULTIGRID = {
+    "ksp_type": "cg",
+    "ksp_norm_type": "natural",
+    "ksp_rtol": 1e-6,
+    "ksp_error_if_not_converged": True,
+    "ksp_guess_type": "fischer",
+    "ksp_guess_fischer_model": "3,8",
+    "pc_type": "gamg",
+    "pc_gamg_threshold": 0.01,
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": 1,
+    "mg_levels_pc_type": "sor",
+}
 
 
 class Baseline:
-    def __init__(self, case):
+    """`steps` equal steps of ETD or SBDF2, with one matrix."""
+
+    def __init__(self, case, steps, scheme="etd"):
         comm, planar = MPI.COMM_WORLD, len(case.cells) == 2
         if planar:
             domain = mesh.create_unit_square(comm, *case.cells, mesh.CellType.quadrilateral)
@@ -27,37 +47,61 @@ class Baseline:
         sides = mesh.exterior_facet_indices(domain.topology)
         self.bc = fem.dirichletbc(0.0, fem.locate_dofs_topological(V, facet, sides), V)
         self.kappa, self.eps = sample_field(domain, case.field()), fem.Constant(domain, case.eps)
-        self.u = u = fem.Function(V)
+        self.u, self.start, self.steps, self.scheme = (
+            *(fem.Function(V) for _ in "ab"),
+            steps,
+            scheme,
+        )
 
-        w, v, dx = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.dx(degree=2)
-        self.a = (w * v + STEP * self.kappa * ufl.inner(ufl.grad(w), ufl.grad(v))) * dx
-        self.reacted = u * ufl.exp(STEP / (self.eps * self.eps) * (1 - u * u))
+        u, w, v, dx = self.u, ufl.TrialFunction(V), ufl.TestFunction(V), ufl.dx(degree=2)
+        weight = fem.Constant(domain, END / steps * (1 if scheme == "etd" else 2 / 3))
+        rate = weight / (self.eps * self.eps)
+        self.reacted = u * ufl.exp(rate * (1 - u * u))
+        if scheme == "sbdf2":
+            self.reacted = self.start + rate * u * (1 - u * u)
         self.L = fem.form(self.reacted * v * dx, jit_options=JIT)
-        self.matrix = assemble_matrix(fem.form(self.a, jit_options=JIT), [self.bc])
+        a = (w * v + weight * self.kappa * ufl.inner(ufl.grad(w), ufl.grad(v))) * dx
+        self.matrix = assemble_matrix(fem.form(a, jit_options=JIT), [self.bc])
         self.matrix.assemble()
 
-        # The fastest for 1000 steps: PETSc's own Cholesky in 2D on one rank, and else MUMPS.
-        self.solver = PETSc.KSP().create(comm)
+        native = comm.size == 1 and steps > case.cells[0] / 5
+        options = (NATIVE if native else MUMPS) if planar else MULTIGRID
+        self.solver, database = PETSc.KSP().create(comm), PETSc.Options(f"baseline{id(self)}_")
+        for key, value in options.items():
+            database[key] = value
+        self.solver.setOptionsPrefix(database.prefix)
         self.solver.setOperators(self.matrix)
-        self.solver.setType("preonly")
-        self.solver.pc.setType("cholesky")
-        if planar and comm.size == 1:
-            self.solver.pc.setFactorOrdering("nd")
-        else:
-            self.solver.pc.setFactorSolverType("mumps")
+        self.solver.setFromOptions()
         self.solver.setUp()
+        self._load, self._result = (fem.Function(V).x for _ in "ab")
 
-    def run(self, steps, watch=None):
-        u, b = self.u, fem.Function(self.V).x
-        u.interpolate(initial)
-        self.bc.set(u.x.array)
-        for step in range(steps):
-            b.array[:] = 0.0
-            fem.assemble_vector(b.array, self.L)
-            b.scatter_reverse(la.InsertMode.add)
-            self.bc.set(b.array)
+    def run(self, watch=None):
+        self.u.interpolate(initial)
+        self.bc.set(self.u.x.array)
+        u, before = self.u.x.array.copy(), None
+        for step in range(self.steps):
+            if self.scheme == "etd":
+                new = self._solve(u)
+            elif before is None:  # Euler stages with the same matrix keep the order
+                early = self._solve(self._solve(u, u), u)
+                new = (early + self._solve(early, early)) / 2
+            else:
+                new = self._solve(2 * u - before if step > 1 else u, (4 * u - before) / 3)
             if watch:
-                watch(step, u.x.array, b.array)
-            self.solver.solve(b.petsc_vec, u.x.petsc_vec)
-            u.x.scatter_forward()
-        return u
+                watch(step, u, self._load.array)
+            u, before = new, u
+        self.u.x.array[:] = u
+        return self.u
+
+    def _solve(self, at, start=None):
+        load, result = self._load, self._result
+        self.u.x.array[:] = at
+        if start is not None:
+            self.start.x.array[:] = start
+        load.array[:] = 0.0
+        fem.assemble_vector(load.array, self.L)
+        load.scatter_reverse(la.InsertMode.add)
+        self.bc.set(load.array)
+        self.solver.solve(load.petsc_vec, result.petsc_vec)
+        result.scatter_forward()
+        return result.array.copy()

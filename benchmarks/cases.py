@@ -9,23 +9,23 @@ from dolfinx import fem
 
 import msfem_dolfinx as msfem
 
-STEP, STEPS = 1e-4, 1000
-THIN = {"method": "msgfem", "oversampling": 0.125}
-DEIM = {"deim": msfem.Deim(1e-3)}
+END, STEPS = 0.1, 1000
+STEP = END / STEPS
+GLOBAL, DEIM = {"snapshots": "global"}, {"deim": msfem.Deim(1e-4)}
 
 
 class Case(NamedTuple):
     cells: tuple
     coarse: tuple
-    modes: int = 5
+    modes: int = 6
     eps: float = 0.1
     options: dict = DEIM
     field_cells: int = 256
     medium: str = "strands"
-    space: dict | None = None
+    space: dict = GLOBAL
 
     def basis(self, problem):
-        return msfem.build_basis(problem, self.coarse, self.modes, **(self.space or {}))
+        return msfem.build_basis(problem, self.coarse, self.modes, **self.space, end=END)
 
     def field(self):
         if len(self.cells) == 2 and "MSFEM_BENCHMARK_FIELD" in os.environ:
@@ -35,13 +35,13 @@ class Case(NamedTuple):
 
 CASES = {
     "smooth": Case((256, 256), (16, 16)),
-    "large": Case((1024, 1024), (32, 32)),
-    "3d": Case((64, 64, 64), (8, 8, 8), 10, field_cells=64, medium="channels", space=THIN),
-    "sharp": Case((256, 256), (16, 16), 3, 0.01, {"online": msfem.Online(tolerance=5e-3)}),
-    "accurate": Case((256, 256), (16, 16), 8, space=THIN | {"oversampling": 0.25}),
     "crossing": Case((256, 256), (16, 16), medium="channels"),
+    "large": Case((1024, 1024), (32, 32), 5, medium="channels"),
+    "3d": Case((64, 64, 64), (8, 8, 8), 9, field_cells=64, medium="channels"),
+    "paper": Case((256, 256), (16, 16), 5, options={"deim": msfem.Deim()}, space={}),
+    "sharp": Case((256, 256), (16, 16), 3, 0.01, {"online": msfem.Online(tolerance=5e-3)}),
     # For scaling: the neighborhoods of "large", the coarse grid of "smooth", and a middle size.
-    "small": Case((256, 256), (8, 8)),
+    "small": Case((256, 256), (8, 8), 5, medium="channels"),
     "refined": Case((1024, 1024), (16, 16)),
     "medium": Case((512, 512), (32, 32)),
     # For warming the compile cache.

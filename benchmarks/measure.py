@@ -1,4 +1,8 @@
-"""One measurement in a process of its own, so that its peak memory is its own."""
+"""One measurement in a process of its own, so that its peak memory is its own.
+
+Times are processor seconds, of the slowest rank. Ranks spin while they wait, so on an idle machine
+these are the clock's, and other work on the machine disturbs them less.
+"""
 
 import json
 import os
@@ -8,21 +12,20 @@ import subprocess
 import sys
 import time
 import warnings
-from pathlib import Path
 
 from mpi4py import MPI
 
 import numpy as np
 from baseline import Baseline
-from cases import CASES, STEP, STEPS, make_problem
+from cases import CASES, END, STEP, STEPS, make_problem
 from threadpoolctl import threadpool_limits
 
 import msfem_dolfinx as msfem
 
 
-def measure(solver, case, steps=STEPS, ranks=1, folder=""):
-    """Start the process, and return its figures. `folder` passes solutions between processes."""
-    command = [sys.executable, __file__, solver, case, str(steps), str(folder)]
+def measure(solver, case, ranks=1, **options):
+    """Start the process, and return its figures. `truth` is a file that passes a solution on."""
+    command = [sys.executable, __file__, solver, case, json.dumps(options, default=str)]
     launcher = [shutil.which("mpirun"), "-n", str(ranks)] if ranks > 1 else []
     done = subprocess.run(
         [*launcher, *command], stdout=subprocess.PIPE, check=True, env=dict(os.environ)
@@ -30,11 +33,13 @@ def measure(solver, case, steps=STEPS, ranks=1, folder=""):
     return json.loads(done.stdout.splitlines()[-1])
 
 
+def now():
+    return MPI.COMM_WORLD.allreduce(time.process_time(), MPI.MAX)
+
+
 def peak_gigabytes():
-    return (
-        MPI.COMM_WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, MPI.MAX)
-        * 1024e-9
-    )
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return MPI.COMM_WORLD.allreduce(peak, MPI.MAX) * 1024e-9
 
 
 def lattice_places(V, cells):
@@ -42,45 +47,46 @@ def lattice_places(V, cells):
     return np.ravel_multi_index(position.T, np.add(cells, 1))
 
 
-def baseline(case, steps, file):
-    began = time.perf_counter()
-    solver = Baseline(case)
-    ready = time.perf_counter()
-    u = solver.run(steps)
-    ended = time.perf_counter()
-    figures = {"stepping": ended - ready, "whole": ended - began, "memory": peak_gigabytes()}
-    if file:
-        np.save(file, u.x.array[np.argsort(lattice_places(solver.V, case.cells))])
-    return figures
+def errors(case, u, kappa, truth):
+    if not truth:
+        return {}
+    reference = u.copy()
+    reference.x.array[:] = np.load(truth)[lattice_places(u.function_space, case.cells)]
+    return msfem.relative_errors(u, reference, kappa)._asdict()
 
 
-def fine(case, steps, _):
-    return msfem.solve(make_problem(case)[0], step=STEP, end=steps * STEP, scheme="etd").seconds
+def baseline(case, steps=STEPS, scheme="etd", truth=None, keep=None):
+    began = now()
+    solver = Baseline(case, steps, scheme)
+    ready = now()
+    u = solver.run()
+    figures = {"step": (now() - ready) / steps, "whole": now() - began, "memory": peak_gigabytes()}
+    if keep:
+        np.save(keep, u.x.array[np.argsort(lattice_places(solver.V, case.cells))])
+    return figures | errors(case, u, solver.kappa, truth)
 
 
-def multiscale(case, steps, file):
-    before, began = peak_gigabytes(), time.perf_counter()
+def multiscale(case, steps=STEPS, scheme="etd", truth=None, **solving):
+    before, began = peak_gigabytes(), now()
     problem, _ = make_problem(case)
-    ready = time.perf_counter()
+    _ = problem.A, problem.M
+    ready = now()
     basis = case.basis(problem)
-    figures = {"offline": time.perf_counter() - ready, "offline_memory": peak_gigabytes() - before}
-    solution = msfem.solve(
-        problem, basis, step=STEP, end=steps * STEP, scheme="etd", **case.options
-    )
-    figures |= solution.seconds | {"whole": time.perf_counter() - began, "memory": peak_gigabytes()}
+    built = now()
+    figures = {"offline": built - ready, "offline_memory": peak_gigabytes() - before}
+    options = case.options | solving
+    solution = msfem.solve(problem, basis, step=END / steps, end=END, scheme=scheme, **options)
+    share = (now() - built) / sum(solution.seconds.values())
+    figures |= {name: share * seconds for name, seconds in solution.seconds.items()}
+    figures |= {"whole": now() - began, "memory": peak_gigabytes()}
     figures["setup"] += ready - began
     figures["growth"] = figures["memory"] - before
     figures["estimated"] = solution.estimate
     figures["sum"] = problem.comm.allreduce(abs(solution.values).sum())
-    figures["full_assemblies"] = solution.deim and solution.deim.full_assemblies
-    if file and file.exists():
-        reference = solution.u.copy()
-        reference.x.array[:] = np.load(file)[lattice_places(problem.V, case.cells)]
-        figures |= msfem.relative_errors(solution.u, reference, problem)._asdict()
-    return figures
+    return figures | errors(case, solution.u, problem, truth)
 
 
-def sampled(case, steps, _):
+def sampled(case):
     """Steps of DEIM alone, on 20 modes."""
     problem, _ = make_problem(case)
     basis, pod = (
@@ -104,12 +110,10 @@ def sampled(case, steps, _):
 
 
 if __name__ == "__main__":
-    solver, name, steps, folder = sys.argv[1:]
+    solver, name, options = sys.argv[1:]
     warnings.simplefilter("ignore", msfem.AccuracyWarning)
-    solvers = {f.__name__: f for f in (baseline, fine, multiscale, sampled)}
+    solvers = {f.__name__: f for f in (baseline, multiscale, sampled)}
     with threadpool_limits(1):
-        result = solvers[solver](
-            CASES[name], int(steps), folder and Path(folder, f"{name}-{steps}.npy")
-        )
+        result = solvers[solver](CASES[name], **json.loads(options))
     if MPI.COMM_WORLD.rank == 0:
         print(json.dumps(result))

@@ -56,11 +56,11 @@ def main():
     set_log_levels({"pymor": "ERROR"})
     warnings.simplefilter("ignore", msfem.AccuracyWarning)
     began = time.perf_counter()
-    fine = Baseline(CASE)
+    fine = Baseline(CASE, STEPS)
     setup, truths, began = time.perf_counter() - began, {}, time.perf_counter()
     for k in TESTED:
         fine.eps.value = VALUES[k]
-        truths[k] = fine.run(STEPS).x.array.copy()
+        truths[k] = fine.run().x.array.copy()
     fine_seconds = (time.perf_counter() - began) / len(TESTED)
     print(f"one fine solve steps in {fine_seconds:.1f} s\n")
     header("Method", "Unknowns", "Worst L²", "Worst energy", "Total, s", "Query, s", "Fine / query")
@@ -105,7 +105,7 @@ def main():
 
     for count, k in enumerate(TRAINED, start=1):
         began, fine.eps.value = time.perf_counter(), VALUES[k]
-        fine.run(STEPS, record)
+        fine.run(record)
         training += time.perf_counter() - began
         began = time.perf_counter()
         solve, size = pod_deim(fine, states, loads)

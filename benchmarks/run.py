@@ -1,6 +1,6 @@
 """The benchmarks. They print Markdown tables, with ratios from this one run.
 
-./run python benchmarks/run.py [smooth large 3d sharp accurate crossing scaling queries spaces]
+./run python benchmarks/run.py [PART ...]
 """
 
 import argparse
@@ -9,37 +9,35 @@ import tempfile
 from pathlib import Path
 
 import spaces
-from cases import STEPS
+import tradeoff
 from measure import measure
 from tables import header, line, percent
 from threadpoolctl import threadpool_limits
 
-SPEED = ("smooth", "large", "3d", "sharp", "accurate", "crossing")
-# Long runs of the fine solvers are timed on this many steps, where the true solution is known.
-FEW_STEPS = 60
+SPEED = ("smooth", "crossing", "large", "3d", "paper", "sharp")
 
 
 def speed(names, folder):
-    times = "Baseline: stepping, whole, GB", "Ours: setup, offline, stepping, estimate, GB"
-    header("Case", "L²", "Energy", "Estimate", "Stepping", "Whole", *times, "Our fine solver")
+    """The same 1000 ETD steps for both."""
+    times = "Script: whole s, GB", "Ours: set-up, offline, stepping, estimate s, GB"
+    header("Case", "Energy", "L²", "Estimate", "Whole", "Offline, steps", "Pays at step", *times)
     for name in names:
         for solver in ("baseline", "multiscale"):  # warm the compile cache
-            measure(solver, "tiny-3d" if name == "3d" else "tiny", 2)
-        few = FEW_STEPS if name in ("large", "3d") else STEPS
-        steps = few if Path(folder, f"{name}-{STEPS}.npy").exists() else STEPS
-        theirs = measure("baseline", name, steps, folder=folder)
-        untimed = theirs["stepping"] * (STEPS / steps - 1)
-        theirs |= {key: theirs[key] + untimed for key in ("stepping", "whole")}
-        ours = measure("multiscale", name, folder=folder)
-        fine = measure("fine", name, few)["stepping"] * STEPS / few
+            measure(solver, "tiny-3d" if name == "3d" else "tiny", steps=100)
+        truth = Path(folder, f"{name}.npy")
+        theirs = measure("baseline", name, keep=truth)
+        ours = measure("multiscale", name, truth=truth)
+        # Over a run of the same length, DEIM learns as much in fewer steps: all its work is fixed.
+        saved = ours["whole"] - (theirs["whole"] - 1000 * theirs["step"])
         parts = ("setup", "offline", "stepping", "estimate", "memory")
         line(
-            name + f" (baseline timed on {steps} steps)" * (steps < STEPS),
-            *(percent(ours[key]) for key in ("l2", "energy", "estimated")),
-            *(f"{theirs[key] / ours[key]:.3g} x" for key in ("stepping", "whole")),
-            ", ".join(f"{theirs[key]:.3g}" for key in ("stepping", "whole", "memory")),
+            f"`{name}`",
+            *(percent(ours[key]) for key in ("energy", "l2", "estimated")),
+            f"{theirs['whole'] / ours['whole']:.2g} x",
+            f"{ours['offline'] / theirs['step']:.0f}",
+            f"{max(saved / theirs['step'], 0):.0f}" if ours["whole"] < theirs["whole"] else "never",
+            ", ".join(f"{theirs[key]:.3g}" for key in ("whole", "memory")),
             ", ".join(f"{ours[key]:.3g}" for key in parts),
-            f"{fine / theirs['stepping']:.2f}",
         )
 
 
@@ -49,9 +47,10 @@ def scaling():
         line(label, f"{a:.3g} {unit}", f"{b:.3g} {unit}", f"{b / a:.2f}")
 
     header("Change", "Before", "After", "Ratio")
-    measure("multiscale", "tiny", 2)
-    one, two = (measure("multiscale", "large", ranks=ranks) for ranks in (1, 2))
-    row("`large`, 1 to 2 ranks: whole time", one, two, "whole", "s")
+    for name in ("3d", "large"):
+        measure("multiscale", "tiny-3d" if name == "3d" else "tiny", steps=100)
+        one, two = (measure("multiscale", name, ranks) for ranks in (1, 2))
+        row(f"`{name}`, 1 to 2 ranks: whole time", one, two, "whole", "s")
     row("`large`, 1 to 2 ranks: memory of a rank", one, two, "memory", "GB")
     small = measure("multiscale", "small")
     row("256² to 1024², neighborhoods of 64²: offline time", small, one, "offline", "s")
@@ -65,27 +64,24 @@ def scaling():
     )
     row(
         "`smooth`, 2,000 to 20,000 steps: memory",
-        *(measure("multiscale", "smooth", n) for n in (2000, 20_000)),
+        *(measure("multiscale", "smooth", steps=n) for n in (2000, 20_000)),
         "memory",
         "GB",
     )
-    one, eight = (measure("multiscale", "medium", 100, ranks) for ranks in (1, 8))
+    one, eight = (measure("multiscale", "medium", ranks, steps=100) for ranks in (1, 8))
     row("512², 1 to 8 ranks: memory of a rank above the imports", one, eight, "growth", "GB")
     difference = abs(eight["sum"] / one["sum"] - 1)
     print(f"\nOn 8 ranks, the sum of |u| differs by {difference:.1e} of itself.")
 
 
 def main():
-    parts = (*SPEED, "scaling", "queries", "spaces")
+    parts = (*SPEED, "tradeoff", "scaling", "queries", "spaces")
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "parts", nargs="*", metavar="PART", help=f"of {', '.join(parts)}; all by default"
     )
     parser.add_argument("--field", help="a file with a 2D field, in place of the generated one")
     parser.add_argument("--out", type=Path, default=Path("out"), help="where the plot goes")
-    parser.add_argument(
-        "--keep", help="a folder that keeps one field's true solutions for next time"
-    )
     given = parser.parse_args()
     chosen = given.parts or parts
     if unknown := set(chosen) - set(parts):
@@ -94,7 +90,7 @@ def main():
         os.environ["MSFEM_BENCHMARK_FIELD"] = given.field
     if names := [name for name in chosen if name in SPEED]:
         with tempfile.TemporaryDirectory() as folder:
-            speed(names, given.keep or folder)
+            speed(names, folder)
     if "scaling" in chosen:
         scaling()
     if "queries" in chosen:
@@ -102,9 +98,10 @@ def main():
 
         with threadpool_limits(1):
             queries.main()
-    if "spaces" in chosen:
-        given.out.mkdir(parents=True, exist_ok=True)
-        spaces.main(given.out)
+    for part in (tradeoff, spaces):
+        if part.__name__ in chosen:
+            given.out.mkdir(parents=True, exist_ok=True)
+            part.main(given.out)
 
 
 if __name__ == "__main__":

@@ -8,11 +8,13 @@ from cases import CASES, STEP, STEPS, make_problem
 from matplotlib.figure import Figure
 from scipy.interpolate import RegularGridInterpolator
 from tables import header, line, percent
+from threadpoolctl import threadpool_limits
 
 import msfem_dolfinx as msfem
 
 CASE, OPTIONS = CASES["smooth"], {"step": STEP, "end": STEPS * STEP, "scheme": "etd"}
 SPACES = {
+    "global": {"snapshots": "global", "end": STEPS * STEP},
     "gmsfem": {},
     "gmsfem, random snapshots": {"snapshots": "random"},
     "gmsfem, oversampled": {"oversampling": 0.25},
@@ -27,13 +29,15 @@ def on_fine_grid(problem, coarser, cells):
     return problem.function(interpolate(problem.V.tabulate_dof_coordinates()[:, :2].clip(0, 1)))
 
 
+@threadpool_limits.wrap(limits=1)
 def main(out):
     warnings.simplefilter("ignore", msfem.AccuracyWarning)
-    began = time.perf_counter()
+    CASES["tiny"].basis(make_problem(CASES["tiny"])[0])  # warm the compile cache
+    began = time.process_time()
     problem, _ = make_problem(CASE)
-    setup = time.perf_counter() - began
+    setup = time.process_time() - began
     truth = msfem.solve(problem, **OPTIONS)
-    fine_seconds, curves = time.perf_counter() - began, {}
+    fine_seconds, curves = time.process_time() - began, {}
     print(f"the fine solve has {truth.dofs} unknowns and takes {fine_seconds:.1f} s\n")
     header("Space", "Size", "Unknowns", "Energy error", "L² error", "Total, s")
 
@@ -44,14 +48,14 @@ def main(out):
 
     for label, options in SPACES.items():
         for modes in (3, 5, 8, 12):
-            began = time.perf_counter() - setup
+            began = time.process_time() - setup
             basis = msfem.build_basis(problem, CASE.coarse, modes, **options)
             solution = msfem.solve(problem, basis, **OPTIONS, **CASE.options)
-            row(label, f"{modes} modes", solution.dofs, solution.u, time.perf_counter() - began)
+            row(label, f"{modes} modes", solution.dofs, solution.u, time.process_time() - began)
     for cells in (32, 64, 128):
-        began = time.perf_counter()
+        began = time.process_time()
         solution = msfem.solve(make_problem(CASE._replace(cells=(cells, cells)))[0], **OPTIONS)
-        seconds = time.perf_counter() - began
+        seconds = time.process_time() - began
         row(
             "plain elements",
             f"{cells}² cells",
