@@ -56,6 +56,7 @@ class Basis(Table):
     oversampling: Annotated[float, Field(ge=0)] | None = None
     snapshots: Literal["harmonic", "random", "global"] = "harmonic"
     seed: Whole = 0
+    improve: Count | None = None
     file: str | None = None
 
 

@@ -21,10 +21,11 @@ def common_summary(case: Case, reduction: Reduction, warnings: Iterable[str]) ->
             "functions": basis.size,
         }
         chosen = {key: basis.options[key] for key in ("method", "oversampling")}
-        resolved["basis"] |= chosen | {"coarse": list(basis.coarse)}
+        if case.keys.basis:  # else `[solve] accuracy` chose it, as `route` says
+            resolved["basis"] |= chosen | {"coarse": list(basis.coarse)}
     if case.keys.deim:
         resolved["deim"].setdefault("points", default_points(case.keys.deim.guard))
-    if online := reduction.online:
+    if case.keys.online and (online := reduction.online):
         resolved["online"] |= {"levels": online.most_levels}
         resolved["online"] |= {"tolerance": online.goal} if online.goal else {}
     return {

@@ -71,14 +71,14 @@ class CoarseSpace(MeteredSpace):
             for matrix in (self.problem.mass, self.problem.stiffness)
         )
         self._loads = self._restricted(self.lifting.loads, None)
-        self._mass = basis.operator(1.0, 0.0, setting.options, setting.prefix)
-        self._times_mass = self._bordered(self._mass.__matmul__, self._lifted_mass)
+        self.mass_matrix = basis.operator(1.0, 0.0, setting.options, setting.prefix)
+        self._times_mass = self._bordered(self.mass_matrix.__matmul__, self._lifted_mass)
 
     def from_fine(self, values: Array, time: float) -> Array:
         """The L² projection."""
         u = self.constrain(np.zeros(self.dofs + self.lifting.size), time)
         right = self.basis.restrict(self.problem.mass @ values)
-        u[: self.dofs] = self._mass.solve(right - self._lifted_mass @ u[self.dofs :])
+        u[: self.dofs] = self.mass_matrix.solve(right - self._lifted_mass @ u[self.dofs :])
         return u
 
     def to_fine(self, u: Array) -> Array:
