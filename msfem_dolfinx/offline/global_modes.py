@@ -141,14 +141,7 @@ def _from_responses(
             corners, functions = snapshots.on_block(number)
             rows = coefficients[corners - first] @ functions.transpose(0, 2, 1)
             layers[:, grid.colour[corners, None], block.nodes] = rows.transpose(1, 0, 2)
-        del snapshots
-        # As in the other spaces, each function has unit length.
-        for colour, labels in enumerate(
-            np.ascontiguousarray(subdomain.labels.T + 1, dtype=np.intp)
-        ):
-            for layer in layers[:, colour]:
-                lengths = np.sqrt(np.bincount(labels, layer * layer))
-                layer /= np.where(lengths > 0, lengths, 1.0)[labels]
+    del snapshots
     basis = join(partition, layers, found, options)
     basis.responses = responses
     return basis
@@ -162,5 +155,7 @@ def _modes(energy: Array, count: int, constant: bool) -> tuple[Array, Array]:
         frame[0] = -energy[0, 1:] / energy[0, 0]
     floor = ROUND_OFF * np.trace(energy[1:, 1:])
     values, vectors = leading_eigenpairs(frame.T @ energy @ frame, count - constant, floor)
-    rows = np.vstack([np.eye(int(constant), size), (frame @ vectors).T])
+    # Each gets the energy of χ_i, so that its coefficient is on the scale of u.
+    modes = frame @ vectors * np.sqrt(energy[0, 0] / values)
+    rows = np.vstack([np.eye(int(constant), size), modes.T])
     return rows, np.concatenate([np.zeros(int(constant)), 1 / values])

@@ -8,6 +8,7 @@ from petsc4py import PETSc
 from ..linalg.distributed import Options, combination
 from ..linalg.solver import NotConverged, Solver, direct_options, fastest_options
 from ..mesh.geometry import bounding_box, owned_cells
+from ..mesh.lattice import lattice_of
 from ..support.errors import InputError
 from ..support.limits import require_memory
 from ..support.parallel import Array, shared_failure, total
@@ -83,6 +84,9 @@ def shifted_solver(problem: Problem, shift: float, solves: float) -> FineSolver:
 def cell_extents(problem: Problem) -> tuple[Array, Array]:
     """The mean and the largest width of the cells along each axis, as shares of the mesh's."""
     mesh, comm = problem.mesh, problem.comm
+    if lattice := lattice_of(mesh):  # coarse lines and separators count cells, not lengths
+        share = 1 / np.subtract(*lattice.bounds[::-1])
+        return share, share
     corners, (lower, upper) = mesh.geometry.dofmaps[0][: owned_cells(mesh)].T, bounding_box(mesh)
     extents = np.array([np.ptp(x[corners], axis=0) for x in mesh.geometry.x.T[: len(lower)]])
     mean = total(comm, extents.sum(axis=1)) / comm.allreduce(corners.shape[1])

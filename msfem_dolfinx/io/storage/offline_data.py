@@ -10,6 +10,7 @@ from ...offline.basis import Basis
 from ...offline.grid import CoarseGrid
 from ...offline.subdomain import Subdomain
 from ...problem.problem import Problem
+from ...support.errors import InputError
 from ...support.parallel import one_thread
 from . import fingerprint
 from .container import Stored, read_store, write_store
@@ -19,7 +20,8 @@ def save_basis(path: str | Path, basis: Basis) -> None:
     """Write a basis, atomically. Any number of ranks can read it."""
     problem = basis.problem
     contents = Stored(
-        {"coarse": basis.coarse, "options": basis.options, "warnings": basis.warnings},
+        {"coarse": basis.coarse, "options": basis.options, "warnings": basis.warnings}
+        | {"fitted": basis.subdomain.grid.fitted},
         {"counts": basis.counts, "eigenvalues": basis.eigenvalues},
         {f"layer{k}": layer for k, layer in enumerate(basis.layers())},
     )
@@ -35,7 +37,10 @@ def load_basis(path: str | Path, problem: Problem) -> Basis:
     """
     stored = read_store(path, problem.V, "basis", fingerprint.of_medium(problem))
     options, counts = stored.meta["options"], stored.shared["counts"]
-    grid = CoarseGrid(problem.mesh, stored.meta["coarse"])
+    fitted = stored.meta.get("fitted", False)
+    grid = CoarseGrid(problem.mesh, stored.meta["coarse"], fitted=fitted)
+    if grid.fitted != fitted:
+        raise InputError(f"{path} needs the mesh as box_mesh or Field.mesh made it, not a copy")
     subdomain = Subdomain(problem, grid, options["oversampling"])
     layers = np.empty((counts.max(), grid.colours, len(subdomain.x)))
     for k, place in enumerate(np.ndindex(layers.shape[:2])):
