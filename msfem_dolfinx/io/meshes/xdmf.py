@@ -173,6 +173,8 @@ def _read(path: Path, item: Element, rows: slice) -> NDArray:
     text, encoding, shape = (item.text or "").strip(), item.get("Format", "XML"), _shape(item)
     if encoding == "XML":
         kind = item.get("NumberType", item.get("DataType", ""))
+        if not kind and not re.search(r"[^\d\s]", text):  # legacy FEniCS states none for tags
+            kind = "UInt"
         dtype = {"Int": np.int64, "UInt": np.uint64}.get(kind, float)
         return np.array(text.split(), dtype=dtype).reshape(shape)[rows]
     if encoding != "HDF":
