@@ -80,7 +80,7 @@ class DeimSpace(CoarseSpace):
     def restart(self) -> None:
         super().restart()
         self.costs = CostModel(
-            FIRST_BUDGET * (len(self.setting.steps.times) - 1), interval=self.costs.interval
+            FIRST_BUDGET * self.setting.steps.count, interval=self.costs.interval
         )
         self._sampled_jacobian = Jacobian()
         self._unverified, self._rate = 0, 0.0

@@ -27,7 +27,7 @@ class Sampler:
         self._comm, self._map = problem.comm, problem.V.dofmap.index_map
         count = owned_cells(problem.mesh)
         self._vertices = vertices = problem.V.dofmap.list[:count]
-        self._state, self._time = problem.source.u.x.array, problem.source.time.value
+        self._state, self._source = problem.source.u.x.array, problem.source
         self._vector = np.zeros(len(self._state))
         pointers = vertices.shape[1] * np.arange(count + 1, dtype=np.int32)
         arrays = (np.ones(vertices.size, dtype=bool), vertices.ravel(), pointers)
@@ -58,12 +58,14 @@ class Sampler:
 
     def values(self, u: Array, time: float) -> Array:
         """The entries of N(u), for a coarse state u."""
-        self._state[self._nodes], self._time[...] = self._rows @ u, time
+        self._state[self._nodes] = self._rows @ u
+        self._source.set_time(time)
         return self._assemble(self._form)
 
     def slopes(self, u: Array, time: float, direction: Array) -> Array:
         """The entries of N'(u) times a coarse direction."""
-        self._state[self._nodes], self._time[...] = self._rows @ u, time
+        self._state[self._nodes] = self._rows @ u
+        self._source.set_time(time)
         self._reaction.directional[1].x.array[self._nodes] = self._rows @ direction
         return self._assemble(self._slope_form)
 

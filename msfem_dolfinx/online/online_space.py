@@ -14,7 +14,7 @@ from ..offline.basis import Basis
 from ..offline.lifting import Lifting
 from ..stepping.fine_space import FineSpace
 from ..stepping.newton import Jacobian, Linear
-from ..stepping.schemes import Stage
+from ..stepping.schemes import Frozen, Stage
 from ..stepping.setting import Setting
 from ..stepping.space import Stored, System
 from ..stepping.stages import NEWTON_TOLERANCE, Nonlinearity, iterate, limit_slope
@@ -47,10 +47,11 @@ class OnlineSpace(FineSpace):
         self.basis, self.online, self.dofs = basis, online, basis.size
         self.subdomain, self.cover = basis.subdomain, Cover(basis.subdomain)
         self.lifting = Lifting(self.problem, basis.subdomain, setting.steps.times)
+        self.noise = online.goal or Online().goal
         self.levels: list[Level] = []
         self.enriched = np.zeros(len(basis.nodes))
         self._missed, self._worst, self._drift = 0, 0.0, 0.0
-        self._key: tuple[float, float] | None = None
+        self._key: tuple[float, float, Frozen | None] | None = None
         self._jacobian = Jacobian()
         self._linearized: tuple[Array, float] | None = None
 
@@ -78,13 +79,24 @@ class OnlineSpace(FineSpace):
         """One level. `scale` is the norm of u, and `limit` a neighborhood's squared share."""
 
     def solve(self, stage: Stage, past: Sequence[Array]) -> Array:
+        with self.problem.source.averaged(stage.window):
+            return self._solve(stage, past)
+
+    def system(self, stage: Stage) -> System:
+        if stage.frozen:
+            return System(self.matrix_in_use.__matmul__, None)
+        return super().system(stage)
+
+    def _solve(self, stage: Stage, past: Sequence[Array]) -> Array:
         online, cover, implicit = self.online, self.cover, self.is_implicit(stage)
-        system, known = self.system(stage), self.known(stage)
-        if self._key != stage.key:
+        if self._key != (*stage.key, stage.frozen):
             self._begin(stage, past[0])
+        system, known = self.system(stage), self.known(stage)
         if not implicit:
             at = past[0] if stage.at is None else stage.at
             known = known + stage.weight * self.source(at, stage.when)
+            if stage.frozen:
+                known += system.apply(at) - super().system(stage).apply(at)
         self.solvers.next_step()
         limit = max(online.goal, NOISE) ** 2 * cover.overlap / max(int(cover.active.sum()), 1)
         u, self.levels = self.first_guess(stage, past, known), []
@@ -170,14 +182,17 @@ class OnlineSpace(FineSpace):
 
     def _begin(self, stage: Stage, u: Array) -> None:
         limit_slope(self.setting.reaction, stage)
-        if self._key is None and self._linearized is not None:  # resumed
+        if stage.frozen:
+            then = stage._replace(source_time=stage.frozen.time)
+            self._use(stage, self.jacobian_matrix(then, stage.frozen.state))
+        elif self._key is None and self._linearized is not None:  # resumed
             u, time = self._linearized
             self.linearize(stage._replace(source_time=time), u)
         elif self.needs_jacobian(stage):
             self.linearize(stage, u)
         else:
             self._use(stage, self.matrix(stage))
-        self._key, self._jacobian.solve = stage.key, self.coarse_correction
+        self._key, self._jacobian.solve = (*stage.key, stage.frozen), self.coarse_correction
 
     def _use(self, stage: Stage, mat: PETSc.Mat) -> None:
         PETSc.garbage_cleanup(mat.comm)

@@ -1,9 +1,12 @@
 """One cheap sweep over the whole fine grid: the edges of the coarse cells, then their insides."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import sparse
 
-from ..linalg.distributed import Link, Matrix, Solver, local_mat
+from ..linalg.distributed import Link, Matrix, local_mat
+from ..linalg.solver import Solver, direct_options
 from ..offline.basis import Basis
 from ..support.parallel import Array, shared_failure
 
@@ -34,11 +37,10 @@ class Smoother:
         self._inside = Link(problem.comm, problem.owned, subdomain.dofs[inside])
         cells = local[inside][:, inside]  # one diagonal block for each coarse cell
         with shared_failure(problem.comm):
-            self._solve = (
-                Solver(local_mat(cells), None, "cells_", planar=True).solve
-                if len(inside)
-                else np.copy
-            )
+            self._solve: Callable[[Array], Array] = np.copy
+            if len(inside):
+                mat = local_mat(cells)
+                self._solve = Solver(mat, None, "cells_", direct_options(mat, native=True)).solve
 
     def smooth(self, residual: Array) -> tuple[Array, Array]:
         """The correction, and the coarse form of what it leaves, which is all at the edges."""

@@ -1,21 +1,40 @@
-"""Controllers, which tell the time loop how long each step is."""
+"""A step, and the two ways to lay steps out: equal ones, and error-controlled ones."""
 
+import copy
 import math
-from typing import NamedTuple, Protocol
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..support.arguments import positive_number
+from ..problem.problem import Problem
+from ..problem.schedule import SAME_TIME, just_before
+from ..support.arguments import fraction, positive_number
 from ..support.errors import InputError
 from ..support.limits import MAX_STEPS
 from ..support.parallel import Array
+from .events import Events
 from .schemes import Stage
+from .weights import Weights
+
+
+class Solved(NamedTuple):
+    """A stage, its solution, and what the space noted of its source."""
+
+    stage: Stage
+    u: Array
+    supplied: Any
 
 
 class Step(NamedTuple):
-    """Where a run stands: its latest states, newest first, and the last stage with its solution.
+    """Where a run stands. The state that a run starts or resumes from has no stages.
 
-    The state that a run starts or resumes from has no stage.
+    Attributes:
+        past: The latest states, newest first.
+        solved: The last stage, and its solution.
+        weights: How the state is made of the step before and of the `stages`.
+        pace: What error-controlled steps remember.
+        interior: Whether the step was taken together with the next, so that no run can resume here.
     """
 
     number: int
@@ -23,28 +42,28 @@ class Step(NamedTuple):
     length: float
     past: tuple[Array, ...]
     solved: tuple[Stage, Array] | None = None
+    weights: Weights | None = None
+    stages: tuple[Solved, ...] = ()
+    pace: Any = None
+    interior: bool = False
 
 
-class Controller(Protocol):
-    """What a run needs to know of its steps.
+class Planned(NamedTuple):
+    """An error-controlled step: the time that it reaches, its matrix, and whether it opens anew."""
 
-    Attributes:
-        times: When boundary data is needed. The last is the end, which is 0 if the run is steady.
-    """
-
-    times: Array
-
-    def following(self, step: Step) -> tuple[float, float]:
-        """The length of the next step, and the time that it reaches."""
-
-    def is_last(self, step: Step) -> bool: ...
-
-    def landings(self, count: int) -> set[float]:
-        """Up to `count` times that steps will reach, evenly spread, with the end among them."""
+    time: float
+    weight: float
+    opens: bool
 
 
 class EqualSteps:
-    """Steps of at most `step`, from 0 to `end`. A steady problem takes one of length 0."""
+    """Steps of at most `step`, from 0 to `end`. A steady problem takes one of length 0.
+
+    Attributes:
+        times: When boundary data is needed. The last is the `end`, which is 0 if the run is steady.
+    """
+
+    adaptive = False
 
     def __init__(self, step: float | None, end: float | None) -> None:
         self.times = np.zeros(2)
@@ -61,13 +80,101 @@ class EqualSteps:
             else:
                 self.times = np.linspace(0, end, math.ceil(count) + 1)
         self.count, self.length = len(self.times) - 1, float(self.times[1])
+        self.end = float(self.times[-1])
 
-    def following(self, step: Step) -> tuple[float, float]:
-        return self.length, float(self.times[step.number + 1])
+    def repeated(self) -> "EqualSteps":
+        return self
+
+    def coarsened(self) -> "EqualSteps":
+        """Half as many steps, rounded up."""
+        return EqualSteps(self.end / math.ceil(self.count / 2), self.end) if self.end else self
 
     def is_last(self, step: Step) -> bool:
         return step.number == self.count
 
     def landings(self, count: int) -> set[float]:
+        """Up to `count` times that steps will reach, evenly spread, with the end among them."""
         count = min(count, self.count)
         return {float(self.times[-(-self.count * k // count)]) for k in range(1, count + 1)}
+
+
+class AdaptiveSteps:
+    """Steps whose distance from their prediction is within `tolerance`, relative to u.
+
+    That distance is step³ u''', and so is the error that a third-order formula builds up while u
+    changes by its own size.
+
+    Attributes:
+        count: A guess of how many there will be.
+        outputs: The times on which steps must land, besides the data's jumps.
+        taken: Those of the last run.
+        stride: Zero to choose the steps, 1 to repeat those taken, and 2 for every second one.
+    """
+
+    adaptive, stride = True, 0
+
+    def __init__(self, problem: Problem, end: float, tolerance: float) -> None:
+        self.end = positive_number("end", end)
+        self.tolerance = fraction("the time tolerance", tolerance)
+        self.count = math.ceil(10 * tolerance ** (-1 / 3))
+        self.taken: list[Planned] = []
+        self._problem, self.outputs = problem, [self.end]
+
+    @cached_property
+    def events(self) -> Events:
+        return Events(self._problem, self.end)
+
+    @property
+    def times(self) -> Array:
+        """Times at which the boundary data shows all that it does."""
+        jumps = self.events.jumps
+        sides = np.concatenate([jumps * (1 - 1e-9), jumps * (1 + 1e-9), self.events.peaks])
+        return np.union1d(np.linspace(0, self.end, 257), sides[sides < self.end])
+
+    def forget(self) -> None:
+        """Call this when the problem's Constants have changed."""
+        vars(self).pop("events", None)
+
+    def is_last(self, step: Step) -> bool:
+        return step.time >= self.end
+
+    def landings(self, count: int) -> set[float]:
+        """`count` evenly spread times, with the end among them. The steps will now land there."""
+        times = set[float]()
+        for k in range(1, min(count, MAX_STEPS) + 1):
+            common = math.gcd(k, count)  # so that equal fractions give one time
+            time = self.end * ((k // common) / (count // common))
+            jump = self.next_jump(time - 2e3 * SAME_TIME * self.end)
+            times.add(jump if jump < time + 2e3 * SAME_TIME * self.end else time)
+        self.outputs = sorted({*self.outputs, *times})
+        return times
+
+    def repeated(self) -> "AdaptiveSteps":
+        """The same steps, for a run that stays behind this one."""
+        return self._replayed(1)
+
+    def coarsened(self) -> "AdaptiveSteps":
+        """Steps twice as long, for a run after this one has ended."""
+        return self._replayed(2)
+
+    def next_jump(self, time: float) -> float:
+        """The first jump after `time`, or the end."""
+        jumps = self.events.jumps
+        k = int(np.searchsorted(jumps, time, side="right"))
+        return float(jumps[k]) if k < len(jumps) else self.end
+
+    def when(self, time: float) -> float:
+        """A step that ends on a jump takes the data from before it."""
+        return just_before(time) if self.is_jump(time) else time
+
+    def is_jump(self, time: float) -> bool:
+        margin = SAME_TIME * self.end
+        return time > 0 and self.next_jump(time - margin) <= time + margin
+
+    def _replayed(self, stride: int) -> "AdaptiveSteps":
+        other = copy.copy(self)  # it shares `taken`
+        other.stride = stride
+        return other
+
+
+Controller = EqualSteps | AdaptiveSteps

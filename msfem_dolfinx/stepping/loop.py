@@ -1,38 +1,85 @@
 """The time loop."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import asdict, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
+from ..problem.schedule import Integrals
 from ..support.errors import SolverError
 from ..support.parallel import Array, largest
-from .control import Step
-from .newton import NewtonFailure
-from .schemes import STEADY, Stage
-from .space import Space
+from .adaptive.controller import controlled_steps
+from .adaptive.pace import Pace
+from .adaptive.replay import replayed_steps
+from .control import AdaptiveSteps, Controller, EqualSteps, Planned, Solved, Step
+from .newton import StepFailure
+from .schemes import STEADY, Frozen, Stage
+from .space import Space, Stored
 from .stability import step_warning
+from .weights import step_weights
 
 
-def first_step(space: Space, number: int, fine_states: list[Array]) -> Step:
-    """Where a run starts or resumes, from its latest fine states, newest first."""
-    times = space.setting.steps.times
+def first_step(space: Space, number: int = 0, fine_states: list[Array] | None = None) -> Step:
+    """Where a run starts. Equal steps may start later, from their latest states, newest first."""
+    steps, states = space.setting.steps, fine_states or [space.setting.start.values]
+    times = steps.times if isinstance(steps, EqualSteps) else np.zeros(2)
     with space.clock("stepping"):
-        past = tuple(space.from_fine(u, times[number - k]) for k, u in enumerate(fine_states))
+        past = tuple(space.from_fine(u, times[number - k]) for k, u in enumerate(states))
     return Step(number, float(times[number]), float(times[1]), past)
 
 
-def march(space: Space, step: Step) -> Iterator[Step]:
-    """Take the steps after this one, and yield each once it is sure to stand."""
-    steps, trusted, pending = space.setting.steps, step, list[Step]()
+def resumed_step(space: Space, stored: Stored) -> Step:
+    """The step that `save_step` wrote."""
+    steps, meta, nodal = space.setting.steps, stored.meta, stored.nodal
+    states = [nodal[name] for name in ("u0", "u1", "u2", "u3") if name in nodal]
+    if isinstance(steps, EqualSteps):
+        return first_step(space, meta["step"], states)
+    pace = Pace(**meta["pace"])
+    pace.times, pace.visited = tuple(pace.times), tuple(pace.visited)
+    steps.taken[:] = [Planned(t, w, bool(opens)) for t, w, opens in stored.shared["steps"].tolist()]
+    with space.clock("stepping"):
+        past = tuple(map(space.from_fine, states, map(steps.when, pace.times)))
+        if "frozen" in nodal:
+            state = space.from_fine(nodal["frozen"], meta["frozen"])
+            pace.frozen = Frozen(state, meta["frozen"])
+    return Step(meta["step"], meta["time"], meta["length"], past, pace=pace)
+
+
+def save_step(space: Space, step: Step, stored: Stored) -> None:
+    """Add a step that is not `interior` to a checkpoint."""
+    stored.meta |= {"step": step.number, "time": step.time}
+    # Fine values do not depend on how the basis is numbered or scaled.
+    stored.nodal |= {f"u{k}": space.to_fine(u) for k, u in enumerate(step.past)}
+    if isinstance(steps := space.setting.steps, AdaptiveSteps):
+        stored.meta |= {"pace": asdict(replace(step.pace, frozen=None)), "length": step.length}
+        taken = [planned for planned in steps.taken if planned.time <= step.time]
+        stored.shared["steps"] = np.array(taken, dtype=float)
+        if frozen := step.pace.frozen:
+            stored.nodal["frozen"], stored.meta["frozen"] = space.to_fine(frozen.state), frozen.time
+
+
+def march(space: Space, step: Step, steps: Controller | None = None) -> Iterator[Step]:
+    """Take the steps after this one, and yield each once it is sure to stand.
+
+    `steps` are the setting's own by default. Those that it `repeated` or `coarsened` serve too.
+    """
+    steps = steps or space.setting.steps
+    trusted, pending, taken = step, list[Step](), _taken(space, step, steps)
     while not steps.is_last(step):
-        with space.clock("stepping"):
-            before, step = step, _advance(space, step, *steps.following(step))
+        before = step
+        with space.clock("stepping"), np.errstate(over="ignore", invalid="ignore"):
+            try:
+                pending += next(taken)
+            except StepFailure as failure:
+                raise SolverError(f"{failure} {_advice(space, before)}") from None
+            step = pending[-1]
             stands = space.guard.verify(steps.is_last(step)) if space.guard else True
-        pending.append(step)
         if stands is None:
             continue
         if not stands:
-            step = trusted
+            step, taken = trusted, _taken(space, trusted, steps)
         elif largest(space.comm, step.past[0]) > 1e300:
             raise SolverError(f"the solution is no longer finite {_advice(space, before)}")
         else:
@@ -40,23 +87,43 @@ def march(space: Space, step: Step) -> Iterator[Step]:
         trusted, pending = step, []
 
 
-def _advance(space: Space, step: Step, length: float, time: float) -> Step:
-    solved = None
+def _taken(space: Space, step: Step, steps: Controller) -> Iterator[list[Step]]:
+    if isinstance(steps, EqualSteps):
+        return _equal_steps(space, step, steps)
+    return (replayed_steps if steps.stride else controlled_steps)(space, step, steps)
+
+
+def _equal_steps(space: Space, step: Step, steps: EqualSteps) -> Iterator[list[Step]]:
+    problem, length = space.problem, steps.length
+    timed = steps.end and (problem.boundary.timed or problem.source.depends_on_time)
+    integrals, weights, window = Integrals(steps.end), None, None
 
     def solve(stage: Stage) -> Array:
-        nonlocal solved
-        solved = stage, space.solve(stage, step.past)
-        return solved[1]
+        stage = stage._replace(window=window) if window else stage
+        u = space.solve(stage, step.past)
+        stages.append(Solved(stage, u, space.supplied))
+        return u
 
-    space.problem.source.set_step(length)
-    try:
-        with np.errstate(over="ignore", invalid="ignore"):
-            u = space.setting.scheme.advance(solve, step.past, step.time, length)
-    except NewtonFailure as failure:
-        raise SolverError(f"{failure} {_advice(space, step)}") from None
-    if space.inhomogeneous:
-        u = space.constrain(u, time)
-    return Step(step.number + 1, time, length, (u, *step.past[:2]), solved)
+    while True:
+        number, count, stages = step.number + 1, len(step.past), list[Solved]()
+        time = float(steps.times[number])
+        advance = partial(_advance, space.setting.scheme.advance, step.time, length)
+        if steps.end:
+            weights = step_weights(advance, count)
+        if weights and timed:
+            times = steps.times[number - count : number][::-1].tolist()
+            window = weights.window(times, time, integrals)
+        problem.source.set_step(length)
+        u = advance(solve, step.past)
+        if space.inhomogeneous:
+            u = space.constrain(u, time)
+        solved = stages[-1][:2] if stages else None
+        step = Step(number, time, length, (u, *step.past[:2]), solved, weights, tuple(stages))
+        yield [step]
+
+
+def _advance(advance: Callable, time: float, length: float, solve: Callable, past: Any) -> Array:
+    return advance(solve, past, time, length)
 
 
 def _advice(space: Space, step: Step) -> str:

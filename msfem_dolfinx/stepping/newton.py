@@ -17,7 +17,11 @@ MAX_ITERATIONS = 80
 FACTORIZATION_COST = 100
 
 
-class NewtonFailure(SolverError):
+class StepFailure(SolverError):
+    """A step could not be taken. The time loop adds the likely cause."""
+
+
+class NewtonFailure(StepFailure):
     """Newton's method did not converge."""
 
 

@@ -3,12 +3,21 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import ufl
 
-from ..problem.source import Expr, Integrand, growth_rate
+from ..problem.schedule import Window
+from ..problem.source import Expr, Integrand
 from ..support.parallel import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Frozen:
+    """The state and the time at which a Jacobian J of the source is taken, to be kept."""
+
+    state: Array
+    time: float
 
 
 class Stage(NamedTuple):
@@ -17,6 +26,9 @@ class Stage(NamedTuple):
     N is the assembled source, with the boundary fluxes. Without `at` it is taken at the unknown
     u, by Newton's method. It is taken at `source_time` if that is given. Without `start` the
     mass term is absent, which is the steady problem.
+
+    The time loop fills in the rest. Schedules take their mean over `window`. With `frozen`,
+    N(at) + J (u - at) stands for N(at).
     """
 
     weight: float
@@ -24,6 +36,8 @@ class Stage(NamedTuple):
     start: Array | None
     at: Array | None = None
     source_time: float | None = None
+    window: Window | None = None
+    frozen: Frozen | None = None
 
     @property
     def key(self) -> tuple[float, float]:
@@ -58,8 +72,10 @@ class Scheme:
             holds up to three states, the newest first. States may be combined linearly, and
             `solve` turns a `Stage` into a state.
         integrand: `integrand(f, u, step)` is the UFL expression that N integrates.
-        max_growth: The scheme is unreliable once step * (f(u) - f(0))/u is over this.
-        max_damping: The scheme is unstable once -step * ∂(integrand)/∂u is over this.
+            With a capacity c, its `step` is the step over c.
+        max_growth: The scheme is unreliable once step * ∂f/∂u / c is over this.
+        max_damping: The scheme is unstable once -step * ∂(integrand)/∂u / c is over this.
+        order: That of its error in the step, which the estimate of that error assumes.
     """
 
     advance: Callable[[Solve, Sequence[Array], float, float], Array]
@@ -67,6 +83,7 @@ class Scheme:
     _: KW_ONLY
     max_growth: float = math.inf
     max_damping: float = math.inf
+    order: int = 1
 
 
 def _steady(solve: Solve, past: Sequence[Array], time: float, step: float) -> Array:
@@ -81,9 +98,9 @@ def _etd(solve: Solve, past: Sequence[Array], time: float, step: float) -> Array
     return solve(Stage(step, time + step, past[0], at=past[0], source_time=time))
 
 
-def _exponential(f: Callable[[Expr], Expr], u: Expr, step: Expr) -> Expr:
+def _exponential(f: Any, u: Expr, step: Expr) -> Expr:
     """The n for which u + Δt n is the paper's u exp(Δt f/u), and also right where f(0) ≠ 0."""
-    z = step * growth_rate(f, u)
+    z = step * f.rate(u)
     # (exp(z) - 1)/z. Its series is free of cancellation, and cheaper where it is exact enough.
     # The terms are paired so that the processor can work on several at once.
     square = z * z
@@ -106,9 +123,11 @@ def _sbdf2(solve: Solve, past: Sequence[Array], time: float, step: float) -> Arr
 
 
 STEADY = Scheme(_steady)
+# Error-controlled steps have a formula of their own. They take f as it is, and check themselves.
+CONTROLLED = Scheme(_implicit_euler, order=3)
 SCHEMES = {
     "implicit-euler": Scheme(_implicit_euler, max_growth=1.0),
     # Stability ends at 2. The margin is for overshoots, where Allen-Cahn at Δt = ε² reads 2.21.
     "etd": Scheme(_etd, _exponential, max_growth=1.0, max_damping=2.25),
-    "sbdf2": Scheme(_sbdf2, max_growth=1.0, max_damping=4 / 3),
+    "sbdf2": Scheme(_sbdf2, max_growth=1.0, max_damping=4 / 3, order=2),
 }

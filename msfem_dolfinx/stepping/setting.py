@@ -5,16 +5,20 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
 from petsc4py import PETSc
 
 from ..linalg.distributed import Options
+from ..mesh.numbering import geometry_nodes
+from ..mesh.pieces import cut_off
+from ..problem.closed import require_balance
 from ..problem.problem import Problem
 from ..problem.source import Reaction
 from ..support.arguments import one_of
 from ..support.errors import InputError, SolverError
 from ..support.parallel import Array
-from .control import Controller, EqualSteps
-from .schemes import SCHEMES, STEADY, Scheme
+from .control import AdaptiveSteps, Controller, EqualSteps
+from .schemes import CONTROLLED, SCHEMES, STEADY, Scheme
 from .stability import conservation_warning, step_warning
 
 
@@ -43,7 +47,7 @@ class Setting:
     @property
     def duration(self) -> float:
         """Zero for a steady problem."""
-        return float(self.steps.times[-1])
+        return self.steps.end
 
     @cached_property
     def reaction(self) -> Reaction:
@@ -52,8 +56,13 @@ class Setting:
     @cached_property
     def start(self) -> Start:
         """The initial state. Asking for it refuses a step that is too large there."""
-        values, length = self.problem.initial_values(), float(self.steps.times[1])
-        warning = step_warning(self.reaction, self.scheme, values, 0.0, length)
+        values = self.problem.initial_values()
+        if isinstance(self.steps, AdaptiveSteps):
+            return Start(values, None)
+        source = self.problem.source
+        if self.scheme.integrand is SCHEMES["etd"].integrand and source.depends_on_u:
+            source.rate.choose(self.reaction, values, source.telling_times(self.duration))
+        warning = step_warning(self.reaction, self.scheme, values, 0.0, self.steps.length)
         # An implicit scheme may still be right, where diffusion outweighs the growth.
         if warning and self.scheme.max_damping < math.inf:
             raise SolverError(warning)
@@ -62,6 +71,8 @@ class Setting:
     def forget_start(self) -> None:
         """Call this when the problem's Constants have changed."""
         vars(self).pop("start", None)
+        if isinstance(self.steps, AdaptiveSteps):
+            self.steps.forget()
 
 
 def checked_setting(
@@ -71,26 +82,47 @@ def checked_setting(
     scheme: str | Scheme = "implicit-euler",
     petsc_options: Options | None = None,
     petsc_options_prefix: str = "msfem_",
+    tolerance: float | None = None,
 ) -> Setting:
     """Check these arguments of `solve`, and compile and assemble all that runs share."""
-    steps = EqualSteps(step, end)
     if not isinstance(scheme, Scheme):
         one_of("scheme", scheme, SCHEMES)
         scheme = SCHEMES[scheme]
+    steps: Controller
+    if tolerance is None:
+        steps = EqualSteps(step, end)
+    elif step is not None or end is None:
+        raise InputError("with a tolerance the steps are chosen: give an end, and no step")
+    else:
+        steps, scheme = AdaptiveSteps(problem, end, tolerance), CONTROLLED
     setting = Setting(
         problem, scheme if end else STEADY, steps, petsc_options, petsc_options_prefix
     )
-    if step is not None and steps.length != step:
+    if step is not None and isinstance(steps, EqualSteps) and steps.length != step:
         setting.notes.append(
             f"end is no multiple of step, so steps of {steps.length:.6g} were taken"
         )
-    if not (end or problem.boundary.has_dirichlet or problem.source.depends_on_u):
-        raise InputError(
-            "a steady problem with no Dirichlet side fixes u only up to a constant: "
-            "give one side a value"
-        )
     _ = setting.reaction, problem.mass, problem.stiffness
+    if not (end or problem.source.depends_on_u):
+        setting.notes += _require_level(problem, setting.reaction)
     if end and (doubt := conservation_warning(problem, setting.duration)):
         setting.notes.append(doubt)
     PETSc.garbage_cleanup(problem.A.comm)  # in parallel, this frees what earlier runs left
     return setting
+
+
+def _require_level(problem: Problem, reaction: Reaction) -> list[str]:
+    """Refuse a steady linear problem that leaves the level of u open. Returns any doubt."""
+    boundary = problem.boundary
+    held = np.concatenate([boundary.fixed, *(side.nodes for side in boundary.transfers)])
+    if not boundary.anchored:  # the mean is then fixed, which holds one piece
+        first = problem.V.dofmap.index_map.local_range[0] == 0
+        held = np.arange(int(first and problem.owned > 0))
+    if count := cut_off(problem.mesh, geometry_nodes(problem.V)[held])[0]:
+        raise InputError(
+            f"{count} piece(s) of the mesh touch no given value of u, so a steady problem fixes u "
+            "there only up to a constant: give each a value, or leave it out of the mesh"
+        )
+    if boundary.anchored:
+        return []
+    return require_balance(problem, reaction.assemble(np.zeros(problem.owned), 0.0))

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -9,12 +10,19 @@ from mpi4py import MPI
 
 import numpy as np
 from numpy.typing import NDArray
+from petsc4py import PETSc
 
+from ..problem.schedule import Window
 from ..support.parallel import Array
 from ..support.stopwatch import Stopwatch
 from .newton import Jacobian, Linear
-from .schemes import Stage
+from .schemes import Frozen, Stage
 from .setting import Setting
+
+# Matrices whose factors are kept. Steps come back to the same few after each jump in the data.
+KEPT_SYSTEMS = 6
+# Fewer are kept where they would together have more unknowns than this, to bound the memory.
+KEPT_UNKNOWNS = 1_500_000
 
 
 @dataclass
@@ -46,6 +54,7 @@ class System:
     apply: Linear
     solve: Linear | None
     jacobian: Jacobian = field(default_factory=Jacobian)
+    frozen: Frozen | None = None
 
 
 class Space(ABC):
@@ -60,6 +69,8 @@ class Space(ABC):
         indicator: The last stage's relative residual, if the space measures it.
         leftover: The fine residual that the last stage left, if the space forms it.
         iterates: The fine state at each level of the last stage, if the space keeps them.
+        noise: The error, relative to u, that solving a stage may leave.
+        supplied: What the space noted of the last source vector, for the flows.
     """
 
     comm: MPI.Comm
@@ -69,12 +80,14 @@ class Space(ABC):
     indicator: float | None = None
     leftover: Array | None = None
     iterates: Sequence[Array] = ()
+    noise: float = 0.0
+    supplied: Any = None
 
     def __init__(self, setting: Setting) -> None:
         self.setting, self.problem = setting, setting.problem
         self.clock = Stopwatch("setup", "stepping")
-        self._systems: dict[tuple[float, float], System] = {}
-        self._steady_source: Array | None = None
+        self._systems: dict[tuple[float, float, bool], System] = {}
+        self._shapes: tuple[Array, Any] | None = None
 
     @abstractmethod
     def from_fine(self, values: Array, time: float) -> Array:
@@ -91,8 +104,8 @@ class Space(ABC):
     def mass(self, u: Array) -> Array: ...
 
     @abstractmethod
-    def load(self, time: float) -> Array:
-        """The boundary fluxes, as a vector."""
+    def load(self, time: float, window: Window | None = None) -> Array:
+        """The boundary fluxes and the wells' rates, as a vector."""
 
     @abstractmethod
     def assemble(self, u: Array, time: float) -> Array:
@@ -113,33 +126,50 @@ class Space(ABC):
         return self.constrain(np.zeros_like(like), time)
 
     def system(self, stage: Stage) -> System:
-        if stage.key not in self._systems:
+        """The stage's matrix. Those that were used longest ago make room for it."""
+        systems, key = self._systems, (*stage.key, bool(stage.frozen))
+        if (system := systems.pop(key, None)) is None:
+            room = min(max(KEPT_UNKNOWNS // self.dofs, 2), KEPT_SYSTEMS)
+            for old in [k for k in systems if k[2]] + list(systems)[: 1 - room]:
+                systems.pop(old, None)
+            release(self.problem.comm)
             with self.clock("setup"):
-                self._systems[stage.key] = self.make_system(stage)
-        return self._systems[stage.key]
+                system = self.make_system(stage)
+        systems[key] = system
+        return system
 
     def is_implicit(self, stage: Stage) -> bool:
         return stage.at is None and self.problem.source.depends_on_u
 
     def needs_jacobian(self, stage: Stage) -> bool:
-        """Without a mass term the constant matrix is a poor Jacobian, and may be singular."""
-        return stage.start is None and self.is_implicit(stage)
+        """Whether the constant matrix is not worth factoring. Without mass it may be singular."""
+        return bool(stage.frozen) or (stage.start is None and self.is_implicit(stage))
 
     def known(self, stage: Stage) -> Any:
         """The terms of the right-hand side other than the source."""
         known = 0.0 if stage.start is None else self.mass(stage.start)
-        return known + stage.weight * self.load(stage.time) if self.inhomogeneous else known
+        return (
+            known + stage.weight * self.load(stage.time, stage.window)
+            if self.inhomogeneous
+            else known
+        )
 
-    def source(self, u: Array, time: float) -> Array:
-        if self.problem.source.depends_on_u or self.problem.source.depends_on_time:
-            return self.assemble(u, time)
-        if self._steady_source is None:
-            self._steady_source = self.assemble(u, time)
-        return self._steady_source
+    def source(self, u: Array, time: float, window: Window | None = None) -> Array:
+        """The source vector. Shapes that only scale with time are assembled once."""
+        source = self.problem.source
+        with source.averaged(window) if window else nullcontext():
+            if not source.is_separable:
+                return self.assemble(u, time)
+            if self._shapes is None:
+                self._shapes = self._assembled_shapes(u)
+            amplitudes = source.amplitudes(time) if source.depends_on_time else np.ones(1)
+        vectors, supplied = self._shapes
+        self.supplied = None if supplied[0] is None else amplitudes @ supplied
+        return amplitudes @ vectors
 
     def restart(self) -> None:
         """Prepare for another run, in which the problem's Constants may differ."""
-        self._steady_source, self.clock = None, Stopwatch("setup", "stepping")
+        self._shapes, self.clock = None, Stopwatch("setup", "stepping")
 
     def state(self) -> Stored:
         """What a checkpoint needs besides the solution."""
@@ -151,3 +181,17 @@ class Space(ABC):
     def diagnostics(self) -> dict[str, Any]:
         """What the space did in the run, as attributes of the `Solution`."""
         return {}
+
+    def _assembled_shapes(self, u: Array) -> tuple[Array, Any]:
+        source, found = self.problem.source, []
+        for k in range(len(source.forcing) if source.depends_on_time else 1):
+            with source.alone(k):
+                found.append((self.assemble(u, 0.0), self.supplied))
+        vectors, supplied = zip(*found, strict=True)
+        return np.array(vectors), np.array(supplied)
+
+
+def release(comm: MPI.Comm) -> None:
+    """In parallel, PETSc frees what Python has dropped only when all ranks ask for it."""
+    if comm.size > 1:
+        PETSc.garbage_cleanup(comm)

@@ -13,7 +13,7 @@ from ..problem.source import Reaction
 from ..support.parallel import Array, largest
 from .newton import Jacobian, Linear, NewtonFailure, newton
 from .schemes import Stage
-from .space import Space
+from .space import Space, release
 
 # Corrections this small, relative to u, are near round-off at the contrasts that we serve.
 NEWTON_TOLERANCE = 1e-11
@@ -31,6 +31,11 @@ def solve_stage(
     space: Space, stage: Stage, past: Sequence[Array], term: Nonlinearity | None = None
 ) -> Array:
     """Solve a stage, with the space's own source unless `term` stands for it."""
+    with space.problem.source.averaged(stage.window):
+        return _solved(space, stage, past, term)
+
+
+def _solved(space: Space, stage: Stage, past: Sequence[Array], term: Nonlinearity | None) -> Array:
     system, known = space.system(stage), space.known(stage)
     term = term or Nonlinearity(space.source, space.linearize, system.jacobian)
     if space.is_implicit(stage):
@@ -38,10 +43,23 @@ def solve_stage(
         term.jacobian.solve = term.jacobian.solve or system.solve
         guess = space.constrain(extrapolated(space.comm, past), stage.time)
         return iterate(space, stage, guess, known, term, NEWTON_TOLERANCE)
+    at = past[0] if stage.at is None else stage.at
+    if stage.frozen:
+        if system.frozen is not stage.frozen:
+            system.solve = None
+            with space.clock("setup"):
+                limit_slope(space.setting.reaction, stage)
+                then = stage._replace(source_time=stage.frozen.time)
+                system.solve, system.frozen = (
+                    space.linearize(then, stage.frozen.state),
+                    stage.frozen,
+                )
+            release(space.problem.comm)
+        at = space.constrain(at, stage.time) if space.inhomogeneous else at
     assert system.solve is not None
-    right = known + stage.weight * term.source(
-        past[0] if stage.at is None else stage.at, stage.when
-    )
+    right = known + stage.weight * term.source(at, stage.when)
+    if stage.frozen:
+        return at + system.solve(right - system.apply(at))
     if not space.inhomogeneous:
         return system.solve(right)
     given = space.origin(past[0], stage.time)
@@ -53,13 +71,18 @@ def iterate(
 ) -> Array:
     """Newton's method on a stage, from other starts if the first fails."""
     reaction, jacobian = space.setting.reaction, term.jacobian
+
+    def linearize(u: Array) -> Linear:
+        release(space.problem.comm)
+        return term.linearize(stage, u)
+
     attempt = partial(
         newton,
         space.comm,
         known=known,
         apply=space.system(stage).apply,
         source=lambda u: stage.weight * term.source(u, stage.when),
-        linearize=lambda u: term.linearize(stage, u),
+        linearize=linearize,
         jacobian=jacobian,
         tolerance=tolerance,
     )

@@ -10,6 +10,7 @@ import numpy as np
 from ...driver.reduction import Reduction
 from ...mesh.numbering import owned_ids
 from ...problem.problem import Problem
+from ...stepping.control import EqualSteps
 from ...stepping.schemes import SCHEMES, STEADY, Scheme
 from ...stepping.setting import Setting
 from ...support.arguments import integer
@@ -77,23 +78,25 @@ class CheckpointFile:
         if not self._checkpoint.resume:
             raise InputError(f"{path} holds an earlier run: resume it, or remove it")
         stored = read_store(path, problem.V, "checkpoint", self._fingerprint)
-        if stored.meta["step"] >= len(self._setting.steps.times):
-            raise InputError(f"{path} is at t = {stored.meta['time']:g}, which is after the end")
-        step, history = stored.meta["step"], stored.meta["history"]
-        if step == len(self._setting.steps.times) - 1 and [r["step"] for r in history[-1:]] != [
-            step
-        ]:
+        steps, step, time = self._setting.steps, stored.meta["step"], stored.meta["time"]
+        if isinstance(steps, EqualSteps):
+            beyond, last = step > steps.count, step == steps.count
+        else:
+            beyond, last = time > steps.end, time == steps.end
+        if beyond:
+            raise InputError(f"{path} is at t = {time:g}, which is after the end")
+        if last and [report["step"] for report in stored.meta["history"][-1:]] != [step]:
             raise InputError(
                 f"{path} is at the end of this run, but has no report of it: go further"
             )
-        data = self._up_to(step), self._near(stored.nodal["u0"], stored.meta["time"])
+        data = self._up_to(stored), self._near(stored.nodal["u0"], time)
         if (stored.meta["timed"], stored.meta["source"]) != data:
             raise InputError(f"{path} was made with another source or other boundary data")
         return stored
 
     def save(self, state: Stored) -> None:
         V, meta = self._setting.problem.V, state.meta
-        meta["timed"] = self._up_to(meta["step"])
+        meta["timed"] = self._up_to(state)
         meta["source"] = self._near(state.nodal["u0"], meta["time"])
         write_store(self._checkpoint.path, V, "checkpoint", self._fingerprint, state)
 
@@ -101,9 +104,12 @@ class CheckpointFile:
         """A digest of the source at the values that the run has reached."""
         return _of_source(self._setting, u * (1 + _probe(self._setting.problem) / 20), time)
 
-    def _up_to(self, step: int) -> list[str]:
+    def _up_to(self, state: Stored) -> list[str]:
         """Digests of data that changes with time, at ever wider steps up to this one."""
-        problem, times = self._setting.problem, self._setting.steps.times
+        problem, times, step = self._setting.problem, self._setting.steps.times, state.meta["step"]
+        if "steps" in state.shared:  # error-controlled ones
+            times = np.append(0.0, state.shared["steps"][:, 0])
+            step = len(times) - 1
         if problem.source.depends_on_time or problem.boundary.timed:
             steps = np.unique((1.3 ** np.arange(80)).astype(np.int64))
             for k in steps[steps <= step][len(self._timed) :]:
@@ -112,10 +118,12 @@ class CheckpointFile:
 
 
 def _of_run(setting: Setting, reduction: Reduction) -> dict[str, str]:
-    problem, step = setting.problem, float(setting.steps.times[1])
+    problem, steps = setting.problem, setting.steps
     ids = owned_ids(problem.V)
     described = {
-        "step": f"{step:.9e}",
+        "step": f"{steps.length:.9e}"
+        if isinstance(steps, EqualSteps)
+        else ["tolerance", steps.tolerance],
         "scheme": _name(setting.scheme),
         "basis": reduction.basis
         and [reduction.basis.coarse, _named(reduction.basis.options, _BASIS_OPTIONS)],

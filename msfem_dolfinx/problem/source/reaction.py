@@ -1,0 +1,133 @@
+"""The vectors and matrices that are assembled from a source."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from dolfinx.fem.petsc import assemble_matrix
+from petsc4py import PETSc
+from ufl.core.expr import Expr
+
+from ...mesh.geometry import owned_cells
+from ...support.parallel import Array, Indices
+from ..coefficients import at_midpoints
+from ..forms import bind, compile_form
+
+
+class Symbols(Protocol):
+    """What a `Reaction` needs of its `Source`."""
+
+    V: fem.FunctionSpace
+    u: fem.Function
+    capacity: Expr
+    dx: ufl.Measure
+    depends_on_u: bool
+
+    def __call__(self, u: Expr) -> Expr: ...
+
+    def set_time(self, time: float) -> None: ...
+
+    def set_step(self, length: float) -> None: ...
+
+
+class Reaction:
+    """The vector N(u, t) = ∫ n(x, t, u) v dx, where n is f or a scheme's variant of it.
+
+    Attributes:
+        steepest: Derivatives of N take ∂n/∂u to be no more than this times the capacity.
+    """
+
+    def __init__(self, source: Symbols, integrand: Expr) -> None:
+        self.source, self.integrand = source, integrand
+        V, mesh = source.V, source.V.mesh
+        self._owned = V.dofmap.index_map.size_local
+        self._cells = np.arange(owned_cells(mesh))
+        self._dx = source.dx
+        self.compiled = compile_form(mesh.comm, integrand * ufl.TestFunction(V) * self._dx)
+        self.steepest = fem.Constant(mesh, np.inf)
+        self._everywhere = Assembler(self, self.compiled, self._cells)
+        self._vector = la.vector(V.dofmap.index_map)
+
+    def on_cells(self, compiled: "fem.forms.CompiledForm", cells: Indices) -> fem.Form:
+        V, domains = self.source.V, {fem.IntegralType.cell: [(1, cells.astype(np.int32))]}
+        return bind(compiled, [V] * compiled.ufcx_form.rank, V.mesh, None, domains)
+
+    def assemble(self, u: Array, time: float) -> Array:
+        self._set(u, time)
+        return self.assembled()
+
+    def assembled(self) -> Array:
+        """The vector, with the symbols as they stand."""
+        self._vector.array[:] = 0.0
+        self._everywhere.add_to(self._vector.array)
+        self._vector.scatter_reverse(la.InsertMode.add)
+        return self._vector.array[: self._owned].copy()
+
+    def jacobian(self, u: Array, time: float) -> PETSc.Mat:
+        self._set(u, time)
+        mat = assemble_matrix(self._jacobian)
+        mat.assemble()
+        return mat
+
+    def rates(self, u: Array, time: float) -> Array:
+        """f, and ∂f/∂u and ∂n/∂u over the capacity, at the midpoints of the owned cells."""
+        self._set(u, time)
+        return self._rates.eval(self.source.V.mesh, self._cells)[:, 0].T
+
+    @cached_property
+    def directional(self) -> tuple["fem.forms.CompiledForm", fem.Function]:
+        """The form N'(u) w, and the function w."""
+        direction = fem.Function(self.source.V)
+        return self._linearized(direction), direction
+
+    @cached_property
+    def _jacobian(self) -> fem.Form:
+        return self.on_cells(self._linearized(ufl.TrialFunction(self.source.V)), self._cells)
+
+    @cached_property
+    def _slope(self) -> Expr:
+        u = self.source.u
+        return derivative(lambda w: ufl.replace(self.integrand, {u: w}), u)
+
+    def _linearized(self, direction: Expr) -> "fem.forms.CompiledForm":
+        V, slope = self.source.V, ufl.min_value(self._slope, self.steepest * self.source.capacity)
+        return compile_form(V.mesh.comm, slope * direction * ufl.TestFunction(V) * self._dx)
+
+    @cached_property
+    def _rates(self) -> fem.Expression:
+        f, u, capacity = self.source, self.source.u, self.source.capacity
+        rates = ufl.as_vector([f(u), derivative(f, u) / capacity, self._slope / capacity])
+        return at_midpoints(f.V.mesh, rates)
+
+    def _set(self, u: Array, time: float) -> None:
+        self.source.u.x.array[: self._owned] = u
+        self.source.u.x.scatter_forward()
+        self.source.set_time(time)
+
+
+class Assembler:
+    """A linear form on some cells, to be assembled many times."""
+
+    def __init__(
+        self, reaction: Reaction, compiled: "fem.forms.CompiledForm", cells: Indices
+    ) -> None:
+        self._form, u = reaction.on_cells(compiled, cells), reaction.source.u
+        self._packed = None
+        # DOLFINx allocates the cells' values anew each time. For u alone, refilling is simple.
+        if [c is u for c in compiled.ufl_form.coefficients()] == [True]:
+            self._packed, self._state = fem.pack_coefficients(self._form), u.x.array
+            self._nodes = u.function_space.dofmap.list[cells].astype(np.intp)
+
+    def add_to(self, vector: Array) -> None:
+        for values in (self._packed or {}).values():
+            if values.size:
+                self._state.take(self._nodes, out=values, mode="clip")
+        fem.assemble_vector(vector, self._form, None, self._packed)
+
+
+def derivative(f: Callable[[Expr], Expr], u: Expr) -> Expr:
+    variable = ufl.variable(u)
+    return ufl.algorithms.expand_derivatives(ufl.diff(f(variable), variable))

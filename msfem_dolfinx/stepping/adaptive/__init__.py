@@ -1,0 +1,1 @@
+"""Error-controlled steps: a third-order formula, and what chooses its steps."""

@@ -1,0 +1,74 @@
+"""What a problem's data does in time: where it jumps, and which steps would pass over an event."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..mesh.numbering import owned_ids
+from ..problem.problem import Problem
+from ..problem.schedule import distinct, just_before
+from ..problem.source.signals import found_jumps
+from ..support.parallel import Array, scrambled, total
+
+# How often a function of t alone is sampled, and one of x and t, which costs far more.
+SAMPLES, FIELD_SAMPLES = 4096, 256
+# A step misses an event if the data within it leaves its chord by this share of the data's range.
+# It lets a sine have four steps a period, so the error of u is what limits the steps, not this.
+MISSED = 0.15
+
+
+class Events:
+    """Samples of all that changes with time in a problem. Every rank holds the same.
+
+    Attributes:
+        jumps: The times within the run at which the data jumps, ascending.
+        peaks: Times at which some of the data is farthest from what it was at first.
+    """
+
+    def __init__(self, problem: Problem, end: float) -> None:
+        known = problem.jumps(end)
+        self._signals: list[tuple[Array, Array]] = []
+        jumps, peaks = [known, problem.source.jumps(end)], set[float]()
+        for signal, count, searched in _signals(problem):
+            times = np.linspace(0, just_before(end), count + 1)
+            values = np.nan_to_num(signal(times), posinf=0.0, neginf=0.0)
+            if (extent := np.ptp(values)) > 1e-12 * abs(values).max():
+                self._signals.append((times, values / extent))
+                peaks.add(float(times[abs(values - values[0]).argmax()]))
+                if searched:
+                    jumps.append(found_jumps(signal, times, values))
+        self.jumps, self.peaks = distinct(jumps, end), sorted(peaks)
+
+    def are_resolved(self, start: float, stop: float) -> bool:
+        """Whether a step sees what the data does between these times, which hold no jump."""
+        for times, values in self._signals:
+            first, last = np.searchsorted(times, [start * (1 + 1e-9), stop * (1 - 1e-9)])
+            if last - first > 2:
+                within = values[first:last]
+                if abs(within - np.linspace(within[0], within[-1], len(within))).max() > MISSED:
+                    return False
+        return True
+
+
+def _signals(problem: Problem) -> list[tuple[Callable[[Array], Array], int, bool]]:
+    """Functions of an array of times, how often to sample each, and whether it may hide jumps."""
+    signals: list[tuple[Callable[[Array], Array], int, bool]] = [
+        (part, SAMPLES, False) for signal in problem.source.signals() for part in signal.parts()
+    ]
+    # A fixed random mix of a side's values changes whenever they do.
+    mix = 0.5 + (scrambled(owned_ids(problem.V)) % np.uint64(1000)) / 1000
+    for term in problem.boundary.terms:
+        if not term.data.timed:
+            continue
+        searched = not hasattr(term.given, "jumps")
+        if term.separable:
+            function = term.separable.function
+            signal = np.vectorize(function, otypes=[float]) if searched else function
+            signals.append((signal, SAMPLES, searched))
+        else:
+
+            def mixed(times: Array, term: Callable = term, nodes: np.ndarray = term.nodes) -> Array:
+                return total(problem.comm, np.array([mix[nodes] @ term(t) for t in times.tolist()]))
+
+            signals.append((mixed, FIELD_SAMPLES, searched))
+    return signals
