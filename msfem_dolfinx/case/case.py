@@ -1,8 +1,6 @@
 """Turns a case file into the library's objects: a mesh, κ, boundary conditions and a problem."""
 
 import warnings
-from collections.abc import Callable
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -11,19 +9,18 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import exterior_facet_indices, locate_entities_boundary
 
-from ..mesh.geometry import bounding_box
-from ..problem.boundary import Dirichlet, Flux
+from ..problem.boundary import Dirichlet, Flux, Robin
 from ..problem.problem import Problem
-from ..support.errors import AccuracyWarning, InputError
-from ..support.parallel import Array, Indices, on_root
-from .formula import Formula, function_of_x, parse_key
+from ..problem.wells import Well
+from ..support.errors import AccuracyWarning
+from ..support.parallel import Indices, on_root
+from .conditions import Side, all_wells, described_sides, placed_sides, warn_of_default, well_ends
+from .formula import Formula, parse_key
 from .medium import Kappa, Medium
 from .memory import require_room
-from .schema import Equation, Side, read_case
-
-SIDES = (("left", "right"), ("bottom", "top"), ("front", "back"))
+from .schema import Equation, read_case
+from .timing import FormulaOfTime, as_data, without_schedules
 
 
 class Case:
@@ -33,6 +30,7 @@ class Case:
         keys: The file's tables, with the defaults that depend on the field filled in.
         constants: The equation's parameters. Changing one needs no new problem.
         expected_bytes: The memory that a run should need, on all ranks together.
+        sides: The condition that each side got, in words.
         warnings: Doubts of the input.
     """
 
@@ -47,11 +45,19 @@ class Case:
             warnings.simplefilter("always", AccuracyWarning)
             dim = len((keys.basis and keys.basis.coarse) or "xy")
             self.medium = Medium(keys.domain, keys.kappa, self.path, comm, dim, room)
-            self.mesh, self._axes = self.medium.mesh, self.medium.axes
-            self.V = fem.functionspace(self.mesh, ("Lagrange", 1))
-            self.constants = self._constants(keys.equation)
-            self.problem = self._problem(keys.equation, keys.kappa, self.constants)
-        self.warnings = [str(w.message) for w in caught if w.category is AccuracyWarning]
+            self.tables = {
+                n: table.schedule(n, self.path, comm) for n, table in keys.tables.items()
+            }
+            self.wells = all_wells(self.medium, keys.boundary, keys.wells)
+            self._build()
+            if self._drop_cut_off():
+                self._build()
+            if keys.time:
+                self.problem.jumps(keys.time.end)  # it refuses a table that falls short
+            self.sides = described_sides(self.medium, self._sides)
+            warn_of_default(self.problem, self._sides, self.sides, initial=keys.time is not None)
+        doubts = (str(w.message) for w in caught if w.category is AccuracyWarning)
+        self.warnings = list(dict.fromkeys(doubts))
 
     def path(self, name: str) -> Path:
         # A case written on Windows may hold backslashes.
@@ -65,86 +71,97 @@ class Case:
         return self._problem(equation, kappa or self.keys.kappa, self._constants(equation))
 
     def equation_formulas(self) -> list[Formula]:
-        """The source, the initial state and the boundary data."""
-        equation, sides = self.keys.equation, self.keys.boundary.values()
-        texts = [equation.source, equation.initial, *(s.value or s.flux or "" for s in sides)]
+        """The source, the initial state, the boundary data and the data of the wells."""
+        equation = self.keys.equation
+        texts = [equation.source, equation.initial]
+        texts += [
+            side.value or side.flux or side.ambient or "" for side in self.keys.boundary.values()
+        ]
+        texts += [well.rate or well.value or "" for well in self.keys.wells.values()]
         return [self._parse("a formula", text, "ut", equation) for text in texts]
 
     def kappa_parameters(self) -> set[str]:
-        formulas = self.medium.formulas("kappa", self.keys.kappa, self.keys.equation.parameters)
+        """The parameters that the operators hold: through κ, the capacity or a transfer."""
+        keys, equation = self.keys, self.keys.equation
+        fields = filter(None, (keys.kappa, keys.capacity))
+        formulas = [
+            f for field in fields for f in self.medium.formulas("", field, equation.parameters)
+        ]
+        transfers = filter(None, (side.transfer for side in keys.boundary.values()))
+        formulas += [self._parse("a transfer", text, "", equation) for text in transfers]
         return {name for formula in formulas for name in formula.names}
 
     def inputs(self) -> list[Path]:
         """The files that the case names."""
-        tables = [self.keys.kappa, self.keys.basis, self.keys.deim]
-        names = [self.keys.domain.mesh, *(table.file for table in tables if table)]
+        keys = self.keys
+        tables = [keys.kappa, keys.capacity, keys.basis, keys.deim, *keys.tables.values()]
+        names = [keys.domain.mesh, *(table.file for table in tables if table)]
         return [self.path(name) for name in names if name]
+
+    def _build(self) -> None:
+        keys = self.keys
+        self.mesh, self._axes = self.medium.mesh, self.medium.axes
+        self.V = fem.functionspace(self.mesh, ("Lagrange", 1))
+        self._sides = placed_sides(self.medium, keys.boundary)
+        self.constants = self._constants(keys.equation)
+        self.problem = self._problem(keys.equation, keys.kappa, self.constants)
+
+    def _drop_cut_off(self) -> bool:
+        boundary = self.problem.boundary
+        anchored = np.concatenate([boundary.fixed, *(term.nodes for term in boundary.holding)])
+        steady = not (self.keys.time or self.problem.source.depends_on_u)
+        return self.medium.drop_cut_off(self.V, anchored, steady, boundary.loaded)
 
     def _constants(self, equation: Equation) -> dict[str, fem.Constant]:
         return {name: fem.Constant(self.mesh, float(v)) for name, v in equation.parameters.items()}
 
     def _problem(self, equation: Equation, keys: Kappa, constants: dict) -> Problem:
-        kappa = self.medium.field("kappa", keys, equation.parameters)
-        source = self._parse("equation.source", equation.source, "ut", equation)
-        initial = self._parse("equation.initial", equation.initial, "t", equation)
-        start = self._numeric("equation.initial", initial, constants)
+        medium, capacity = self.medium, self.keys.capacity
+
+        def parameters() -> dict[str, float]:
+            return {name: float(constant.value) for name, constant in constants.items()}
+
+        def data(key: str, text: str | None, variables: str = "t") -> Any:
+            formula = self._parse(key, text or "", variables, equation)
+            return as_data(key, formula, parameters) if formula.names else float(formula.numpy())
 
         def symbolic(x: Any, t: Any, u: Any) -> ufl.core.expr.Expr:
-            return source.ufl(u=u, t=t, **dict(zip(self._axes, x, strict=True)), **constants)
+            key = "equation.source"
+            source, parts = without_schedules(self._parse(key, equation.source, "ut", equation))
+            held = {n: t.follow(FormulaOfTime(key, part, parameters)) for n, part in parts.items()}
+            axes = dict(zip(self._axes, x, strict=True))
+            return source.ufl(u=u, t=t, **axes, **constants, **held)
 
-        bcs = self._conditions(equation, constants)
-        return Problem(
-            self.V, kappa, symbolic, start, bcs, quadrature_degree=equation.quadrature_degree
-        )
-
-    def _conditions(self, equation: Equation, constants: dict) -> list[Dirichlet | Flux]:
-        conditions: list[Dirichlet | Flux] = []
-        for name, side, facets in self._named_sides:
+        def condition(name: str, side: Side, facets: Indices) -> Dirichlet | Flux | Robin:
             key = f"boundary.{name}"
-            formula = self._parse(key, side.value or side.flux or "", "t", equation)
-            value = self._numeric(key, formula, constants)
             if side.value is not None:
-                conditions.append(Dirichlet(facets, value))
-            elif formula.names or formula.numpy():
-                conditions.append(Flux(facets, value))
-        return conditions
+                return Dirichlet(facets, data(key, side.value), name=name)
+            if side.flux is not None:
+                return Flux(facets, data(key, side.flux), name=name)
+            transfer = data(f"{key}.transfer", side.transfer)
+            return Robin(facets, transfer, data(f"{key}.ambient", side.ambient), name=name)
 
-    @cached_property
-    def _named_sides(self) -> list[tuple[str, Side, Indices]]:
-        """The unnamed facets come first, so that a named side holds where it meets them."""
-        topology, named = self.mesh.topology, dict(self.keys.boundary)
-        topology.create_connectivity(topology.dim - 1, topology.dim)
-        other = None if "other" in self.medium.sides else named.pop("other", None)
-        sides = [(name, side, self._facets(name)) for name, side in named.items()]
-        taken = np.concatenate([np.zeros(0, dtype=np.int32), *(facets for *_, facets in sides)])
-        rest = np.setdiff1d(exterior_facet_indices(topology), taken)
-        if self.comm.allreduce(len(rest)):
-            sides.insert(0, ("other", other or Side(value="0"), rest))
-        return sides
-
-    def _facets(self, name: str) -> Indices:
-        box = {side: (a, end) for a in range(len(self._axes)) for end, side in enumerate(SIDES[a])}
-        if name in self.medium.sides:
-            facets = self.medium.sides[name]
-        elif name in box:
-            (axis, end), corners = box[name], bounding_box(self.mesh)
-            margin = 1e-9 * (corners[1][axis] - corners[0][axis])
-            facets = locate_entities_boundary(
-                self.mesh,
-                len(self._axes) - 1,
-                lambda x: abs(x[axis] - corners[end][axis]) <= margin,
-            )
-        else:
-            known = ", ".join([*self.medium.sides, *box, "other"])
-            raise InputError(f"unknown key boundary.{name}; the sides are {known}")
-        if not self.comm.allreduce(len(facets)):
-            raise InputError(f"boundary.{name} holds no facet of the mesh")
-        return facets
+        wells = {}
+        for name, well in self.wells.items():
+            ends, key = well_ends(medium, name, well), f"wells.{name}"
+            if well.rate is None:
+                wells[name] = Well(*ends, value=data(f"{key}.value", well.value))
+            else:
+                rate = parse_key(f"{key}.rate", well.rate, ["t", *equation.parameters], self.tables)
+                total = FormulaOfTime(f"{key}.rate", rate, parameters)
+                wells[name] = Well(*ends, rate=total if rate.names else float(total(0.0)))
+        return Problem(
+            self.V,
+            medium.field("kappa", keys, equation.parameters),
+            symbolic,
+            data("equation.initial", equation.initial),
+            [condition(*side[:3]) for side in self._sides],
+            quadrature_degree=equation.quadrature_degree,
+            capacity=capacity and medium.field("capacity", capacity, equation.parameters),
+            mass=equation.mass,
+            wells=wells,
+            probes=self.keys.output.probes,
+        )
 
     def _parse(self, key: str, text: str, variables: str, equation: Equation) -> Formula:
-        return parse_key(key, text, [*self._axes, *variables, *equation.parameters])
-
-    def _numeric(self, key: str, formula: Formula, constants: dict) -> Callable[..., Array]:
-        return function_of_x(
-            key, formula, lambda: {k: float(c.value) for k, c in constants.items()}
-        )
+        return parse_key(key, text, [*self._axes, *variables, *equation.parameters], self.tables)

@@ -2,84 +2,20 @@
 
 import ast
 import math
-import operator
 import unicodedata
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import reduce
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import scipy.special
 import ufl
 
+from ..problem.schedule import Schedule
 from ..support import limits
 from ..support.errors import InputError
-
-
-class _Operation(NamedTuple):
-    numpy: Callable[..., Any]
-    ufl: Callable[..., Any]
-    arguments: int = 1
-
-
-def _ufl_power(base: Any, exponent: Any) -> Any:
-    if not (isinstance(exponent, float) and exponent.is_integer() and abs(exponent) < 2**31):
-        return base**exponent
-    # UFL knows the degree of an integer power, and a product is far cheaper than C's pow.
-    if not 1 <= abs(exponent) <= 4:
-        return base ** int(exponent)
-    product = reduce(operator.mul, [base] * int(abs(exponent)))
-    return product if exponent > 0 else 1 / product
-
-
-_FUNCTIONS = {
-    name: _Operation(getattr(np, name), getattr(ufl, name))
-    for name in (
-        *("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh"),
-        *("exp", "sqrt", "sign"),
-    )
-} | {
-    "log": _Operation(np.log, ufl.ln),
-    "ln": _Operation(np.log, ufl.ln),
-    "log10": _Operation(np.log10, lambda value: ufl.ln(value) / math.log(10)),
-    "abs": _Operation(np.abs, abs),
-    "erf": _Operation(scipy.special.erf, ufl.erf),
-    "atan2": _Operation(np.atan2, ufl.atan2, 2),
-    "min": _Operation(np.minimum, ufl.min_value, 2),
-    "max": _Operation(np.maximum, ufl.max_value, 2),
-    "where": _Operation(np.where, ufl.conditional, 3),
-}
-_ARITHMETIC: dict[type, _Operation] = {
-    ast.UAdd: _Operation(np.positive, lambda value: value),
-    ast.USub: _Operation(np.negative, operator.neg),
-    ast.Add: _Operation(np.add, operator.add, 2),
-    ast.Sub: _Operation(np.subtract, operator.sub, 2),
-    ast.Mult: _Operation(np.multiply, operator.mul, 2),
-    ast.Div: _Operation(np.divide, operator.truediv, 2),
-    ast.Pow: _Operation(np.power, _ufl_power, 2),
-}
-_LOGIC: dict[type, _Operation] = {
-    ast.Lt: _Operation(np.less, ufl.lt, 2),
-    ast.LtE: _Operation(np.less_equal, ufl.le, 2),
-    ast.Gt: _Operation(np.greater, ufl.gt, 2),
-    ast.GtE: _Operation(np.greater_equal, ufl.ge, 2),
-    ast.Eq: _Operation(np.equal, ufl.eq, 2),
-    ast.NotEq: _Operation(np.not_equal, ufl.ne, 2),
-    ast.And: _Operation(np.logical_and, ufl.And, 2),
-    ast.Or: _Operation(np.logical_or, ufl.Or, 2),
-    ast.Not: _Operation(np.logical_not, ufl.Not),
-}
-
-
-class _Call(NamedTuple):
-    operation: _Operation
-    operands: tuple["_Term", ...]
-    source: ast.expr
-
-
-type _Term = float | str | _Call
+from .operations import ARITHMETIC, FUNCTIONS, LOGIC, Call, Operation, Term, table_operation
 
 
 @dataclass(frozen=True)
@@ -93,7 +29,7 @@ class Formula:
 
     text: str
     names: frozenset[str]
-    _term: _Term = field(repr=False, compare=False)
+    term: Term = field(repr=False, compare=False)
 
     def numpy(self, /, **values: Any) -> np.ndarray:
         """Evaluate on numbers and arrays.
@@ -109,12 +45,20 @@ class Formula:
         result = np.array(np.broadcast_to(self._evaluate(arrays), shape), np.float64)
         if not (finite := np.isfinite(result)).all():
             first = finite.argmin()
-            point = ", ".join(
-                f"{name} = {np.broadcast_to(arrays[name], shape).flat[first]:g}"
-                for name in sorted(self.names)
-            )
+            there = {n: np.broadcast_to(arrays[n], shape).flat[first] for n in sorted(self.names)}
+            if shape and any(call.operation.table for call in calls_in(self.term)):
+                self._evaluate(there)  # at one point, a table that falls short says so itself
+            point = ", ".join(f"{name} = {value:g}" for name, value in there.items())
             raise _error(self.text, f"the value is {result.flat[first]} at {point}")
         return result
+
+    def unchecked(self, /, **values: Any) -> Any:
+        """`numpy` that lets pass what is not finite in an array."""
+        return self._evaluate(values)
+
+    def part(self, term: Term) -> "Formula":
+        """The formula of another term, which keeps this text for its messages."""
+        return Formula(self.text, names_in(term), term)
 
     def ufl(self, /, **values: Any) -> Any:
         """Build a UFL expression from numbers, UFL expressions and Constants.
@@ -129,15 +73,31 @@ class Formula:
         if missing := self.names - values.keys():
             raise _error(self.text, f"there is no value for {', '.join(sorted(missing))}")
         with np.errstate(all="ignore"):  # `where` may discard what is not finite
-            return _evaluate(self._term, values, self.text)
+            return _evaluate(self.term, values, self.text)
 
 
-def parse_formula(text: str, names: Iterable[str]) -> Formula:
+def calls_in(term: Term) -> Iterator[Call]:
+    """Every call in a term, after those of its operands."""
+    if isinstance(term, Call):
+        for operand in term.operands:
+            yield from calls_in(operand)
+        yield term
+
+
+def names_in(term: Term) -> frozenset[str]:
+    leaves = [term, *(operand for call in calls_in(term) for operand in call.operands)]
+    return frozenset(leaf for leaf in leaves if isinstance(leaf, str))
+
+
+def parse_formula(
+    text: str, names: Iterable[str], tables: Mapping[str, Schedule] | None = None
+) -> Formula:
     """Parse arithmetic on numbers, `pi`, the given names and the usual functions.
 
     Args:
         text: The formula, in Python's notation. `where(a < b, p, q)` chooses between values.
         names: The variables and parameters that it may use.
+        tables: Further functions of one argument.
 
     Raises:
         InputError: For anything else, or a constant part that is not finite.
@@ -161,15 +121,17 @@ def parse_formula(text: str, names: Iterable[str]) -> Formula:
         raise _too_deep(text) from None
     except ValueError as error:
         raise _error(text, str(error)) from None
-    parser = _Parser(text, names)
+    parser = _Parser(text, names, tables or {})
     term = parser.number(tree, 0)
     return Formula(text, frozenset(parser.used), term)
 
 
-def parse_key(key: str, text: str, names: Iterable[str]) -> Formula:
+def parse_key(
+    key: str, text: str, names: Iterable[str], tables: Mapping[str, Schedule] | None = None
+) -> Formula:
     """`parse_formula`, with the case's key in its messages."""
     try:
-        return parse_formula(text, names)
+        return parse_formula(text, names, tables)
     except InputError as error:
         raise InputError(f"{key}: {error}") from None
 
@@ -191,13 +153,16 @@ def function_of_x(
 class _Parser:
     """Turns Python's syntax tree into terms, and works out those that are constant."""
 
-    def __init__(self, text: str, names: Iterable[str]) -> None:
+    def __init__(self, text: str, names: Iterable[str], tables: Mapping[str, Schedule]) -> None:
         self.text = text
         # Python normalises identifiers: the micro sign, for one, becomes the Greek letter.
         self.names = {unicodedata.normalize("NFKC", name): name for name in names}
+        self.functions = FUNCTIONS | {
+            unicodedata.normalize("NFKC", name): table_operation(t) for name, t in tables.items()
+        }
         self.used: set[str] = set()
 
-    def number(self, node: ast.expr, depth: int) -> _Term:
+    def number(self, node: ast.expr, depth: int) -> Term:
         if depth > limits.MAX_FORMULA_DEPTH:
             raise _too_deep(self.text)
         match node:
@@ -210,18 +175,20 @@ class _Parser:
                 return self.names[name]
             case ast.Name(id="pi"):
                 return math.pi
+            case ast.Name(id=name) if name in self.functions and self.functions[name].table:
+                raise _fault(self.text, node, f"is a table, and needs a time: write {name}(t)")
             case ast.Name():
                 known = ", ".join([*sorted(self.names.values()), "pi"])
                 raise _fault(self.text, node, f"is not a known name. The names are {known}")
-            case ast.UnaryOp(op=op, operand=operand) if type(op) in _ARITHMETIC:
-                return self._call(_ARITHMETIC[type(op)], [self.number(operand, depth + 1)], node)
-            case ast.BinOp(op=op, left=left, right=right) if type(op) in _ARITHMETIC:
+            case ast.UnaryOp(op=op, operand=operand) if type(op) in ARITHMETIC:
+                return self._call(ARITHMETIC[type(op)], [self.number(operand, depth + 1)], node)
+            case ast.BinOp(op=op, left=left, right=right) if type(op) in ARITHMETIC:
                 operands = [self.number(left, depth + 1), self.number(right, depth + 1)]
-                return self._call(_ARITHMETIC[type(op)], operands, node)
-            case ast.Call(func=ast.Name(id=name), keywords=[]) if name in _FUNCTIONS:
+                return self._call(ARITHMETIC[type(op)], operands, node)
+            case ast.Call(func=ast.Name(id=name), keywords=[]) if name in self.functions:
                 return self._function(name, node, depth)
             case ast.Call(func=function, keywords=[]):
-                known = ", ".join(sorted(_FUNCTIONS))
+                known = ", ".join(sorted(self.functions))
                 raise _fault(self.text, function, f"is not a function. The functions are {known}")
             case ast.Compare() | ast.BoolOp() | ast.IfExp():
                 raise _fault(self.text, node, "is not a number. Write where(a < b, p, q)")
@@ -229,26 +196,26 @@ class _Parser:
                 raise _fault(self.text, node, "is a list. Write decimals with a point")
         raise _fault(self.text, node, "is not allowed")
 
-    def _condition(self, node: ast.expr, depth: int) -> _Term:
+    def _condition(self, node: ast.expr, depth: int) -> Term:
         if depth > limits.MAX_FORMULA_DEPTH:
             raise _too_deep(self.text)
         match node:
-            case ast.Compare(ops=ops) if all(type(op) in _LOGIC for op in ops):
+            case ast.Compare(ops=ops) if all(type(op) in LOGIC for op in ops):
                 sides = [self.number(n, depth + len(ops)) for n in (node.left, *node.comparators)]
                 tests = [
-                    self._call(_LOGIC[type(op)], pair, node)
+                    self._call(LOGIC[type(op)], pair, node)
                     for op, pair in zip(ops, pairwise(sides), strict=True)
                 ]
-                return self._fold(_LOGIC[ast.And], tests, node)
+                return self._fold(LOGIC[ast.And], tests, node)
             case ast.BoolOp(op=op, values=parts):
                 tests = [self._condition(part, depth + len(parts)) for part in parts]
-                return self._fold(_LOGIC[type(op)], tests, node)
+                return self._fold(LOGIC[type(op)], tests, node)
             case ast.UnaryOp(op=ast.Not(), operand=operand):
-                return self._call(_LOGIC[ast.Not], [self._condition(operand, depth + 1)], node)
+                return self._call(LOGIC[ast.Not], [self._condition(operand, depth + 1)], node)
         raise _fault(self.text, node, "is not a comparison, or several joined by 'and' or 'or'")
 
-    def _function(self, name: str, node: ast.Call, depth: int) -> _Term:
-        operation, count = _FUNCTIONS[name], len(node.args)
+    def _function(self, name: str, node: ast.Call, depth: int) -> Term:
+        operation, count = self.functions[name], len(node.args)
         if name in ("min", "max") and count > 2:
             return self._fold(operation, [self.number(n, depth + count) for n in node.args], node)
         if count != operation.arguments:
@@ -259,12 +226,12 @@ class _Parser:
         operands += [self.number(argument, depth + 1) for argument in node.args[1:]]
         return self._call(operation, operands, node)
 
-    def _fold(self, operation: _Operation, terms: list[_Term], node: ast.expr) -> _Term:
+    def _fold(self, operation: Operation, terms: list[Term], node: ast.expr) -> Term:
         return reduce(lambda left, right: self._call(operation, [left, right], node), terms)
 
-    def _call(self, operation: _Operation, operands: Iterable[_Term], node: ast.expr) -> _Term:
-        call = _Call(operation, tuple(operands), node)
-        if operation is _ARITHMETIC[ast.Div] and call.operands[1] == 0:
+    def _call(self, operation: Operation, operands: Iterable[Term], node: ast.expr) -> Term:
+        call = Call(operation, tuple(operands), node)
+        if operation in (ARITHMETIC[ast.Div], ARITHMETIC[ast.Mod]) and call.operands[1] == 0:
             raise _fault(self.text, node, "divides by zero")
         if all(isinstance(operand, float) for operand in call.operands):
             with np.errstate(all="ignore"):
@@ -272,22 +239,24 @@ class _Parser:
         return call
 
 
-def _evaluate(term: _Term, values: Mapping[str, Any], text: str) -> Any:
+def _evaluate(term: Term, values: Mapping[str, Any], text: str) -> Any:
     """Work with NumPy until an operand is a UFL expression."""
-    if not isinstance(term, _Call):
+    if not isinstance(term, Call):
         return values[term] if isinstance(term, str) else term
     operation = term.operation
     first = _evaluate(term.operands[0], values, text)
-    if operation is _FUNCTIONS["where"] and _is_scalar(first):  # the other branch may be undefined
+    if operation is FUNCTIONS["where"] and _is_scalar(first):  # the other branch may be undefined
         return _evaluate(term.operands[1 if first else 2], values, text)
     operands = [first, *(_evaluate(operand, values, text) for operand in term.operands[1:])]
-    if operation in (_LOGIC[ast.And], _LOGIC[ast.Or]) and any(map(_is_scalar, operands)):
+    if operation in (LOGIC[ast.And], LOGIC[ast.Or]) and any(map(_is_scalar, operands)):
         # UFL has no constant truth values.
         other, known = sorted(operands, key=_is_scalar)
-        return other if bool(known) == (operation is _LOGIC[ast.And]) else known
+        return other if bool(known) == (operation is LOGIC[ast.And]) else known
     if not any(map(_is_symbolic, operands)):
         result = operation.numpy(*(np.asarray(operand, np.float64) for operand in operands))
         if _is_scalar(result) and not np.isfinite(result):
+            if operation.table:
+                operation.table(first)
             raise _fault(text, term.source, "is not a finite real number")
         return result
     try:

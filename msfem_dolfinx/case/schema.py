@@ -10,8 +10,15 @@ from pydantic import BaseModel, Field, ValidationError, model_validator
 
 from ..io.text import read_text
 from ..support.errors import InputError
+from .conditions import Point, Side, TimeTable, Well
 from .medium import Domain, Kappa
+from .operations import FUNCTIONS
 from .table import Count, Counts, Fraction, Positive, Table, Text, Whole
+
+
+def _is_free(name: str) -> bool:
+    taken = name in ("u", "x", "y", "z", "t", "pi") or keyword.iskeyword(name)
+    return name.isidentifier() and not taken
 
 
 class Equation(Table):
@@ -19,23 +26,13 @@ class Equation(Table):
     initial: Text = "0"
     parameters: dict[str, float] = {}
     quadrature_degree: Annotated[int, Field(ge=1, le=20)] = 2
+    mass: Literal["consistent", "lumped"] = "consistent"
 
     @model_validator(mode="after")
     def _free_names(self) -> Self:
         for name in self.parameters:
-            taken = name in ("u", "x", "y", "z", "t", "pi") or keyword.iskeyword(name)
-            if taken or not name.isidentifier():
+            if not _is_free(name):
                 raise ValueError(f"{name!r} cannot be the name of a parameter")
-        return self
-
-
-class Side(Table):
-    value: Text | None = None
-    flux: Text | None = None
-
-    @model_validator(mode="after")
-    def _value_or_flux(self) -> Self:
-        self.need_one("value", "flux")
         return self
 
 
@@ -103,6 +100,8 @@ class Output(Table):
     checkpoint_every: Count | None = None
     series_every: Count | None = None
     reports: Count | None = None
+    probes: dict[str, Point] = {}
+    flux: bool = False
 
 
 class Sweep(Table):
@@ -113,8 +112,11 @@ class Sweep(Table):
 class CaseFile(Table):
     domain: Domain = Domain()
     kappa: Kappa
+    capacity: Kappa | None = None
     equation: Equation = Equation()
     boundary: dict[str, Side] = {}
+    wells: dict[str, Well] = {}
+    tables: dict[str, TimeTable] = {}
     time: Time | None = None
     basis: Basis | None = None
     deim: Deim | None = None
@@ -123,6 +125,13 @@ class CaseFile(Table):
     output: Output = Output()
     sweep: Sweep = Sweep()
     petsc: dict[str, str | bool | int | float] = {}
+
+    @model_validator(mode="after")
+    def _free_names(self) -> Self:
+        for name in self.tables:
+            if not _is_free(name) or name in FUNCTIONS or name in self.equation.parameters:
+                raise ValueError(f"tables.{name}: a formula could not call a table of this name")
+        return self
 
 
 def read_case(path: Path) -> CaseFile:
@@ -161,7 +170,7 @@ def _describe(fault: Any) -> str:
     if fault["type"] == "missing":
         return f"{place} is missing"
     if fault["type"] == "value_error":
-        return f"{place}: {fault['ctx']['error']}"
+        return f"{place}: {fault['ctx']['error']}".removeprefix(": ")
     demand = "Input should be a table" if fault["type"] == "model_type" else fault["msg"]
     return f"{place} = {fault['input']!r:.60}: {demand}"
 

@@ -74,7 +74,9 @@ class Lifting:
         gluing = Gluing(subdomain, len(given))
         lifted = sparse.csc_array((owned, len(given)))
         if any(term.kind != "rate" for term, _ in given):
-            local = _local_liftings(partition or Partition(subdomain), given, float(times[-1]))
+            local = _local_liftings(
+                partition or Partition(subdomain, weighted=False), given, float(times[-1])
+            )
             with shared_failure(self._comm):
                 for patch, which, functions in local:
                     gluing.add(patch, which, functions)
@@ -206,7 +208,7 @@ def _local_liftings(
         for (term, row), kind in zip(given, kinds, strict=True)
     ]
     data = mapped(link.pull, columns(owned, scaled), len(subdomain.x)).tocsr()
-    marked, robin, nodes = np.diff(data.indptr) > 0, link.pull(transfer) > 0, subdomain.own
+    marked, nodes = np.diff(data.indptr) > 0, subdomain.own
     if not (subdomain.oversampling or "transfer" in kinds):
         nodes = np.intersect1d(nodes, subdomain.labels[marked])
 
@@ -214,20 +216,18 @@ def _local_liftings(
         rows = data[patch.nodes]
         which = np.unique(rows.indices)
         local = rows[:, which].toarray()
-        return patch, which, _extended(patch, local, kinds[which], robin[patch.nodes], duration)
+        return patch, which, _extended(patch, local, kinds[which], duration)
 
     return map(lift, neighborhoods_at(partition, marked, nodes))
 
 
-def _extended(
-    patch: Neighborhood, data: Array, kinds: np.ndarray, robin: Mask, duration: float
-) -> Array:
+def _extended(patch: Neighborhood, data: Array, kinds: np.ndarray, duration: float) -> Array:
     """ψ_i for columns of values, ambient values and fluxes."""
     lifted = data * patch.held[:, None] * (kinds == "value")
-    weights = np.maximum(patch.stiffness.sum(axis=1), 0) * robin if robin.any() else robin * 0.0
+    weights = np.zeros(len(data)) if patch.robin is None else patch.robin.sum(axis=1)
     ambient = data * weights[:, None] * (kinds == "transfer")
     some = lifted.any(axis=0) | ambient.any(axis=0)
-    if some.any() and not (robin.any() or patch.pieces.any()):
+    if some.any() and not (weights.any() or patch.pieces.any()):
         level = lifted[patch.held.argmax()].copy()
         constant = some & (lifted[patch.held] == level).all(axis=0)
         lifted[:, constant], some = level[constant], some & ~constant
@@ -239,6 +239,6 @@ def _extended(
     if (fluxes := kinds == "flux").any():
         matrix = patch.stiffness.copy()
         if duration:  # a flux reaches no further than it can diffuse in the run
-            matrix.data += patch.mass().data / duration
+            matrix.data += patch.storage().data / duration
         lifted[:, fluxes] = patch.factor(patch.held | patch.rim, matrix).solve(data[:, fluxes])
     return lifted

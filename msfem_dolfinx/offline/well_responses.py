@@ -44,14 +44,16 @@ def _responses(subdomain: Subdomain, loads: sparse.csc_array, duration: float) -
     problem, count = subdomain.problem, MOMENTS if duration else 1
     data = mapped(subdomain.link.pull, loads, len(subdomain.x)).tocsr()
     gluing = Gluing(subdomain, count * loads.shape[1])
-    patches = neighborhoods_at(Partition(subdomain), np.diff(data.indptr) > 0, subdomain.own)
+    patches = neighborhoods_at(
+        Partition(subdomain, weighted=False), np.diff(data.indptr) > 0, subdomain.own
+    )
     with shared_failure(problem.comm):
         for patch in patches:
             if not len(present := np.unique((rows := data[patch.nodes]).indices)):
                 continue
             matrix, load = patch.stiffness.copy(), rows[:, present].toarray()
             if duration:
-                mass = patch.mass() / duration
+                mass = patch.storage() / duration
                 matrix.data += mass.data
             factor = patch.factor(patch.held | patch.rim, matrix)
             for k in range(count):

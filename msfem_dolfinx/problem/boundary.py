@@ -156,6 +156,7 @@ class Boundary:
 
     Attributes:
         terms: One for each condition, then one for each well.
+        wells: Those of the wells.
         fixed: The owned Dirichlet nodes, with those of wells that have a value.
         loaded: The owned nodes that take a flux, a Robin condition or a well's rate.
         holding: The terms with a value or a transfer, whose flows u decides; the largest first.
@@ -180,6 +181,7 @@ class Boundary:
             self._add_condition(str(getattr(condition, "name", None) or f"bcs[{k}]"), condition)
         for name, well in wells.items():
             self._add_well(str(name), well, locator)
+        self.wells = self.terms[len(self.terms) - len(wells) :]
         names = [term.name for term in self.terms]
         if twice := [name for name in names if names.count(name) > 1]:
             raise InputError(f"two sides or wells have the name {twice[0]!r}")
@@ -190,7 +192,7 @@ class Boundary:
         self.timed = any(term.data.timed for term in self.terms)
         for term in self.terms:
             free = term.nodes if term.kind == "value" else np.setdiff1d(term.nodes, self.fixed)
-            acts = term.name in wells or (term.kind != "value" and self._count(term.nodes))
+            acts = term in self.wells or (term.kind != "value" and self._count(term.nodes))
             if acts and not self._count(free):
                 what = {"flux": "a flux", "transfer": "a Robin condition"}.get(term.kind, "a well")
                 raise InputError(

@@ -10,7 +10,7 @@ from dolfinx import fem
 from dolfinx.fem.petsc import assemble_matrix
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
-from ufl.algorithms.analysis import extract_coefficients, extract_constants
+from ufl.algorithms.analysis import extract_constants
 
 from ..linalg.distributed import Matrix, combination
 from ..support.arguments import integer, one_of
@@ -76,7 +76,9 @@ class Problem:
         self.lumped = mass == "lumped"
         self.kappa = as_kappa(V.mesh, material("kappa", kappa, V.mesh))
         self.capacity = None if capacity is None else _as_capacity(V, capacity)
-        self.source = Source(V, source, integer("quadrature_degree", quadrature_degree))
+        self.source = Source(
+            V, source, integer("quadrature_degree", quadrature_degree), self.lumped, self.capacity
+        )
         for name, given in (("wells", wells), ("probes", probes)):
             if not isinstance(given, Mapping | None):
                 raise InputError(f"{name} must be a dict, with a name for each")
@@ -157,9 +159,10 @@ class Problem:
         """
         functions = [
             *self.boundary.schedules(),
-            *getattr(self.source, "followed", ()),
+            *self.source.followed,
         ]
-        return distinct([f.jumps(end) for f in functions if isinstance(f, Timed)], end)
+        known = [f.jumps(end) for f in functions if isinstance(f, Timed)]
+        return distinct([*known, self.source.jumps(end)], end)
 
     @cached_property
     def laplacian(self) -> Matrix:
@@ -183,9 +186,7 @@ class Problem:
 
     def data(self) -> Array:
         """What the source and the boundary conditions take from Constants and Functions."""
-        source = self.source
-        held = [c.value for c in extract_constants(source.expression) if c is not source.time]
-        held += [f.x.array for f in extract_coefficients(source.expression) if f is not source.u]
+        held = self.source.data()
         held += self.boundary.values(0.0), self.boundary.load(0.0)
         return np.concatenate([np.zeros(0), *map(np.ravel, held)])
 
@@ -221,10 +222,7 @@ class Problem:
 
 
 def _as_capacity(V: fem.FunctionSpace, capacity: Any) -> fem.Function:
-    try:
-        function = as_kappa(V.mesh, material("capacity", capacity, V.mesh))
-    except InputError as error:
-        raise InputError(str(error).replace("kappa", "capacity")) from None
+    function = as_kappa(V.mesh, material("capacity", capacity, V.mesh), name="capacity")
     if function.ufl_shape:
         raise InputError("capacity must be a scalar, not a tensor")
     function.name = "capacity"

@@ -117,10 +117,10 @@ class FineSpace(MeteredSpace):
 
     def residual(self, stage: Stage, u: Array) -> Array:
         """What `u` leaves of the stage's equation, at the nodes that are not prescribed."""
-        source = self.source(u if stage.at is None else stage.at, stage.when)
+        source = self.source(u if stage.at is None else stage.at, stage.when, stage.window)
         residual = stage.weight * (source - self.problem.stiffness @ u)
         if self.inhomogeneous:
-            residual += stage.weight * self.load(stage.time, getattr(stage, "window", None))
+            residual += stage.weight * self.load(stage.time, stage.window)
         if stage.start is not None:
             residual += self.mass(stage.start - u)
         residual[self._boundary.fixed] = 0.0
@@ -128,7 +128,7 @@ class FineSpace(MeteredSpace):
 
     def _factor(self, mat: PETSc.Mat) -> Linear:
         setting = self.setting
-        solves = len(setting.steps.times)
+        solves = setting.steps.count
         return FineSolver(self.problem, mat, solves, setting.options, setting.prefix).solve
 
 

@@ -17,6 +17,7 @@ import numpy as np
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
+from ...driver.record import Record
 from ...driver.solution import Report
 from ...offline.basis import Basis
 from ...support.console import Console
@@ -26,7 +27,14 @@ from ..atomic import atomic_path
 
 FORMAT_VERSION = 1
 CHECKPOINT = "checkpoint.h5"
-FINAL_FILES = ("summary.json", "solution.npz", "history.csv", "eigenvalues.csv", "overview.png")
+FINAL_FILES = (
+    "summary.json",
+    "solution.npz",
+    "history.csv",
+    "record.csv",
+    "eigenvalues.csv",
+    "overview.png",
+)
 # The checkpoint goes first, so that a kill cannot leave it behind without its series.
 RUN_FILES = (CHECKPOINT, *FINAL_FILES, "solution.pvd", "series")
 SWEEP_FILES = ("sweep.json", "sweep.csv", "sweep.png", "solutions")
@@ -105,6 +113,13 @@ def report_row(report: Report) -> dict[str, Any]:
         name: getattr(report, name) for name in ("step", "time", "dofs", "indicator", "estimate")
     }
     return row | dict(zip(("energy", "h1", "l2"), errors, strict=True))
+
+
+def record_rows(record: Record) -> list[dict[str, Any]]:
+    named = {"flow": record.flows, "volume": record.volumes, "probe": record.probes}
+    table = {"time": record.times, "stored": record.stored, "source": record.source}
+    table |= {f"{kind}_{name}": v for kind, part in named.items() for name, v in part.items()}
+    return [dict(zip(table, row, strict=True)) for row in np.transpose([*table.values()]).tolist()]
 
 
 def eigenvalue_rows(basis: Basis) -> list[dict[str, Any]]:

@@ -10,12 +10,14 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
+import ufl
 from dolfinx import fem
 from dolfinx.io.utils import cell_perm_vtk
 from numpy.typing import NDArray
 
 from ...mesh.geometry import owned_cells
 from ...mesh.numbering import geometry_nodes
+from ...problem.coefficients import at_midpoints
 from ...support.errors import InputError
 from ...support.parallel import Array, on_root, shared_failure
 from ..atomic import atomic_path
@@ -34,16 +36,23 @@ class Series:
         kappa: A DG0 function, scalar or (d, d), which is read once, here.
         keep_until: Continue the series in `folder`, if there is one, and keep its frames up to
             this time. By default any series there is replaced.
+        flux: Also write -κ∇u, at each cell's midpoint.
 
     Raises:
         InputError: `kappa` has another shape, or the index to continue is damaged.
     """
 
     def __init__(
-        self, folder: str | Path, kappa: fem.Function, keep_until: float | None = None
+        self,
+        folder: str | Path,
+        kappa: fem.Function,
+        keep_until: float | None = None,
+        *,
+        flux: bool = False,
     ) -> None:
         mesh = kappa.function_space.mesh
-        self._comm = mesh.comm
+        self._comm, self._kappa, self._with_flux = mesh.comm, kappa, flux
+        self._flux: tuple[fem.Function, fem.Expression] | None = None
         self._index, self._pieces = Path(folder, "solution.pvd"), Path(folder, "series")
         with shared_failure(self._comm):
             owned = owned_cells(mesh)
@@ -62,7 +71,10 @@ class Series:
             # Every frame repeats these, so they are compressed, and only once.
             self._fixed = [_encode(array, level=1) for array in arrays.values()]
             arrays["u"] = np.empty(0)
-            self._piece_head = _piece_head(arrays, [len(block) for block in self._fixed])
+            if flux:
+                arrays["flux"] = np.empty((0, 3))
+            # Only the shapes and the types are needed from here on.
+            self._arrays = {k: np.broadcast_to(a.dtype.type(0), a.shape) for k, a in arrays.items()}
             self._declarations = _declarations(arrays)
         counts = self._comm.allgather(owned)
         self._writers = [rank for rank, count in enumerate(counts) if count]
@@ -73,11 +85,16 @@ class Series:
         number = max(self._frames, default=-1) + 1
         stem = f"frame_{number:06d}"
         u.x.scatter_forward()
+        fluxes = [self._flux_of(u)] if self._with_flux else []
         with shared_failure(self._comm):
             if self._comm.rank in self._writers:
                 values = np.zeros(len(self._used))
                 values[geometry_nodes(u.function_space)] = u.x.array
-                blocks = [self._piece_head, *self._fixed, _encode(values[self._used], level=0)]
+                blocks = [
+                    *self._fixed,
+                    *(_encode(a, level=0) for a in (values[self._used], *fluxes)),
+                ]
+                blocks.insert(0, _piece_head(self._arrays, [len(block) for block in blocks[:-1]]))
                 blocks.append(b"\n</AppendedData>\n</VTKFile>\n")
                 _save(self._pieces / f"{stem}_{self._comm.rank}.vtu", *blocks)
         frames = {k: t for k, t in self._frames.items() if t < time and not _same(t, time)}
@@ -93,6 +110,15 @@ class Series:
 
         on_root(self._comm, publish)
         self._frames = frames
+
+    def _flux_of(self, u: fem.Function) -> Array:
+        mesh = u.function_space.mesh
+        if self._flux is None:
+            copy = fem.Function(u.function_space)
+            self._flux = copy, at_midpoints(mesh, -self._kappa * ufl.grad(copy))
+        self._flux[0].x.array[:] = u.x.array
+        cells, dim = np.arange(owned_cells(mesh), dtype=np.int32), mesh.geometry.dim
+        return np.pad(self._flux[1].eval(mesh, cells).reshape(-1, dim), [(0, 0), (0, 3 - dim)])
 
     def _start(self, keep_until: float | None) -> dict[int, float]:
         frames = {}
@@ -177,7 +203,7 @@ def _piece_head(arrays: dict[str, NDArray], sizes: list[int]) -> bytes:
 <Points>{tag["points"]}</Points>
 <Cells>{tag["connectivity"]}{tag["offsets"]}{tag["types"]}</Cells>
 <PointData Scalars="u">{tag["u"]}</PointData>
-<CellData>{tag["kappa"]}</CellData>
+<CellData>{tag["kappa"]}{tag.get("flux", "")}</CellData>
 </Piece>
 </UnstructuredGrid>
 <AppendedData encoding="raw">
@@ -189,7 +215,7 @@ def _declarations(arrays: dict[str, NDArray]) -> str:
     return (
         f"<PPoints>{tag['points']}</PPoints>\n"
         f'<PPointData Scalars="u">{tag["u"]}</PPointData>\n'
-        f"<PCellData>{tag['kappa']}</PCellData>\n"
+        f"<PCellData>{tag['kappa']}{tag.get('flux', '')}</PCellData>\n"
     )
 
 
