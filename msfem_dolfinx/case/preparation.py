@@ -1,19 +1,21 @@
 """A case's offline work: its basis and its DEIM modes, made or read from their files."""
 
 import math
-from typing import Any
+from dataclasses import replace
 
 from ..deim.options import Deim
 from ..deim.pod import Pod
 from ..driver.build import basis_options, build_basis
+from ..driver.improve import improve_basis
 from ..driver.reduction import Reduction
+from ..driver.route import Steps
 from ..driver.solution import State
 from ..driver.solve import solve
 from ..io.storage.offline_data import load_basis, load_pod, save_basis, save_pod
 from ..offline.basis import Basis
 from ..offline.grid import CoarseGrid
 from ..online.options import Online
-from ..stepping.setting import Setting, checked_setting
+from ..stepping.setting import Setting
 from ..support.console import Console
 from ..support.errors import InputError
 from ..support.parallel import largest, on_root
@@ -24,8 +26,14 @@ from .case import Case
 def validate(case: Case) -> None:
     """Raise what the library would raise only after long work."""
     keys = case.keys
+    if keys.time and not (keys.time.step or keys.time.tolerance or keys.solve.accuracy):
+        raise InputError("time.step is missing: give it, or time.tolerance, or solve.accuracy")
+    if keys.solve.accuracy and keys.solve.estimate != "full":
+        raise InputError('solve.accuracy can be promised only with solve.estimate = "full"')
     if keys.basis:
-        basis_options(**keys.basis.given("file"))
+        basis_options(**keys.basis.given("file", "improve"))
+        if keys.basis.improve and keys.basis.snapshots != "global":
+            raise InputError('basis.improve needs snapshots = "global"')
         if keys.basis.coarse:
             CoarseGrid(case.mesh, keys.basis.coarse)
     if keys.online:
@@ -48,11 +56,23 @@ def validate(case: Case) -> None:
         case.warnings.append("[online] assembles in full, so deim.file and deim.train are not used")
 
 
+def case_steps(case: Case) -> Steps:
+    """The keys of `[time]` that the case gives."""
+    time = case.keys.time
+    timing = time.model_dump(exclude_unset=True) if time else {}
+    return Steps(**timing, petsc_options=case.keys.petsc or None)
+
+
+def first_steps(case: Case) -> Steps:
+    """The same, with a first choice for those that `[solve] accuracy` is left to choose."""
+    steps, accuracy = case_steps(case), case.keys.solve.accuracy
+    return steps.completed(case.problem, accuracy) if accuracy else steps
+
+
 def case_setting(case: Case) -> Setting:
     """Refuse a run that could not take its first step, before any long work."""
-    keys, problem = case.keys, case.problem
-    timing = keys.time.given() if keys.time else {}
-    setting = checked_setting(problem, **timing, petsc_options=keys.petsc or None)
+    problem = case.problem
+    setting = first_steps(case).setting(problem, start=False)
     problem.boundary.load(0.0)
     source = setting.reaction.assemble(problem.initial_values(), setting.steps.times[1])
     if largest(problem.comm, source) == math.inf:
@@ -67,10 +87,11 @@ def stored_basis(case: Case) -> Basis | None:
         return None
     basis, asked = (
         load_basis(case.path(table.file), case.problem),
-        basis_options(**table.given("file")),
+        basis_options(**table.given("file", "improve")),
     )
-    if changed := [key for key, value in basis.options.items() if asked[key] != value]:
-        was = ", ".join(f"{key} = {basis.options[key]}" for key in changed)
+    asked["improve"], built = table.improve, {"improve": None} | basis.options
+    if changed := [key for key, value in built.items() if asked[key] != value]:
+        was = ", ".join(f"{key} = {built[key]}" for key in changed)
         raise InputError(
             f"{case.path(table.file)} was built with {was}: name another file, or remove this one"
         )
@@ -85,7 +106,14 @@ def _basis(case: Case, console: Console) -> Basis | None:
         console.say(f"read the basis from {table.file}")
         return basis
     end = case.keys.time.end if case.keys.time else None
-    basis = build_basis(case.problem, **table.given("file"), end=end, progress=console.progress)
+    basis = build_basis(
+        case.problem, **table.given("file", "improve"), end=end, progress=console.progress
+    )
+    if table.improve:
+        steps, deim = first_steps(case), Deim(case.keys.deim.tolerance) if case.keys.deim else None
+        basis = improve_basis(
+            basis, table.improve, **steps.timing(), deim=deim, progress=console.progress
+        )
     if table.file:
         save_basis(case.path(table.file), basis)
         console.say(f"wrote the basis to {table.file}")
@@ -133,7 +161,9 @@ def _train(case: Case, training: tables.Training, basis: Basis, pod: Pod, consol
     changes["parameters"] = keys.equation.parameters | training.parameters
     problem = case.variant(keys.equation.model_copy(update=changes), training.kappa)
     if training.kappa or case.kappa_parameters() & set(training.parameters):
-        basis = build_basis(problem, **keys.basis.given("file"), progress=console.progress)
+        options = keys.basis.given("file", "improve")
+        end = keys.time.end if keys.basis.snapshots == "global" else None
+        basis = build_basis(problem, **options, end=end, progress=console.progress)
 
     def watch(state: State) -> None:
         if state.time >= training.start * (1 - 1e-9):
@@ -142,8 +172,8 @@ def _train(case: Case, training: tables.Training, basis: Basis, pod: Pod, consol
     def progress(_: str, done: int, count: int) -> None:
         console.progress("training", done, count)
 
-    options: dict[str, Any] = keys.time.given() | {"end": training.end or keys.time.end}
-    solve(problem, basis, **options, reports=1, watch=watch, progress=progress)
+    timing = replace(first_steps(case), end=training.end or keys.time.end).timing()
+    solve(problem, basis, **timing, estimate="residual", reports=1, watch=watch, progress=progress)
 
 
 def _exists(case: Case, name: str | None) -> bool:

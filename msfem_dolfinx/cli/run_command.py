@@ -6,9 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from ..case.case import Case
-from ..case.preparation import case_reduction, case_setting, store_modes
+from ..case.preparation import case_reduction, case_setting, case_steps, store_modes
+from ..driver.route import Search
 from ..driver.solution import Solution, State
-from ..driver.solve import run as solve
+from ..driver.solve import Outputs, conclude, solve_to_accuracy
+from ..driver.solve import run as run_once
 from ..io.results import folder
 from ..io.results.folder import OutputFolder
 from ..io.results.npz import write_solution
@@ -29,9 +31,10 @@ def run(
     with clock("setup"):
         setting = case_setting(case)
     out.require_apart(folder.RUN_FILES, case.inputs())
+    shared = clock.seconds["setup"]
     with clock("offline"):
         reduction = case_reduction(case, console)
-    basis, checkpoint, file = reduction.basis, None, path / folder.CHECKPOINT
+    checkpoint, file = None, path / folder.CHECKPOINT
     resumed = given.resume and on_root(comm, file.exists)
     if resumed:
         console.say(f"resuming from {file}")
@@ -42,13 +45,18 @@ def run(
         every, label = keys.output.checkpoint_every, _label(case)
         checkpoint = Checkpoint(file, every, resume=resumed, overwrite=not resumed, label=label)
 
-    reports, frames = keys.output.reports, Frames(case, out)
-    solution = solve(
-        setting, reduction, clock, given.reference, reports, frames, checkpoint, console.progress
-    )
+    reports, frames, progress = keys.output.reports, Frames(case, out), console.progress
+    outputs = Outputs(keys.solve.estimate, given.reference, reports, frames, checkpoint, progress)
+    if accuracy := keys.solve.accuracy:
+        steps, once = case_steps(case), checkpoint is not None
+        search = Search(case.problem, accuracy, steps, reduction, clock, progress, once)
+        solution, reduction = solve_to_accuracy(search, outputs), search.reduction
+    else:
+        solution = conclude(run_once(setting, reduction, clock, outputs), setting, reduction)
+    basis = reduction.basis
     if reduction.deim:
         store_modes(case, reduction.deim.record, console)
-    summary = common_summary(case, reduction, solution.warnings) | _results(solution, basis, clock)
+    summary = common_summary(case, reduction, solution.warnings) | _results(solution, basis, shared)
     write_solution(path / "solution.npz", solution.u)
 
     def write_tables() -> None:
@@ -92,24 +100,32 @@ class Frames:
             keep = state.time * (1 - 0.5 / state.step) if state.step > 1 else None
             self._out.clear(folder.FINAL_FILES if keep else folder.RUN_FILES)
             self._series = Series(self._out.path, self._kappa, keep_until=keep)
-            if self._initial:
-                self._series.write(self._initial.u, 0.0)
+        if self._initial:  # a run that starts over thereby replaces all its frames
+            self._series.write(self._initial.u, 0.0)
+            self._initial = None
         if state.last or (self._every and state.step % self._every == 0):
             self._series.write(state.u, state.time)
 
 
-def _results(solution: Solution, basis: Basis | None, clock: Stopwatch) -> dict[str, Any]:
+def _results(solution: Solution, basis: Basis | None, shared: float) -> dict[str, Any]:
+    """`shared` is the time that the mesh and the forms took."""
+    assert solution.estimates is not None
     seconds = solution.seconds
     results: dict[str, Any] = {
         "coarse_dofs": solution.dofs if basis else None,
         "steps": solution.steps,
         "estimate": solution.estimate,
+        "estimates": {
+            name: part and part._asdict() for name, part in solution.estimates._asdict().items()
+        },
+        "unchecked": solution.unchecked,
+        "route": solution.route and solution.route._asdict(),
         "seconds": seconds,
     }
     if solution.reference and solution.errors:
         # The reference shares the mesh and the forms, and adds its factorization.
         fine = solution.reference.seconds
-        shared = seconds["setup"] if basis else clock.seconds["setup"]
+        shared = seconds["setup"] if basis else shared
         results["errors"] = solution.errors._asdict()
         results["reference_seconds"] = {
             "setup": shared + fine["setup"],
@@ -139,7 +155,14 @@ def _table(summary: dict[str, Any], solution: Solution, out: Path) -> list[tuple
                 f"{solution.dofs:,} ({basis['method']}, {grid} cells, {modes} a node)",
             )
         )
-        rows.append(("estimated energy error", percent(solution.estimate)))
+    if route := solution.route:
+        rows.append(("route", "; then ".join(route.reasons)))
+    for name, part in (summary["estimates"]).items():
+        if part and (basis if name == "space" else solution.steps):
+            text = f"energy {percent(part['energy'])}, L2 {percent(part['l2'])}"
+            rows.append((f"estimated {name} error", text))
+    if solution.unchecked:
+        rows.append(("not checked", "; ".join(solution.unchecked)))
     if errors := solution.errors:
         text = f"energy {percent(errors.energy)}, H1 {percent(errors.h1)}, L2 {percent(errors.l2)}"
         rows.append(("true error", text))

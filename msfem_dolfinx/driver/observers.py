@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from ..estimate.estimator import ResidualEstimator
 from ..estimate.inherited import InheritedError
-from ..estimate.residual import Estimator
 from ..offline.construction import Progress
 from ..problem.norms import Errors, errors_between
 from ..stepping.fine_space import FineSpace, require_determined
-from ..stepping.loop import first_step, march
+from ..stepping.loop import first_step, march, resumed_step, save_step
 from ..stepping.space import Space, Stored
 from ..stepping.stability import step_warning
 from ..support.errors import InputError
-from ..support.parallel import Array
+from ..support.parallel import Array, shared_failure
 from .solution import Report, Solution, State
 
 # Residuals that may wait for the estimator. Each is a fine vector, so this bounds memory.
@@ -45,10 +45,9 @@ def observed_run(space: Space, observers: Sequence[Observer], stored: Stored | N
     if stored:
         space.resume(stored.meta["space"], stored.shared, stored.nodal)
         space.clock.add(stored.meta["seconds"])
-        past = [stored.nodal[name] for name in ("u0", "u1", "u2") if name in stored.nodal]
-        state = State(space, first_step(space, stored.meta["step"], past))
+        state = State(space, resumed_step(space, stored))
     else:
-        state = State(space, first_step(space, 0, [space.setting.start.values]))
+        state = State(space, first_step(space))
     for observer in observers:
         observer.start(state, stored)
     for step in march(space, state.taken):
@@ -121,7 +120,7 @@ class Soundness(Observer):
 class ResidualEstimate(Observer):
     """Fills in each report's `estimate`, and its `indicator` if the space has none of its own."""
 
-    def __init__(self, space: Space, estimator: Estimator) -> None:
+    def __init__(self, space: Space, estimator: ResidualEstimator) -> None:
         self._space, self._estimator, self._fine = space, estimator, FineSpace(space.setting)
         self._inherited: InheritedError | None = None
         self._waiting: list[Report] = []
@@ -129,9 +128,11 @@ class ResidualEstimate(Observer):
     def start(self, state: State, stored: Stored | None) -> None:
         space = self._space
         self._estimator.clear()
-        if stored and space.setting.duration:
+        if not (self._estimator.inherits and space.setting.duration):
+            return
+        if stored and "lost" in stored.nodal:
             self._inherited = InheritedError(space, stored.nodal["lost"], stored.meta["peak"])
-        elif space.setting.duration:
+        elif not stored:
             with space.clock("estimate"):
                 lost = space.problem.mass @ (space.setting.start.values - state.values)
             self._inherited = InheritedError(space, lost, state.size)
@@ -170,8 +171,8 @@ class Reference(Observer):
     def __init__(self, space: Space) -> None:
         self._space = space
         self._fine = fine = FineSpace(space.setting)
-        self._step = first_step(fine, 0, [space.setting.start.values])
-        self._steps = march(fine, self._step)
+        self._step = first_step(fine)
+        self._steps = march(fine, self._step, space.setting.steps.repeated())
 
     def start(self, state: State, stored: Stored | None) -> None:
         self._number = state.step
@@ -204,7 +205,7 @@ class Watcher(Observer):
 
     def start(self, state: State, stored: Stored | None) -> None:
         if not stored and self._setting.duration:
-            self._watch(state)
+            self._call(state)
 
     def observe(self, state: State) -> None:
         problem = self._setting.problem
@@ -216,15 +217,44 @@ class Watcher(Observer):
                     "`watch` changed the source or the boundary data, which a run does not "
                     "follow: write them as functions of t"
                 )
-        self._watch(state)
+        self._call(state)
+
+    def _call(self, state: State) -> None:
+        """A rank on which `watch` fails meets the others wherever they next need all ranks."""
+        comm, failures = self._setting.problem.comm, list[Exception]()
+
+        def meet(own: Exception | None = None) -> None:
+            if failures:
+                raise failures[0]
+            try:
+                with shared_failure(comm):
+                    if own:
+                        raise own
+            except Exception as failure:
+                failures.append(failure)
+                raise
+
+        idle, state.meet = state.meet, meet
+        try:
+            self._watch(state)
+        except Exception as error:
+            meet(error)
+        else:
+            meet()
+        finally:
+            state.meet = idle
 
 
 class ProgressReport(Observer):
     def __init__(self, space: Space, progress: Progress) -> None:
-        self._count, self._progress = len(space.setting.steps.times) - 1, progress
+        self._steps, self._progress = space.setting.steps, progress
 
     def observe(self, state: State) -> None:
-        self._progress("stepping", state.step, self._count)
+        steps = self._steps
+        if steps.adaptive:  # their count is not known, so the work is in thousandths of the run
+            self._progress("stepping", int(1000 * (state.time / steps.end)), 1000)
+        else:
+            self._progress("stepping", state.step, steps.count)
 
 
 class Checkpoints(Observer):
@@ -234,14 +264,16 @@ class Checkpoints(Observer):
         self, space: Space, others: Sequence[Observer], every: int, write: Callable[[Stored], None]
     ) -> None:
         self._space, self._others, self._every, self._write = space, others, every, write
+        self._due = False
 
     def observe(self, state: State) -> None:
-        if state.step % self._every and not state.last:
+        self._due |= state.last or not state.step % self._every
+        if state.taken.interior or not self._due:
             return
+        self._due = False
         space, stored = self._space, self._space.state()
-        stored.meta = {"step": state.step, "time": state.time, "space": stored.meta}
-        # Fine values do not depend on how the basis is numbered or scaled.
-        stored.nodal |= {f"u{k}": space.to_fine(u) for k, u in enumerate(state.taken.past)}
+        stored.meta = {"space": stored.meta}
+        save_step(space, state.taken, stored)
         for observer in self._others:
             observer.save(stored)
         stored.meta["history"] = [asdict(report) for report in stored.meta["history"]]

@@ -1,10 +1,13 @@
 """The ways in which a run is reduced, and the space that they make."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ..deim.deim_space import DeimSpace
 from ..deim.options import Deim
+from ..estimate.estimator import ResidualEstimator
+from ..estimate.propagation import shift
 from ..estimate.residual import Estimator
+from ..estimate.response import ResponseEstimator
 from ..offline.basis import Basis
 from ..online.correct import CorrectedSpace
 from ..online.enrich import EnrichedSpace
@@ -14,15 +17,18 @@ from ..stepping.fine_space import FineSpace
 from ..stepping.setting import Setting
 from ..stepping.space import Space
 from ..support.arguments import instance_or_none
-from .solution import Solution
 
-# The estimates that draw a warning: at the end, and along the way, where a rough start is usual.
-POOR_ESTIMATE, LOST_ESTIMATE = 0.10, 0.25
+# A companion's DEIM may err by this share of its extra time error, but by no more than that.
+COMPANION_SHARE, LOOSEST_DEIM = 0.25, 0.02
 
 
 @dataclass
 class Reduction:
-    """A basis, DEIM and enrichment, each of them optional. The last two need the first."""
+    """A basis, DEIM and enrichment, each of them optional. The last two need the first.
+
+    Attributes:
+        asked: DEIM and enrichment as they were given, even without a basis.
+    """
 
     basis: Basis | None = None
     deim: Deim | None = None
@@ -32,7 +38,7 @@ class Reduction:
         instance_or_none("basis", self.basis, Basis)
         instance_or_none("deim", self.deim, Deim)
         instance_or_none("online", self.online, Online)
-        self._ignored = self.basis is None and bool(self.deim or self.online)
+        self.asked = self.deim, self.online
         if self.basis is None:
             self.deim = self.online = None
 
@@ -48,37 +54,40 @@ class Reduction:
     def sampled_space(self, setting: Setting, other: DeimSpace | None = None) -> DeimSpace | None:
         """The space with DEIM, if that applies. `other` hands over what it has learned."""
         source = setting.problem.source
-        # A source that never changes is assembled once, which DEIM cannot beat.
-        varies = source.depends_on_u or source.depends_on_time
+        # Fixed shapes are assembled once, which DEIM cannot beat, and no samples follow a source
+        # that moves.
+        varies = not (source.is_separable or (source.moves and self.deim and self.deim.guard))
         if self.basis and self.deim and varies and not self.online:
             return DeimSpace(setting, self.basis, self.deim, other)
         return None
 
-    def estimator(self, setting: Setting, budget: float = 0.0) -> Estimator | None:
+    def companion(self, space: Space, setting: Setting, ratio: float) -> Space:
+        """The space for another run, once that in `space` has ended.
+
+        Its steps have `ratio` times the error. Enrichment would cost no less than the fine grid.
+        """
+        if self.online:
+            return FineSpace(setting)
+        if setting is not space.setting:
+            learned = space if isinstance(space, DeimSpace) else None
+            space = self.sampled_space(setting, learned) or self.space(setting)
+        if isinstance(space, DeimSpace) and self.deim:
+            looser = min(COMPANION_SHARE * ratio * self.deim.tolerance, LOOSEST_DEIM)
+            space.deim = replace(self.deim, tolerance=max(looser, self.deim.tolerance), record=None)
+            space.restart()
+        return space
+
+    def estimator(
+        self, setting: Setting, budget: float = 0.0, full: bool = False
+    ) -> ResidualEstimator | None:
+        """What reads the residuals. In a `full` estimate it shares the error equation's solver."""
         if self.basis is None:
             return None
+        duration = setting.duration
         # Earlier steps were solved only to the tolerance, and no residual shows what that cost.
-        floor = self.online.goal if self.online and setting.duration else 0.0
-        return Estimator(self.basis.subdomain, setting.duration, budget, floor)
-
-    def doubts(self, solution: Solution) -> list[str]:
-        """The warnings that depend on these options."""
-        if self._ignored:
-            return ["without a basis, the fine problem was solved: no DEIM, no enrichment"]
-        if self.basis is None or solution.estimate is None:
-            return []
-        advice = "use more modes or a finer coarse grid, or turn on online enrichment ([online])"
-        if self.online:
-            advice = "lower the [online] tolerance, or use more levels or more modes"
-        elif self.deim and not self.deim.guard:
-            advice = f"turn DEIM's guard on, or {advice}"
-        asked = self.basis.options["accuracy"]
-        if not solution.estimate <= (1.5 * asked if asked else POOR_ESTIMATE):
-            return [f"the estimated energy error is {100 * solution.estimate:.3g} %: {advice}"]
-        worst = max(solution.history, key=lambda report: report.estimate or 0.0)
-        if worst.estimate and worst.estimate > max(LOST_ESTIMATE, 1.5 * (asked or 0)):
-            return [
-                f"the estimated energy error was {100 * worst.estimate:.3g} % at "
-                f"t = {worst.time:g}, which may have led the solution astray: {advice}"
-            ]
-        return []
+        floor = self.online.goal if self.online and duration else 0.0
+        regular = duration or setting.problem.boundary.anchored
+        if self.basis.options["snapshots"] == "global" and regular:
+            shared = shift(duration) if full and duration else None
+            return ResponseEstimator(setting.problem, duration, shared, floor)
+        return Estimator(self.basis.subdomain, duration, budget, floor)

@@ -1,17 +1,21 @@
 """What a run gives back."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 from dolfinx import fem
 
 from ..deim.options import DeimReport
+from ..estimate.scale import Estimates
 from ..online.options import Level
 from ..problem.norms import Errors
 from ..problem.problem import Problem
 from ..stepping.control import Step
 from ..stepping.space import Space
 from ..support.parallel import Array, largest
+from .record import Record
 
 
 @dataclass
@@ -35,6 +39,34 @@ class Report:
     errors: Errors | None = None
 
 
+class Route(NamedTuple):
+    """What a solve to an accuracy chose. None stands for what it did not use.
+
+    Attributes:
+        accuracy: What was asked for.
+        space: `"fine"` or `"multiscale"`.
+        unknowns: The size of that space.
+        scheme: `"error-controlled"`, `"steady"`, `"custom"`, or a scheme's name.
+        step: The length of equal steps.
+        time_tolerance: That of error-controlled steps.
+        deim_tolerance: That of DEIM.
+        online_tolerance: That of enrichment.
+        runs: How many were begun, the last included.
+        reasons: Each choice with its cause, in the order in which they were made.
+    """
+
+    accuracy: float
+    space: str
+    unknowns: int
+    scheme: str
+    step: float | None
+    time_tolerance: float | None
+    deim_tolerance: float | None
+    online_tolerance: float | None
+    runs: int
+    reasons: list[str]
+
+
 @dataclass
 class Solution:
     """The end of a run.
@@ -50,6 +82,10 @@ class Solution:
         deim: What DEIM did.
         levels: The levels of enrichment in the last step.
         enriched: How many local solutions each coarse node contributed over the run.
+        estimates: The error at the end, of the space and of the steps. A reference has none.
+        unchecked: The kinds of error that `estimates` leaves out.
+        route: What was chosen, where an accuracy was asked for.
+        record: The flows, the probes and the stored amount at every step.
     """
 
     problem: Problem = field(repr=False)
@@ -61,11 +97,30 @@ class Solution:
     deim: DeimReport | None = None
     levels: list[Level] = field(default_factory=list)
     enriched: Array | None = field(default=None, repr=False)
+    estimates: Estimates | None = None
+    unchecked: list[str] = field(default_factory=list)
+    route: Route | None = None
+    record: Record | None = field(default=None, repr=False)
 
     @cached_property
     def u(self) -> fem.Function:
         """The solution on the fine grid. All ranks must ask for it the first time."""
         return self.problem.function(self.values)
+
+    @property
+    def flows(self) -> dict[str, float]:
+        """For each side and well, the rate into the domain in the last step."""
+        return {k: float(v[-1]) for k, v in self.record.flows.items()} if self.record else {}
+
+    @property
+    def probes(self) -> dict[str, float]:
+        """u at each probe, at the end."""
+        return {k: float(v[-1]) for k, v in self.record.probes.items()} if self.record else {}
+
+    @property
+    def stored(self) -> float:
+        """The integral of c u, at the end."""
+        return float(self.record.stored[-1]) if self.record else float("nan")
 
     @property
     def steps(self) -> int:
@@ -77,7 +132,7 @@ class Solution:
 
     @property
     def estimate(self) -> float | None:
-        """The relative energy error at the end, estimated without a fine solve."""
+        """The relative energy error at the end, estimated from the last step's residual."""
         return self.history[-1].estimate
 
     @property
@@ -102,21 +157,26 @@ class State:
         )
         self._space, self.taken = space, taken
         self.report: Report | None = None
+        # Called before any work that needs all ranks, to learn whether one of them has failed.
+        self.meet: Callable[[], None] = lambda: None
 
     @cached_property
     def u(self) -> fem.Function:
         """The solution on the fine grid."""
+        self.meet()
         return self._space.problem.function(self.values)
 
     @property
     def source(self) -> Array:
         """The assembled source vector at the owned nodes: a snapshot for `Pod.add`."""
+        self.meet()
         vector = self._space.setting.reaction.assemble(self.values, self.time)
         vector[self._space.problem.boundary.fixed] = 0.0
         return vector
 
     @cached_property
     def values(self) -> Array:
+        self.meet()
         return self._space.to_fine(self.taken.past[0])
 
     @cached_property

@@ -1,0 +1,76 @@
+"""Whether a basis would pay for itself, judged from the first steps of a fine run."""
+
+import math
+
+import numpy as np
+
+from ..mesh.geometry import bounding_box
+from ..problem.problem import Problem
+from ..stepping.space import Space
+from ..support.parallel import largest
+from .observers import Observer
+from .sizing import coarse_grids
+from .solution import State
+
+# Work is counted in fine steps. These are what a global basis and its estimate take, and what a
+# step with DEIM does, as measured from 128² to 512² and at 48³ and 64³ cells.
+BASIS_WORK, COARSE_SHARE = 150, 0.05
+# A step has an overhead that is worth this many fine unknowns, in any space.
+OVERHEAD = 2500
+# A basis may fall short, and then its work is lost. So it must promise this many times its cost.
+MARGIN = 2.0
+# No forecast is made from fewer steps, or while they still lengthen by this from one third of
+# the steps to the next.
+FEWEST_STEPS, STEADY_PACE = 24, 1.3
+
+
+class BasisPays(Exception):
+    """The fine run should stop. The text says why."""
+
+
+class Forecast(Observer):
+    """Watches a fine run, and raises `BasisPays` if so many steps are still to come.
+
+    Attributes:
+        obstacle: Why a basis was not tried, although the steps were many.
+    """
+
+    def __init__(self, space: Space) -> None:
+        self._setting, self._times = space.setting, [0.0]
+        self.obstacle: str | None = None
+
+    def observe(self, state: State) -> None:
+        setting, times = self._setting, self._times
+        times.append(state.time)
+        third = state.step // 3
+        if self.obstacle or state.step < (FEWEST_STEPS if setting.steps.adaptive else 3):
+            return
+        earlier, later = np.diff([times[-1 - 2 * third], times[-1 - third], times[-1]])
+        if later > STEADY_PACE * earlier:
+            return
+        left = (setting.duration - state.time) * third / later
+        share = COARSE_SHARE + OVERHEAD / (setting.problem.dofs + OVERHEAD)
+        if left - share * (left + state.step) > MARGIN * BASIS_WORK:
+            self.obstacle = self._obstacle(state)
+            if self.obstacle is None:
+                raise BasisPays(
+                    f"about {left + state.step:.0f} steps are needed, and a basis costs as much "
+                    f"as {BASIS_WORK} on the fine grid"
+                )
+
+    def _obstacle(self, state: State) -> str | None:
+        problem, source = self._setting.problem, self._setting.problem.source
+        if source.moves:
+            return "no small space follows a source that moves"
+        if source.depends_on_u:
+            slopes = self._setting.reaction.rates(state.values, state.time)[2]
+            if _is_thin(problem, largest(problem.comm, np.nan_to_num(slopes).clip(min=0))):
+                return "the source makes fronts that are thinner than a coarse cell"
+        return None
+
+
+def _is_thin(problem: Problem, growth: float) -> bool:
+    """A front is about (κ / growth)^½ wide. Under half a coarse cell, a basis misses it by 1 %."""
+    lower, upper = bounding_box(problem.mesh)
+    width = float(((upper - lower) / coarse_grids(problem)[0]).max())
+    return math.sqrt(problem.typical_kappa) < 0.5 * width * math.sqrt(growth)

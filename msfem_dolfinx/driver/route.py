@@ -1,0 +1,246 @@
+"""Solving to an accuracy: what to try first, and what to change where that falls short."""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from ..deim.options import Deim
+from ..linalg.distributed import Options
+from ..offline.construction import Progress
+from ..online.options import Online
+from ..problem.problem import Problem
+from ..stepping.schemes import Scheme
+from ..stepping.setting import Setting, checked_setting
+from ..stepping.space import Space
+from ..support.arguments import fraction, positive_number
+from ..support.errors import InputError, SolverError
+from ..support.limits import MAX_STEPS
+from ..support.stopwatch import Stopwatch
+from .build import build_basis
+from .forecast import BasisPays, Forecast
+from .observers import Observer
+from .reduction import Reduction
+from .solution import Route, Solution
+
+# The share of the accuracy that the steps, and the space, each aim at. A part is left alone while
+# it is under the second share, so two such parts are within the accuracy.
+AIM, ENOUGH = 0.3, 0.5
+# DEIM and enrichment leave errors of up to a few times their tolerances.
+DEIM_SHARE, ONLINE_SHARE = 0.02, 0.01
+# Under these, round-off and not the tolerance decides the error.
+LEAST_TIME_TOLERANCE, LEAST_ONLINE_TOLERANCE = 1e-9, 1e-10
+# Equal steps start from this many. One change makes steps at most that many times shorter.
+FIRST_COUNT, MOST_REFINEMENT = 64, 16
+MOST_RUNS = 8
+
+
+@dataclass
+class Steps:
+    """The arguments of `solve` that make a `Setting`. None stands for one that was not given."""
+
+    step: float | None = None
+    end: float | None = None
+    scheme: str | Scheme | None = None
+    tolerance: float | None = None
+    petsc_options: Options | None = None
+    petsc_options_prefix: str = "msfem_"
+
+    def setting(self, problem: Problem, start: bool = True) -> Setting:
+        """Check these. With `start`, also refuse a first step that is too large."""
+        given = {key: value for key, value in vars(self).items() if value is not None}
+        setting = checked_setting(problem, **given)
+        if start:
+            _ = setting.start
+        return setting
+
+    def timing(self) -> dict[str, Any]:
+        """The arguments of `solve` that were given for the steps."""
+        given = {"step": self.step, "scheme": self.scheme, "time_tolerance": self.tolerance}
+        return {"end": self.end} | {k: value for k, value in given.items() if value is not None}
+
+    def completed(self, problem: Problem, accuracy: float) -> "Steps":
+        """With a first choice for what was not given."""
+        if self.end is None or self.tolerance is not None:
+            return self
+        if self.step is None and self.scheme is None:
+            return replace(self, tolerance=max(AIM * accuracy, LEAST_TIME_TOLERANCE))
+        if self.step is None:
+            length = positive_number("end", self.end) / FIRST_COUNT
+            choices = [replace(self, step=length / 4**k) for k in range(7)]
+        else:
+            choices = [replace(self, scheme="sbdf2")] * (self.scheme is None) + [self]
+        for choice in choices[:-1]:
+            with suppress(SolverError):  # the step is too large for the scheme
+                choice.setting(problem)
+                return choice
+        return choices[-1]
+
+
+@dataclass
+class Search:
+    """Runs a problem until its estimate is within `accuracy`. What the user gave stays.
+
+    Attributes:
+        reduction: That of the latest run.
+        once: Whether only one run may be made.
+    """
+
+    problem: Problem
+    accuracy: float
+    given: Steps
+    reduction: Reduction
+    clock: Stopwatch
+    progress: Progress | None = None
+    once: bool = False
+    reasons: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self.accuracy = accuracy = fraction("accuracy", self.accuracy)
+        self._theirs = theirs = self.reduction
+        self._forecast: Forecast | None = None
+        self._improved = False
+        with self.clock("setup"):
+            self.steps = self.given.completed(self.problem, accuracy / 3 if self.once else accuracy)
+        if theirs.basis and self.given.end and not (theirs.deim or theirs.online):
+            self.reduction = replace(theirs, deim=Deim(DEIM_SHARE * accuracy))
+        self._undecided = not (theirs.basis or self.once) and self.given.end is not None
+
+    def solve(self, run: Callable[..., Solution]) -> tuple[Solution, Setting]:
+        """The best of the runs that `run(setting, reduction, more=observers)` makes."""
+        best: tuple[Solution, Setting, Steps, Reduction] | None = None
+        for runs in range(1, MOST_RUNS + 1):
+            try:
+                with self.clock("setup"):
+                    setting = self.steps.setting(self.problem)
+                solution = run(setting, self.reduction, more=[self._watch] * self._undecided)
+            except BasisPays as forecast:
+                self._build(str(forecast))
+                continue
+            except SolverError:
+                if runs < MOST_RUNS and not self.once and self._recover():
+                    continue
+                if best is None:
+                    raise
+                break
+            if best is None or _error(solution) < _error(best[0]):
+                best = solution, setting, self.steps, self.reduction
+            if _error(solution) <= self.accuracy or self.once or runs == MOST_RUNS:
+                break
+            if not self._refine(solution, setting):
+                break
+        assert best is not None
+        solution, setting, self.steps, self.reduction = best
+        solution.route, solution.seconds = self._route(solution, runs), self.clock.seconds
+        return solution, setting
+
+    def _watch(self, space: Space) -> Observer:
+        self._forecast = Forecast(space)
+        return self._forecast
+
+    def _build(self, reason: str) -> None:
+        problem, self._undecided = self.problem, False
+        modes = 8 + 2 * (problem.mesh.topology.dim == 3) + 4 * (self.accuracy < 3e-3)
+        try:
+            with self.clock("offline"):
+                basis = build_basis(
+                    problem,
+                    None,
+                    modes,
+                    snapshots="global",
+                    end=self.steps.end,
+                    progress=self.progress,
+                )
+        except (InputError, SolverError, MemoryError) as error:
+            self.reasons.append(f"the fine grid, as no basis could be built: {error}")
+            return
+        deim, online = self._theirs.asked
+        self.reduction = Reduction(basis, deim or Deim(DEIM_SHARE * self.accuracy), online)
+        self.reasons.append(f"a basis, as {reason}")
+
+    def _refine(self, solution: Solution, setting: Setting) -> bool:
+        """Change each part that is too large and is ours to change. False if there is none."""
+        assert solution.estimates is not None and solution.estimates.time is not None
+        parts = solution.estimates.space, solution.estimates.time
+        space, time = (max(part) / self.accuracy for part in parts)
+        changed = space > ENOUGH and self._refine_space(space)
+        return (time > ENOUGH and self._refine_steps(time, setting.scheme.order)) or changed
+
+    def _refine_space(self, excess: float) -> bool:
+        theirs, ours = self._theirs, self.reduction
+        was = f"as the space left {100 * excess * self.accuracy:.2g} %"
+        if theirs.basis is None:
+            self.reduction = Reduction()
+            self.reasons.append(f"the fine grid, {was}")
+            return True
+        goal = ours.online.goal * AIM / excess if ours.online else ONLINE_SHARE * self.accuracy
+        if theirs.online or goal < LEAST_ONLINE_TOLERANCE:
+            return False
+        self.reduction = replace(theirs, online=Online(tolerance=goal))
+        self.reasons.append(f"enrichment to a tolerance of {goal:.2g}, {was}")
+        return True
+
+    def _refine_steps(self, excess: float, order: int, why: str | None = None) -> bool:
+        steps = self.steps
+        if self.given.step or self.given.tolerance or steps.end is None:
+            return False
+        gain = min(excess / AIM, MOST_REFINEMENT**order)
+        if steps.tolerance:
+            if steps.tolerance <= LEAST_TIME_TOLERANCE:
+                return False
+            self.steps = replace(steps, tolerance=max(steps.tolerance / gain, LEAST_TIME_TOLERANCE))
+        else:
+            assert steps.step is not None
+            count = math.ceil(steps.end / steps.step * gain ** (1 / order))
+            if count > MAX_STEPS:
+                return False
+            self.steps = replace(steps, step=steps.end / count)
+        why = why or f"the first left {100 * excess * self.accuracy:.2g} %"
+        self.reasons.append(f"shorter steps, as {why}")
+        return True
+
+    def _recover(self) -> bool:
+        """After a run that failed, undo a choice of ours that may be the cause."""
+        if self.reduction.basis and self._theirs.basis is None:
+            self.reduction = Reduction()
+            self.reasons.append("the fine grid, as the run failed in the basis")
+            return True
+        if self.reduction.basis and not self.reduction.online:
+            return self._refine_space(1 / self.accuracy)
+        return not self.steps.tolerance and self._refine_steps(4 * AIM, 1, "the run failed")
+
+    def _route(self, solution: Solution, runs: int) -> Route:
+        steps, reduction, reasons = self.steps, self.reduction, self.reasons
+        if self._theirs.basis:
+            reasons.insert(0, "the basis that was given")
+        elif steps.end is None:
+            reasons.insert(0, "the fine grid, as a basis costs many solves and one is needed")
+        elif self.once:
+            reasons.insert(0, "the fine grid, as a run with checkpoints cannot start over")
+        elif self._undecided and self._forecast:
+            few = f"a basis would not pay for itself in {solution.steps} steps on this grid"
+            reasons.insert(0, f"the fine grid, as {self._forecast.obstacle or few}")
+        scheme = steps.scheme or "implicit-euler"
+        scheme = "error-controlled" if steps.tolerance else scheme
+        return Route(
+            accuracy=self.accuracy,
+            space="multiscale" if reduction.basis else "fine",
+            unknowns=solution.dofs,
+            scheme="steady"
+            if steps.end is None
+            else scheme
+            if isinstance(scheme, str)
+            else "custom",
+            step=steps.step,
+            time_tolerance=steps.tolerance,
+            deim_tolerance=reduction.deim.tolerance if solution.deim and reduction.deim else None,
+            online_tolerance=reduction.online.goal if reduction.online else None,
+            runs=runs,
+            reasons=reasons,
+        )
+
+
+def _error(solution: Solution) -> float:
+    assert solution.estimates is not None
+    return max(solution.estimates.total)

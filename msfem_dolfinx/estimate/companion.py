@@ -1,0 +1,89 @@
+"""The error of a run's steps, from a second run with other steps."""
+
+import math
+from collections import deque
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+
+from ..stepping.control import AdaptiveSteps, Controller, EqualSteps
+from ..stepping.events import Events
+from ..stepping.loop import first_step, march
+from ..stepping.schemes import CONTROLLED
+from ..stepping.setting import Setting
+from ..stepping.space import Space
+from ..stepping.stability import step_warning
+from ..support.errors import SolverError
+from ..support.parallel import Array
+from .scale import Estimate, Scale
+
+# Steps are lengthened at most this much, and no fewer than that many are taken: with fewer, a
+# scheme's start-up hides its order.
+LONGEST, FEWEST = 32, 12
+# A companion that ends farther than this from the run is past the range in which the error
+# grows as a power of the step.
+TRUSTED = 0.15
+# For a companion with error-controlled steps, which must be well ahead of a run that is in doubt.
+TOLERANCE = 2e-3
+# Makes the space for a companion, from its setting and from how many times the run's error it has.
+Spaces = Callable[[Setting, float], Space]
+
+
+def time_error(setting: Setting, spaces: Spaces, u: Array, scale: Scale) -> Estimate:
+    """Richardson's estimate from longer steps where that holds, and else from better steps."""
+    for steps, ratio in _coarser(setting, u):
+        try:
+            distance = scale.of(final_state(spaces(setting, ratio), steps) - u)
+        except SolverError:
+            continue
+        if all(part <= TRUSTED for part in distance):
+            return distance.times(1 / (ratio - 1))
+    steps = setting.steps
+    tolerance = steps.tolerance / 8 if isinstance(steps, AdaptiveSteps) else TOLERANCE
+    steps = AdaptiveSteps(setting.problem, steps.end, tolerance)
+    better = replace(setting, steps=steps, scheme=CONTROLLED)
+    try:
+        return scale.of(final_state(spaces(better, 1.0)) - u)
+    except SolverError:  # the run has stepped over a blow-up, or out of the source's domain
+        return Estimate(1.0, 1.0)
+
+
+def final_state(space: Space, steps: Controller | None = None) -> Array:
+    """The fine values at the end of a run that nobody observes."""
+    (last,) = deque(march(space, first_step(space), steps), maxlen=1)
+    return space.to_fine(last.past[0])
+
+
+def _coarser(setting: Setting, u: Array) -> Iterator[tuple[Controller, float]]:
+    """Longer steps to try, the cheapest first, and how many times the run's error each has."""
+    steps, problem = setting.steps, setting.problem
+    if steps.adaptive:
+        yield steps.coarsened(), 2.0**setting.scheme.order
+        return
+    events, order = Events(problem, steps.end), setting.scheme.order
+    if len(events.jumps) and problem.boundary.has_dirichlet and problem.boundary.timed:
+        order = 1  # a step places the jump of a value no better than that
+    count = max(math.ceil(steps.count / LONGEST), FEWEST)
+    while count <= (steps.count + 1) // 2:
+        length = steps.end / count
+        if follows(events, steps.end, length) and _is_stable(setting, u, length):
+            yield EqualSteps(length, steps.end), (steps.count / count) ** order
+            count *= 2
+        count *= 2
+
+
+def follows(events: Events, end: float, length: float) -> bool:
+    """Whether steps of this length resolve the data, with a factor of two to spare."""
+    for start, stop in pairwise([0.0, *events.jumps, end]):
+        times = np.linspace(start, stop, max(round((stop - start) / length / 2), 1) + 1)
+        if stop - start < 2 * length or not all(
+            events.are_resolved(*span) for span in pairwise(times)
+        ):
+            return False
+    return True
+
+
+def _is_stable(setting: Setting, u: Array, length: float) -> bool:
+    return not step_warning(setting.reaction, setting.scheme, u, setting.duration, length)

@@ -1,0 +1,100 @@
+"""Estimates, and what they are fractions of."""
+
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..problem.norms import matrix_norm, ratio
+from ..problem.problem import Problem
+from ..support.parallel import Array, largest
+
+# A u that keeps less than this share of its range over the run has become constant. Its error
+# is then measured against that share, or a harmless one would read as 100 %.
+SETTLED = 1e-3
+# Differences under this share of u are round-off, at the contrasts that we serve.
+ROUND_OFF = 1e-10
+
+
+class Estimate(NamedTuple):
+    """An estimated relative error, as fractions: in the energy norm and in L²."""
+
+    energy: float
+    l2: float
+
+    def times(self, factor: float) -> "Estimate":
+        return Estimate(factor * self.energy, factor * self.l2)
+
+
+class Estimates(NamedTuple):
+    """The error at the end of a run, in two parts. A part that does not apply is zero.
+
+    Attributes:
+        space: The distance to the fine solution with the same steps.
+        time: The error of those steps, or None if it was not estimated.
+    """
+
+    space: Estimate
+    time: Estimate | None
+
+    @property
+    def total(self) -> Estimate:
+        """The sum of the parts."""
+        time = self.time or Estimate(0.0, 0.0)
+        return Estimate(self.space.energy + time.energy, self.space.l2 + time.l2)
+
+
+class Scale:
+    """Measures errors against a solution, so that a constant added to the data changes nothing.
+
+    Args:
+        problem: What was solved.
+        u: The solution.
+        initial: The initial state, or None if the problem is steady.
+        swing: The widest range of values that the run is known to have passed through.
+    """
+
+    def __init__(
+        self, problem: Problem, u: Array, initial: Array | None, swing: float = 0.0
+    ) -> None:
+        self._problem, comm = problem, problem.comm
+        weights = problem.l2_mass @ np.ones(problem.owned)
+        volume = comm.allreduce(weights.sum())
+        levels = [comm.allreduce(weights @ (u if initial is None else initial)) / volume]
+        if problem.boundary.has_dirichlet:
+            lowest = extremes(comm, u[problem.boundary.fixed])[0]
+            levels = [lowest] if initial is None else [lowest, *levels]
+        # The offset is where u started or what holds it. A u that dies out has none.
+        l2 = min(2 * self._l2(u), *(self._l2(u - level) for level in levels))
+        low, high = extremes(comm, u)
+        energy = self._energy(u - (low + high) / 2)
+
+        size = largest(comm, u)
+        low, high = extremes(comm, u if initial is None else np.concatenate([u, initial]))
+        least = SETTLED * min(max(high - low, swing), size)
+        trace = comm.allreduce(problem.diffusion.diagonal().sum())
+        # A variation of `least` across a domain of the typical κ has about this energy.
+        dim = problem.mesh.topology.dim
+        smooth = np.sqrt(problem.typical_kappa * volume ** (1 - 2 / dim))
+        self.energy = max(energy, least * smooth, ROUND_OFF * size * np.sqrt(trace))
+        self.l2 = max(l2, max(least, 1e3 * ROUND_OFF * size) * np.sqrt(volume))
+
+    def of(self, error: Array) -> Estimate:
+        return self.of_norms(self._energy(error), self._l2(error))
+
+    def of_norms(self, energy: float, l2: float) -> Estimate:
+        return Estimate(float(ratio(energy, self.energy)), float(ratio(l2, self.l2)))
+
+    def _energy(self, u: Array) -> float:
+        return matrix_norm(self._problem, self._problem.diffusion, u)
+
+    def _l2(self, u: Array) -> float:
+        return matrix_norm(self._problem, self._problem.l2_mass, u)
+
+
+def extremes(comm: MPI.Comm, u: Array) -> tuple[float, float]:
+    """The least and the greatest entry of a distributed vector."""
+    ends = np.array([u.min(initial=np.inf), -u.max(initial=-np.inf)])
+    comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MIN)
+    return float(ends[0]), float(-ends[1])
