@@ -1,0 +1,106 @@
+"""FFCx's cache, used so that a kill during a compilation leaves nothing in the next run's way.
+
+FFCx marks a compilation with a file, and whoever finds that file waits for the result. Here each
+form has a folder of its own. It is compiled in a private draft, which one rename publishes, so
+nobody ever waits, and jobs that share a cache need no locks.
+"""
+
+import os
+import shutil
+import sysconfig
+import tempfile
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import ffcx
+from dolfinx import jit
+from ffcx.naming import compute_signature
+
+from .parallel import shared_failure
+
+# No compilation lasts a day, so an older draft is that of a killed process.
+ABANDONED_SECONDS = 86_400
+
+
+def through_cache[T](
+    comm: MPI.Comm, ufl_object: Any, options: dict[str, Any], build: Callable[[dict[str, Any]], T]
+) -> T:
+    """Run `build(jit_options)` on every rank, with a cache folder that is safe to use.
+
+    Args:
+        comm: Its rank 0 goes first, so the others compile only if they cannot see its cache.
+        ufl_object: The form, or the pair of an expression and its points, that `build` compiles.
+        options: DOLFINx's JIT options.
+        build: Compiles or loads it on `COMM_SELF`.
+    """
+    for turn in (comm.rank == 0, comm.rank > 0):
+        with shared_failure(comm):
+            if turn:
+                result = _cached(ufl_object, jit.get_options(options), build)
+    return result
+
+
+def _cached[T](ufl_object: Any, options: dict[str, Any], build: Callable[[dict[str, Any]], T]) -> T:
+    # All that FFCx puts in a module's name, so that a finished folder is never written to.
+    choices = ffcx.get_options(), options["cffi_extra_compile_args"], options["cffi_debug"]
+    python = sysconfig.get_config_vars("CFLAGS", "SOABI")
+    name = compute_signature([ufl_object], f"{choices} {python}")
+    folder = options["cache_dir"] / "msfem" / name
+    if not _is_finished(folder) and not _is_writable(folder.parent):
+        folder = Path(_own_cache().name, name)
+    if _is_finished(folder):
+        return build(options | {"cache_dir": folder})
+    drafts = folder.parent / "drafts"
+    drafts.mkdir(exist_ok=True)
+    _remove_abandoned(drafts)
+    draft = Path(tempfile.mkdtemp(dir=drafts))
+    try:
+        result = build(options | {"cache_dir": draft})
+        _publish(draft, folder)
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)
+    return result
+
+
+def _is_finished(folder: Path) -> bool:
+    """A purge of old files may have taken any of the three that FFCx needs."""
+    try:
+        return {".c", ".so", ".cached"} <= {file.suffix for file in folder.iterdir()}
+    except OSError:
+        return False
+
+
+def _is_writable(folder: Path) -> bool:
+    with suppress(OSError):
+        folder.mkdir(parents=True, exist_ok=True)
+    return os.access(folder, os.W_OK | os.X_OK)
+
+
+@cache
+def _own_cache() -> tempfile.TemporaryDirectory:
+    """For a user without a home, as in a container. It goes when the process ends."""
+    return tempfile.TemporaryDirectory(prefix="msfem-forms-", ignore_cleanup_errors=True)
+
+
+def _publish(draft: Path, folder: Path) -> None:
+    with suppress(OSError):  # another process has been quicker, and its result is as good
+        for path in draft.glob("*.so"):
+            with path.open("rb") as file:
+                os.fsync(file.fileno())
+        if folder.exists() and not _is_finished(folder):
+            shutil.rmtree(folder)
+        shutil.copymode(folder.parent, draft)  # a group may share the cache
+        draft.rename(folder)
+
+
+def _remove_abandoned(drafts: Path) -> None:
+    for draft in drafts.iterdir():
+        with suppress(OSError):
+            if time.time() - draft.stat().st_mtime > ABANDONED_SECONDS:
+                shutil.rmtree(draft)
