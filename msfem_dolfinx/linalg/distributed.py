@@ -1,4 +1,4 @@
-"""PETSc matrices, solvers and scatters that take and give each rank's part as an array."""
+"""PETSc matrices and scatters that take and give each rank's part as an array."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -9,8 +9,8 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from ..support.errors import InputError, SolverError
-from ..support.parallel import Array, Indices, norm
+from ..support.errors import InputError
+from ..support.parallel import Array, Indices
 
 Options = Mapping[str, Any]
 
@@ -67,6 +67,16 @@ def combination(*terms: tuple[float, PETSc.Mat]) -> PETSc.Mat:
     return result
 
 
+def require_indices(comm: MPI.Comm, count: int, what: str) -> None:
+    """Refuse a `count`, on any rank, that PETSc's integers cannot hold. Collective."""
+    count, limit = comm.allreduce(int(count), op=MPI.MAX), np.iinfo(PETSc.IntType)
+    if count > limit.max:
+        raise InputError(
+            f"{what} number {count:,}, and PETSc's {limit.bits}-bit indices end at {limit.max:,}: "
+            "use a PETSc built with 64-bit indices, or more ranks if the count is one rank's"
+        )
+
+
 def index_set(indices: Indices, comm: MPI.Comm = MPI.COMM_SELF) -> PETSc.IS:
     return PETSc.IS().createGeneral(np.asarray(indices, dtype=PETSc.IntType), comm=comm)
 
@@ -87,73 +97,6 @@ def local_mat(matrix: sparse.csr_array) -> PETSc.Mat:
     """A PETSc matrix on this rank alone."""
     arrays = (matrix.indptr, matrix.indices, matrix.data)
     return PETSc.Mat().createAIJ(matrix.shape, csr=arrays, comm=MPI.COMM_SELF)
-
-
-class Solver:
-    """A symmetric system, factored once unless `options` choose another PETSc solver."""
-
-    def __init__(self, mat: PETSc.Mat, options: Options | None, prefix: str, planar: bool) -> None:
-        # PETSc's own factors solve several times faster than MUMPS's, but only on one rank,
-        # and they take too long to make where separators are large.
-        native = mat.comm.size == 1 and (planar or mat.getSize()[0] < 20_000)
-        packages = [p for p in ("mumps", "superlu_dist") if PETSc.Sys.hasExternalPackage(p)]
-        package = "petsc" if native or not packages else packages[0]
-        defaults = {
-            "ksp_type": "preonly",
-            "pc_type": "lu" if package == "superlu_dist" else "cholesky",
-            "pc_factor_mat_solver_type": package,
-            "pc_factor_zeropivot": 0.0,  # the default is absolute, and κ may be 1e-15 m²
-            **({"pc_factor_mat_ordering_type": "nd"} if package == "petsc" else {}),
-        }
-        if options and "pc_type" in options and options["pc_type"] not in ("lu", "cholesky"):
-            defaults = {"ksp_type": "cg", "ksp_rtol": 1e-10}
-        mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-        self._ksp = PETSc.KSP().create(mat.comm)
-        self._ksp.setOptionsPrefix(prefix)
-        self._ksp.setOperators(mat)
-        self._right, self._solution = mat.createVecs()
-        database = PETSc.Options(prefix)
-        # Options from the command line or PETSC_OPTIONS come first.
-        added = {k: v for k, v in {**defaults, **(options or {})}.items() if k not in database}
-        try:
-            for key, value in added.items():
-                database[key] = value
-            self._ksp.setFromOptions()
-            self._ksp.setUp()
-            direct = self._ksp.pc.getType() in ("lu", "cholesky")
-            if self._ksp.getType() in ("preonly", "none") and not (direct or self._is_exact(mat)):
-                raise InputError("ksp_type preonly solves nothing unless its pc_type is exact")
-            if unused := [
-                k for k in options or () if k in added and not PETSc.Options().used(prefix + k)
-            ]:
-                raise InputError(
-                    f"the PETSc option {unused[0]} is unknown, or unused by this solver"
-                )
-        except PETSc.Error as error:
-            cause = [line for line in str(error).splitlines()[1:] if "() at " not in line]
-            kind = InputError if options else SolverError
-            raise kind(f"PETSc could not set up the linear solver: {' '.join(cause)}") from None
-        finally:
-            for key in added:
-                del database[key]
-
-    def solve(self, right: Array) -> Array:
-        solution = applied(self._ksp.solve, self._right, right, self._solution)
-        reason = self._ksp.getConvergedReason()
-        # A right-hand side that is not finite is the time loop's to report.
-        if reason < 0 and reason != PETSc.KSP.ConvergedReason.DIVERGED_NANORINF:
-            names = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items()}
-            raise SolverError(
-                f"the linear solver failed ({names[reason]}): the system may be singular, "
-                "or petsc_options may not suit it"
-            )
-        return solution if reason > 0 else np.full_like(solution, np.nan)
-
-    def _is_exact(self, mat: PETSc.Mat) -> bool:
-        matrix = Matrix(mat)
-        right = matrix @ np.cos(np.arange(*mat.getOwnershipRange()))
-        comm = mat.comm.tompi4py()
-        return norm(comm, matrix @ self.solve(right) - right) < 1e-4 * norm(comm, right)
 
 
 class Link:
