@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from functools import cache
 
 from mpi4py import MPI
+from mpi4py.util import pkl5
 
 import numpy as np
 from numpy.typing import NDArray
@@ -58,7 +59,7 @@ def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
     """Run `work` on rank 0, and give every rank its result or its failure."""
     with shared_failure(comm):
         result = work() if comm.rank == 0 else None
-    return comm.bcast(result)
+    return pkl5.Intracomm(comm).bcast(result)  # plain bcast ends at 2 GiB before MPI 4
 
 
 def total(comm: MPI.Comm, values: Array) -> Array:
@@ -100,11 +101,12 @@ def exchange(comm: MPI.Comm, destinations: Indices, *arrays: NDArray) -> list[ND
     comm.Alltoall(sent, received)
     results = []
     for array in arrays:
-        width = int(np.prod(array.shape[1:]))
         result = np.empty((received.sum(), *array.shape[1:]), dtype=array.dtype)
-        comm.Alltoallv(
-            [np.ascontiguousarray(array[order]), sent * width], [result, received * width]
-        )
+        if size := array.itemsize * math.prod(array.shape[1:]):
+            # Counts and offsets are 32-bit before MPI 4, so they count rows and not entries.
+            row = MPI.BYTE.Create_contiguous(size).Commit()
+            comm.Alltoallv([np.ascontiguousarray(array[order]), sent, row], [result, received, row])
+            row.Free()
         results.append(result)
     return results
 

@@ -30,6 +30,7 @@ from ...support.errors import InputError
 from ...support.parallel import shared_failure
 from ..atomic import atomic_path
 from ..relay import Call, relay
+from .checked_file import CheckedFile
 
 FORMAT_VERSION = 1
 _HEADER_SIZE = 512
@@ -133,10 +134,7 @@ def _plain(value: object) -> object:
     raise TypeError(f"JSON cannot hold {value!r}")
 
 
-def _header(raw: io.FileIO) -> bytes:
-    """The user block that fits the rest of the file."""
-    raw.seek(_HEADER_SIZE)
-    digest = hashlib.file_digest(raw, "sha256").hexdigest()
+def _header(digest: str) -> bytes:
     return f"msfem-dolfinx {FORMAT_VERSION} sha256 {digest}\n".encode().ljust(_HEADER_SIZE, b"\0")
 
 
@@ -144,9 +142,8 @@ def _header(raw: io.FileIO) -> bytes:
 def _open(path: Path, kind: str) -> Iterator[h5py.File]:
     """Check every byte before HDF5 sees one, as it can crash or hang on a damaged file."""
     try:
-        with io.FileIO(path) as raw:
-            header = raw.read(_HEADER_SIZE)
-            version = re.match(rb"msfem-dolfinx (\d+) ", header)
+        with path.open("rb") as raw:
+            version = re.match(rb"msfem-dolfinx (\d+) ", raw.read(_HEADER_SIZE))
             if version is None:
                 raise InputError(f"{path} is not a {kind} file of msfem-dolfinx, or is damaged.")
             if int(version[1]) > FORMAT_VERSION:
@@ -154,12 +151,13 @@ def _open(path: Path, kind: str) -> Iterator[h5py.File]:
                     f"{path} has format version {int(version[1])}, and this msfem-dolfinx reads "
                     f"up to version {FORMAT_VERSION}. Install a newer one."
                 )
-            if header != _header(raw):
+            checked = CheckedFile(raw, _HEADER_SIZE)
+            if checked.header != _header(checked.digest):
                 raise InputError(
                     f"{path} is damaged, cut short or edited: its checksum does not match. "
                     "Restore it, or remove it."
                 )
-            with h5py.File(raw, "r") as file:
+            with h5py.File(checked, "r") as file:
                 yield file
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror or error}.") from error
@@ -171,7 +169,8 @@ def _create(path: Path) -> Iterator[h5py.File]:
         try:
             with h5py.File(raw, "w", userblock_size=_HEADER_SIZE) as file:
                 yield file
-            header = _header(raw)
+            raw.seek(_HEADER_SIZE)
+            header = _header(hashlib.file_digest(raw, "sha256").hexdigest())
             raw.seek(0)
             raw.write(header)
         finally:
