@@ -13,6 +13,7 @@ from ..support.errors import InputError
 from ..support.parallel import Array, Indices
 
 Options = Mapping[str, Any]
+_INDICES = np.iinfo(PETSc.IntType)
 
 
 class Matrix:
@@ -69,7 +70,7 @@ def combination(*terms: tuple[float, PETSc.Mat]) -> PETSc.Mat:
 
 def require_indices(comm: MPI.Comm, count: int, what: str) -> None:
     """Refuse a `count`, on any rank, that PETSc's integers cannot hold. Collective."""
-    count, limit = comm.allreduce(int(count), op=MPI.MAX), np.iinfo(PETSc.IntType)
+    count, limit = comm.allreduce(int(count), op=MPI.MAX), _INDICES
     if count > limit.max:
         raise InputError(
             f"{what} number {count:,}, and PETSc's {limit.bits}-bit indices end at {limit.max:,}: "

@@ -1,20 +1,27 @@
 """Stored files. Run as a script, this is the MPI side of the tests."""
 
+import hashlib
+import io
 import shutil
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from unittest.mock import patch
 
 from mpi4py import MPI
 
 import h5py
 import numpy as np
+import psutil
 import pytest
 from containers import NAMES, disk_with_room_for, function, lopsided, space
+from hypothesis import given
+from hypothesis import strategies as st
 from launch import ROOT, mpirun
 
 from msfem_dolfinx.io.atomic import atomic_path
 from msfem_dolfinx.io.results.npz import write_solution
+from msfem_dolfinx.io.storage import checked_file
 from msfem_dolfinx.io.storage import container as store
 from msfem_dolfinx.io.storage.container import Stored, read_store, write_store
 from msfem_dolfinx.mesh.numbering import NodeOrder, node_coordinates, node_ids
@@ -113,8 +120,8 @@ def test_other_files_are_refused_by_name(tmp_path, monkeypatch):
         read_store(KEPT, space("one-cell"), "basis", FINGERPRINT)
     with pytest.raises(InputError, match=r"absent\.h5: No such file"):
         read_store(tmp_path / "absent.h5", V, "basis", FINGERPRINT)
-    with monkeypatch.context() as patch:
-        patch.setattr(store, "FORMAT_VERSION", 2)
+    with monkeypatch.context() as changes:
+        changes.setattr(store, "FORMAT_VERSION", 2)
         write_store(tmp_path / "newer.h5", V, "basis", FINGERPRINT, Stored())
     with pytest.raises(InputError, match="format version 2"):
         read_store(tmp_path / "newer.h5", V, "basis", FINGERPRINT)
@@ -129,6 +136,44 @@ def test_damage_anywhere_is_refused_and_left_untouched(tmp_path):
             with pytest.raises(InputError, match="damaged"):
                 read_store(path, V, "basis", FINGERPRINT)
             assert path.read_bytes() == damaged
+
+
+@pytest.mark.slow
+def test_an_array_over_2_gib_comes_back_whole(tmp_path):
+    if min(psutil.virtual_memory().available, shutil.disk_usage(tmp_path).free) < 5 * 2**30:
+        pytest.skip("needs 5 GiB of memory and of disk")
+    V, values, path = space(), np.zeros(2**28 + 2**20), tmp_path / "large.h5"
+    values[:: 2**18] = marks = 1 + np.arange(2**10 + 4)
+    write_store(path, V, "basis", FINGERPRINT, Stored(shared={"values": values}))
+    found = read_store(path, V, "basis", FINGERPRINT).shared["values"]
+    path.unlink()
+    np.testing.assert_array_equal(found[:: 2**18], marks)
+    assert np.count_nonzero(found) == len(marks)
+
+
+def test_a_change_after_the_checksum_is_refused(tmp_path, monkeypatch):
+    V, path = space(), tmp_path / "a.h5"
+    write_store(path, V, "basis", FINGERPRINT, Stored(shared={"values": np.ones(2**18)}))
+
+    def overwrite_the_middle(*_):
+        with path.open("r+b") as file:
+            file.seek(2**20)
+            file.write(b"other bytes")
+
+    monkeypatch.setattr(store, "_check_purpose", overwrite_the_middle)
+    with pytest.raises(InputError, match="changed while it was being read"):
+        read_store(path, V, "basis", FINGERPRINT)
+
+
+@given(st.binary(max_size=60), st.integers(0, 20), st.integers(0, 70), st.integers(0, 70))
+def test_a_checked_file_gives_the_files_bytes(data, header, start, count):
+    with patch.object(checked_file, "BLOCK_BYTES", 7):
+        file = checked_file.CheckedFile(io.BytesIO(data), header)
+        assert file.header == data[:header]
+        assert file.digest == hashlib.sha256(data[header:]).hexdigest()
+        assert file.seek(0, io.SEEK_END) == len(data)
+        file.seek(start)
+        assert file.read(count) == data[start : start + count]
 
 
 def test_writers_take_turns_and_reuse_an_abandoned_draft(tmp_path):
