@@ -61,12 +61,10 @@ class Scale:
         self._problem, comm = problem, problem.comm
         weights = problem.l2_mass @ np.ones(problem.owned)
         volume = comm.allreduce(weights.sum())
-        levels = [comm.allreduce(weights @ (u if initial is None else initial)) / volume]
-        if problem.boundary.has_dirichlet:
-            lowest = extremes(comm, u[problem.boundary.fixed])[0]
-            levels = [lowest] if initial is None else [lowest, *levels]
-        # The offset is where u started or what holds it. A u that dies out has none.
-        l2 = min(2 * self._l2(u), *(self._l2(u - level) for level in levels))
+        # The offset is the mean at the start, or the lowest given value if that is lower.
+        level = comm.allreduce(weights @ (u if initial is None else initial)) / volume
+        level = min(level, extremes(comm, u[problem.boundary.fixed])[0])
+        l2 = min(self._l2(u - level), 2 * self._l2(u))  # a u that dies out has no offset
         low, high = extremes(comm, u)
         energy = self._energy(u - (low + high) / 2)
 
