@@ -16,6 +16,7 @@ from ..stepping.space import Space, Stored
 from ..stepping.stability import step_warning
 from ..support.errors import InputError
 from ..support.parallel import Array, shared_failure
+from ..support.termination import Termination
 from .solution import Report, Solution, State
 
 # Residuals that may wait for the estimator. Each is a fine vector, so this bounds memory.
@@ -261,13 +262,19 @@ class Checkpoints(Observer):
     """Hands `write` the state of the space and of the other observers, every so many steps."""
 
     def __init__(
-        self, space: Space, others: Sequence[Observer], every: int, write: Callable[[Stored], None]
+        self,
+        space: Space,
+        others: Sequence[Observer],
+        every: int,
+        write: Callable[[Stored], None],
+        termination: Termination,
     ) -> None:
         self._space, self._others, self._every, self._write = space, others, every, write
-        self._due = False
+        self._termination, self._due = termination, False
 
     def observe(self, state: State) -> None:
-        self._due |= state.last or not state.step % self._every
+        stopping = self._termination.asked()
+        self._due |= stopping or state.last or not state.step % self._every
         if state.taken.interior or not self._due:
             return
         self._due = False
@@ -279,3 +286,5 @@ class Checkpoints(Observer):
         stored.meta["history"] = [asdict(report) for report in stored.meta["history"]]
         stored.meta["seconds"] = space.clock.seconds
         self._write(stored)
+        if stopping:
+            self._termination.stop(state.time)

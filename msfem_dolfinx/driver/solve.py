@@ -23,6 +23,7 @@ from ..support.arguments import integer, one_of
 from ..support.errors import AccuracyWarning, InputError, SolverError
 from ..support.parallel import one_thread
 from ..support.stopwatch import Stopwatch
+from ..support.termination import Termination
 from .estimation import Estimation
 from .observers import (
     Checkpoints,
@@ -126,7 +127,8 @@ def solve(
         watch: Called on every rank with the initial `State` and with that of each step. It
             must not change the problem's data. What it raises on one rank is raised on all.
             With `accuracy` it sees only the final run, which is made once more for it.
-        checkpoint: A `Checkpoint`, to save the run as it goes or to resume it.
+        checkpoint: A `Checkpoint`, to save the run as it goes or to resume it. On SIGTERM it
+            is written, and the program exits.
         progress: Called with the name of a stage, the work done and the work in all.
         petsc_options: For the linear solver of the fine or the coarse problem.
         petsc_options_prefix: That solver's prefix in PETSc's options database.
@@ -188,15 +190,18 @@ def run(
     if outputs.watch:
         observers.append(Watcher(space, outputs.watch))
     stored = None
+    termination = Termination(setting.problem.comm, bool(checkpoint and checkpoint.every))
     if checkpoint:
         stored, write = checkpoint.open(setting, reduction)
         if checkpoint.every:
-            observers.append(Checkpoints(space, list(observers), checkpoint.every, write))
+            others = list(observers)
+            observers.append(Checkpoints(space, others, checkpoint.every, write, termination))
     if outputs.progress:
         observers.append(ProgressReport(space, outputs.progress))
 
     try:
-        return observed_run(space, observers, stored)
+        with termination:
+            return observed_run(space, observers, stored)
     except SolverError as error:
         if reduction.deim and not reduction.deim.guard:
             raise SolverError(f"{error}. The likelier cause is DEIM: turn its guard on") from None
