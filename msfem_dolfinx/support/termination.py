@@ -30,13 +30,16 @@ class Termination:
             signal.siginterrupt(signal.SIGTERM, False)  # C libraries may not retry a system call
         return self
 
-    def __exit__(self, kind: type | None, *_: object) -> None:
-        if self._previous is None:
-            return
-        signal.signal(signal.SIGTERM, self._previous)
-        # The program's own handler gets its turn, and so does a signal after the last step.
-        if self._received and (callable(self._previous) or kind is not SystemExit):
-            signal.raise_signal(signal.SIGTERM)
+    def __exit__(self, *_: object) -> None:
+        self.release()
+
+    def release(self) -> None:
+        """Nothing more will be saved, so the signal has its usual effect, also if it has come."""
+        previous, self._previous = self._previous, None
+        if previous is not None:
+            signal.signal(signal.SIGTERM, previous)
+            if self._received:
+                signal.raise_signal(signal.SIGTERM)
 
     def asked(self) -> bool:
         """Whether any rank has had the signal. Collective."""
@@ -48,6 +51,7 @@ class Termination:
             text = f"stopped by SIGTERM: resume from the checkpoint at t = {time:g}"
             print(text, file=sys.stderr, flush=True)
         self._comm.Barrier()  # mpirun may kill the others as soon as one rank has left
+        self._received &= callable(self._previous)  # a handler of the program's own gets its turn
         raise SystemExit(STATUS)
 
     def _note(self, *_: object) -> None:
