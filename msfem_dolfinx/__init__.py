@@ -10,8 +10,9 @@ from .deim.options import Deim
 from .deim.pod import Pod
 from .driver.build import build_basis
 from .driver.improve import improve_basis
-from .driver.solution import Solution, State
+from .driver.solution import Route, Solution, State
 from .driver.solve import solve
+from .estimate.scale import Estimate, Estimates
 from .io.fields.field import read_field
 from .io.meshes.mesh_file import read_mesh
 from .io.storage.checkpoint import Checkpoint
@@ -39,6 +40,8 @@ __all__ = [
     "Checkpoint",
     "Deim",
     "Dirichlet",
+    "Estimate",
+    "Estimates",
     "Flux",
     "InputError",
     "Neighborhood",
@@ -47,6 +50,7 @@ __all__ = [
     "Problem",
     "Raster",
     "Robin",
+    "Route",
     "Schedule",
     "Scheme",
     "Solution",

@@ -44,6 +44,7 @@ def improve_basis(
     *,
     step: float | None = None,
     end: float | None = None,
+    time_tolerance: float | None = None,
     scheme: str | Scheme = "implicit-euler",
     deim: Deim | None = None,
     progress: Progress | None = None,
@@ -61,7 +62,7 @@ def improve_basis(
     if not isinstance(basis, Basis) or basis.options["snapshots"] != "global":
         raise InputError('only a basis with snapshots = "global" can be improved by a run')
     problem, earlier, options = basis.problem, basis.responses, basis.options
-    setting = checked_setting(problem, step, end, scheme)
+    setting = checked_setting(problem, step, end, scheme, tolerance=time_tolerance)
     space, horizon = Reduction(basis, deim).space(setting), earlier.end if earlier else end
     shift = earlier.shift if earlier else shift_for(problem, basis.subdomain.grid, end)[0]
     corrected = CorrectedStates(

@@ -10,7 +10,8 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from ..linalg.coarse_matrix import CoarseMatrix, Slices
-from ..linalg.distributed import Matrix, Options, combination, fetch
+from ..linalg.distributed import Matrix, Options, combination, fetch, require_indices
+from ..linalg.ownership import adopt
 from ..problem.problem import Problem
 from ..support.errors import InputError
 from ..support.parallel import Array, Indices, Mask
@@ -73,6 +74,7 @@ class Basis:
                 "basis function: use more coarse cells"
             )
         comm = self.problem.comm
+        adopt(self, self.problem.mesh)
         self._offsets = np.concatenate([[0], np.cumsum(counts)])
         bounds = self._offsets[np.searchsorted(subdomain.owner, np.arange(comm.size + 1))]
         self._slices = Slices(comm, bounds)
@@ -207,6 +209,7 @@ class Basis:
             values[colour, k] = link.push(layers[k, colour], "max")
         place = np.arange(len(layers), dtype=PETSc.IntType)
         lengths = np.append(self.counts, 0).astype(np.int32)[labels]
+        require_indices(self.problem.comm, lengths.sum(), "one rank's entries of R")
         present = place < lengths[..., None]
         values = values.transpose(2, 0, 1)[present]
         indices = (self._offsets.astype(PETSc.IntType)[labels, None] + place)[present]

@@ -1,7 +1,7 @@
 """Global snapshots: responses of the whole domain, all from one solver for K = A + σM."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from ..mesh.numbering import node_coordinates
 from ..problem.fine_solver import FineSolver, shifted_solver
 from ..problem.problem import Problem
-from ..stepping.schemes import SCHEMES
+from ..problem.source import Expr
 from ..support.parallel import Array, largest, total
 from .grid import CoarseGrid
 from .lifting import Lifting
@@ -118,7 +118,7 @@ def shift_for(problem: Problem, grid: CoarseGrid, end: float | None) -> tuple[fl
     """The shift, and how many steps of length 1/shift to take. They resolve the source's rate."""
     rate = 0.0
     if problem.source.depends_on_u:
-        reaction = problem.source.reaction(SCHEMES["implicit-euler"].integrand)
+        reaction = problem.source.reaction(_as_given)
         slopes = reaction.rates(problem.initial_values(), 0.0)[2]
         rate = largest(problem.comm, np.nan_to_num(slopes, nan=0.0, posinf=0.0, neginf=0.0))
     if end:
@@ -139,7 +139,7 @@ def _pilot(
     They are too crude to be an answer, but they take the shapes that the answer will.
     """
     comm, shift = problem.comm, responses.shift
-    reaction = problem.source.reaction(SCHEMES["implicit-euler"].integrand)
+    reaction = problem.source.reaction(_as_given)
     u, held, before = problem.initial_values(), lifting.amplitudes(0.0), None
     for step in range(1, steps + 1):
         # The first step solves for the whole state, and a later one for a small change.
@@ -166,6 +166,10 @@ def _pilot(
                     return  # it swings ever wider
         u, held, before = u + change, amplitudes, change
         yield u, amplitudes
+
+
+def _as_given(f: Callable[[Expr], Expr], u: Expr, step: Expr) -> Expr:
+    return f(u)
 
 
 def _times_k(problem: Problem, shift: float, u: Array) -> Array:
