@@ -155,14 +155,20 @@ def mapped(move: Callable[[Array], Array], matrix: sparse.csc_array, size: int) 
     return columns(size, ((np.flatnonzero(column), column[column != 0]) for column in moved))
 
 
-def neighborhoods_at(partition: Partition, marked: Mask, nodes: Indices) -> Iterator[Neighborhood]:
-    """The neighborhoods of those coarse `nodes` whose blocks hold a marked fine node."""
-    subdomain = partition.subdomain
-    grid, cells = subdomain.grid, marked[subdomain.cells].any(axis=1)
+def neighborhoods_at(
+    partition: Partition, marked: Mask, rims: bool = False
+) -> Iterator[Neighborhood]:
+    """This rank's neighborhoods that may hold a marked fine node: inside, or also on their `rims`."""
+    subdomain, grid = partition.subdomain, partition.subdomain.grid
+    if not (rims or subdomain.oversampling):
+        return partition.neighborhoods(
+            np.intersect1d(subdomain.own, subdomain.labels[marked]).tolist()
+        )
+    cells = marked[subdomain.cells].any(axis=1)
     blocks = np.array([cells[subdomain.cells_of(block)].any() for block in range(grid.blocks)])
     return partition.neighborhoods(
         node
-        for node in nodes.tolist()
+        for node in subdomain.own.tolist()
         if blocks[grid.blocks_around(node, subdomain.oversampling)].any()
     )
 
@@ -208,9 +214,6 @@ def _local_liftings(
         for (term, row), kind in zip(given, kinds, strict=True)
     ]
     data = mapped(link.pull, columns(owned, scaled), len(subdomain.x)).tocsr()
-    marked, nodes = np.diff(data.indptr) > 0, subdomain.own
-    if not (subdomain.oversampling or "transfer" in kinds):
-        nodes = np.intersect1d(nodes, subdomain.labels[marked])
 
     def lift(patch: Neighborhood) -> tuple[Neighborhood, Indices, Array]:
         rows = data[patch.nodes]
@@ -218,7 +221,7 @@ def _local_liftings(
         local = rows[:, which].toarray()
         return patch, which, _extended(patch, local, kinds[which], duration)
 
-    return map(lift, neighborhoods_at(partition, marked, nodes))
+    return map(lift, neighborhoods_at(partition, np.diff(data.indptr) > 0, "transfer" in kinds))
 
 
 def _extended(patch: Neighborhood, data: Array, kinds: np.ndarray, duration: float) -> Array:

@@ -19,10 +19,13 @@ from ..problem.problem import Problem
 from ..support.parallel import Array, Indices, largest, shared_failure, total
 from .basis import Basis
 from .lifting import Gluing, columns, mapped, neighborhoods_at
-from .neighborhood import Partition
+from .neighborhood import Neighborhood, Partition
 from .subdomain import Subdomain
 
-MOMENTS = 3
+# A well has this many responses at each of two rates: this share of its nodes' own rate, and that
+# of the whole run. On two SPE10 layers, with capacities from 1e-6 to 0.1, they left the error of the
+# basis. Either rate alone left up to ten times that.
+MOMENTS, FAST = 4, 0.3
 # A response that adds less than this share of its square norm is round-off, or solver tolerance.
 DEPENDENT = 1e-9
 
@@ -40,28 +43,40 @@ def with_wells(basis: Basis, problem: Problem, duration: float) -> "Basis | Basi
 
 
 def _responses(subdomain: Subdomain, loads: sparse.csc_array, duration: float) -> sparse.csc_array:
-    """For each load, Σ χ_i ψ_i with (A + M/T) ψ = load on D_i; and further moments in time."""
-    problem, count = subdomain.problem, MOMENTS if duration else 1
+    problem, count = subdomain.problem, 2 * MOMENTS if duration else 1
+    sums = np.array([problem.stiffness.diagonal() @ loads, problem.lumped_mass @ loads])
+    rates = np.divide(*total(problem.comm, sums))  # at which a well's nodes follow their neighbors
     data = mapped(subdomain.link.pull, loads, len(subdomain.x)).tocsr()
-    gluing = Gluing(subdomain, count * loads.shape[1])
-    patches = neighborhoods_at(
-        Partition(subdomain, weighted=False), np.diff(data.indptr) > 0, subdomain.own
-    )
+    gluing, partition = Gluing(subdomain, count * len(rates)), Partition(subdomain, weighted=False)
+    patches = neighborhoods_at(partition, np.diff(data.indptr) > 0)
     with shared_failure(problem.comm):
         for patch in patches:
-            if not len(present := np.unique((rows := data[patch.nodes]).indices)):
-                continue
-            matrix, load = patch.stiffness.copy(), rows[:, present].toarray()
-            if duration:
-                mass = patch.storage() / duration
-                matrix.data += mass.data
-            factor = patch.factor(patch.held | patch.rim, matrix)
-            for k in range(count):
-                gluing.add(patch, count * present + k, response := factor.solve(load))
-                load = mass @ response if duration else load
+            rows = data[patch.nodes]
+            for well in np.unique(rows.indices):
+                load = rows[:, [well]].toarray().ravel()
+                if duration:
+                    shifts = 1 / duration + np.array([FAST * rates[well], 0.0])
+                    gluing.add(
+                        patch, count * well + np.arange(count), _moments(patch, load, shifts)
+                    )
+                else:
+                    gluing.add(patch, np.array([well]), patch.solve(load)[:, None])
     responses = gluing.functions()
     parts = [responses[:, k : k + count] for k in range(0, responses.shape[1], count)]
     return sparse.hstack([_orthogonal(problem, part) for part in parts], format="csc")
+
+
+def _moments(patch: Neighborhood, load: Array, shifts: Array) -> Array:
+    """A rational Krylov sequence: (A + σM) ψ = load, and σMψ is the next load."""
+    mass, found = patch.storage(), []
+    for shift in shifts:
+        matrix = patch.stiffness.copy()
+        matrix.data += shift * mass.data
+        factor = patch.factor(patch.held | patch.rim, matrix)
+        for _ in range(MOMENTS):
+            found.append(factor.solve(load))
+            load = shift * (mass @ found[-1])
+    return np.transpose(found)
 
 
 def _orthogonal(problem: Problem, functions: sparse.csc_array) -> sparse.csc_array:
