@@ -11,6 +11,7 @@ import ufl
 from dolfinx import fem, jit
 from dolfinx.mesh import Mesh
 
+from ..support.compilation import through_cache
 from ..support.parallel import Array
 
 # Two Gauss points along each axis: exact for the mass and stiffness of straight-sided cells.
@@ -18,7 +19,9 @@ QUADRATURE_DEGREE = 2
 
 
 def compile_form(comm: MPI.Comm, form: ufl.Form) -> "fem.forms.CompiledForm":
-    return fem.compile_form(comm, form, jit_options=jit_options())
+    return through_cache(
+        comm, form, jit_options(), lambda own: fem.compile_form(MPI.COMM_SELF, form, None, own)
+    )
 
 
 def jit_options() -> dict:
@@ -29,15 +32,19 @@ def jit_options() -> dict:
         "-fno-math-errno",
         "-fno-trapping-math",
     ]
-    # A process waits `timeout` seconds for another that is compiling the same form.
-    return {"cffi_extra_compile_args": flags, "timeout": 120}
+    return {"cffi_extra_compile_args": flags}
 
 
 def expression(mesh: Mesh, value: ufl.core.expr.Expr, points: Array) -> fem.Expression:
     """Compile an expression for points of the reference cell."""
     if not ufl.domain.extract_domains(value):  # plain numbers belong to no mesh
         value = fem.Constant(mesh, 1.0) * value
-    return fem.Expression(value, points, comm=mesh.comm, jit_options=jit_options())
+    return through_cache(
+        mesh.comm,
+        (value, points),
+        jit_options(),
+        lambda own: fem.Expression(value, points, MPI.COMM_SELF, jit_options=own),
+    )
 
 
 def bind(

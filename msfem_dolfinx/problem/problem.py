@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 from petsc4py import PETSc
 from ufl.algorithms.analysis import extract_constants
 
-from ..linalg.distributed import Matrix, combination
+from ..linalg.distributed import Matrix, combination, require_indices
+from ..linalg.ownership import adopt
 from ..support.arguments import integer, one_of
 from ..support.errors import InputError
 from ..support.parallel import Array
@@ -72,6 +73,10 @@ class Problem:
         self.V, self.mesh, self.comm = V, V.mesh, V.mesh.comm
         self.owned: int = V.dofmap.index_map.size_local
         self.dofs: int = V.dofmap.index_map.size_global
+        adopt(self, V.mesh)
+        require_indices(self.comm, self.dofs, "the fine nodes")
+        stencil = 3**V.mesh.topology.dim
+        require_indices(self.comm, stencil * self.owned, "one rank's entries of A")
         one_of("mass", mass, ("consistent", "lumped"))
         self.lumped = mass == "lumped"
         self.kappa = as_kappa(V.mesh, material("kappa", kappa, V.mesh))
