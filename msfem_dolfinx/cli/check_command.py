@@ -13,6 +13,7 @@ from ..driver.solve import solve
 from ..io.results.folder import OutputFolder
 from ..io.storage.offline_data import load_pod
 from ..mesh.box import box_mesh
+from ..mesh.geometry import bounding_box
 from ..offline.grid import CoarseGrid
 from ..offline.subdomain import Subdomain
 from ..plot.figures import draw_field
@@ -22,6 +23,7 @@ from ..problem.problem import Problem
 from ..support.console import Console
 from ..support.errors import InputError, SolverError
 from ..support.parallel import on_root
+from .summary import condition_rows
 
 PICTURE = "kappa.png"
 
@@ -36,13 +38,16 @@ def check(case: Case, out: OutputFolder, console: Console) -> None:
         load_pod(case.path(keys.deim.file), case.V)
 
     values = principal_values(cell_values(problem.kappa))
-    low = comm.allreduce(values.min(initial=np.inf), op=MPI.MIN)
-    high = comm.allreduce(values.max(initial=0.0), op=MPI.MAX)
+    low, high = _range(comm, values)
     box = f" ({' x '.join(map(str, keys.domain.cells))})" if keys.domain.cells else ""
     rows = [
         (
             "fine cells",
             f"{topology.index_map(topology.dim).size_global:,} {topology.cell_name()}{box}",
+        ),
+        (
+            "bounding box",
+            " x ".join(f"[{a:g}, {b:g}]" for a, b in zip(*bounding_box(case.mesh), strict=True)),
         ),
         ("fine unknowns", f"{problem.dofs:,}"),
         (
@@ -55,6 +60,10 @@ def check(case: Case, out: OutputFolder, console: Console) -> None:
             f"{len(setting.steps.times) - 1:,}" if keys.time else "steady",
         ),
     ]
+    if problem.capacity is not None:
+        low, high = _range(comm, problem.capacity.x.array)
+        rows.insert(-1, ("capacity", f"{low:.6g} to {high:.6g}"))
+    rows += condition_rows(case)
     coarse = None
     if keys.basis:
         basis = stored_basis(case)
@@ -72,6 +81,11 @@ def check(case: Case, out: OutputFolder, console: Console) -> None:
     )
     rows.append(("picture", str(out.path / PICTURE)))
     console.table(rows, [*case.warnings, *doubts])
+
+
+def _range(comm: MPI.Comm, values: np.ndarray) -> tuple[float, float]:
+    low = comm.allreduce(values.min(initial=np.inf), op=MPI.MIN)
+    return low, comm.allreduce(values.max(initial=0.0), op=MPI.MAX)
 
 
 def _try_solver(case: Case) -> list[str]:

@@ -1,11 +1,13 @@
 """What the summaries of `run` and `sweep` share."""
 
+import json
 from collections.abc import Iterable
 from typing import Any
 
 from ..case.case import Case
 from ..deim.options import default_points
 from ..driver.reduction import Reduction
+from ..driver.solution import Solution
 
 
 def common_summary(case: Case, reduction: Reduction, warnings: Iterable[str]) -> dict[str, Any]:
@@ -32,6 +34,43 @@ def common_summary(case: Case, reduction: Reduction, warnings: Iterable[str]) ->
         "fine_dofs": case.problem.dofs,
         "ranks": case.comm.size,
         "warnings": [*case.warnings, *warnings],
+        "sides": case.sides,
         "basis": used,
         "case": resolved,
     }
+
+
+def answers(solution: Solution) -> dict[str, Any]:
+    return {"flows": solution.flows, "probes": solution.probes, "stored": solution.stored}
+
+
+def condition_rows(case: Case, solution: Solution | None = None) -> list[tuple[str, str]]:
+    """What each side and well got, for the console; after a run, with its flow."""
+    texts = {name: ("side", text) for name, text in case.sides.items()}
+    for name, well in case.wells.items():
+        texts[name] = "well", f"u = {well.value}" if well.rate is None else f"rate {well.rate}"
+    flows = solution.flows if solution else {}
+    rows = [
+        (
+            f"{kind} {name}",
+            " ".join(text.split())
+            + (f"; flow in {flows[name] + 0.0:.6g}" if name in flows else ""),
+        )
+        for name, (kind, text) in texts.items()
+    ]
+    if solution:
+        rows += [(f"probe {name}", f"{value:.6g}") for name, value in solution.probes.items()]
+        rows.append(("stored", f"{solution.stored:.6g}"))
+    return rows
+
+
+def equation_label(case: Case) -> str:
+    """The equation as it is written, without blanks and without parameters that it does not use."""
+    keys, equation, formulas = case.keys, case.keys.equation, case.equation_formulas()
+    used = {k: v for k, v in equation.parameters.items() if any(k in f.names for f in formulas)}
+    sides = {name: [side.value, side.flux or side.ambient] for name, side in keys.boundary.items()}
+    texts = [equation.source, equation.initial, equation.quadrature_degree, used, sides]
+    texts += [{name: [well.rate, well.value] for name, well in keys.wells.items()}] * bool(
+        keys.wells
+    )
+    return json.dumps(texts, sort_keys=True).replace(" ", "")

@@ -123,7 +123,10 @@ def _validate(case: Case, parameters: dict[str, list[float]]) -> None:
         if name not in case.constants:
             raise InputError(f"cannot sweep {name!r}: it is not in equation.parameters")
         if name in case.kappa_parameters():
-            raise InputError(f"cannot sweep {name!r}: kappa holds it, and a sweep keeps one basis")
+            raise InputError(
+                f"cannot sweep {name!r}: kappa holds it, or the capacity or a transfer does, "
+                "and a sweep keeps one basis"
+            )
         if not any(name in formula.names for formula in case.equation_formulas()):
             raise InputError(f"cannot sweep {name!r}: no formula holds it")
     if len({len(values) for values in parameters.values()}) > 1:
@@ -144,4 +147,7 @@ def _row(index: int, solution: Solution) -> dict[str, Any]:
         "stepping_seconds": solution.seconds["stepping"],
         "reference_stepping_seconds": solution.reference and solution.reference.seconds["stepping"],
         "file": _file(index),
+        "stored": solution.stored,
+        **{f"flow_{name}": value for name, value in solution.flows.items()},
+        **{f"probe_{name}": value for name, value in solution.probes.items()},
     }

@@ -158,7 +158,7 @@ def mapped(move: Callable[[Array], Array], matrix: sparse.csc_array, size: int) 
 def neighborhoods_at(
     partition: Partition, marked: Mask, rims: bool = False
 ) -> Iterator[Neighborhood]:
-    """This rank's neighborhoods that may hold a marked fine node: inside, or also on their `rims`."""
+    """Our neighborhoods that may hold a marked fine node: inside, or also on their `rims`."""
     subdomain, grid = partition.subdomain, partition.subdomain.grid
     if not (rims or subdomain.oversampling):
         return partition.neighborhoods(

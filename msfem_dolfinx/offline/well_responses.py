@@ -23,8 +23,8 @@ from .neighborhood import Neighborhood, Partition
 from .subdomain import Subdomain
 
 # A well has this many responses at each of two rates: this share of its nodes' own rate, and that
-# of the whole run. On two SPE10 layers, with capacities from 1e-6 to 0.1, they left the error of the
-# basis. Either rate alone left up to ten times that.
+# of the whole run. On two SPE10 layers, with capacities from 1e-6 to 0.1, they left the error of
+# the basis. Either rate alone left several times that.
 MOMENTS, FAST = 4, 0.3
 # A response that adds less than this share of its square norm is round-off, or solver tolerance.
 DEPENDENT = 1e-9

@@ -1,6 +1,6 @@
 """The command line's pictures. Images are sampled on all ranks, and drawn on rank 0."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,11 +12,16 @@ from matplotlib.figure import Figure
 
 from ..driver.solution import Report, Solution
 from ..io.atomic import atomic_path
+from ..mesh.numbering import node_coordinates
 from ..offline.basis import Basis
+from ..offline.grid import CoarseGrid
 from ..online.options import Level
 from ..problem.problem import Problem
 from ..support.parallel import Array, on_root
 from .raster import Raster
+
+# A legend of more lines than this would hide them.
+MOST_LABELS = 12
 
 
 def draw_field(path: Path, title: str, problem: Problem, coarse: Sequence[int] | None) -> None:
@@ -24,11 +29,12 @@ def draw_field(path: Path, title: str, problem: Problem, coarse: Sequence[int] |
     normals = [2, 1, 0] if problem.mesh.geometry.dim == 3 else [None]
     rasters = [Raster(problem.V, normal=normal) for normal in normals]
     images = [raster(problem.kappa) for raster in rasters]
+    lines, places = CoarseGrid(problem.mesh, coarse).lines if coarse else None, _places(problem)
 
     def draw() -> None:
         figure, panels = _figure(title, 1, len(rasters), 5.5)
         for panel, raster, image in zip(panels, rasters, images, strict=True):
-            _kappa(panel, raster, image, coarse)
+            _kappa(panel, raster, image, lines, places)
         _save(figure, path)
 
     on_root(problem.comm, draw)
@@ -38,11 +44,12 @@ def draw_overview(path: Path, title: str, solution: Solution, basis: Basis | Non
     problem, raster = solution.problem, Raster(solution.problem.V)
     kappa, u = raster(problem.kappa), raster(solution.u)
     error = u - raster(solution.reference.u) if solution.reference and basis else None
+    lines, places = basis.subdomain.grid.lines if basis else None, _places(problem)
 
     def draw() -> None:
         when = f" at t = {solution.history[-1].time:g}" if solution.steps else ""
         parts: list[Callable[[Axes], None]] = [
-            lambda panel: _kappa(panel, raster, kappa, basis.coarse if basis else None),
+            lambda panel: _kappa(panel, raster, kappa, lines, places),
             lambda panel: _signed(panel, raster, u, f"u{when}"),
         ]
         if error is not None:
@@ -56,7 +63,8 @@ def draw_overview(path: Path, title: str, solution: Solution, basis: Basis | Non
             parts.append(partial(_history, solution=solution))
         if enriched:
             parts.append(partial(_size, solution=solution))
-        rows = 1 if len(parts) < 4 else 2
+        parts += _record_parts(solution)
+        rows = 1 if len(parts) < 4 else 2 if len(parts) < 9 else 3
         figure, panels = _figure(title, rows, -(-len(parts) // rows))
         for part in parts:
             part(panels.pop(0))
@@ -114,14 +122,77 @@ def _image(
     panel.figure.colorbar(drawn, ax=panel, shrink=0.85)
 
 
-def _kappa(panel: Axes, raster: Raster, image: Array, coarse: Sequence[int] | None) -> None:
+def _kappa(
+    panel: Axes,
+    raster: Raster,
+    image: Array,
+    lines: Sequence[Array] | None,
+    places: Mapping[tuple[str, str], Array],
+) -> None:
     scale = LogNorm() if np.isfinite(image).any() else None
-    _image(panel, raster, image, "κ and the coarse grid" if coarse else "κ", norm=scale)
-    if coarse:
+    _image(panel, raster, image, "κ and the coarse grid" if lines else "κ", norm=scale)
+    if lines:
         left, right, bottom, top = raster.extent
         style: dict[str, Any] = {"color": "white", "linewidth": 0.4, "alpha": 0.7}
-        panel.vlines(np.linspace(left, right, coarse[raster.axes[0]] + 1), bottom, top, **style)
-        panel.hlines(np.linspace(bottom, top, coarse[raster.axes[1]] + 1), left, right, **style)
+        panel.vlines(lines[raster.axes[0]], bottom, top, **style)
+        panel.hlines(lines[raster.axes[1]], left, right, **style)
+    for (marker, name), x in places.items():
+        points = np.unique(x[:, raster.axes], axis=0)
+        panel.plot(*points.T, marker, color="red", markersize=4, clip_on=False)
+        if len(places) <= MOST_LABELS:
+            label = panel.annotate(
+                name, points[-1], (4, 4), textcoords="offset points", color="red"
+            )
+            label.set_parse_math(False)
+
+
+def _places(problem: Problem) -> dict[tuple[str, str], Array]:
+    """The nodes of each well and each probe, by marker and name. Collective."""
+    nodes = {("o", term.name): term.nodes for term in problem.boundary.wells}
+    nodes |= {("+", name): probe.nodes for name, probe in problem.probes.items()}
+    x = node_coordinates(problem.V) if nodes else np.zeros(0)
+    return {key: np.vstack(problem.comm.allgather(x[own])) for key, own in nodes.items()}
+
+
+def _record_parts(solution: Solution) -> list[Callable[[Axes], None]]:
+    if (record := solution.record) is None:
+        return []
+    flows = {name: values for name, values in record.flows.items() if np.nan_to_num(values).any()}
+    if np.nan_to_num(record.source).any():
+        flows["(source)"] = record.source
+    groups = {"flow into the domain": flows, "u at the probes": record.probes}
+    if not solution.steps:
+        return [partial(_bars, title=title, series=part) for title, part in groups.items() if part]
+    groups["stored"] = {"": record.stored}
+    return [
+        partial(_curves, title=title, times=record.times, series=part, held=part is flows)
+        for title, part in groups.items()
+        if part
+    ]
+
+
+def _curves(panel: Axes, title: str, times: Array, series: Mapping[str, Array], held: bool) -> None:
+    style = "steps-pre" if held else "default"  # a flow is the mean over the step before
+    curves = [panel.plot(times, values, drawstyle=style)[0] for values in series.values()]
+    panel.set(title=title, xlabel="t")
+    # A rough start may have flows far over all that follows.
+    if held and len(times) > 20:
+        values = np.array([*series.values()])[:, 1:]
+        later = values[:, len(times) // 20 :]
+        if 0 < 5 * (span := np.ptp(np.append(later, 0))) < np.ptp(values):
+            panel.set_ylim(min(later.min(), 0) - span, max(later.max(), 0) + span)
+    if any(series) and len(series) <= MOST_LABELS:
+        legend = panel.legend(curves, ["."] * len(curves), fontsize="small")
+        for text, name in zip(legend.get_texts(), series, strict=True):
+            text.set(text=name, parse_math=False)
+
+
+def _bars(panel: Axes, title: str, series: Mapping[str, Array]) -> None:
+    bars = panel.barh(range(len(series)), [values[-1] for values in series.values()])
+    panel.bar_label(bars, fmt="%.4g", label_type="center")
+    panel.set_yticks(range(len(series)), list(series), parse_math=False)
+    panel.set(title=title)
+    panel.invert_yaxis()
 
 
 def _signed(panel: Axes, raster: Raster, image: Array, title: str) -> None:

@@ -1,0 +1,214 @@
+"""Flows, probes and the stored amount: linear functionals of a state, and their observer.
+
+The flow through a side with a value is the residual M u' + A u - N - load, tested with a function
+that is 1 on that side and 0 on the others. On the fine grid that function marks the side's nodes.
+A multiscale solution leaves a residual inside too, so there it is the side's lifting. The error of
+the flow is then the product of two energy errors.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..mesh.numbering import owned_ids
+from ..offline.lifting import columns
+from ..problem.boundary import Term
+from ..problem.problem import Problem
+from ..problem.schedule import Integrals, Window
+from ..stepping.control import Step
+from ..stepping.fine_space import MeteredSpace
+from ..stepping.space import Space, Stored
+from ..support.errors import InputError
+from ..support.parallel import Array, scrambled, total
+from .observers import Observer
+from .record import Record
+from .solution import Solution, State
+
+# The most past states that a scheme combines.
+DEPTH = 6
+
+
+class Gauges:
+    """The functionals of a problem. A flow has an entry for each term, and one for the source.
+
+    With x = `rows` @ u, they are d/dt x[content] + x[drain] + `loads(t)` + `shares` @ `meters` @ N.
+
+    Args:
+        problem: Its sides, wells and probes are measured.
+        indicators: Those of a `Lifting`, if the states are not fine solutions.
+
+    Attributes:
+        meters: The function 1, then the test functions, as rows.
+        shares: How much of what each meter reads of the source belongs to each flow.
+        rows: The functionals of u. `content`, `drain`, `probes` and `stored` index them.
+    """
+
+    def __init__(self, problem: Problem, indicators: sparse.csc_array | None = None) -> None:
+        self._problem, boundary, owned = problem, problem.boundary, problem.owned
+        terms, count = boundary.terms, len(boundary.terms) + 1
+        tested = [term for term in boundary.holding if term.kind == "value"]
+        if indicators is None:
+            tests = columns(owned, [(term.nodes, np.ones(len(term.nodes))) for term in tested])
+        else:
+            tests, tested = indicators, boundary.holding[1:]
+        self.meters = sparse.vstack([sparse.csr_array(np.ones((1, owned))), tests.T], "csr")
+        self._tests = np.zeros((count, len(tested) + 1))
+        self._tests[[terms.index(term) for term in tested], range(1, len(tested) + 1)] = 1.0
+        if indicators is not None and boundary.holding:  # the test functions add up to 1
+            self._tests[terms.index(boundary.holding[0])] = [1.0] + [-1.0] * len(tested)
+        self.shares = -self._tests
+        self.shares[-1, 0] = 1.0
+
+        none = np.zeros(0, dtype=np.int32), np.zeros(0)
+        robin = [none if term.transfer is None else (term.nodes, term.transfer) for term in terms]
+        transfers, combine = columns(owned, [*robin, none]).T, sparse.csr_array(self._tests)
+        functions = [self.meters[[k]].toarray().ravel() for k in range(1, len(tested) + 1)]
+        # A 1 is known exactly. As a product it would hold round-off in proportion to κ.
+        stiffness = [transfers.sum(axis=0), *(problem.stiffness @ f for f in functions)]
+        mass = [problem.lumped_mass, *(problem.mass @ f for f in functions)]
+        parts = [
+            combine @ sparse.csr_array(np.array(mass)),
+            combine @ sparse.csr_array(np.array(stiffness)) - transfers,
+            columns(owned, problem.probes.values()).T,
+            sparse.csr_array(problem.lumped_mass[None]),
+        ]
+        self.rows = sparse.vstack(parts, "csr")
+        self.content, self.drain = slice(count), slice(count, 2 * count)
+        self.probes, self.stored = slice(2 * count, -1), -1
+
+        self._steady, self._separable, self._others = np.zeros(count), [], []
+        for term in boundary.loading:
+            if not term.data.timed:
+                self._steady += self._effect(term, term(0.0))
+            elif term.separable:
+                self._separable.append((term, self._effect(term, term.shape)))
+            else:
+                self._others.append(term)
+
+    def loads(self, time: float, window: Window | None = None) -> Array:
+        """What the fluxes, the ambient values and the rates add to the flows."""
+        flows = self._steady
+        for term, effect in self._separable:
+            flows = flows + term.amount(time, window) * effect
+        for term in self._others:
+            flows = flows + self._effect(term, term(time, window))
+        return flows
+
+    def _effect(self, term: Term, load: Array) -> Array:
+        readings = total(self._problem.comm, self.meters[:, term.nodes] @ load)
+        flows = -self._tests @ readings
+        flows[self._problem.boundary.terms.index(term)] += readings[0]
+        return flows
+
+
+class Recorder(Observer):
+    """Gives the solution its `record`. In a coarse space a step costs no fine work.
+
+    Flows are summed in time by the run's own scheme, so that they balance the stored amount.
+    """
+
+    def __init__(self, space: Space) -> None:
+        assert isinstance(space, MeteredSpace)
+        self._space, lifting = space, getattr(space, "lifting", None)
+        self._ids, self._integrals = owned_ids(space.problem.V), Integrals(space.setting.duration)
+        with space.clock("setup"):
+            self._gauges = gauges = Gauges(space.problem, lifting and lifting.indicators)
+            self._read, space.meters = space.functionals(gauges.rows), gauges.meters
+
+    def start(self, state: State, stored: Stored | None) -> None:
+        readings, self._before = self._read(state.taken.past[0]), state.taken
+        # The volumes less the content, at the latest states.
+        self._summed = [-readings[self._gauges.content]]
+        self._rows = [self._row(state.time, readings)]
+        if stored and "record" in stored.shared:
+            self._require_same(stored)
+            self._rows, self._summed = list(stored.shared["record"]), list(stored.shared["summed"])
+
+    def observe(self, state: State) -> None:
+        gauges, step = self._gauges, state.taken
+        with self._space.clock("stepping"):
+            readings = self._read(step.past[0])
+            flows = [self._flows(*solved) for solved in step.stages]
+            if step.weights is None:
+                readings[gauges.content], self._summed, self._rows = 0.0, flows[-1:], []
+            else:
+                past, summed = step.weights.past, self._summed
+                while len(summed) < len(past):  # the checkpoint had no record
+                    summed.append(summed[-1] - step.length * flows[-1])
+                new = past @ summed[: len(past)] + step.weights.stages @ flows
+                if len(flows) > 1 and self._space.problem.boundary.timed:
+                    new += self._imposed(step)
+                self._summed = [new, *summed[: DEPTH - 1]]
+            self._rows.append(self._row(state.time, readings))
+            self._before = step
+
+    def save(self, stored: Stored) -> None:
+        stored.shared |= {"record": np.array(self._rows), "summed": np.array(self._summed)}
+        stored.meta["gauges"] = self._described(float(self._rows[-1][0]))
+
+    def conclude(self, solution: Solution) -> None:
+        problem, count = solution.problem, len(self._summed[0])
+        times, *rest = np.array(self._rows).T
+        volumes = flows = np.array(rest[:count])
+        if self._space.setting.duration:
+            flows = np.diff(volumes, prepend=np.nan) / np.diff(times, prepend=np.nan)
+        names = [term.name for term in problem.boundary.terms]
+        solution.record = Record(
+            times,
+            dict(zip(names, flows, strict=False)),
+            flows[-1],
+            dict(zip(names, volumes, strict=False)) if self._space.setting.duration else {},
+            dict(zip(problem.probes, rest[count:-1], strict=True)),
+            rest[-1],
+        )
+
+    def _described(self, time: float) -> dict[str, list]:
+        """The names of the columns, and numbers that tell probes and schedules apart."""
+        problem, ids = self._space.problem, self._ids
+        places = [
+            (scrambled(ids[nodes]) % 1000) @ values for nodes, values in problem.probes.values()
+        ]
+        numbers = total(problem.comm, np.array(places, dtype=float)).tolist()
+        window = Window(((1.0, 0.0, time),), self._integrals)
+        rates = [term for term in problem.boundary.wells if term.kind == "rate" and term.data.timed]
+        return {
+            "names": [*(term.name for term in problem.boundary.terms), *problem.probes],
+            "numbers": numbers + [term.amount(time, window) for term in rates],
+        }
+
+    def _require_same(self, stored: Stored) -> None:
+        then, now = stored.meta["gauges"], self._described(stored.meta["time"])
+        same = then["names"] == now["names"] and len(then["numbers"]) == len(now["numbers"])
+        # A volume may cancel to round-off, so it is compared with the largest that was reached.
+        volumes = stored.shared["record"][:, 1 : 1 + len(self._summed[0])]
+        if not (
+            same and np.allclose(then["numbers"], now["numbers"], 1e-8, 1e-10 * abs(volumes).max())
+        ):
+            raise InputError(
+                "the checkpoint was made with other probes, rates or names of sides, so its record "
+                "cannot go on: restore them, or start anew"
+            )
+
+    def _row(self, time: float, readings: Array) -> Array:
+        gauges = self._gauges
+        volumes = self._summed[0] + readings[gauges.content]
+        return np.concatenate([[time], volumes, readings[gauges.probes.start :]])
+
+    def _flows(self, stage: Any, u: Array, supplied: Array) -> Array:
+        gauges = self._gauges
+        flows = self._read(u)[gauges.drain] + gauges.loads(stage.time, stage.window)
+        return flows + gauges.shares @ total(self._space.problem.comm, supplied)
+
+    def _imposed(self, step: Step) -> Array:
+        """What it took to impose the Dirichlet values on a combination of stages."""
+        assert step.weights is not None
+        gauges, change = self._gauges, step.past[0]
+        for weight, u in zip(step.weights.past, self._before.past, strict=False):
+            change = change - weight * u
+        for weight, (stage, u, _) in zip(step.weights.stages, step.stages, strict=True):
+            assert stage.start is not None
+            change = change - weight / stage.weight * (u - stage.start)
+        readings = self._read(change)
+        counted = readings[gauges.content]
+        return (readings[gauges.stored] - counted.sum()) * abs(counted) / (abs(counted).sum() or 1)
