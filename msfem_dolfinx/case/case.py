@@ -1,6 +1,8 @@
 """Turns a case file into the library's objects: a mesh, κ, boundary conditions and a problem."""
 
 import warnings
+from collections.abc import Iterator, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +23,22 @@ from .medium import Kappa, Medium
 from .memory import require_room
 from .schema import Equation, read_case
 from .timing import FormulaOfTime, as_data, without_schedules
+
+
+class _Values(Mapping[str, float]):
+    """The values that some Constants have at the moment."""
+
+    def __init__(self, constants: Mapping[str, fem.Constant]) -> None:
+        self._constants = constants
+
+    def __getitem__(self, name: str) -> float:
+        return float(self._constants[name].value)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._constants)
+
+    def __len__(self) -> int:
+        return len(self._constants)
 
 
 class Case:
@@ -116,10 +134,8 @@ class Case:
         return {name: fem.Constant(self.mesh, float(v)) for name, v in equation.parameters.items()}
 
     def _problem(self, equation: Equation, keys: Kappa, constants: dict) -> Problem:
-        medium, capacity = self.medium, self.keys.capacity
-
-        def parameters() -> dict[str, float]:
-            return {name: float(constant.value) for name, constant in constants.items()}
+        medium, capacity, values = self.medium, self.keys.capacity, _Values(constants)
+        parameters = partial(dict, values)
 
         def data(key: str, text: str | None, variables: str = "t") -> Any:
             formula = self._parse(key, text or "", variables, equation)
@@ -152,12 +168,12 @@ class Case:
                 wells[name] = Well(*ends, rate=total if rate.names else float(total(0.0)))
         return Problem(
             self.V,
-            medium.field("kappa", keys, equation.parameters),
+            medium.field("kappa", keys, values),
             symbolic,
             data("equation.initial", equation.initial),
             [condition(*side[:3]) for side in self._sides],
             quadrature_degree=equation.quadrature_degree,
-            capacity=capacity and medium.field("capacity", capacity, equation.parameters),
+            capacity=capacity and medium.field("capacity", capacity, values),
             mass=equation.mass,
             wells=wells,
             probes=self.keys.output.probes,

@@ -109,6 +109,11 @@ class Sweep(Table):
     compress: Fraction | None = None
 
 
+class Reduce(Table):
+    parameters: dict[str, Annotated[list[float], Field(min_length=2, max_length=2)]] = {}
+    accuracy: Fraction = 0.01
+
+
 class CaseFile(Table):
     domain: Domain = Domain()
     kappa: Kappa
@@ -124,6 +129,7 @@ class CaseFile(Table):
     solve: Solve = Solve()
     output: Output = Output()
     sweep: Sweep = Sweep()
+    reduce: Reduce | None = None
     petsc: dict[str, str | bool | int | float] = {}
 
     @model_validator(mode="after")

@@ -1,7 +1,7 @@
 """The fine problem c u_t - div(κ∇u) = f(x, t, u)."""
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import basix
@@ -70,6 +70,19 @@ class Problem:
         probes: Mapping[str, ArrayLike] | None = None,
     ) -> None:
         _require_supported(V)
+        self._again = partial(
+            Problem,
+            V,
+            kappa,
+            source,
+            initial,
+            bcs,
+            quadrature_degree=quadrature_degree,
+            capacity=capacity,
+            mass=mass,
+            wells=wells,
+            probes=probes,
+        )
         self.V, self.mesh, self.comm = V, V.mesh, V.mesh.comm
         self.owned: int = V.dofmap.index_map.size_local
         self.dofs: int = V.dofmap.index_map.size_global
@@ -182,6 +195,10 @@ class Problem:
         cells = self.mesh.topology.index_map(self.mesh.topology.dim)
         logarithms = np.log(principal_values(cell_values(self.kappa)[: cells.size_local]))
         return float(np.exp(self.comm.allreduce(logarithms.mean(axis=1).sum()) / cells.size_global))
+
+    def renewed(self) -> "Problem":
+        """The same problem, with κ, c and the transfers copied anew from what was given."""
+        return self._again()
 
     def initial_values(self) -> Array:
         """The nodal interpolant of the initial state, with the Dirichlet values imposed."""
