@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Iterator, Mapping
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -135,7 +134,9 @@ class Case:
 
     def _problem(self, equation: Equation, keys: Kappa, constants: dict) -> Problem:
         medium, capacity, values = self.medium, self.keys.capacity, _Values(constants)
-        parameters = partial(dict, values)
+
+        def parameters() -> dict[str, float]:
+            return dict(values)
 
         def data(key: str, text: str | None, variables: str = "t") -> Any:
             formula = self._parse(key, text or "", variables, equation)

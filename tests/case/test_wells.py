@@ -4,6 +4,7 @@ import csv
 import json
 import math
 import re
+from functools import partial
 
 from mpi4py import MPI
 
@@ -20,6 +21,8 @@ from msfem_dolfinx.case.timing import FormulaOfTime
 from msfem_dolfinx.cli.main import main
 from msfem_dolfinx.io.schedule_file import read_schedule
 from msfem_dolfinx.problem.schedule import Antiderivative
+
+solve = partial(msfem.solve, estimate="residual")
 
 BOX = '[domain]\ncells = [8, 8]\n[kappa]\nformula = "1"\n'
 CLOSED = '[boundary]\nother = { flux = "0" }\n'
@@ -39,7 +42,7 @@ def command(tmp_path, text, name="run", *more, status=0):
 def solved(tmp_path, text):
     (tmp_path / "case.toml").write_text(text)
     case = Case(tmp_path / "case.toml", MPI.COMM_WORLD)
-    return msfem.solve(case.problem, **case.keys.time.given() if case.keys.time else {})
+    return solve(case.problem, **case.keys.time.given() if case.keys.time else {})
 
 
 @pytest.mark.parametrize("scheme", ["implicit-euler", "sbdf2"])

@@ -1,6 +1,7 @@
 """One problem with every kind of side and well. As a script it saves what each route records."""
 
 import sys
+from functools import partial
 
 from mpi4py import MPI
 
@@ -10,6 +11,8 @@ from problems import medium, side, space
 
 import msfem_dolfinx as msfem
 from msfem_dolfinx import Dirichlet, Flux, Robin, Schedule, Well
+
+solve = partial(msfem.solve, estimate="residual")
 
 STEPS = {"step": 0.01, "end": 0.4, "scheme": "sbdf2"}
 
@@ -53,13 +56,13 @@ if __name__ == "__main__":
         "deim": {"basis": basis, "deim": msfem.Deim()},
         "online": {"basis": basis, "online": msfem.Online(tolerance=1e-3)},
     }
-    found = {k: table(msfem.solve(problem, **route, **short).record) for k, route in routes.items()}
+    found = {k: table(solve(problem, **route, **short).record) for k, route in routes.items()}
     V = space([6, 6, 4], simplices=True)
     wells = {
         "in": Well([0.5, 0.5, 0], [0.5, 0.5, 1], rate=1),
         "out": Well([0, 0, 0], [1, 0.3, 1], rate=-1),
     }
     closed = msfem.Problem(V, lambda x: 1 + 9 * x[2], wells=wells, probes={"p": [0.5, 1 / 3, 0.5]})
-    found["closed"] = msfem.solve(closed).probes["p"]
+    found["closed"] = solve(closed).probes["p"]
     if MPI.COMM_WORLD.rank == 0:
         np.savez(sys.argv[1], **found)

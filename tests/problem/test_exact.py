@@ -1,5 +1,7 @@
 """Capacity, Robin sides and wells against exact solutions."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import ufl
@@ -9,6 +11,8 @@ from scipy import optimize, special
 
 import msfem_dolfinx as msfem
 from msfem_dolfinx import Dirichlet, Flux, Problem, Robin, Schedule, Well
+
+solve = partial(msfem.solve, estimate="residual")
 
 
 def x_of(V):
@@ -39,7 +43,7 @@ def test_a_mode_of_two_materials_decays_at_its_rate(mass):
         V = space([n, 2])
         bcs = [Dirichlet(side(V, 0, 0.0))]
         problem = Problem(V, two(k1, k2), 0.0, mode, bcs, capacity=two(c1, c2), mass=mass)
-        solution = msfem.solve(problem, step=0.1 / n / w**2, end=1 / w**2, scheme="sbdf2")
+        solution = solve(problem, step=0.1 / n / w**2, end=1 / w**2, scheme="sbdf2")
         errors.append(abs(solution.values - mode(x_of(V)) / np.e).max())
     assert errors[1] < 1e-3 and errors[0] / errors[1] == pytest.approx(4, rel=0.1)
 
@@ -47,7 +51,7 @@ def test_a_mode_of_two_materials_decays_at_its_rate(mass):
 def test_two_materials_store_in_proportion_and_the_source_is_not_weighted():
     V = space([8, 2])
     problem = Problem(V, 1e6, source=3.0, initial=2.0, capacity=two(1.0, 1e4))
-    solution = msfem.solve(problem, step=10.0, end=100.0)
+    solution = solve(problem, step=10.0, end=100.0)
     assert solution.stored == pytest.approx(2 * 5000.5 + 300, rel=1e-8)
     assert solution.values == pytest.approx(2 + 300 / 5000.5, rel=1e-6)
 
@@ -61,7 +65,7 @@ def test_a_wall_between_two_fluids(cells, mass):
         Robin(side(V, 0, 1.0), 25.0, 263.0, name="outside"),
     ]
     probes = {"joint": [0.5, 0.3, 0.7][: len(cells)]}
-    solution = msfem.solve(Problem(V, two(0.7, 0.04), bcs=bcs, mass=mass, probes=probes))
+    solution = solve(Problem(V, two(0.7, 0.04), bcs=bcs, mass=mass, probes=probes))
     flow = 30 / (1 / 8 + 0.5 / 0.7 + 0.5 / 0.04 + 1 / 25)
     assert solution.flows == pytest.approx({"inside": flow, "outside": -flow}, rel=1e-9)
     assert solution.probes["joint"] == pytest.approx(293 - flow * (1 / 8 + 0.5 / 0.7), rel=1e-12)
@@ -70,7 +74,7 @@ def test_a_wall_between_two_fluids(cells, mass):
 def test_a_slab_cools_through_a_robin_side():
     V, biot, end = space([64, 1]), 3.0, 0.2
     problem = Problem(V, 2.0, 0.0, 350.0, [Robin(side(V, 0, 1.0), 2 * biot, 290.0)], capacity=2.0)
-    solution = msfem.solve(problem, step=1e-3, end=end, scheme="sbdf2")
+    solution = solve(problem, step=1e-3, end=end, scheme="sbdf2")
     exact = 290.0
     for k in range(20):
         z = optimize.brentq(lambda z: z * np.tan(z) - biot, k * np.pi, (k + 0.5) * np.pi - 1e-9)
@@ -86,7 +90,7 @@ def test_theis_drawdown_and_recovery():
     pump = Schedule([0, 3010], [-rate, 0], "step")  # it stops within a step
     wells = {"pump": Well(at, rate=pump)}
     problem = Problem(V, transmissivity, capacity=storativity, wells=wells, probes=probes)
-    record = msfem.solve(problem, step=40.0, end=6000.0, scheme="sbdf2").record
+    record = solve(problem, step=40.0, end=6000.0, scheme="sbdf2").record
     for name, r in (("near", 60), ("far", 120)):
         lag = r * r * storativity / (4 * transmissivity)
         on, off = (special.exp1(lag / np.maximum(record.times - t, 1e-9)) for t in (0, 3010))
@@ -126,7 +130,7 @@ def test_a_well_with_a_value_acts_as_one_of_a_fifth_of_a_cell():
     ring = Dirichlet(value=lambda x: np.log(np.hypot(x[0] - 0.5, x[1] - 0.5)), name="ring")
     # For bilinear squares the fundamental solution is ln(r / r0) / 2π with r0 = 0.114 h.
     wells = {"w": Well([0.501, 0.5], value=np.log(0.114 / n))}
-    flows = msfem.solve(Problem(V, 1.0, bcs=[ring], wells=wells)).flows
+    flows = solve(Problem(V, 1.0, bcs=[ring], wells=wells)).flows
     assert flows == pytest.approx({"ring": 2 * np.pi, "w": -2 * np.pi}, rel=0.005)
 
 
@@ -137,7 +141,7 @@ def test_a_closed_steady_problem_has_the_solution_of_zero_mean(route):
     problem = Problem(V, 2.0, -6.0, 77.0, bcs, probes={"corner": [0, 0]})
     basis = None if route == "fine" else msfem.build_basis(problem, (3, 3), 8, method="msgfem")
     online = msfem.Online(tolerance=1e-6) if route == "online" else None
-    solution, x = msfem.solve(problem, basis, online=online), x_of(V)[0]
+    solution, x = solve(problem, basis, online=online), x_of(V)[0]
     exact = 1.5 * x * x - x - 1.5 / 6 / 24**2  # the mean is that of the interpolant
     bound = {"fine": 1e-10, "basis": 2e-3, "online": 1e-5}[route]
     assert solution.values == pytest.approx(exact, abs=bound)
@@ -149,10 +153,10 @@ def test_a_closed_steady_problem_must_balance():
     V = space([8, 8])
     wells = {"in": Well([0, 0], rate=1.0), "out": Well([1, 1], rate=-0.9999)}
     with pytest.raises(msfem.InputError, match=r"add up to 0\.0001,"):
-        msfem.solve(Problem(V, 1.0, wells=wells))
+        solve(Problem(V, 1.0, wells=wells))
     curved = [Flux(side(V, 0, 0.0), lambda x: 1 + 0.1 * x[1] ** 2)]
     with pytest.warns(msfem.AccuracyWarning, match="taken off the source"):
-        msfem.solve(Problem(V, 1.0, -(1 + 0.1 / 3), bcs=curved))
+        solve(Problem(V, 1.0, -(1 + 0.1 / 3), bcs=curved))
 
 
 @pytest.mark.parametrize("method", ["gmsfem", "msgfem"])
@@ -162,7 +166,7 @@ def test_an_offset_in_kelvin_changes_nothing_in_a_multiscale_space(method):
         bcs = [Robin(side(V, 0, 1.0), 5.0, zero), Dirichlet(side(V, 0, 0.0), zero + 1)]
         problem = Problem(V, medium(V, contrast=100), bcs=bcs)
         basis = msfem.build_basis(problem, (4, 4), 6, method=method)
-        solution = msfem.solve(problem, basis, reference=True)
+        solution = solve(problem, basis, reference=True)
         answers.append(
             [*(solution.values - zero), solution.errors.energy, *solution.flows.values()]
         )
@@ -172,7 +176,7 @@ def test_an_offset_in_kelvin_changes_nothing_in_a_multiscale_space(method):
 
 def test_etd_follows_the_rate_over_the_capacity():
     problem = Problem(space([2, 2]), 1.0, lambda u: -400 * u, 1.0, capacity=200.0)
-    solution = msfem.solve(problem, step=0.25, end=1.0, scheme="etd")
+    solution = solve(problem, step=0.25, end=1.0, scheme="etd")
     assert solution.values == pytest.approx(np.exp(-2)) and not solution.warnings
 
 
@@ -190,7 +194,7 @@ def logistic(u):
 @pytest.mark.parametrize("source", [0.0, logistic])
 def test_a_lumped_mass_keeps_the_bounds(source):
     ranges = []
-    solution = msfem.solve(
+    solution = solve(
         tight(source, mass="lumped"), step=0.01, end=2.0, watch=lambda s: ranges.append(s.values)
     )
     assert np.min(ranges) >= 0 and np.max(ranges) <= 1 + 1e-10 and not solution.warnings
@@ -198,9 +202,9 @@ def test_a_lumped_mass_keeps_the_bounds(source):
 
 def test_leaving_the_bounds_names_the_cure():
     with pytest.warns(msfem.AccuracyWarning, match=r'u reached -0.5.*above 0:.*mass = "lumped"'):
-        msfem.solve(tight(), step=0.01, end=2.0)
+        solve(tight(), step=0.01, end=2.0)
     with pytest.raises(msfem.SolverError, match='mass = "lumped"'):
-        msfem.solve(tight(logistic), step=0.002, end=2.0)
+        solve(tight(logistic), step=0.002, end=2.0)
 
 
 @pytest.mark.parametrize(
@@ -212,5 +216,5 @@ def test_leaving_the_bounds_names_the_cure():
     ],
 )
 def test_data_that_explains_an_extreme_draws_no_warning(data):
-    solution = msfem.solve(tight(**data, mass="lumped"), step=0.01, end=1.0)
+    solution = solve(tight(**data, mass="lumped"), step=0.01, end=1.0)
     assert solution.record.stored.min() < -0.3 and not solution.warnings

@@ -1,6 +1,7 @@
 """Python data is understood or refused. It is never taken for something else."""
 
 import math
+from functools import partial
 
 import numpy as np
 import pytest
@@ -14,6 +15,8 @@ from scipy.interpolate import interp1d
 import msfem_dolfinx as msfem
 from msfem_dolfinx import Dirichlet, Flux, Problem, Robin, Schedule, Well
 from msfem_dolfinx.problem.schedule import Antiderivative
+
+solve = partial(msfem.solve, estimate="residual")
 
 V, OTHER = space([4, 4]), space([5, 5])
 FOREIGN = fem.Function(OTHER)
@@ -71,7 +74,7 @@ def well(**keys):
 )
 def test_refusals(arguments, words):
     with pytest.raises(msfem.InputError, match=words):
-        msfem.solve(Problem(V, **{"kappa": 1.0, **arguments}), step=0.5, end=1)
+        solve(Problem(V, **{"kappa": 1.0, **arguments}), step=0.5, end=1)
 
 
 @pytest.mark.parametrize(
@@ -96,7 +99,7 @@ def test_a_function_may_change_its_argument():
         x -= 0.5
         return x[0]
 
-    solution = msfem.solve(Problem(V, 1e9, bcs=[Dirichlet(value=value)]), step=0.1, end=0.5)
+    solution = solve(Problem(V, 1e9, bcs=[Dirichlet(value=value)]), step=0.1, end=0.5)
     assert solution.values == pytest.approx(V.tabulate_dof_coordinates()[:, 0] - 0.5, abs=1e-8)
 
 
@@ -122,14 +125,14 @@ def test_a_cellwise_initial_state_keeps_its_amount():
 )
 def test_any_function_of_t_delivers_its_volume(rate, volume, scheme, step):
     problem = Problem(V, 1.0, **well(rate=rate))
-    solution = msfem.solve(problem, step=step, end=1.0, scheme=scheme)
+    solution = solve(problem, step=step, end=1.0, scheme=scheme)
     assert problem.lumped_mass @ solution.values == pytest.approx(volume, rel=1e-10)
 
 
 def test_a_value_on_a_schedule_switches_after_the_step_that_ends_on_it():
     bcs = [Dirichlet(side(V, 0, 0.0), Schedule([0, 0.3], [1, 2], "step"))]
     problem = Problem(V, 1.0, initial=1.0, bcs=bcs, probes={"p": [0, 0]})
-    assert list(msfem.solve(problem, step=0.1, end=0.5).record.probes["p"]) == [1, 1, 1, 1, 2, 2]
+    assert list(solve(problem, step=0.1, end=0.5).record.probes["p"]) == [1, 1, 1, 1, 2, 2]
 
 
 @given(
@@ -150,4 +153,4 @@ def test_a_rate_that_watch_changes_is_refused():
     control = {"rate": 1.0}
     problem = Problem(V, 1.0, **well(rate=lambda t: control["rate"]))
     with pytest.raises(msfem.InputError, match="functions of t"):
-        msfem.solve(problem, step=0.1, end=1, watch=lambda state: control.update(rate=state.time))
+        solve(problem, step=0.1, end=1, watch=lambda state: control.update(rate=state.time))
