@@ -91,6 +91,11 @@ def lattice_mesh(lattice: Lattice, comm: MPI.Comm, simplices: bool) -> Mesh:
     with shared_failure(comm):
         if not count:
             raise InputError("every cell is inactive")
+        if count / comm.size * cell_corners(dim, simplices)[..., 0].size >= 2**31:
+            raise InputError(
+                f"a box of {list(cells)} cells overflows the 32-bit indices that DOLFINx has on "
+                f"each of {comm.size} rank(s): use more ranks"
+            )
         require_memory(400 * count / comm.size, f"a box of {list(cells)} cells")
 
     def own(total: int) -> Indices:
