@@ -90,6 +90,17 @@ def mesh_arrays(comm: MPI.Comm, elements: Elements) -> MeshArrays:
     return MeshArrays(name, points, cells, members, places)
 
 
+def merge_nodes(comm: MPI.Comm, arrays: MeshArrays, twins: Indices, kept: Indices) -> None:
+    """Replace each of `twins`, which ascend, by its node in `kept`."""
+    for nodes in (arrays.cells, *(nodes for nodes, _ in arrays.members.values())):
+        merged = np.isin(nodes, twins)
+        nodes[merged] = kept[np.searchsorted(twins, nodes[merged])]
+        # DOLFINx hands out tags by the nodes' numbers, which must have no gaps for that.
+        nodes -= np.searchsorted(twins, nodes)
+    own = _Rows(comm, len(arrays.points)).start + np.arange(len(arrays.points))
+    arrays.points = arrays.points[~np.isin(own, twins)]
+
+
 def set_keys(nodes: Indices) -> NDArray[np.uint64]:
     """A key for each row's nodes in any order. Summing hashes is far faster than sorting rows."""
     return scrambled(nodes).sum(axis=1, dtype=np.uint64)

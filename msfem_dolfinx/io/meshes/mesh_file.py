@@ -20,7 +20,7 @@ from ...mesh.pieces import buried_facets, pieces, twin_nodes
 from ...support.errors import AccuracyWarning, InputError
 from ...support.parallel import Array, Indices, shared_failure
 from .elements import MOST_SETS, Elements, rows_by_value
-from .mesh_arrays import MeshArrays, mesh_arrays, set_keys
+from .mesh_arrays import MeshArrays, merge_nodes, mesh_arrays, set_keys
 from .msh import read_gmsh
 from .xdmf import can_slice, read_xdmf
 
@@ -82,12 +82,9 @@ def read_mesh(
     # The mesh needs the memory of the rest.
     elements = comm.bcast(Elements(names=elements.names, sets=elements.sets, notes=elements.notes))
     mesh = _create(comm, arrays)
-    if weld:
-        twins, kept, _ = twin_nodes(mesh)
-        for nodes in (arrays.cells, *(nodes for nodes, _ in arrays.members.values())):
-            merged = np.isin(nodes, twins)
-            nodes[merged] = kept[np.searchsorted(twins, nodes[merged])]
-        mesh = _create(comm, arrays) if len(twins) else mesh
+    if weld and len((found := twin_nodes(mesh))[0]):
+        merge_nodes(comm, arrays, *found[:2])
+        mesh = _create(comm, arrays)
     for note in [*elements.notes, *_doubts(mesh)]:
         warnings.warn(f"{path}: {note}", AccuracyWarning, stacklevel=2)
 

@@ -123,6 +123,7 @@ def check_seams(folder):
         warnings.simplefilter("error", AccuracyWarning)
         welded = read_mesh(folder / "unwelded-1.msh", weld=True).mesh
         assert welded.geometry.index_map().size_global == 6
+        assert set(read_mesh(SAMPLES / "two.msh", weld=True).regions) >= {"brick", "foam"}
         assert read_mesh(SAMPLES / "well.msh").points["well"].tolist() == [[0.5, 0.5]]
 
 
