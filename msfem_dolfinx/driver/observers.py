@@ -288,3 +288,5 @@ class Checkpoints(Observer):
         self._write(stored)
         if stopping:
             self._termination.stop(state.time)
+        if state.last:  # nothing that follows needs saving
+            self._termination.release()

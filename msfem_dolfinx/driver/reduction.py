@@ -18,8 +18,8 @@ from ..stepping.setting import Setting
 from ..stepping.space import Space
 from ..support.arguments import instance_or_none
 
-# A companion's DEIM may err by this share of its extra time error, but by no more than that.
-COMPANION_SHARE, LOOSEST_DEIM = 0.25, 0.02
+# A companion's DEIM errs in proportion to its steps, but by no more than this.
+LOOSEST_DEIM = 0.02
 
 
 @dataclass
@@ -72,7 +72,7 @@ class Reduction:
             learned = space if isinstance(space, DeimSpace) else None
             space = self.sampled_space(setting, learned) or self.space(setting)
         if isinstance(space, DeimSpace) and self.deim:
-            looser = min(COMPANION_SHARE * ratio * self.deim.tolerance, LOOSEST_DEIM)
+            looser = min(ratio * self.deim.tolerance, LOOSEST_DEIM)
             space.deim = replace(self.deim, tolerance=max(looser, self.deim.tolerance), record=None)
             space.restart()
         return space

@@ -23,6 +23,7 @@ from ..stepping.space import Space, Stored
 from ..support.parallel import Array, largest
 from .companion import follows
 from .response import LOOSE
+from .scale import extremes
 
 # Windows in a run, unless the source needs more. With 8, errors that grow read half their size.
 WINDOWS = 16
@@ -31,6 +32,8 @@ WINDOWS = 16
 MOST_GROWTH, MOST_DECAY = 0.65, 1.3
 # A window costs about this many fine steps. Where it would hold fewer, the fine run is cheaper.
 WINDOW_COST = 3
+# The slope is found in every fourth window, and once u leaves its known range by this share.
+FAMILIAR = 0.05
 VECTORS = ("error", "earlier", "pending", "reaction")
 
 
@@ -56,6 +59,8 @@ class PropagatedError:
         self._states: Array | float = 0.0
         self._changes: Array | float = 0.0
         self._solver: FineSolver | None = None
+        self._timed = space.problem.source.depends_on_time or space.problem.boundary.timed
+        self._familiar = 0.0, 0.0
         steps = space.setting.steps
         few = not steps.adaptive and steps.count < WINDOW_COST * WINDOWS
         # A source that moves is somewhere else in every step.
@@ -67,8 +72,9 @@ class PropagatedError:
         self.error = self.earlier = self._free(initial - values)
         if self._problem.source.depends_on_u and not self.lost:
             nudge = np.full(len(initial), 1e-6 * (largest(self._problem.comm, initial) or 1.0))
-            sources = (self._fine.source(initial + k * nudge, 0.0) for k in (0, 1))
-            self._shorten(self._excess(nudge, *sources), 0.0)
+            before, after = (self._fine.source(initial + k * nudge, 0.0) for k in (0, 1))
+            self._familiar = extremes(self._problem.comm, initial)
+            self._shorten(self._excess(initial, nudge, after - before), 0.0)
         source, end = self._problem.source, self._space.setting.duration
         # The forcing is summed step by step. Any other change with time is only sampled.
         if len(source.signals()) > sum(bool(term.amplitude) for term in source.forcing):
@@ -85,7 +91,7 @@ class PropagatedError:
         else:
             self._states = self._states + step.length * u
             self._changes = self._changes + (step.past[0] - step.past[1])
-            if self._problem.source.depends_on_time or self._problem.boundary.timed:
+            if self._timed:
                 self.pending = self.pending + step.length * self._forcing(stage)
         reached = math.floor(self._windows * step.time / space.setting.duration + 1e-6)
         if reached > self._closed:
@@ -95,7 +101,7 @@ class PropagatedError:
     def save(self, stored: Stored) -> None:
         self._collect()
         length = self._space.setting.duration / self._windows
-        stored.meta["windows"] = length, self._since, self._taken, self.lost
+        stored.meta["windows"] = length, self._since, self._taken, self.lost, self._familiar
         stored.nodal |= {f"estimate {name}": getattr(self, name) for name in VECTORS}
 
     def resume(self, stored: Stored) -> None:
@@ -104,7 +110,7 @@ class PropagatedError:
             self.lost = True
             return
         duration = self._space.setting.duration
-        length, self._since, self._taken, self.lost = stored.meta["windows"]
+        length, self._since, self._taken, self.lost, self._familiar = stored.meta["windows"]
         self._windows = max(math.ceil(duration / length - 1e-6), WINDOWS)
         self._closed = math.floor(self._windows * self._since / duration + 1e-6)
         for name in VECTORS:
@@ -113,56 +119,73 @@ class PropagatedError:
     def _close(self, step: Step, count: int, last: bool) -> None:
         """End the open window. A long step of the run may span `count` of them."""
         assert step.solved is not None
-        space, fine, mass = self._space, self._fine, self._problem.mass
-        coarse, u = step.solved
-        stage, u = coarse.mapped(space.to_fine), space.to_fine(u)
-        assert stage.start is not None
-        self._problem.source.set_step(step.length)
-        now = fine.residual(stage, u) / stage.weight
-        supply = now + self._problem.stiffness @ u + mass @ (u - stage.start) / stage.weight
-        mean = self._mean_residual(step.time - self._since, stage, now, supply)
-        length = space.setting.duration / self._windows
-        mean = mean * (step.time - self._since) / (count * length)
+        space, problem, duration = self._space, self._problem, self._space.setting.duration
+        stage, u = step.solved[0].mapped(space.to_fine), space.to_fine(step.solved[1])
+        at, elapsed = u if stage.at is None else stage.at, step.time - self._since
+        problem.source.set_step(step.length)
 
-        excess, weight = 0.0, 2 * length / 3
-        solver = self._solver = self._solver or shifted_solver(
-            self._problem, shift(space.setting.duration, self._windows), self._windows
+        def force(error: Array) -> Array:
+            """N(u + error) - N(u) + r, in this step."""
+            return self._fine.residual(stage._replace(at=at + error), u) / stage.weight
+
+        now = force(guess := self._guess())
+        mean = (
+            self._mean_force(elapsed, stage, u, now) * elapsed / (count * duration / self._windows)
         )
-        for _ in range(count):
-            force, change = mean, self.error - self.earlier
-            # The initial error may vanish at once, so nothing is extrapolated from it.
-            if self._problem.source.depends_on_u and self._taken:
-                guess = self.error + change if self._taken > 1 else self.error
-                moved = stage._replace(at=guess + (u if stage.at is None else stage.at))
-                gain = fine.residual(moved, u) / stage.weight - now
-                excess = max(excess, self._excess(guess, supply, supply + gain))
-                force = mean + gain
-            right = mass @ (self.error + change / 3) / weight + force
+        excess = 0.0
+        if problem.source.depends_on_u and self._taken and self._is_unfamiliar(u):
+            excess = self._excess(u, guess, now - force(self._zero))
+
+        rate = shift(duration, self._windows)
+        solver = self._solver = self._solver or shifted_solver(problem, rate, self._windows)
+        for k in range(count):
+            right = rate * (problem.mass @ ((4 * self.error - self.earlier) / 3)) + mean
+            if k and problem.source.depends_on_u:
+                right += force(self._guess()) - now
             self.earlier, self.error = self.error, solver.solve(right, LOOSE)
             self._taken += 1
         self._closed, self._since = self._closed + count, step.time
         # A window that was twice too long has already given a wrong error.
-        self.lost = not (excess <= 2 and largest(self._problem.comm, self.error) < np.inf)
+        self.lost = not (excess <= 2 and largest(problem.comm, self.error) < np.inf)
         if last:
             # Where diffusion is fast, the error follows the latest residual and not the mean.
             self.error = self.error + solver.solve(now - mean, LOOSE)
         elif not self.lost:
             self._shorten(excess, step.length)
 
-    def _mean_residual(self, elapsed: float, stage: Stage, now: Array, supply: Array) -> Array:
-        """The mean over the window. `now` is the latest residual, and `supply` its source."""
+    def _guess(self) -> Array:
+        """The error at a window's end. The initial one may vanish at once, so it tells nothing."""
+        if self._taken < 2:
+            return self.error if self._taken else self._zero
+        return 2 * self.error - self.earlier
+
+    def _mean_force(self, elapsed: float, stage: Stage, u: Array, now: Array) -> Array:
+        """The mean of the right-hand side over the window, at whose end it is `now`."""
         self._collect()
-        space, mean, self.pending = self._space, self.pending / elapsed, self._zero
+        space, problem = self._space, self._problem
+        mean, self.pending = self.pending / elapsed, self._zero
         if not isinstance(space, CoarseSpace):
-            return self._free(mean)
-        timed = self._problem.source.depends_on_time or self._problem.boundary.timed
-        reaction = supply - self._forcing(stage) if timed else supply
+            assert space.leftover is not None
+            return self._free(mean + now - space.leftover / stage.weight)
+        assert stage.start is not None
+        reaction = now + problem.stiffness @ u + problem.mass @ (u - stage.start) / stage.weight
+        if self._timed:
+            reaction -= self._forcing(stage)
         mean = self._free(mean + ((reaction + self.reaction) / 2 if self._taken else reaction))
         self.reaction = reaction
-        # The trapezoid's own error lies mostly within the space. There the true residual is
-        # that of DEIM alone, which the latest one shows.
+        # The trapezoid's own error lies mostly within the space. There the run leaves no
+        # residual but DEIM's, so the latest value serves.
         within = space.basis.prolong(space.mass_matrix.solve(space.basis.restrict(now - mean)))
-        return self._free(mean + self._problem.mass @ within)
+        return self._free(mean + problem.mass @ within)
+
+    def _is_unfamiliar(self, u: Array) -> bool:
+        """Whether the source's slope may be new. Finding it costs an assembly."""
+        (low, high), (least, most) = extremes(self._problem.comm, u), self._familiar
+        margin = FAMILIAR * (most - least)
+        if least - margin <= low and high <= most + margin and self._taken % 4 and not self._timed:
+            return False
+        self._familiar = min(low, least), max(high, most)
+        return True
 
     def _collect(self) -> None:
         """Move the sums of states to the fine grid."""
@@ -185,14 +208,12 @@ class PropagatedError:
     def _shapes(self) -> Array:
         return self._problem.source.shapes()
 
-    def _excess(self, change: Array, before: Array, after: Array) -> float:
-        """How many times too long the windows are, from what a change of u does to the source."""
+    def _excess(self, u: Array, change: Array, gain: Array) -> float:
+        """How many times too long the windows are, by what the source gains from a change of u."""
         problem, length = self._problem, self._space.setting.duration / self._windows
-        size = problem.mass @ abs(change)
-        # Where the change is lost in round-off, it tells nothing.
-        noise = 1e-10 * length * largest(problem.comm, before / problem.lumped_mass)
-        size = size + noise * problem.lumped_mass + 1e-300
-        slopes = self._free(np.sign(problem.mass @ change) * (after - before) / size)
+        # A change that is lost in the round-off of u tells nothing.
+        size = problem.mass @ (abs(change) + 1e-10 * largest(problem.comm, u)) + 1e-300
+        slopes = self._free(np.sign(problem.mass @ change) * gain / size)
         return length * largest(
             problem.comm, slopes / np.where(slopes > 0, MOST_GROWTH, MOST_DECAY)
         )
