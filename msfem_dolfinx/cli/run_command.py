@@ -1,6 +1,5 @@
 """`msfem run`."""
 
-import json
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -21,7 +20,7 @@ from ..plot.figures import draw_overview
 from ..support.console import Console, percent
 from ..support.parallel import on_root
 from ..support.stopwatch import Stopwatch
-from .summary import common_summary
+from .summary import answers, common_summary, condition_rows, equation_label
 
 
 def run(
@@ -42,7 +41,7 @@ def run(
         console.say(f"there is no checkpoint in {path}: starting from the beginning")
     if keys.time and (resumed or keys.output.checkpoint_every):
         # `Frames` moves an earlier run's file aside before the first save.
-        every, label = keys.output.checkpoint_every, _label(case)
+        every, label = keys.output.checkpoint_every, equation_label(case)
         checkpoint = Checkpoint(file, every, resume=resumed, overwrite=not resumed, label=label)
 
     reports, frames, progress = keys.output.reports, Frames(case, out), console.progress
@@ -57,10 +56,13 @@ def run(
     if reduction.deim:
         store_modes(case, reduction.deim.record, console)
     summary = common_summary(case, reduction, solution.warnings) | _results(solution, basis, shared)
+    summary |= answers(solution)
     write_solution(path / "solution.npz", solution.u)
 
     def write_tables() -> None:
         folder.write_csv(path / "history.csv", [folder.report_row(r) for r in solution.history])
+        if solution.record:
+            folder.write_csv(path / "record.csv", folder.record_rows(solution.record))
         if basis:
             folder.write_csv(path / "eigenvalues.csv", folder.eigenvalue_rows(basis))
 
@@ -68,16 +70,9 @@ def run(
     draw_overview(path / "overview.png", case.name, solution, basis)
     # The summary comes last: where it exists, the run is complete.
     on_root(comm, lambda: folder.write_json(path / "summary.json", summary))
-    console.table(_table(summary, solution, path), summary["warnings"])
-
-
-def _label(case: Case) -> str:
-    """The equation as it is written, without blanks and without parameters that it does not use."""
-    equation, formulas = case.keys.equation, case.equation_formulas()
-    used = {k: v for k, v in equation.parameters.items() if any(k in f.names for f in formulas)}
-    sides = {name: [side.value, side.flux] for name, side in case.keys.boundary.items()}
-    texts = [equation.source, equation.initial, equation.quadrature_degree, used, sides]
-    return json.dumps(texts, sort_keys=True).replace(" ", "")
+    console.table(
+        [*condition_rows(case, solution), *_table(summary, solution, path)], summary["warnings"]
+    )
 
 
 class Frames:
@@ -88,6 +83,7 @@ class Frames:
 
     def __init__(self, case: Case, out: OutputFolder) -> None:
         self._kappa, self._out, self._every = case.problem.kappa, out, case.keys.output.series_every
+        self._flux = case.keys.output.flux
         self._series: Series | None = None
         self._initial: State | None = None
 
@@ -99,7 +95,7 @@ class Frames:
             # The first state of a resumed run is the one after the checkpoint.
             keep = state.time * (1 - 0.5 / state.step) if state.step > 1 else None
             self._out.clear(folder.FINAL_FILES if keep else folder.RUN_FILES)
-            self._series = Series(self._out.path, self._kappa, keep_until=keep)
+            self._series = Series(self._out.path, self._kappa, keep_until=keep, flux=self._flux)
         if self._initial:  # a run that starts over thereby replaces all its frames
             self._series.write(self._initial.u, 0.0)
             self._initial = None

@@ -14,7 +14,7 @@ from ..stepping.fine_space import FineSpace, require_determined
 from ..stepping.loop import first_step, march, resumed_step, save_step
 from ..stepping.space import Space, Stored
 from ..stepping.stability import step_warning
-from ..support.errors import InputError
+from ..support.errors import InputError, SolverError
 from ..support.parallel import Array, shared_failure
 from ..support.termination import Termination
 from .solution import Report, Solution, State
@@ -40,6 +40,10 @@ class Observer:
     def conclude(self, solution: Solution) -> None:
         """Add what was found."""
 
+    def cause(self) -> str | None:
+        """What it has seen that may explain a failed step."""
+        return None
+
 
 def observed_run(space: Space, observers: Sequence[Observer], stored: Stored | None) -> Solution:
     """Step to the end, from the initial state or from a checkpoint."""
@@ -51,10 +55,15 @@ def observed_run(space: Space, observers: Sequence[Observer], stored: Stored | N
         state = State(space, first_step(space))
     for observer in observers:
         observer.start(state, stored)
-    for step in march(space, state.taken):
-        state = State(space, step)
-        for observer in observers:
-            observer.observe(state)
+    try:
+        for step in march(space, state.taken):
+            state = State(space, step)
+            for observer in observers:
+                observer.observe(state)
+    except SolverError as error:
+        if cause := next(filter(None, (observer.cause() for observer in observers)), None):
+            raise SolverError(f"{error}. The likelier cause is that {cause}") from None
+        raise
     solution = Solution(space.problem, state.values, [], space.clock.seconds)
     for observer in observers:
         observer.conclude(solution)
@@ -169,10 +178,12 @@ class ResidualEstimate(Observer):
 class Reference(Observer):
     """Takes the same steps on the fine grid, for true errors."""
 
-    def __init__(self, space: Space) -> None:
+    def __init__(self, space: Space, recorder: Callable[[Space], Observer]) -> None:
         self._space = space
         self._fine = fine = FineSpace(space.setting)
         self._step = first_step(fine)
+        self._recorder = recorder(fine)
+        self._recorder.start(State(fine, self._step), None)
         self._steps = march(fine, self._step, space.setting.steps.repeated())
 
     def start(self, state: State, stored: Stored | None) -> None:
@@ -188,14 +199,19 @@ class Reference(Observer):
         if self._step.number < self._number:  # the run was resumed at its end
             last.errors = self._errors(solution.values)
         end = Report(last.step, last.time, fine.dofs)
-        solution.reference = Solution(fine.problem, self._step.past[0], [end], fine.clock.seconds)
+        solution.reference = Solution(fine.problem, self._values(), [end], fine.clock.seconds)
+        self._recorder.conclude(solution.reference)
         for k, u in enumerate(self._space.iterates):
             solution.levels[k] = solution.levels[k]._replace(errors=self._errors(u))
 
     def _errors(self, u: Array) -> Errors:
         while self._step.number < self._number:
             self._step = next(self._steps)
-        return errors_between(self._fine.problem, u, self._step.past[0])
+            self._recorder.observe(State(self._fine, self._step))
+        return errors_between(self._fine.problem, u, self._values())
+
+    def _values(self) -> Array:
+        return self._fine.to_fine(self._step.past[0])
 
 
 class Watcher(Observer):

@@ -24,7 +24,9 @@ from ..support.errors import AccuracyWarning, InputError, SolverError
 from ..support.parallel import one_thread
 from ..support.stopwatch import Stopwatch
 from ..support.termination import Termination
+from .bounds import Bounds
 from .estimation import Estimation
+from .gauges import Recorder
 from .observers import (
     Checkpoints,
     History,
@@ -223,10 +225,11 @@ def reporting(
 ) -> list[Observer]:
     """The observers that every run has, in the order in which they see a step."""
     observers = [History(space, integer("reports", reports)), Soundness(space)]
+    observers += [Recorder(space), Bounds(space)]
     if estimator:
         observers.append(ResidualEstimate(space, estimator))
     if reference:
-        observers.append(Reference(space))
+        observers.append(Reference(space, Recorder))
     return [*observers, Estimation(space, estimator, companions)]
 
 
