@@ -84,6 +84,8 @@ class DeimSpace(CoarseSpace):
         )
         self._sampled_jacobian = Jacobian()
         self._unverified, self._rate = 0, 0.0
+        self._rim: Any = None
+        self._readings: tuple[Any, Array] | None = None
         self._verdict: bool | None = None
 
     def solve(self, stage: Stage, past: Sequence[Array]) -> Array:
@@ -159,6 +161,24 @@ class DeimSpace(CoarseSpace):
         self.costs.full_assemblies += 1
         values = self.to_fine(u)
         self._full, self.full_source = (u, values), self.setting.reaction.assemble(values, time)
+        self._rim = self._at_fixed(self.measure(self.full_source))
+
+    def _at_fixed(self, source: Array) -> Array | None:
+        fixed = self.problem.boundary.fixed
+        return None if self.meters is None else self.meters[:, fixed] @ source[fixed]
+
+    def _measure_sampled(self, u: Array, time: float) -> None:
+        """What the meters would read. The modes vanish at Dirichlet nodes, whose small share is
+        that of the last full assembly."""
+        model, meters = self.approximation, self.meters
+        if meters is None:
+            return
+        if self._rim is None:
+            self._rim = self._at_fixed(self.setting.reaction.assemble(self.to_fine(u), time))
+        if self._readings is None or self._readings[0] is not model.in_basis:  # it has learned
+            parts = [meters[:, r.members] @ r.modes.values.T for r in model.regions]
+            self._readings = model.in_basis, np.hstack(parts)
+        self.supplied = self._readings[1] @ model.coefficients + self._rim
 
     def _learn(self) -> float:
         """Judge the provisional steps by the last full assembly, and learn from it."""
@@ -194,7 +214,9 @@ class DeimSpace(CoarseSpace):
         term = Nonlinearity(
             self.approximation.evaluate, self._linearize_sampled, self._sampled_jacobian
         )
-        return solve_stage(self, stage, past, term)
+        u = solve_stage(self, stage, past, term)
+        self._measure_sampled(u, stage.when)
+        return u
 
     def _linearize_sampled(self, stage: Stage, u: Array) -> Linear:
         """DEIM's Jacobian is the constant matrix plus one of low rank: Woodbury's formula."""

@@ -183,6 +183,7 @@ class OnlineSpace(FineSpace):
     def _begin(self, stage: Stage, u: Array) -> None:
         limit_slope(self.setting.reaction, stage)
         if stage.frozen:
+            self._key = None  # in case it cannot be factored
             then = stage._replace(source_time=stage.frozen.time)
             self._use(stage, self.jacobian_matrix(then, stage.frozen.state))
         elif self._key is None and self._linearized is not None:  # resumed

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..mesh.numbering import owned_ids
 from ..problem.problem import Problem
-from ..problem.schedule import distinct, just_before
+from ..problem.schedule import Timed, distinct, is_scheduled, just_before
 from ..problem.source.signals import found_jumps
 from ..support.parallel import Array, scrambled, total
 
@@ -26,9 +26,8 @@ class Events:
     """
 
     def __init__(self, problem: Problem, end: float) -> None:
-        known = problem.jumps(end)
         self._signals: list[tuple[Array, Array]] = []
-        jumps, peaks = [known, problem.source.jumps(end)], set[float]()
+        jumps, peaks = [problem.jumps(end)], set[float]()
         for signal, count, searched in _signals(problem):
             times = np.linspace(0, just_before(end), count + 1)
             values = np.nan_to_num(signal(times), posinf=0.0, neginf=0.0)
@@ -50,6 +49,20 @@ class Events:
         return True
 
 
+def rate_jumps(problem: Problem, end: float) -> Array:
+    """The jumps of the schedules, and of all rates whose mean over each step is delivered."""
+    found = [signal.jumps(end) for signal in problem.source.signals() if signal.scheduled]
+    for term in problem.boundary.terms:
+        if is_scheduled(term.given):
+            found.append(term.given.jumps(end))
+        elif term.kind == "rate" and term.data.timed and not isinstance(term.given, Timed):
+            assert term.separable
+            rate = np.vectorize(term.separable.function, otypes=[float])
+            times = np.linspace(0, just_before(end), SAMPLES + 1)
+            found.append(found_jumps(rate, times, rate(times)))
+    return distinct(found, end)
+
+
 def _signals(problem: Problem) -> list[tuple[Callable[[Array], Array], int, bool]]:
     """Functions of an array of times, how often to sample each, and whether it may hide jumps."""
     signals: list[tuple[Callable[[Array], Array], int, bool]] = [
@@ -60,7 +73,7 @@ def _signals(problem: Problem) -> list[tuple[Callable[[Array], Array], int, bool
     for term in problem.boundary.terms:
         if not term.data.timed:
             continue
-        searched = not hasattr(term.given, "jumps")
+        searched = not isinstance(term.given, Timed)
         if term.separable:
             function = term.separable.function
             signal = np.vectorize(function, otypes=[float]) if searched else function

@@ -1,5 +1,7 @@
 """The time loop."""
 
+import math
+from bisect import bisect_left
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, replace
 from functools import partial
@@ -14,6 +16,7 @@ from .adaptive.controller import controlled_steps
 from .adaptive.pace import Pace
 from .adaptive.replay import replayed_steps
 from .control import AdaptiveSteps, Controller, EqualSteps, Planned, Solved, Step
+from .events import rate_jumps
 from .newton import StepFailure
 from .schemes import STEADY, Frozen, Stage
 from .space import Space, Stored
@@ -96,6 +99,7 @@ def _taken(space: Space, step: Step, steps: Controller) -> Iterator[list[Step]]:
 def _equal_steps(space: Space, step: Step, steps: EqualSteps) -> Iterator[list[Step]]:
     problem, length = space.problem, steps.length
     timed = steps.end and (problem.boundary.timed or problem.source.depends_on_time)
+    jumps = rate_jumps(problem, steps.end).tolist() if timed else []
     integrals, weights, window = Integrals(steps.end), None, None
 
     def solve(stage: Stage) -> Array:
@@ -105,8 +109,13 @@ def _equal_steps(space: Space, step: Step, steps: EqualSteps) -> Iterator[list[S
         return u
 
     while True:
-        number, count, stages = step.number + 1, len(step.past), list[Solved]()
+        number, stages = step.number + 1, list[Solved]()
         time = float(steps.times[number])
+        # A formula that reached back over a jump would pump backwards to make up its volume.
+        if (k := bisect_left(jumps, time - 1e-6 * length)) > 0:
+            since = math.floor((step.time - jumps[k - 1]) / length + 1e-6)
+            step = step._replace(past=step.past[: max(since + 1, 1)])
+        count = len(step.past)
         advance = partial(_advance, space.setting.scheme.advance, step.time, length)
         if steps.end:
             weights = step_weights(advance, count)

@@ -46,7 +46,7 @@ def _solved(space: Space, stage: Stage, past: Sequence[Array], term: Nonlinearit
     at = past[0] if stage.at is None else stage.at
     if stage.frozen:
         if system.frozen is not stage.frozen:
-            system.solve = None
+            system.solve = system.frozen = None
             with space.clock("setup"):
                 limit_slope(space.setting.reaction, stage)
                 then = stage._replace(source_time=stage.frozen.time)
@@ -101,9 +101,10 @@ def limit_slope(reaction: Reaction, stage: Stage) -> bool:
     """Keep a time step's Jacobian definite, and say whether this stage is one.
 
     A long step may have several roots. A definite Jacobian leads downhill, to a stable one.
-    It is exact wherever step * ∂f/∂u is under the limit.
+    It is exact wherever step * ∂f/∂u is under the limit. Error-controlled steps start near their
+    root, and keep the exact one: at a settled interface, diffusion outweighs any growth.
     """
-    transient = stage.start is not None
+    transient = stage.start is not None and not stage.frozen
     reaction.steepest.value = 0.95 / stage.weight if transient else np.inf
     return transient
 

@@ -12,10 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ...problem.schedule import Integrals, Window
+from ...support.errors import SolverError
 from ...support.parallel import Array
 from ..control import AdaptiveSteps, Planned, Solved, Step
 from ..newton import NewtonFailure
-from ..schemes import Stage
+from ..schemes import Frozen, Stage
 from ..space import Space
 from ..weights import Weights
 from .gauge import Gauge, Size
@@ -23,12 +24,14 @@ from .pace import SLOW, Pace
 
 # The lengths that a weight serves, as its multiples. Where the roots of the formula's polynomial
 # are concerned, it is stable from 1.45 to 3.2. The margins keep its parasitic roots under 0.8.
-SHORTEST, LONGEST = 1.65, 2.6
+SHORTEST, LONGEST = 1.67, 2.6
+# The Euler steps of an opening. With three, what they leave of a rough state spoils the next steps.
+CHAIN = 5
 # An iteration that contracts by less than this is given up.
-STALLED = 0.7
+STALLED = 0.6
 # A contraction that is not measured is taken to grow by this each step, so it is measured in time.
 AGEING = 1.1
-MAX_ITERATIONS = 8
+MAX_ITERATIONS = 16
 
 
 class Attempt(NamedTuple):
@@ -53,8 +56,10 @@ class Stepper:
     def __init__(self, space: Space, like: Array, steps: AdaptiveSteps) -> None:
         self.space, self.gauge, self._steps = space, Gauge(space, like), steps
         # Differences magnify the noise of inexact solves, and shorter steps would not lessen it.
-        self.tolerance = max(steps.tolerance, 4 * space.noise)
+        self.tolerance = max(steps.tolerance * max(steps.stride, 1) ** 3, 4 * space.noise)
         self.resolution = self.tolerance ** (1 / 3)
+        # Steps that are given cannot be shortened, so Newton's method must try harder.
+        self._most_jacobians = 4 if steps.stride else 1
         self._integrals = Integrals(space.setting.duration)
         self._timed = space.problem.boundary.timed or space.problem.source.depends_on_time
         # A fit to direct solves in 2D. It is a count and not a clock, so that runs repeat.
@@ -82,7 +87,7 @@ class Stepper:
         window = weights.window(times, time, self._integrals) if self._timed else None
         stage = Stage(weight, when, start, guess, window=window)
         solved, size, distance = self._solve(
-            stage, pace, step, left, self.tolerance * self.resolution
+            stage, pace, past[0], left, self.tolerance * self.resolution
         )
         pace.times = (time, *times[:3])
         length, states = time - step.time, (solved.u, *past[:3])
@@ -90,39 +95,38 @@ class Stepper:
         return Attempt([new], size, distance)
 
     def _open(self, step: Step, pace: Pace, time: float) -> Attempt:
-        """Three steps to `time` from one state, which may be rough. They last over three weights.
+        """Three equal steps to `time` from one state, which may be rough.
 
-        Three implicit Euler steps damp what is rough. They are combined to second order.
+        A chain of implicit Euler steps damps what is rough, and its last three links are combined
+        to second order.
         """
-        weight, u = pace.weight, step.past[0]
+        space, weight, steps = self.space, pace.weight, [step._replace(past=step.past[:1])]
         times = [*(step.time + (time - step.time) * np.array([1, 2]) / 3).tolist(), time]
         # The k-th Euler step gives u + k w u' + k (k + 1) w² u''/2.
-        moments = np.array([[1, 1, 1], [1, 2, 3], [1, 3, 6]])
-        reach = (np.array(times) - step.time) / weight
-        mixes = np.linalg.solve(moments, np.array([reach**0, reach, reach**2 / 2])).T
-        # How much of the volume up to each of the times each stage must deliver.
-        volumes = np.diff(np.linalg.inv(mixes), axis=0, prepend=0.0) / weight
-        chain: list[Array] = [u]
-        stages = []
+        links, reach = np.arange(1, CHAIN + 1), (np.array(times) - step.time) / weight
+        moments = np.column_stack([links**0, links, links * (links + 1)])
+        powers = np.vander(reach, 3, increasing=True)
+        mixes = np.zeros((3, CHAIN))
+        mixes[:, -3:] = powers @ np.linalg.inv(moments[-3:])
+        # How much of the volume up to each of the times each link must deliver.
+        volumes = np.diff(moments @ np.linalg.inv(powers), axis=0, prepend=0.0) / weight
+        chain, stages = [step.past[0]], []
         for k, shares in enumerate(volumes.tolist(), 1):
             spans = tuple((share, step.time, t) for share, t in zip(shares, times, strict=True))
             window = Window(spans, self._integrals) if self._timed else None
-            guess = chain[-1] if k < 3 else 2 * chain[2] - chain[1]
+            guess = chain[-1] if k < 3 else 2 * chain[-1] - chain[-2]
             stage = Stage(weight, step.time + k * weight, chain[-1], guess, window=window)
-            latest = step._replace(time=stage.time - weight, past=(chain[-1],))
-            solved, size, _ = self._solve(stage, pace, latest, math.inf, self.tolerance)
+            solved, size, _ = self._solve(stage, pace, chain[-1], math.inf, self.tolerance)
             chain.append(solved.u)
             stages.append(solved)
 
         gains = np.diff(weight * np.cumsum(mixes[:, ::-1], axis=1)[:, ::-1], axis=0, prepend=0.0)
-        steps = [step._replace(past=(u,))]
-        for t, mix, gain, solved in zip(times, mixes, gains, stages, strict=True):
-            before, state = steps[-1], _combined(mix, chain[1:])
-            if self.space.inhomogeneous:
-                state = self.space.constrain(state, min(t, self._steps.when(time)))
+        for t, mix, gain in zip(times, mixes, gains, strict=True):
+            before, state = steps[-1], _combined(mix[-3:], chain[-3:])
+            if space.inhomogeneous:
+                state = space.constrain(state, self._steps.when(t))
             weights = Weights(np.eye(len(before.past))[0], gain)
-            states = (state, *before.past)
-            reached = before.number + 1, t, t - before.time, states, solved[:2]
+            reached = before.number + 1, t, t - before.time, (state, *before.past), solved[:2]
             steps.append(Step(*reached, weights, tuple(stages), interior=True))
         # The first state may be rough, so no polynomial goes through it.
         pace.times, pace.opened = tuple(times[::-1]), step.time
@@ -130,46 +134,46 @@ class Stepper:
         return Attempt([*steps[1:3], last], size, 0.0)
 
     def _solve(
-        self, stage: Stage, pace: Pace, step: Step, left: float, goal: float
+        self, stage: Stage, pace: Pace, before: Array, left: float, goal: float
     ) -> tuple[Solved, Size, float]:
         """The solution, its size, and its distance from the guess `stage.at`."""
         space, gauge, guess = self.space, self.gauge, stage.at
         assert guess is not None
-        if pace.surplus > self.factorization:
-            self._freeze(pace, step)
-        fresh, at, last = bool(pace.frozen and pace.frozen.state is step.past[0]), guess, 0.0
-        goal, scale = max(goal, space.noise), None
+        at, goal, linear = guess, max(goal, space.noise), not space.problem.source.depends_on_u
+        jacobians, last, scale = 0, 0.0, None
         pace.contraction = min(max(AGEING * pace.contraction, 0.005), 1.0)
         for _ in range(MAX_ITERATIONS):
+            if pace.surplus > self.factorization and not last:
+                if (jacobians := jacobians + 1) > self._most_jacobians:
+                    break
+                pace.freeze(Frozen(space.constrain(at, stage.time), stage.time))
             stage = stage._replace(at=at, frozen=pace.frozen)
-            u = space.solve(stage, (at,))
-            if scale is None:
-                size = gauge(u)
-                scale = pace.scale(size, gauge(u - step.past[0]), self.resolution, left)
+            try:
+                u = space.solve(stage, (at,))
+            except SolverError:
+                if not pace.frozen:
+                    raise
+                break  # a Jacobian may be indefinite, which a shorter step cures
+            size = gauge(u)
+            scale = scale or pace.scale(size, gauge(u - before), self.resolution, left)
             change = gauge(u - at).relative_to(scale)
-            if last and change < math.inf:
-                pace.contraction = change / last
-                pace.surplus += last * pace.contraction > goal
-            if not space.problem.source.depends_on_u and change < math.inf:
+            if last:
+                pace.contraction = pace.measured = min(change / last, 1.0)
+                pace.surplus += change > goal
+            if change * pace.contraction <= goal or (linear and change < math.inf):
+                pace.surplus += SLOW < pace.measured < 1 and change > 0.01 * goal
+                distance = change if at is guess else gauge(u - guess).relative_to(scale)
+                # With a Jacobian the source is that at u, as nearly as the iteration came.
+                stage = stage._replace(at=None, frozen=None) if pace.frozen else stage
+                return Solved(stage, u, space.supplied), size, distance
+            if linear:
                 break
-            if change * min(pace.contraction, 1.0) <= goal:
-                pace.surplus += pace.contraction > SLOW and change > 0.01 * goal
-                break
-            at, last = u, change
-            if change == math.inf or (stage.at is not guess and pace.contraction > STALLED):
-                if fresh or not space.problem.source.depends_on_u:
-                    raise NewtonFailure("Newton's method did not converge")
-                self._freeze(pace, step)
-                fresh, at, last, scale = True, guess, 0.0, None
-        else:
-            raise NewtonFailure("Newton's method did not converge")
-        distance = change if at is guess else gauge(u - guess).relative_to(scale)
-        # With a Jacobian the source is that at u, as nearly as the iteration came.
-        stage = stage._replace(at=None, frozen=None) if pace.frozen else stage
-        return Solved(stage, u, space.supplied), size, distance
-
-    def _freeze(self, pace: Pace, step: Step) -> None:
-        pace.freeze(step.past[0], self._steps.when(step.time))
+            if change == math.inf or (last and pace.contraction > STALLED):
+                pace.surplus, last, scale = math.inf, 0.0, None
+                at = at if jacobians else guess
+            else:
+                at, last = u, change
+        raise NewtonFailure("Newton's method did not converge")
 
 
 def lagrange(times: Sequence[float], time: float) -> tuple[Array, Array]:

@@ -16,7 +16,9 @@ from .bdf import LONGEST, SHORTEST, Attempt, Stepper
 from .pace import Pace
 
 # Steps aim at this share of the tolerance, and are taken again if they pass that multiple of it.
-AIM, REJECTED = 0.6, 1.5
+AIM, REJECTED = 0.6, 3.0
+# Errors up to this multiple of it are borne, where only a new matrix would lessen them.
+BEARABLE = 2.0
 # The most by which a step outgrows the last. Extrapolating farther magnifies the past's errors.
 MAX_GROWTH = 5.0
 # After a rough start the error falls as the cube of the steps taken, whatever their length. So the
@@ -58,7 +60,7 @@ class StepControl:
                 break
             pace = replace(before)
             planned = self._plan(step, pace, wanted, opens)
-            length = (planned.time - step.time) / (2 if opens else 1)
+            length = (planned.time - step.time) / (3 if opens else 1)
             if not self.events.are_resolved(step.time, planned.time):
                 wanted = length / 2
                 continue
@@ -114,22 +116,22 @@ class StepControl:
         jump = self._steps.next_jump(step.time)
         stop = min(jump, self._steps.outputs[bisect_right(self._steps.outputs, step.time)])
         rest, weight = stop - step.time, pace.weight
-        # An opening is two steps long. Four leave room for a run with steps twice as long.
-        least = (4 if stop == jump else 2) if opens else 1
+        # An opening is three steps long. Six leave room for a run with steps twice as long.
+        least = (6 if stop == jump else 3) if opens else 1
         count = max(math.ceil(rest / wanted - 0.15), least)
         if rest / count < SHORTEST * weight and count > least:
             count -= rest / (count - 1) <= min(LONGEST * weight, 1.25 * wanted)
         count += LONGEST * weight < rest / count <= LONGEST * weight * 1.15
         length = rest / count
-        suits = SHORTEST * weight * (1 - 1e-9) <= length <= LONGEST * weight * (1 + 1e-9)
+        suits = SHORTEST * weight <= length <= LONGEST * weight * (1 + 1e-9)
         # A short step or two before a stop does no harm, as long as longer ones follow.
         passing = not opens and count <= 2 and pace.strained < 2 and length < weight * SHORTEST
         passing = passing and wanted >= SHORTEST * weight and (stop == jump or length > weight)
         pace.strained = pace.strained + 1 if passing and not suits else 0
         if not (suits or passing):
-            weight = self._weight(length, pace.visited, roomy=length > LONGEST * weight > 0)
-        pace.reweigh(weight, step, self._steps.when(step.time))
-        taken = 2 if opens else 1
+            weight = self._weight(length, pace.visited, roomy=opens or length > LONGEST * weight)
+        pace.reweigh(weight)
+        taken = 3 if opens else 1
         return Planned(stop if count == taken else step.time + taken * length, weight, opens)
 
     def _weight(self, length: float, visited: tuple[float, ...], roomy: bool) -> float:
@@ -161,12 +163,14 @@ class StepControl:
             pace.awaited = 0.0
         if len(attempt.steps) > 1:
             pace.wanted, pace.derivatives = min(wanted, top), ()
-            if length < wanted / 4:  # a stop cut the opening short
+            if length < wanted / 4 and time in self._steps.outputs:  # it was cut short
                 pace.times = (time,)
             return
         fastest = max(*pace.derivatives, 1e-3 / self.end)
         ideal = (AIM * self._stepper.tolerance) ** (1 / 3) / fastest
-        bearable = self._allowed(pace, length) ** (1 / 3) / (pace.derivatives[0] or fastest)
+        bearable = (BEARABLE * self._allowed(pace, length)) ** (1 / 3) / (
+            pace.derivatives[0] or fastest
+        )
         ideal = min(ideal, MAX_GROWTH * max(length, wanted / 2), self._longest)
         # A length that is too long for the aim, but passes, stays if only a new matrix is shorter.
         pace.wanted = min(max(ideal, min(bearable, wanted, self._least(pace))), top)

@@ -3,8 +3,6 @@
 import math
 from dataclasses import dataclass
 
-from ...support.parallel import Array
-from ..control import Step
 from ..schemes import Frozen
 from .gauge import Size
 
@@ -34,7 +32,8 @@ class Pace:
         derivatives: The last few estimates of ‖u'''‖^⅓, relative to u.
         visited: The last few weights, whose factors are still at hand.
         frozen: Where the source's Jacobian was taken, if it is in use.
-        contraction: By how much an iteration shrinks its error.
+        measured: By how much an iteration last shrank its error.
+        contraction: What that is taken to be by now.
         surplus: Iterations that a new Jacobian would have saved.
         first_mean: That of the initial state.
         peak: The largest spread so far.
@@ -53,6 +52,7 @@ class Pace:
     derivatives: tuple[float, ...] = ()
     visited: tuple[float, ...] = ()
     frozen: Frozen | None = None
+    measured: float = 1.0
     contraction: float = 1.0
     surplus: float = 0.0
     peak: float = 0.0
@@ -82,19 +82,19 @@ class Pace:
         spread = max(size.spread, 0.7 * change.spread / resolution, floor)
         return Size(spread, max(spread, level, 0.7 * abs(change.mean) / resolution))
 
-    def reweigh(self, weight: float, step: Step, when: float) -> None:
+    def reweigh(self, weight: float) -> None:
         """Choose the next step's weight. A Jacobian costs little more than a new matrix."""
         self.held += 1
         if weight == self.weight:
             return
-        known = self.weight and self.contraction < 1
-        self.contraction = min(self.contraction * weight / self.weight, 1.0) if known else 1.0
-        if self.frozen or (known and self.contraction > SLOW):
-            self.freeze(step.past[0], when)
-        self.weight, self.held, self.lost, self.surplus = weight, 0, 0.0, 0.0
+        known = self.weight and self.measured < 1
+        self.contraction = min(self.measured * weight / self.weight, 1.0) if known else 1.0
+        self.surplus = math.inf if self.frozen or (known and self.contraction > SLOW) else 0.0
+        self.weight, self.held, self.lost = weight, 0, 0.0
+        self.measured = self.contraction
 
-    def freeze(self, state: Array, time: float) -> None:
-        self.frozen, self.contraction, self.surplus = Frozen(state, time), 1.0, 0.0
+    def freeze(self, frozen: Frozen) -> None:
+        self.frozen, self.contraction, self.measured, self.surplus = frozen, 1.0, 1.0, 0.0
 
     def note(self, size: Size) -> None:
         self.peak = max(self.peak, size.spread)

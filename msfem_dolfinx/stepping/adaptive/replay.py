@@ -9,8 +9,13 @@ from itertools import pairwise
 import numpy as np
 
 from ..control import AdaptiveSteps, Planned, Step
+from ..newton import NewtonFailure
 from ..space import Space
-from .bdf import Stepper
+from .bdf import CHAIN, LONGEST, SHORTEST, Stepper
+
+MAX_HALVINGS = 3
+# A weight that serves this many steps is worth a matrix in the run with doubled steps too.
+LASTING = 8
 
 
 def replayed_steps(space: Space, step: Step, steps: AdaptiveSteps) -> Iterator[list[Step]]:
@@ -19,31 +24,44 @@ def replayed_steps(space: Space, step: Step, steps: AdaptiveSteps) -> Iterator[l
     stepper = Stepper(space, step.past[0], steps)
     while True:
         planned = plan[bisect_right(plan, step.time, key=lambda planned: planned.time)]
-        pace = replace(step.pace or stepper.first_pace(step))
-        pace.reweigh(planned.weight, step, steps.when(step.time))
-        attempt = stepper.attempt(step, pace, planned)
+        # Where a doubled step is too long for Newton's method, its halves must do.
+        for halvings in range(MAX_HALVINGS + 1):
+            pace = replace(step.pace or stepper.first_pace(step))
+            pace.reweigh(planned.weight)
+            try:
+                attempt = stepper.attempt(step, pace, planned)
+                break
+            except NewtonFailure:
+                if steps.stride == 1 or planned.opens or halvings == MAX_HALVINGS:
+                    raise
+                planned = Planned((step.time + planned.time) / 2, planned.weight / 2, False)
         yield attempt.steps
         step = attempt.steps[-1]
 
 
 def _every_second(taken: list[Planned]) -> list[Planned]:
-    """Half as many steps from each opening to the next, with twice the weights."""
+    """Half as many steps from each opening to the next, with few changes of weight."""
     plan = list[Planned]()
     openings = [k for k, planned in enumerate(taken) if planned.opens]
     for first, last in pairwise([*openings, len(taken)]):
         run, start = taken[first:last], taken[first - 1].time if first else 0.0
-        if len(run) < 3:
+        if len(run) < 4:
             plan += run
             continue
-        times = [start, (start + run[0].time) / 2, *(planned.time for planned in run)]
-        weights = [run[0].weight] * 2 + [planned.weight for planned in run]
+        times = [*np.linspace(start, run[0].time, 4)[:3], *(planned.time for planned in run)]
+        weights = [run[0].weight] * 3 + [planned.weight for planned in run]
         # Where the count is odd, all steps grow a little more.
-        places = np.linspace(0, len(times) - 1, (len(times) - 1) // 2 + 1)[2:]
-        for k, place in enumerate(places.tolist()):
-            time = float(np.interp(place, range(len(times)), times))
-            weight = 2 * weights[math.ceil(place - 1e-9) if k else 0]
-            # An opening's stages must end within it.
-            while not k and 3 * weight > time - start:
-                weight /= 2
-            plan.append(Planned(time, weight, not k))
+        places = np.linspace(0, len(times) - 1, (len(times) - 1) // 2 + 1)[3:]
+        ends = [*np.interp(places[:-1], range(len(times)), times).tolist(), run[-1].time]
+        weight = 2 * weights[0]
+        while CHAIN * weight >= ends[0] - start:  # an opening's stages must end within it
+            weight /= 2
+        plan.append(Planned(ends[0], weight, True))
+        for place, (before, time) in zip(places[1:].tolist(), pairwise(ends), strict=True):
+            # The error's constant depends on length / weight, so only a passing weight is left out.
+            k = math.ceil(place - 1e-9)
+            serves = 0.9 * SHORTEST <= (time - before) / weight <= 1.15 * LONGEST
+            if not serves or weights[k : k + LASTING].count(weights[k]) == LASTING:
+                weight = 2 * weights[k]
+            plan.append(Planned(time, weight, False))
     return plan
