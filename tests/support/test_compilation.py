@@ -1,0 +1,81 @@
+"""The cache of compiled forms. Run as a script, this compiles one and prints its integral."""
+
+import os
+import signal
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+from mpi4py import MPI
+
+import pytest
+import ufl
+from dolfinx import fem
+from launch import ROOT, mpirun
+
+import msfem_dolfinx as msfem
+from msfem_dolfinx.problem.forms import bind, compile_form
+from msfem_dolfinx.support import compilation
+
+
+def integral():
+    mesh = msfem.box_mesh([3, 3])
+    form = compile_form(mesh.comm, 6 * ufl.SpatialCoordinate(mesh)[0] ** 2 * ufl.dx)
+    return mesh.comm.allreduce(fem.assemble_scalar(bind(form, [], mesh)))
+
+
+@pytest.fixture
+def cache(tmp_path, monkeypatch):
+    """A function that moves the cache of this process."""
+
+    def use(folder):
+        defaults = compilation.jit.DOLFINX_DEFAULT_JIT_OPTIONS
+        monkeypatch.setitem(defaults, "cache_dir", (folder / "fenics", ""))
+
+    use(tmp_path)
+    return use
+
+
+def script(folder, ranks=1, status=0, **variables):
+    path = f"{ROOT}{os.pathsep}{ROOT}/tests"
+    env = dict(os.environ, PYTHONPATH=path, XDG_CACHE_HOME=str(folder), **variables)
+    return mpirun(ranks, __file__, env=env, status=status, timeout=100).stdout
+
+
+def test_a_kill_while_compiling_does_not_stop_the_next_run(tmp_path, cache):
+    compiler = tmp_path / "cc"
+    compiler.write_text("#!/bin/sh\nkill -9 $PPID\n")
+    compiler.chmod(0o755)
+    script(tmp_path, status=-signal.SIGKILL, CC=str(compiler))
+    (abandoned,) = {path.parent for path in tmp_path.rglob("*.c")}
+    os.utime(abandoned, (0, 0))
+    assert integral() == pytest.approx(2)
+    assert not abandoned.exists()
+
+
+@pytest.mark.slow
+def test_jobs_share_a_cache_and_then_need_no_compiler(tmp_path):
+    with ThreadPoolExecutor() as pool:
+        answers = list(pool.map(lambda ranks: script(tmp_path, ranks), (1, 2)))
+    answers.append(script(tmp_path, CC="false"))
+    assert list(map(float, answers)) == pytest.approx([2, 2, 2])
+    assert len(list(tmp_path.rglob("*.so"))) == 1
+
+
+@pytest.mark.parametrize("lost", ["*.so", "*.cached"])
+def test_a_half_purged_cache_is_mended(tmp_path, cache, lost):
+    integral()
+    next(tmp_path.rglob(lost)).unlink()
+    assert integral() == pytest.approx(2)
+    assert len(list(tmp_path.rglob(lost))) == 1
+
+
+def test_a_user_without_a_home_can_compile(tmp_path, cache):
+    (tmp_path / "file").touch()  # not even root can make a folder in it
+    cache(tmp_path / "file")
+    assert integral() == pytest.approx(2)
+
+
+if __name__ == "__main__":
+    value = integral()
+    if MPI.COMM_WORLD.rank == 0:
+        sys.stdout.write(str(value))
