@@ -6,13 +6,12 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
-from pydantic import BeforeValidator, Field, model_validator
 from scipy import ndimage
 
 from ..io.fields import field as files
@@ -24,81 +23,16 @@ from ..mesh.lattice import Lattice, cell_indices, is_even
 from ..mesh.numbering import geometry_nodes
 from ..mesh.pieces import cut_off, lowest_point
 from ..mesh.sides import boundary_facets, box_sides
-from ..problem.coefficients import region_field, sample_field, stretch_field
+from ..problem.coefficients import cell_values, region_field, sample_field, stretch_field
 from ..problem.media import generate_field
 from ..support.errors import AccuracyWarning, InputError
 from ..support.limits import require_cells
-from ..support.parallel import Array, Indices, shared_failure
+from ..support.parallel import Array, Indices, Mask, shared_failure
 from .formula import Formula, function_of_x, parse_key
-from .table import Counts, Positive, Table, Text, Whole
+from .medium_keys import Domain, Kappa
 
 # Cells along an axis, in 2D and in 3D, where neither the case nor a file says.
 DEFAULT_CELLS = {2: 128, 3: 32}
-
-# TOML's nan and inf are entries like any other, but JSON has no such numbers.
-Entry = Annotated[
-    int | float | str,
-    BeforeValidator(lambda v: str(v) if type(v) is float and not math.isfinite(v) else v),
-]
-
-
-class Domain(Table):
-    size: Annotated[list[Positive], Field(min_length=2, max_length=3)] | None = None
-    cells: Counts | None = None
-    widths: Annotated[list[Positive | list[Positive]], Field(min_length=2, max_length=3)] | None = (
-        None
-    )
-    from_file: bool | None = None
-    simplices: bool = False
-    mesh: str | None = None
-    grid: str | None = None
-    weld: bool | None = None
-
-    @model_validator(mode="after")
-    def _box_or_mesh(self) -> Self:
-        if self.mesh and (
-            self.size or self.cells or self.simplices or self.widths or self.from_file
-        ):
-            raise ValueError("mesh stands in place of size, cells, widths, from_file and simplices")
-        if not self.mesh and (self.grid or self.weld):
-            raise ValueError("grid and weld go with mesh")
-        if self.size and self.widths:
-            raise ValueError("size and widths both give the box's lengths: give one")
-        return self
-
-
-class Kappa(Table):
-    file: str | None = None
-    format: str | None = None
-    shape: Counts | None = None
-    fastest: Literal["x", "y", "z"] | None = None
-    column: int | str | list[int | str] | None = None
-    variable: str | list[str] | None = None
-    layer: Whole | None = None
-    log: Annotated[Literal["10", "e"], BeforeValidator(str)] | None = None
-    facies: dict[str, float | list[float]] | None = None
-    levels: Annotated[list[Positive], Field(min_length=2, max_length=2)] | None = None
-    dtype: str | None = None
-    channel: Whole | None = None
-    realisation: Whole | None = None
-    flip: list[Literal["x", "y", "z"]] | None = None
-    inactive: list[Entry] | None = None
-    generate: Literal["channels", "strands", "inclusions", "lognormal"] | None = None
-    contrast: Positive | None = None
-    seed: Whole | None = None
-    formula: Text | list[Text] | None = None
-    regions: dict[str, float | list[float]] | None = None
-
-    @model_validator(mode="after")
-    def _one_source(self) -> Self:
-        source = self.need_one("file", "generate", "formula", "regions")
-        for key in self.given(source):
-            owner = "generate" if key in ("contrast", "seed") else "file"
-            if owner != source:
-                raise ValueError(f"{key} goes with {owner}, not with {source}")
-        if source == "generate":
-            self.contrast, self.seed = self.contrast or 1e4, self.seed or 0
-        return self
 
 
 class Medium:
@@ -175,14 +109,25 @@ class Medium:
                 values = generate_field(keys.generate, cells, **keys.given("generate"))
             return stretch_field(self.mesh, values, name)
         if field := self._field if keys is self._keys else self._read(name, keys):
-            return self._sampled(name, keys, field)
+            base = self._sampled(name, keys, field)
+            members = {key: self._facies_cells(name, field, key) for key in keys.factors or ()}
+            return self._scaled(name, keys, base, members, parameters)
         if keys.regions is not None:
-            return region_field(self.mesh, self.regions, keys.regions, name=name)
+            base = region_field(self.mesh, self.regions, keys.regions, name=name)
+            if unknown := [key for key in keys.factors or () if key not in self.regions]:
+                known = ", ".join(self.regions)
+                raise InputError(
+                    f"{name}.factors names {unknown[0]!r}, but the regions are {known}"
+                )
+            return self._scaled(name, keys, base, self.regions, parameters)
         formulas = self.formulas(name, keys, parameters)
         parts = [function_of_x(f"{name}.formula", f, lambda: parameters) for f in formulas]
         return parts[0] if isinstance(keys.formula, str) else lambda x: [part(x) for part in parts]
 
     def formulas(self, name: str, keys: Kappa, parameters: Mapping[str, float]) -> list[Formula]:
+        if keys.factors:
+            pairs = keys.factors.items()
+            return [parse_key(f"{name}.factors.{key}", text, parameters) for key, text in pairs]
         texts = [keys.formula] if isinstance(keys.formula, str) else keys.formula or []
         return [parse_key(f"{name}.formula", text, [*self.axes, *parameters]) for text in texts]
 
@@ -260,7 +205,7 @@ class Medium:
     def _read(self, name: str, keys: Kappa) -> files.Field | None:
         if keys.file is None:
             return None
-        options, from_file = keys.given("file"), self._domain.from_file
+        options, from_file = keys.given("file", "factors"), self._domain.from_file
         with shared_failure(self._comm), warnings.catch_warnings():
             # Whether the box differs from the file's is settled once the box is known.
             warnings.filterwarnings("ignore", f".*{UNAPPLIED}", AccuracyWarning)
@@ -273,6 +218,38 @@ class Medium:
                     raise
                 raise InputError(f"{name}.file: " + str(error).replace("κ ", f"{name} ")) from error
 
+    def _facies_cells(self, name: str, field: files.Field, key: str) -> Mask:
+        if field.labels is None:
+            raise InputError(f"{name}.factors needs a file with one facies for each cell")
+        if key not in field.facies:
+            known = ", ".join(field.facies)
+            raise InputError(f"{name}.factors names {key!r}, but the active facies are {known}")
+        return cell_values(sample_field(self.mesh, field.labels == field.facies.index(key))) > 0
+
+    def _scaled(
+        self,
+        name: str,
+        keys: Kappa,
+        base: fem.Function,
+        cells: Mapping[str, Indices | Mask],
+        parameters: Mapping[str, float],
+    ) -> Any:
+        """`base` times the factors, which take the parameters anew for each problem."""
+        if not keys.factors:
+            return base
+        factors = dict(zip(keys.factors, self.formulas(name, keys, parameters), strict=True))
+
+        def at_midpoints(x: Array) -> Array:
+            values = cell_values(base)
+            for key, formula in factors.items():
+                factor = function_of_x(f"{name}.factors.{key}", formula, lambda: parameters)
+                if not (number := float(factor(np.zeros(3)))) > 0:
+                    raise InputError(f"{name}.factors.{key} must be positive, but is {number:g}")
+                values[cells[key]] *= number
+            return np.moveaxis(values, 0, -1)
+
+        return at_midpoints
+
     def _sampled(self, name: str, keys: Kappa, field: files.Field) -> fem.Function:
         if field.dim != (dim := len(self.axes)):
             hint = f"; {name}.layer picks one layer" if field.dim == 3 else ""
@@ -282,6 +259,16 @@ class Medium:
         ours = self._keys
         if keys.file == ours.file and set(keys.flip or ()) != set(ours.flip or ()):
             _warn(f"{name}.flip differs from kappa.flip, although both read {keys.file}")
+        if field.from_file and (lattice := self._lattice):
+            for axis, theirs, own in zip(
+                "xyz", field.coordinates, lattice.coordinates, strict=False
+            ):
+                ends = [own.min(), own.max()] if theirs is None else [theirs.min(), theirs.max()]
+                if not np.allclose(ends, [own.min(), own.max()], rtol=0, atol=1e-4 * np.ptp(own)):
+                    _warn(
+                        f"{keys.file} spans {axis} = {ends[0]:g} to {ends[1]:g}, and was stretched "
+                        f"over the mesh, which spans {own.min():g} to {own.max():g}"
+                    )
         if (lattice := self._lattice) and lattice.lines:
             for a, (line, count) in enumerate(zip(lattice.lines, field.cells, strict=True)):
                 if count * lattice.split[a] != len(line) - 1 and not is_even(line) and count > 1:

@@ -30,6 +30,7 @@ class Table:
         heading: The last line of text above the numbers.
         faults: For each column with something other than a number, the first such entry.
             These are NaN in `values`.
+        texts: The same, less entries that are only empty.
         maybe_decimal_commas: Whether two columns of integers could be one of decimals.
         maybe_empty_column: Whether the separator that ends each row could stand before a
             column whose values are missing.
@@ -41,6 +42,7 @@ class Table:
     names: tuple[str, ...] = ()
     heading: str = ""
     faults: dict[int, str] = field(default_factory=dict)
+    texts: dict[int, str] = field(default_factory=dict)
     maybe_decimal_commas: bool = False
     maybe_empty_column: bool = False
 
@@ -92,9 +94,9 @@ def parse_table(
     Args:
         text: The whole file.
         skip: The lines that the caller has read. If there are any, no header is looked for.
+            Otherwise the table may have `faults`, since labels in unused columns do no harm.
         single_column_rows: The row count at which the caller expects a single column.
-        wanted: The columns that the caller will use. Only with these may the table have
-            `faults`, since labels and notes in other columns do no harm.
+        wanted: The columns that the caller will use.
     """
     limits.require_memory(8 * len(text) + 200 * text.count("\n"), "the table")
     lines = text.split("\n")
@@ -120,6 +122,8 @@ def parse_table(
     body, separator = _plain_numbers(body, separator, start)
 
     rows = list(map(str.rstrip, body.split("\n"), repeat(separator and separator + " \t")))
+    if separator and len(header) > 2 and not all_are_open and f"{separator}\n" in body + "\n":
+        rows = _with_last_cells(rows, body, separator, len(header))
     numbers = np.flatnonzero(np.fromiter(map(bool, rows), bool, len(rows))) + start + 1
     rows = list(filter(None, rows))
     if not rows:
@@ -128,7 +132,7 @@ def parse_table(
         rows, header = [row[1:] for row in rows], header[1:]
     if separator and len(header) > 1 and not header[0] and all(header[1:]):  # row labels
         rows, header = [row.partition(separator)[2] for row in rows], header[1:]
-    values, widths, faults = _floats(rows, separator, numbers, tolerant=bool(wanted))
+    values, widths, faults, texts = _floats(rows, separator, numbers, tolerant=not skip)
 
     # A tab at the end of a row is white space, unless the header has a name for it.
     unexplained = len(header) != widths[0] if separator else len(header) > widths[0]
@@ -143,9 +147,21 @@ def parse_table(
         tuple(header),
         heading,
         faults,
+        texts,
         maybe_decimal_commas=pairs and not has_two_names,
         maybe_empty_column=all_are_open and unexplained,
     )
+
+
+def _with_last_cells(rows: list[str], body: str, separator: str, width: int) -> list[str]:
+    """Give back their empty last cells to rows of a table whose other rows fill the header."""
+    gaps = [width - 1 - row.count(separator) for row in rows]
+    if 0 not in gaps:
+        return rows
+    return [
+        row + separator * gap if row and line.count(separator) >= width - 1 else row
+        for row, gap, line in zip(rows, gaps, body.split("\n"), strict=True)
+    ]
 
 
 def _first_row(lines: list[str]) -> int:
@@ -273,14 +289,15 @@ def _unclear_mark(body: str, start: int, mark: str, problem: str) -> InputError:
 
 def _floats(
     rows: list[str], separator: str | None, numbers: np.ndarray, *, tolerant: bool
-) -> tuple[np.ndarray, np.ndarray, dict[int, str]]:
-    """The values of all rows, the count on each, and the first fault in each column."""
+) -> tuple[np.ndarray, np.ndarray, dict[int, str], dict[int, str]]:
+    """The values of all rows, the count on each, and a `Table`'s faults and texts."""
     widths = np.fromiter(map(len, map(str.split, rows, repeat(separator))), np.int64, len(rows))
     with suppress(ValueError):
         words = chain.from_iterable(map(str.split, rows, repeat(separator)))
-        return np.fromiter(map(float, words), np.float64, widths.sum()), widths, {}
+        return np.fromiter(map(float, words), np.float64, widths.sum()), widths, {}, {}
     values = np.full(widths.sum(), np.nan)
     faults: dict[int, str] = {}
+    texts: dict[int, str] = {}
     for number, row, first in zip(numbers, rows, np.cumsum(widths) - widths, strict=True):
         for column, word in enumerate(row.split(separator)):
             try:
@@ -290,7 +307,8 @@ def _floats(
                 problem = f"{word!r} is not a number" if word else "the value is missing"
                 if word.isalpha() and number == numbers[0]:
                     problem += ". If the line is a title, start it with #"
-                faults.setdefault(column, f"line {number}, entry {column + 1}: {problem}")
+                for found in (faults, texts) if word else (faults,):
+                    found.setdefault(column, f"line {number}, entry {column + 1}: {problem}")
                 if not tolerant:
                     raise InputError(faults[column]) from None
-    return values, widths, faults
+    return values, widths, faults, texts

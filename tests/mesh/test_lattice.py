@@ -84,6 +84,13 @@ def test_a_raster_is_upright_and_in_its_place(run, tmp_path):
     assert found.u[found.x[:, 1] == 5e6 + 10] == pytest.approx([1 / 1.02] * 5)
 
 
+def test_a_second_raster_in_another_place_draws_a_warning(run, tmp_path):
+    text = (SAMPLES / "tables/k.asc").read_text()
+    (tmp_path / "c.asc").write_text(text.replace("xllcorner 0", "xllcorner 20"))
+    found = run('[kappa]\nfile = "tables/k.asc"\n[capacity]\nfile = "c.asc"', "from_file = true")
+    assert "c.asc spans x = 20 to 60, and was stretched" in found.warnings
+
+
 def test_a_seam_and_a_physical_point(run):
     assert "weld = true" in run("meshes/unwelded.toml").warnings
     found = run("meshes/unwelded.toml", "weld = true")
@@ -128,6 +135,22 @@ def test_porosity_is_the_capacity_in_the_active_cells(run, tmp_path):
         assert found.case.problem.lumped_mass.sum() == pytest.approx(5 * (0.65 + 0.6))
     with pytest.raises(msfem.InputError, match=r"capacity\.file.*capacity must be finite"):
         run('[kappa]\nformula = "1"\n[capacity]\nfile = "phi.txt"')
+
+
+def test_factors_scale_a_facies_or_a_region(run):
+    parameters = "[equation]\nparameters = { p = 1 }\n"
+    table = '[kappa]\nfile = "tables/map.txt"\ninactive = [7]\nflip = ["y"]\n'
+    sides = '[boundary]\nbottom = { value = "0" }\ntop = { flux = "1" }\n'
+    scaled = run(
+        f'{table}facies = {{ 1 = [4, 2], 2 = 3 }}\nfactors = {{ 1 = "10**p" }}\n{parameters}{sides}'
+    )
+    assert scaled.u == pytest.approx(run(f"{table}facies = {{ 1 = [40, 20], 2 = 3 }}\n{sides}").u)
+    assert scaled.case.kappa_parameters() == {"p"}
+    table = '[kappa]\nregions = { brick = 1.0, foam = 0.1 }\nfactors = { foam = "30*p" }\n'
+    domain = 'mesh = "meshes/two.msh"\nweld = true'
+    assert run(table + parameters + ACROSS, domain).at(0, 1) == pytest.approx(1 / 4)
+    with pytest.raises(msfem.InputError, match="factors names 'wool'"):
+        run(table.replace("{ foam", "{ wool") + parameters, domain)
 
 
 @pytest.mark.parametrize(

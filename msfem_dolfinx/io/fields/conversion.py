@@ -13,7 +13,7 @@ import numpy as np
 
 from ...support import limits
 from ...support.errors import InputError
-from ...support.parallel import Mask
+from ...support.parallel import Array, Indices, Mask
 from .layout import Entries
 from .picture import TRANSPARENT
 
@@ -78,24 +78,24 @@ def from_logarithms(entries: Entries, base: str) -> np.ndarray:
         return 10**values if base == "10" else np.exp(values)
 
 
-def from_facies(entries: Entries, facies: Mapping[Any, Any], dim: int) -> np.ndarray:
-    """Look each entry up in a table of numbers or tensors."""
+def from_facies(entries: Entries, facies: Mapping[Any, Any], dim: int) -> tuple[Array, Indices]:
+    """Look each entry up in a table of numbers or tensors. Also returns its row there, or -1."""
     tensors = {key: _tensor(kappa, f"facies {key}", dim) for key, kappa in facies.items()}
     width = max(map(len, tensors.values()), default=1)
     if width > 1 and entries.values.shape[3] > 1:
         raise InputError("a facies with a tensor needs a file with one entry for each cell")
-    table: dict[float, list[float]] = {}
-    for key, codes in codes_of(entries, facies, "facies").items():
+    table, owners = np.full((len(facies) + 1, width), np.nan), dict[float, int]()
+    for row, (key, codes) in enumerate(codes_of(entries, facies, "facies").items()):
         tensor = tensors[key] * min(dim, width) if len(tensors[key]) == 1 else tensors[key]
-        tensor = tensor + [0.0] * (width - len(tensor))
-        if any(table.setdefault(code, tensor) != tensor for code in codes):
+        table[row] = tensor + [0.0] * (width - len(tensor))
+        if any((table[owners.setdefault(code, row)] != table[row]).any() for code in codes):
             raise InputError(f"facies gives two values for {key}")
 
     limits.require_memory(16 * width * entries.values.size, "the field")
-    values = np.full((*entries.values.shape, width), np.nan)
-    for code, tensor in table.items():
-        values[entries.values == np.int64(code)] = tensor
-    if (unmapped := _counted(np.isnan(values[..., 0]), entries)).any():
+    rows = np.full(entries.values.shape, -1, np.min_scalar_type(-len(table)))
+    for code, row in owners.items():
+        rows[entries.values == np.int64(code)] = row
+    if (unmapped := _counted(rows < 0, entries)).any():
         digits = 12 if entries.white == 65535 else 6
         show = (lambda code: f"#{code:0{digits}x}") if entries.coloured else "{:.10g}".format
         index, missing = _first(unmapped), np.unique(entries.values[unmapped]).tolist()
@@ -105,7 +105,7 @@ def from_facies(entries: Entries, facies: Mapping[Any, Any], dim: int) -> np.nda
             + (f" and {len(missing) - 10} more" if len(missing) > 10 else "")
             + ". Those in inactive need none, and are left out of the mesh"
         )
-    return values.reshape(*values.shape[:3], -1)
+    return table[rows].reshape(*rows.shape[:3], -1), rows
 
 
 def from_levels(entries: Entries, levels: Sequence[float]) -> np.ndarray:

@@ -16,7 +16,7 @@ from ...mesh.box import Widths, lattice_mesh
 from ...mesh.lattice import Lattice
 from ...support import limits
 from ...support.errors import AccuracyWarning, InputError
-from ...support.parallel import Mask, shared_failure
+from ...support.parallel import Array, Indices, Mask, shared_failure
 from ..text import reading
 from . import conversion, placement
 from .formats import as_tuple, check_conversion, make_request, read_entries
@@ -38,6 +38,8 @@ class Field:
         coordinates: x, y(, z) of the nodes, as arrays that broadcast, or None where the file
             does not say.
         from_file: Whether `mesh` uses these coordinates.
+        facies: The keys of the facies that are not inactive, as text.
+        labels: The place in `facies` of each cell's facies, where it has just one.
     """
 
     values: np.ndarray
@@ -45,6 +47,8 @@ class Field:
     active: Mask | None = None
     coordinates: Coordinates = ()
     from_file: bool = False
+    facies: tuple[str, ...] = ()
+    labels: Indices | None = None
     _deck_axes: tuple[int, ...] | None = None
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
@@ -173,13 +177,17 @@ def read_field(
         mapped = not (log is None and facies is None and levels is None)
         if kind == "image" and entries.values.dtype.kind != "f" and not mapped:
             raise InputError("grey levels need levels = [κ for black, κ for white], or facies")
-        values = upright(_converted(entries, dim, log, facies, levels))
+        values, rows = _converted(entries, dim, log, facies, levels)
+        labels = upright(rows[..., 0]) if rows is not None and rows.shape[3] == 1 else None
         active = None if entries.active is None else upright(entries.active)
 
         coordinates = placement.rising_coordinates(entries, flat_axis, request)
         coordinates = placement.mirrored(coordinates, flipped)
+        names = tuple(map(str, facies or ()))
         deck_axes = entries.reversed_axes if kind.startswith("eclipse") else None
-        field = Field(values, dim, active, coordinates, request.from_file, deck_axes)
+        field = Field(
+            upright(values), dim, active, coordinates, request.from_file, names, labels, deck_axes
+        )
         field = replace(field, values=_finished(field, entries.may_be_isotropic, request))
     if from_file is None and like is None and (doubt := placement.unapplied(coordinates, None)):
         request.notes.append(doubt)
@@ -230,7 +238,11 @@ def _leave_out(
     return entries, facies
 
 
-def _converted(entries: Entries, dim: int, log: Any, facies: Any, levels: Any) -> np.ndarray:
+def _converted(
+    entries: Entries, dim: int, log: Any, facies: Any, levels: Any
+) -> tuple[Array, Indices | None]:
+    """κ, and the row of `facies` that each entry took."""
+    rows = None
     values, mapped = entries.values, not (log is None and facies is None and levels is None)
     if mapped or values.dtype != np.float64 or not values.flags.c_contiguous:
         limits.require_memory((32 if mapped else 16) * values.size, "the field")
@@ -239,12 +251,12 @@ def _converted(entries: Entries, dim: int, log: Any, facies: Any, levels: Any) -
             raise InputError("log applies to a scalar or a diagonal tensor, not to a full one")
         values = conversion.from_logarithms(entries, str(log))
     elif facies is not None:
-        values = conversion.from_facies(entries, facies, dim)
+        values, rows = conversion.from_facies(entries, facies, dim)
     elif levels is not None:
         values = conversion.from_levels(entries, levels)
     values = np.asarray(values, np.float64)
     conversion.require_positive(values, entries, dim, mapped)
-    return values
+    return values, rows
 
 
 def _finished(field: Field, may_be_isotropic: bool, request: Request) -> np.ndarray:

@@ -29,6 +29,8 @@ _ROUNDING = 0.02
 def read_points(table: Table, names: Sequence[str], request: Request) -> Entries | None:
     """Lay the rows out by their coordinates, or return None if they have none."""
     if (width := len(names) or int(table.widths[0])) < 3:
+        if list(map(_plain, names)) == ["x", "y"] and not request.columns:
+            raise InputError("it has the coordinates x and y, but no column of values")
         return None
     rows = table.values.reshape(-1, width)
     wanted = choose_columns(request.columns, width, names) if request.columns else []
@@ -64,7 +66,8 @@ def read_points(table: Table, names: Sequence[str], request: Request) -> Entries
             table.place(r * width).partition(",")[0] for r in (first, row_of_cell[cells[first]])
         ]
         raise InputError(f"{both[0]} and {both[1]} have the same coordinates")
-    if not named:
+    # Where they only confirm the user's shape and order, nothing was assumed.
+    if not (named or (request.shape and request.fastest == "x" and (np.diff(cells) > 0).all())):
         request.notes.append(
             f"its first {len(axes)} columns form a lattice, and were taken for coordinates. A "
             f'header such as "{" ".join("xyz"[: len(axes)])} k" says so, and shape = '
@@ -72,8 +75,10 @@ def read_points(table: Table, names: Sequence[str], request: Request) -> Entries
         )
 
     others = [column for column in range(width) if column not in axes]
+    others = [column for column in others if np.isfinite(rows[:, column]).any()] or others
     wanted = wanted or (others if len(others) == 1 else choose_columns([], width, names))
-    table.require_numbers(wanted)
+    if faults := [table.texts[column] for column in wanted if column in table.texts]:
+        raise InputError(faults[0])
     values = rows[:, wanted][row_of_cell]
     values[row_of_cell < 0] = np.nan
     row_of_cell = row_of_cell.reshape(shape[::-1])

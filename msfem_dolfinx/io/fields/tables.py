@@ -24,6 +24,7 @@ from .points import read_points
 from .rasters import raster_coordinates
 
 _GSLIB_COUNT = re.compile(r"\s*(\d{1,4})(?![^\s,;])")
+_NO_NAME = re.compile(r"#|\s*[-+.\d]+[,;]")  # a comment, or a row of a table
 _GSLIB_SHAPE = re.compile(r"\s*(\d{1,18})\s+(\d{1,18})\s+(\d{1,18})(?!\S)")
 _SGEMS_SHAPE = re.compile(r"(?<![\d.])(\d{1,18}) ?x ?(\d{1,18}) ?x ?(\d{1,18})")
 # GSLIB trims values beyond 1e21, which single precision rounds. The rest are the usual marks of
@@ -47,7 +48,7 @@ def read_table(text: str, request: Request) -> Entries:
         raise wrong_count(values.size, shape, f"below {table.heading[:40]!r}, taken for a header")
     if shape and values[: table.widths[0]].tolist() == list(shape) and _has_size_line(table, shape):
         rest = values[len(shape) :], table.widths[1:], table.lines[1:]
-        table = Table(*rest, maybe_decimal_commas=table.maybe_decimal_commas)
+        table = Table(*rest, faults=table.faults, maybe_decimal_commas=table.maybe_decimal_commas)
         values, rows = table.values, rows - 1
     # Asking for a second column says that there is one.
     wants_one_column = rows == cells and set(request.columns) <= {0}
@@ -159,7 +160,7 @@ def _gslib_header(text: str) -> tuple[str, str, list[str], int] | None:
             count = int(match[1])
             names = lines[at + 1 : at + 1 + count]
             numeric = [is_numeric_line(line) for _, line in lines[at + 1 : at + 2 + count]]
-            if count and numeric == [False] * count + [True] and not names[0][1].startswith("#"):
+            if count and numeric == [False] * count + [True] and not _NO_NAME.match(names[0][1]):
                 title = lines[at - 1][1] if at else ""
                 rest = lines[at][1][match.end() :]
                 return title, rest, [name.strip() for _, name in names], names[-1][0]

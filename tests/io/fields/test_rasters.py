@@ -207,6 +207,7 @@ def test_raw_volumes(tmp_path, dtype, fastest):
         ESRI.replace("cellsize 10", "dx 10,0\ndy 10,0") + "nodata_value nan\n4,0 5 6\n1 nan 3",
         "north: 70\nsouth: 50\neast: 130\nwest: 100\nrows: 2\ncols: 3\n4 5 6\n1 * 3\n",
         "x y z\n105 55 1\n125 55 3\n105 65 4\n115 65 5\n125 65 6\n",
+        "x,y,rock,k\n105,55,a,1\n115,55,a,\n125,55,b,3\n105,65,a,4\n115,65,a,5\n125,65,a,6\n",
         "t\n1 3 2 1 105 55 0 10 10 1 1\nk\n1\n-999\n3\n4\n5\n6\n",
     ],
 )
@@ -263,6 +264,13 @@ def test_centres_of_uneven_layers_by_depth(read):
     text = "x,depth,k\n" + "".join(f"{x},{z},{z}\n" for x in (1, 3) for z in (0.5, 2, 6))
     field = read(text, from_file=True)
     assert (field.values[:, 0].tolist(), lines(field)) == ([6, 2, 0.5], [[0, 2, 4], [0, 6, 8, 9]])
+
+
+def test_coordinates_need_values(read):
+    with pytest.raises(InputError, match="no column of values"):
+        read("x,y\n0.5,0.5\n1.5,0.5\n0.5,1.5\n1.5,1.5")
+    with pytest.raises(InputError, match="line 4, entry 3: 'high' is not a number"):
+        read("x,y,k\n0,0,1\n1,0,\n0,1,high\n1,1,2", from_file=True)
 
 
 def test_scattered_points_are_refused(read):
