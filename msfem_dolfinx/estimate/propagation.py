@@ -13,6 +13,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ..problem.boundary import Sum
 from ..problem.fine_solver import FineSolver, shifted_solver
 from ..stepping.coarse_space import CoarseSpace
 from ..stepping.control import Step
@@ -55,9 +56,11 @@ class PropagatedError:
         self._windows, self._closed, self._since, self._taken = WINDOWS, 0, 0.0, 0
         self._zero = zero = np.zeros(space.problem.owned)
         self.error = self.earlier = self.pending = self.reaction = zero
-        # Sums over the open window, of the states times their steps and of their changes.
+        # Sums over the open window, of the changes, and of the states and the data times the steps.
         self._states: Array | float = 0.0
         self._changes: Array | float = 0.0
+        self._forcings: Array | float = 0.0
+        self._load = Sum(space.problem.boundary.loading, space.problem.boundary.loaded)
         self._solver: FineSolver | None = None
         self._timed = space.problem.source.depends_on_time or space.problem.boundary.timed
         self._familiar = 0.0, 0.0
@@ -92,7 +95,7 @@ class PropagatedError:
             self._states = self._states + step.length * u
             self._changes = self._changes + (step.past[0] - step.past[1])
             if self._timed:
-                self.pending = self.pending + step.length * self._forcing(stage)
+                self._forcings = self._forcings + step.length * self._forcing(stage)
         reached = math.floor(self._windows * step.time / space.setting.duration + 1e-6)
         if reached > self._closed:
             with np.errstate(over="ignore", invalid="ignore"):
@@ -170,7 +173,7 @@ class PropagatedError:
         assert stage.start is not None
         reaction = now + problem.stiffness @ u + problem.mass @ (u - stage.start) / stage.weight
         if self._timed:
-            reaction -= self._forcing(stage)
+            reaction -= self._spread(self._forcing(stage))
         mean = self._free(mean + ((reaction + self.reaction) / 2 if self._taken else reaction))
         self.reaction = reaction
         # The trapezoid's own error lies mostly within the space. There the run leaves no
@@ -194,15 +197,25 @@ class PropagatedError:
             self.pending = self.pending - problem.stiffness @ space.to_fine(self._states)
             if problem.boundary.timed:  # else the changes lie within the space
                 self.pending -= problem.mass @ space.to_fine(self._changes)
-        self._states = self._changes = 0.0
+        if isinstance(self._forcings, np.ndarray):
+            self.pending += self._spread(self._forcings)
+        self._states = self._changes = self._forcings = 0.0
 
     def _forcing(self, stage: Stage) -> Array:
-        """The part of a stage's supply that does not depend on u."""
-        source, load = self._problem.source, self._fine.load(stage.time, stage.window)
+        """The data of a stage, in short: the load at the loaded nodes, then the amplitudes."""
+        source, load = self._problem.source, self._load(stage.time, stage.window)
         if not (source.depends_on_time and source.forcing):
             return load
         with source.averaged(stage.window):
-            return load + source.amplitudes(stage.when) @ self._shapes
+            return np.concatenate([load, source.amplitudes(stage.when)])
+
+    def _spread(self, forcing: Array) -> Array:
+        """The fine vector for such data."""
+        loaded = self._problem.boundary.loaded
+        load, amplitudes = np.split(forcing, [len(loaded)])
+        vector = amplitudes @ self._shapes if len(amplitudes) else self._zero.copy()
+        vector[loaded] += load
+        return vector
 
     @cached_property
     def _shapes(self) -> Array:
