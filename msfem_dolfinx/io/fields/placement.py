@@ -119,6 +119,8 @@ def field_lattice(
     if any(x is not None for x in stated):
         unit = box_coordinates(shape, None, None)
         own = Lattice(tuple(u if x is None else x for x, u in zip(stated, unit, strict=True)))
+        if own.cells != tuple(shape) or not all(np.ptp(x) > 0 for x in own.coordinates):
+            raise InputError("the file's grid has no extent along one of its axes")
         own = own.refined(cells)
         merged = (
             b if x is None else o for x, b, o in zip(stated, box, own.coordinates, strict=True)

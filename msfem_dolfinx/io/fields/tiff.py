@@ -70,8 +70,13 @@ def _picture(series: Any, request: Request) -> Picture:
     samples, channel = _slices(series, request)
     samples = upright(samples, page.tags.valueof(ORIENTATION_TAG, 1))
     extra, sense = list(map(int, page.extrasamples)), page.photometric
-    # Extra samples of kinds 1 and 2 are alpha, and many writers give RGB's no kind.
-    has_alpha = bool(set(extra[-1:]) & {1, 2}) or (sense == PHOTOMETRIC.RGB and len(extra) == 1)
+    if samples.shape[3] < page.samplesperpixel:  # the planes were slices
+        extra, sense = [], PHOTOMETRIC.MINISBLACK
+    # Extra samples of kinds 1 and 2 are alpha, and many writers give RGB's no kind. Four planes of
+    # measurements are often marked as RGB with alpha.
+    has_alpha = bool(set(extra[-1:]) & {1, 2})
+    if sense == PHOTOMETRIC.RGB and len(extra) == 1:
+        has_alpha = samples.dtype.kind != "f" and (has_alpha or channel is None)
     white = 1 if samples.dtype.kind == "f" else None
     if sense == PHOTOMETRIC.PALETTE:
         # Some writers fill the 16-bit table with 8-bit colours.

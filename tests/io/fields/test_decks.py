@@ -232,6 +232,12 @@ def test_a_tensor_follows_dipping_layers_on_leaning_pillars(read):
     np.testing.assert_allclose(field.values, np.broadcast_to(tensor, (2, 2, 3, 6)), atol=1e-9)
 
 
+def test_a_grid_with_no_extent_is_refused(read):
+    k, j, i = np.indices((3, 3, 3)).astype(float)
+    with pytest.raises(InputError, match="no extent"):
+        read(corner_point_deck(0 * i, j, k), from_file=True).mesh()
+
+
 def test_a_fault_is_refused_unless_one_side_is_inactive(read):
     k, j, i = np.indices((3, 3, 4)).astype(float)
     deck = corner_point_deck(i, j, k, throw=0.5)

@@ -163,6 +163,12 @@ def test_a_stack_that_was_written_as_channels(tiff):
     np.testing.assert_array_equal(read_field(path, shape=[6, 4, 5]), STACK)
 
 
+def test_a_stack_that_was_written_as_colours(tiff):
+    path = tiff(np.float32(STACK[:4, ::-1]), photometric="rgb", planarconfig="separate")
+    np.testing.assert_array_equal(read_field(path, shape=[6, 4, 4]), STACK[:4])
+    np.testing.assert_array_equal(read_field(path, channel=3), STACK[3])
+
+
 @pytest.mark.parametrize("options", [{"metadata": None}, {"imagej": True, "truncate": True}])
 def test_a_stack_that_is_cut_short_is_refused(tiff, options):
     path = tiff(np.float32(STACK), **{"metadata": {"axes": "ZYX"}} | options)
