@@ -4,7 +4,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..problem.boundary import Term
+from ..problem.boundary_terms import Term
 from ..stepping.fine_space import FineSpace
 from ..stepping.space import Space, Stored
 from ..support.parallel import Array
@@ -73,8 +73,8 @@ class Bounds(Observer):
                 f"neither obtuse nor long and thin as κ sees them{more}"
             )
         return (
-            "the consistent mass matrix does this where a front is thinner than a cell, and a "
-            f'smaller step does not help. Set mass = "lumped"{more}'
+            "the consistent mass matrix does this where a front is thinner than a cell, however "
+            f'small the step. Set mass = "lumped"{more}'
         )
 
     def _bound(

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from ..mesh.numbering import owned_ids
 from ..offline.lifting import columns
-from ..problem.boundary import Term
+from ..problem.boundary_terms import Term
 from ..problem.problem import Problem
 from ..problem.schedule import Integrals, Window
 from ..stepping.control import Step

@@ -12,7 +12,7 @@ from mpi4py import MPI
 import numpy as np
 from scipy import sparse
 
-from ..problem.boundary import Term
+from ..problem.boundary_terms import Term
 from ..problem.problem import Problem
 from ..problem.schedule import Window, is_scheduled
 from ..support.parallel import Array, Indices, Mask, norm, shared_failure, total
@@ -31,7 +31,8 @@ class _Patterns(NamedTuple):
 class Lifting:
     """Liftings for the few patterns that the boundary data of one run is made of.
 
-    A well's rate is a pattern too, but has no lifting: its responses are unknowns of the space.
+    A well's rate and a flux on a schedule have patterns too, but no lifting: their responses are
+    unknowns of the space.
 
     Args:
         problem: Supplies the data.
@@ -43,6 +44,7 @@ class Lifting:
         size: The number of patterns: zero where all data is zero.
         functions: A column for each pattern, at the owned fine nodes.
         loads: ∫ q v ds for each pattern.
+        rates: Marks the patterns that have no lifting.
         pieces: For each own coarse node that has any, its fine nodes and the columns ψ_i.
         indicators: For all of `boundary.holding` but the first, the lifting of 1 there and 0 on
             the others. Flows are measured with them.
@@ -61,6 +63,7 @@ class Lifting:
         given = [(part.term, row) for part in self._parts for row in part.rows]
         kinds = np.array([term.kind for term, _ in given], dtype=str)
         self.size, self._count = len(given), int((kinds == "value").sum())
+        self.rates = np.array([term.is_rate for term, _ in given], dtype=bool)
         patterns = columns(owned, [(term.nodes, row) for term, row in given])
         self._values = patterns[:, : self._count].T.tocsr()
         self.loads = sparse.csc_array(patterns.multiply(kinds != "value"))
@@ -73,7 +76,7 @@ class Lifting:
         self.pieces: dict[int, tuple[Indices, Array]] = {}
         gluing = Gluing(subdomain, len(given))
         lifted = sparse.csc_array((owned, len(given)))
-        if any(term.kind != "rate" for term, _ in given):
+        if not all(term.is_rate for term, _ in given):
             local = _local_liftings(
                 partition or Partition(subdomain, weighted=False), given, float(times[-1])
             )
@@ -88,13 +91,13 @@ class Lifting:
         self.functions, self.indicators = lifted[:, : self.size], lifted[:, self.size :]
 
     def amplitudes(self, time: float, window: Window | None = None, rates: bool = True) -> Array:
-        """How much of each pattern the data holds. Without `rates`, those of wells are zero."""
+        """How much of each pattern the data holds. Without `rates`, those are zero."""
         key = time, window and window.spans
         if rates not in self._latest or self._latest[rates][0] != key:
             amounts = [np.zeros(0)]
             for term, rows, held in self._parts:
-                if term.kind == "rate" and not rates:
-                    amounts.append(np.zeros(1))
+                if term.is_rate and not rates:
+                    amounts.append(np.zeros(len(rows)))
                 elif not term.data.timed:
                     amounts.append(held)
                 elif term.separable:
@@ -210,7 +213,7 @@ def _local_liftings(
     # An ambient load over the transfer is an ambient value, which any patch can weigh for itself.
     per_transfer = np.divide(1.0, transfer, out=np.zeros(owned), where=transfer > 0)
     scaled = [
-        (term.nodes, row * (per_transfer[term.nodes] if kind == "transfer" else kind != "rate"))
+        (term.nodes, row * (per_transfer[term.nodes] if kind == "transfer" else not term.is_rate))
         for (term, row), kind in zip(given, kinds, strict=True)
     ]
     data = mapped(link.pull, columns(owned, scaled), len(subdomain.x)).tocsr()

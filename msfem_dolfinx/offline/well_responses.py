@@ -1,4 +1,4 @@
-"""A basis, enlarged by a few local responses to each well's rate.
+"""A basis, enlarged by a few local responses to each well's rate, or flux on a schedule.
 
 u is singular at a well, which no basis of harmonic functions can follow. The responses are Galerkin
 unknowns, and not liftings of a given size: in tight rock u lags far behind the rate.
@@ -6,7 +6,6 @@ unknowns, and not liftings of a given size: in tight rock u lags far behind the 
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -29,22 +28,25 @@ MOMENTS, FAST = 4, 0.3
 # A response that adds less than this share of its square norm is round-off, or solver tolerance.
 DEPENDENT = 1e-9
 
-_kept: "WeakKeyDictionary[Basis, tuple[Any, float, sparse.csc_array]]" = WeakKeyDictionary()
+_kept = WeakKeyDictionary[Basis, tuple[float, sparse.csc_array, sparse.csc_array]]()
 
 
-def with_wells(basis: Basis, problem: Problem, duration: float) -> "Basis | BasisWithWells":
-    """The basis itself, if the problem has no well with a rate."""
-    if not (wells := [term for term in problem.boundary.terms if term.kind == "rate"]):
+def with_wells(basis: Basis, loads: sparse.csc_array, duration: float) -> "Basis | BasisWithWells":
+    """The basis with the responses to these columns, if there are any."""
+    if not loads.shape[1]:
         return basis
-    if _kept.get(basis, ())[:2] != (problem.boundary, duration):  # a sweep asks again and again
-        loads = columns(problem.owned, [(well.nodes, well.shape) for well in wells])
-        _kept[basis] = problem.boundary, duration, _responses(basis.subdomain, loads, duration)
-    return BasisWithWells(basis, _kept[basis][2])
+    # Sweeps and estimates ask for the same responses again and again.
+    end, earlier, responses = _kept.get(basis, (None, loads, loads))
+    differs = end != duration or earlier.shape != loads.shape or (earlier != loads).nnz
+    if basis.problem.comm.allreduce(bool(differs)):
+        responses = _responses(basis.subdomain, loads, duration)
+        _kept[basis] = duration, loads, responses
+    return BasisWithWells(basis, responses)
 
 
 def _responses(subdomain: Subdomain, loads: sparse.csc_array, duration: float) -> sparse.csc_array:
     problem, count = subdomain.problem, 2 * MOMENTS if duration else 1
-    sums = np.array([problem.stiffness.diagonal() @ loads, problem.lumped_mass @ loads])
+    sums = np.array([problem.stiffness.diagonal(), problem.lumped_mass]) @ abs(loads)
     rates = np.divide(*total(problem.comm, sums))  # at which a well's nodes follow their neighbors
     data = mapped(subdomain.link.pull, loads, len(subdomain.x)).tocsr()
     gluing, partition = Gluing(subdomain, count * len(rates)), Partition(subdomain, weighted=False)

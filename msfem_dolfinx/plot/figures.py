@@ -141,9 +141,9 @@ def _kappa(
         panel.plot(*points.T, marker, color="red", markersize=4, clip_on=False)
         if len(places) <= MOST_LABELS:
             label = panel.annotate(
-                name, points[-1], (4, 4), textcoords="offset points", color="red"
+                name, points[-1], (4, 4), textcoords="offset points", fontsize="small"
             )
-            label.set_parse_math(False)
+            label.set(parse_math=False, bbox={"color": "white", "alpha": 0.8, "pad": 1})
 
 
 def _places(problem: Problem) -> dict[tuple[str, str], Array]:

@@ -60,10 +60,10 @@ class CoarseSpace(MeteredSpace):
 
     def __init__(self, setting: Setting, basis: CoarseBasis) -> None:
         super().__init__(setting)
+        self.lifting = lifting = Lifting(self.problem, basis.subdomain, setting.steps.times)
         if isinstance(basis, Basis):
-            basis = with_wells(basis, self.problem, setting.duration)
+            basis = with_wells(basis, lifting.loads[:, lifting.rates], setting.duration)
         self.comm, self.basis, self.dofs = MPI.COMM_SELF, basis, basis.size
-        self.lifting = Lifting(self.problem, basis.subdomain, setting.steps.times)
         self.inhomogeneous = self.lifting.size > 0
         self._fine = FineSpace(setting)
         self._lifted_mass, self._lifted_stiffness = (

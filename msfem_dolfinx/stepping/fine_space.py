@@ -10,7 +10,7 @@ from scipy import sparse
 
 from ..linalg.distributed import Matrix, combination
 from ..problem import closed
-from ..problem.boundary import Sum
+from ..problem.boundary_terms import Sum
 from ..problem.fine_solver import FineSolver, shifted_solver
 from ..problem.schedule import Window
 from ..support.errors import InputError

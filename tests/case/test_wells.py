@@ -65,6 +65,13 @@ def test_a_schedule_delivers_its_volume(keys, volume, scheme, tmp_path):
     assert solution.stored == pytest.approx(volume, rel=1e-8)
 
 
+@pytest.mark.parametrize("flux", ["pump(t)", "2 * y * pump(t)"])
+def test_a_multiscale_space_takes_in_the_volume_of_a_flux(flux, tmp_path):
+    keys = f'left = {{ flux = "{flux}" }}\n[basis]\ncoarse = [2, 2]\nmodes = 4\n'
+    summary = command(tmp_path, BOX + CLOSED + keys + PUMP + TIME + 'scheme = "sbdf2"')
+    assert summary["stored"] == pytest.approx(0.5, rel=1e-8)
+
+
 @given(st.floats(0.003, 0.5), st.floats(0.05, 0.95))
 def test_a_square_wave_switches_where_it_should(period, duty):
     formula = parse_formula("where(t % p < d * p, 1, 0)", ["t", "p", "d"])

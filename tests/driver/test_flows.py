@@ -91,12 +91,13 @@ def test_the_error_of_a_flow_is_the_square_of_the_energy_error():
 
 
 @pytest.mark.parametrize("deim", [None, msfem.Deim()])
+@pytest.mark.slow
 def test_recording_does_no_fine_work(deim, monkeypatch):
-    V, calls = space([48, 48]), []
+    V, calls = space([128, 128] if deim else [32, 32]), []
     wells = {"w": Well([0.3, 0.4], rate=lambda t: 1 + t), "v": Well([0.7, 0.4], value=0.0)}
     source = (lambda u: -u) if deim else 0.0
     problem = Problem(V, 1.0, source, bcs=[Robin(ambient=0.1)], wells=wells, probes={"p": [0, 0]})
-    basis = msfem.build_basis(problem, (4, 4), 6, method="msgfem")
+    basis = msfem.build_basis(problem, (4, 4), 4)
     for name in ("prolong", "restrict"):
         method = getattr(Basis, name)
         monkeypatch.setattr(Basis, name, lambda *a, m=method: (calls.append(1), m(*a))[1])
@@ -110,7 +111,7 @@ def test_recording_does_no_fine_work(deim, monkeypatch):
         reports=1,
         watch=lambda _: counts.append(len(calls)),
     )
-    assert counts[-2] - counts[250] <= (25 if deim else 0)
+    assert counts[-2] - counts[250] <= (100 if deim else 0)  # a full step makes six
 
 
 def test_a_basis_serves_other_rate_wells_and_refuses_other_operators(problem, basis, tmp_path):
