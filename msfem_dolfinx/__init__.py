@@ -16,6 +16,7 @@ from .estimate.scale import Estimate, Estimates
 from .io.fields.field import read_field
 from .io.meshes.mesh_file import read_mesh
 from .io.storage.checkpoint import Checkpoint
+from .io.storage.model_file import load_model, save_model
 from .io.storage.offline_data import load_basis, load_pod, save_basis, save_pod
 from .mesh.box import box_mesh
 from .offline.basis import Basis
@@ -30,12 +31,15 @@ from .problem.norms import relative_errors
 from .problem.problem import Problem
 from .problem.schedule import Schedule
 from .problem.wells import Well
+from .reduced.model.reduced_model import Answer, ReducedModel
+from .reduced.model.training import reduce
 from .reduced.sweep import SweepError, sweep
 from .stepping.schemes import Scheme, Stage
 from .support.errors import AccuracyWarning, InputError, SolverError
 
 __all__ = [
     "AccuracyWarning",
+    "Answer",
     "Basis",
     "Checkpoint",
     "Deim",
@@ -49,6 +53,7 @@ __all__ = [
     "Pod",
     "Problem",
     "Raster",
+    "ReducedModel",
     "Robin",
     "Route",
     "Schedule",
@@ -65,13 +70,16 @@ __all__ = [
     "harmonic_modes",
     "improve_basis",
     "load_basis",
+    "load_model",
     "load_pod",
     "read_field",
     "read_mesh",
+    "reduce",
     "region_field",
     "relative_errors",
     "sample_field",
     "save_basis",
+    "save_model",
     "save_pod",
     "solve",
     "sweep",

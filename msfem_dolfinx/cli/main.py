@@ -20,6 +20,7 @@ from ..support.errors import AccuracyWarning, InputError, SolverError
 from ..support.parallel import one_thread
 from ..support.stopwatch import Stopwatch
 from .check_command import check
+from .model_commands import reduce, sweep_model
 from .run_command import run
 from .sweep_command import sweep
 
@@ -55,12 +56,18 @@ def main(arguments: list[str] | None = None) -> int:
 def _command(given: argparse.Namespace, console: Console) -> None:
     clock = Stopwatch("setup", "offline")
     with clock("setup"):
-        case = Case(given.case, console.comm, given.reference)
+        case = Case(given.case, console.comm, vars(given).get("reference", True))
         validate(case)
     out = OutputFolder(given.out, given.overwrite, console)
     if given.command == "run":
         run(case, out, console, clock, given)
+    elif given.command == "reduce":
+        reduce(case, out, console, clock)
+    elif given.command == "sweep" and given.model:
+        sweep_model(case, out, console, clock, given)
     elif given.command == "sweep":
+        if given.extrapolate or given.no_fields:
+            raise InputError("--extrapolate and --no-fields go with --model")
         sweep(case, out, console, clock, given)
     else:
         check(case, out, console)
@@ -91,6 +98,7 @@ def _parser() -> argparse.ArgumentParser:
     for name, purpose in (
         ("run", "solve a case"),
         ("sweep", "solve a case for many values of its parameters, with one basis"),
+        ("reduce", "make a small model that answers for any values of the parameters in [reduce]"),
         ("check", "validate a case, print its sizes and draw kappa, without solving"),
     ):
         command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
@@ -99,11 +107,9 @@ def _parser() -> argparse.ArgumentParser:
         add("--out", type=Path, default=Path("out"), metavar="DIR", help="the output folder (out)")
         add("--overwrite", action="store_true", help="delete earlier results, not move them aside")
         verb = "count the memory to" if name == "check" else "also"
-        add(
-            "--reference",
-            action="store_true",
-            help=f"{verb} solve the fine problem, for true errors",
-        )
+        if name != "reduce":
+            text = f"{verb} solve the fine problem, for true errors"
+            add("--reference", action="store_true", help=text)
     commands.choices["run"].add_argument(
         "--resume", action="store_true", help="go on from the last checkpoint in DIR"
     )
@@ -116,4 +122,7 @@ def _parser() -> argparse.ArgumentParser:
         help="as A,B,C or FIRST:LAST:COUNT",
     )
     add("--compress", type=float, metavar="TOLERANCE", help="reduce again, by POD of coarse runs")
+    add("--model", type=Path, metavar="FILE", help="answer from a model that `msfem reduce` made")
+    add("--extrapolate", action="store_true", help="allow values outside the model's ranges")
+    add("--no-fields", action="store_true", help="write only the model's numbers, and no fine u")
     return parser

@@ -209,7 +209,7 @@ class Basis:
             values[colour, k] = link.push(layers[k, colour], "max")
         place = np.arange(len(layers), dtype=PETSc.IntType)
         lengths = np.append(self.counts, 0).astype(np.int32)[labels]
-        require_indices(self.problem.comm, lengths.sum(), "one rank's entries of R")
+        require_indices(self.problem.comm, int(lengths.sum()), "one rank's entries of R")
         present = place < lengths[..., None]
         values = values.transpose(2, 0, 1)[present]
         indices = (self._offsets.astype(PETSc.IntType)[labels, None] + place)[present]

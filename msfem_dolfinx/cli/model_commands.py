@@ -1,0 +1,154 @@
+"""`msfem reduce`, and `msfem sweep --model`."""
+
+import time
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+
+from ..case.case import Case
+from ..driver.reduction import Reduction
+from ..estimate.scale import extremes
+from ..io.atomic import atomic_path
+from ..io.results import folder
+from ..io.results.folder import OutputFolder
+from ..io.results.npz import write_solution
+from ..io.storage.model_file import load_model, save_model
+from ..plot.figures import draw_sweep
+from ..problem.norms import matrix_norm
+from ..reduced.model.reduced_model import Answer, ReducedModel
+from ..reduced.model.training import reduce as train
+from ..support.console import Console, percent
+from ..support.errors import InputError
+from ..support.parallel import on_root
+from ..support.stopwatch import Stopwatch
+from .summary import common_summary
+from .sweep_command import _file, _parse
+
+MODEL_FILES = ("model.json", "model.h5")
+SERIES = "sweep.npz"
+# A longer sweep is not printed whole.
+PRINTED_ROWS = 50
+
+
+def reduce(case: Case, out: OutputFolder, console: Console, clock: Stopwatch) -> None:
+    table = case.keys.reduce
+    if table is None or not table.parameters:
+        raise InputError("nothing to reduce: give reduce.parameters = { NAME = [LOW, HIGH] }")
+    if unknown := [name for name in table.parameters if name not in case.constants]:
+        raise InputError(f"cannot reduce over {unknown[0]!r}: it is not in equation.parameters")
+    out.require_apart(MODEL_FILES, case.inputs())
+    ranges = {case.constants[name]: (low, high) for name, (low, high) in table.parameters.items()}
+    with clock("offline"):
+        names, options = list(table.parameters), _stepping(case)
+        model = train(
+            case.problem, ranges, table.accuracy, **options, names=names, progress=console.progress
+        )
+    out.clear(MODEL_FILES)
+    save_model(out.path / "model.h5", model)
+    summary = common_summary(case, Reduction(), model.warnings)
+    summary |= {"model": _described(model), "seconds": clock.seconds}
+    on_root(case.comm, lambda: folder.write_json(out.path / "model.json", summary))
+    runs, tested = model.training, len(model.training["tested"])
+    rows = [
+        ("fine unknowns", f"{case.problem.dofs:,}"),
+        ("model", f"{model.size} unknowns, and the source at {model.points} points"),
+        ("runs", f"{runs['runs']}, of which {runs['fine_runs']} on the fine grid"),
+        (
+            f"error at {tested} new values",
+            f"energy {percent(model.error.energy)}, L2 {percent(model.error.l2)}",
+        ),
+        ("seconds", f"{sum(clock.seconds.values()):.2f}"),
+        ("results", str(out.path / "model.h5")),
+    ]
+    console.table(rows, summary["warnings"])
+
+
+def sweep_model(
+    case: Case, out: OutputFolder, console: Console, clock: Stopwatch, given: Namespace
+) -> None:
+    if given.compress is not None:
+        raise InputError("--compress and --model are two ways to reduce: give one")
+    varied = dict(map(_parse, given.vary))
+    if len(varied) < len(given.vary):
+        raise InputError("--vary names a parameter twice: list all its values in one")
+    varied = case.keys.sweep.parameters = varied or case.keys.sweep.parameters
+    if len({len(values) for values in varied.values()}) != 1:
+        raise InputError("give --vary NAME=VALUES, with as many values for each parameter")
+    out.require_apart([*folder.SWEEP_FILES, SERIES], [*case.inputs(), given.model])
+    with clock("setup"):
+        model = load_model(given.model, case.problem, case.constants)
+    if model.members.stepping != _stepping(case):
+        raise InputError(f"{given.model} is a model for other time steps: {model.members.stepping}")
+    if unknown := [name for name in varied if name not in model.ranges]:
+        raise InputError(f"cannot sweep {unknown[0]!r}: the model has {', '.join(model.ranges)}")
+
+    values = {name: case.keys.equation.parameters[name] for name in model.ranges} | varied
+    began, answer = time.perf_counter(), model.query(values, extrapolate=given.extrapolate)
+    seconds = (time.perf_counter() - began) / len(answer.values)
+    rows, warnings = [], list(model.warnings)
+    out.clear([*folder.SWEEP_FILES, SERIES])
+    for k in range(len(answer.values)):
+        row = {f"parameter_{name}": listed[k] for name, listed in varied.items()}
+        label = ", ".join(f"{name} = {listed[k]:g}" for name, listed in varied.items())
+        warnings += [f"{label}: {doubt}" for doubt in model.doubts(answer.values[k])]
+        rows.append(row | _row(model, answer, k, given, out) | {"stepping_seconds": seconds})
+    summary = common_summary(case, Reduction(), warnings)
+    summary |= {"model": _described(model), "seconds": clock.seconds, "runs": rows}
+
+    def write() -> None:
+        series = {f"flow_{name}": flows for name, flows in answer.flows.items()}
+        series |= {f"probe_{name}": probes for name, probes in answer.probes.items()}
+        with atomic_path(out.path / SERIES) as draft:
+            version = folder.FORMAT_VERSION
+            np.savez(
+                draft, times=answer.times, stored=answer.stored, format_version=version, **series
+            )
+        folder.write_csv(out.path / "sweep.csv", rows)
+        draw_sweep(out.path / "sweep.png", case.name, next(iter(rows[0])), rows)
+        folder.write_json(out.path / "sweep.json", summary)
+
+    on_root(case.comm, write)
+    printed = [
+        [*(f"{row[f'parameter_{name}']:g}" for name in varied), f"{row['stored']:.6g}"]
+        + [percent(row[key]) for key in ("estimate", "energy", "l2")]
+        for row in rows[:PRINTED_ROWS]
+    ]
+    header = [*varied, "stored", "indicator", "energy error", "L2 error"]
+    console.table([header, *printed], summary["warnings"][:PRINTED_ROWS])
+
+
+def _stepping(case: Case) -> dict[str, Any]:
+    time = case.keys.time
+    if time is None:
+        return {"step": None, "end": None, "scheme": "implicit-euler"}
+    if time.step is None:
+        raise InputError("time.step is missing: a reduced model takes equal steps")
+    return {"step": time.step, "end": time.end, "scheme": time.scheme}
+
+
+def _described(model: ReducedModel) -> dict[str, Any]:
+    sizes = {"unknowns": model.size, "points": model.points, "ranges": model.ranges}
+    return sizes | {"error": model.error._asdict(), "training": model.training}
+
+
+def _row(
+    model: ReducedModel, answer: Answer, k: int, given: Namespace, out: OutputFolder
+) -> dict[str, Any]:
+    """The columns of any other sweep. It writes the fine solution, unless that is not wanted."""
+    problem = model.problem
+    row: dict[str, Any] = {"dofs": model.size, "estimate": float(answer.indicator[k])}
+    row |= dict.fromkeys(["energy", "h1", "l2", "u_norm", "u_min", "u_max", "full_assemblies"])
+    row |= dict.fromkeys(["stepping_seconds", "reference_stepping_seconds", "file"])
+    if given.reference:
+        row |= answer.check(k)._asdict()
+    if not given.no_fields:
+        write_solution(out.path / _file(k), u := answer.u(k))
+        values = u.x.array[: problem.owned]
+        row["u_min"], row["u_max"] = extremes(problem.comm, values)
+        row |= {"u_norm": matrix_norm(problem, problem.l2_mass, values), "file": _file(k)}
+    return row | {
+        "stored": float(answer.stored[k, -1]),
+        **{f"flow_{name}": float(flows[k, -1]) for name, flows in answer.flows.items()},
+        **{f"probe_{name}": float(probes[k, -1]) for name, probes in answer.probes.items()},
+    }

@@ -1,0 +1,122 @@
+"""Reduced models in files. `docs/formats.md` describes them."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+from dolfinx import fem
+
+from ...estimate.scale import Estimate
+from ...problem.problem import Problem
+from ...reduced.model.family import Family
+from ...reduced.model.members import Members
+from ...reduced.model.reduced_model import ReducedModel
+from ...reduced.model.rehearsal import boundary_sketch, mixer
+from ...stepping.space import Stored
+from ...support.errors import InputError
+from ...support.parallel import Array, one_thread, total
+from . import fingerprint
+from .container import read_store, write_store
+
+
+def save_model(path: str | Path, model: ReducedModel) -> None:
+    """Write a reduced model, atomically. Any number of ranks can read it."""
+    if not isinstance(model.members.stepping["scheme"], str):
+        raise InputError("a model with a Scheme of your own cannot be stored")
+    state = _typical_state(model)
+    meta = {
+        "ranges": model.ranges,
+        "stepping": model.members.stepping,
+        "error": model.error,
+        "tested_tail": model.tested_tail,
+        "warnings": model.warnings,
+        "training": model.training,
+        "trial": model.family.trials[0],
+        "signature": _signature(model.members, model.family.trials[0], state),
+    }
+    stored = Stored(meta, model.arrays, {"functions": model.functions.T, "state": state})
+    write_store(path, model.problem.V, "model", fingerprint.of_mesh(model.problem.V), stored)
+
+
+@one_thread()
+def load_model(
+    path: str | Path,
+    problem: Problem,
+    parameters: Sequence[fem.Constant] | Mapping[str, fem.Constant],
+) -> ReducedModel:
+    """Read a reduced model. All ranks must call it.
+
+    Args:
+        path: The file.
+        problem: The one that was reduced. Its parameters may have any values.
+        parameters: Their Constants, in the order in which `reduce` got them, or by their names.
+
+    Raises:
+        InputError: If the file is damaged, or is for another problem.
+    """
+    stored = read_store(path, problem.V, "model", fingerprint.of_mesh(problem.V))
+    meta, ranges = stored.meta, stored.meta["ranges"]
+    if isinstance(parameters, Mapping):
+        parameters = [parameters[name] for name in ranges if name in parameters]
+    if len(parameters) != len(ranges):
+        raise InputError(f"{path} is a model with these parameters: {', '.join(ranges)}")
+    family = Family(problem, dict(zip(parameters, ranges.values(), strict=True)), list(ranges))
+    members = Members(family, meta["stepping"])
+    then, now = meta["signature"], _signature(members, meta["trial"], stored.nodal["state"])
+    if differing := [name for name in then | now if not _same(then.get(name), now.get(name))]:
+        raise InputError(
+            f"{path} is a model of another problem: it differs in {', '.join(differing)}. "
+            "Reduce this problem to another file"
+        )
+    model = ReducedModel(members, stored.shared, np.ascontiguousarray(stored.nodal["functions"].T))
+    model.error, model.tested_tail = Estimate(*meta["error"]), meta["tested_tail"]
+    model.warnings, model.training = meta["warnings"], meta["training"]
+    return model
+
+
+def _typical_state(model: ReducedModel) -> Array:
+    return model.integrate(model.family.centre[None])[0][0] @ model.functions
+
+
+def _signature(members: Members, values: Array, state: Array) -> dict[str, object]:
+    """The problem at these values, as digests and as random sums of its data."""
+    with members.family.at(np.array(values)) as problem:
+        comm, weights = problem.comm, mixer(problem, np.arange(problem.owned), 2)
+        reaction, stages = members.setting(problem).reaction, members.stages
+        keys, pulses = fingerprint.cell_keys(problem.V), problem.jumps(members.central.duration)
+        times = [stage.when for stage in stages[:: len(stages) // 12 + 1]]
+        times += ((pulses[1:] + pulses[:-1]) / 2)[:12].tolist()
+        # The source is known by its values at the states that matter, and at some others.
+        states = [problem.initial_values(), state, state * (1 + weights[0] / 10), 2 * weights[0]]
+        sources = [
+            np.nan_to_num(reaction.rates(u, time)[0], posinf=0, neginf=0) @ (keys / 2.0**64 - 0.3)
+            for u, time in [*((u, 0.0) for u in states), *((state, time) for time in times)]
+        ]
+        sums = {
+            "initial state": total(comm, weights @ states[0]),
+            "probes": total(
+                comm, np.array([weights[0, n] @ w for n, w in problem.probes.values()])
+            ),
+            "source": np.append(total(comm, np.array(sources)), pulses.sum()),
+            "boundary data and wells": np.ravel(
+                [
+                    np.cos(np.arange(len(stages))) @ t[:, :4]
+                    for t in boundary_sketch(problem, stages)
+                ]
+            ),
+        }
+        names = [[term.name for term in problem.boundary.terms], list(problem.probes)]
+        return (
+            fingerprint.of_medium(problem)
+            | {name: numbers.tolist() for name, numbers in sums.items()}
+            | {
+                "names of sides, wells and probes": fingerprint.of_options(names),
+                "quadrature": str(problem.source.quadrature_degree),
+            }
+        )
+
+
+def _same(then: object, now: object) -> bool:
+    if isinstance(then, list) and isinstance(now, list) and len(then) == len(now):
+        return bool(np.allclose(then, now, 1e-7, 1e-12 * np.abs(then).max(initial=0)))
+    return then == now

@@ -1,0 +1,288 @@
+"""From snapshots to the arrays of a reduced model: POD, then Galerkin projection."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+from scipy import sparse
+
+from ...deim.pod import rank_for
+from ...driver.gauges import Gauges
+from ...estimate.scale import Scale
+from ...linalg.distributed import Matrix, combination
+from ...problem.closed import is_closed
+from ...problem.fine_solver import FineSolver
+from ...problem.norms import matrix_norm
+from ...problem.problem import Problem
+from ...stepping.schemes import Stage
+from ...stepping.setting import Setting
+from ...support.parallel import Array, largest, norm, total
+from .family import Expansion, Family, materials
+from .members import Members
+from .pointwise import constant_values, quadrature_points
+from .rehearsal import boundary_data, boundary_sketch, mixer
+from .sampling import candidate_cells, fitted_points
+from .span import Span, stacked
+
+# What is kept of the snapshots, as a share of the first tolerance, so that it can be tightened.
+RESERVE = 0.03
+# The source's tolerance as a share of the states'. A state near a tipping point has magnified its
+# error fourfold, against none for the states' own.
+SOURCE_SHARE = 0.1
+
+
+class Snapshot(NamedTuple):
+    """A state, by its coordinates in the spans, with what the source needs at it."""
+
+    state: Array
+    lifted: Array
+    weight: float
+    source: Array
+    source_size: float
+    constants: Array
+    values: Array
+
+
+class Projection:
+    """Gathers snapshots, and makes the arrays of a model from those so far.
+
+    Attributes:
+        doubts: Of parameters that change nothing, or whose effect could not be followed.
+    """
+
+    def __init__(self, members: Members, tolerance: float) -> None:
+        self._members, self._tolerance, self._family = members, tolerance, members.family
+        family, stages, self._comm = members.family, members.stages, members.family.problem.comm
+        expanded = {
+            "initial": family.expand(lambda problem: [problem.initial_values()]),
+            "boundary": family.expand(lambda p: boundary_sketch(p, stages), replicated=True),
+            "operators": family.expand(self._relative_materials),
+        }
+        self._expansions = {name: expansion for name, (expansion, _) in expanded.items()}
+        self.doubts = _doubts(family, expanded | {"source": (members.expansion, members.converged)})
+        self._operators = list(map(members.kept, self._expansions["operators"].samples))
+        self._problem = problem = members.central.problem
+        self._tabulate()
+        self._sources, self._snapshots = Span(self._comm, problem.owned), list[Snapshot]()
+        self._states: Span | None = None
+
+    def add(self, values: Array, setting: Setting, states: Sequence[tuple[Array, Stage]]) -> None:
+        """Take the fine states of the run at these values, while the Constants hold them."""
+        problem, source, rows = (
+            self._problem,
+            setting.problem.source,
+            np.array([u for u, _ in states]),
+        )
+        initial = rows[0] if setting.duration else None
+        scales = [Scale(problem, u, initial) for u in rows]
+        if self._states is None:
+            self._start(scales[-1])
+        assert self._states is not None
+        # Each state counts by its own size in the norm that it is smaller in, but one that is
+        # nearly nothing does not count for more than a tenth of the last would.
+        sizes = np.array([min(s.energy / self._units[0], s.l2 / self._units[1]) for s in scales])
+        weights = 1 / np.maximum(sizes, max(0.1 * sizes[-1], 1e-100))
+        lifted = total(self._comm, rows[:, problem.boundary.fixed] @ self._values.rows.T)
+        rows -= lifted @ self._liftings
+        found = self._states.add(rows * weights[:, None], RESERVE * self._tolerance)
+        found /= weights[:, None]
+        if not len(self._states):  # the liftings hold all so far, and a model needs an unknown
+            filler = mixer(problem, np.arange(problem.owned), 1)
+            filler[:, problem.boundary.fixed] = 0.0
+            found = np.zeros((len(rows), self._states.add(filler * self._units[1], 1e-9).size))
+        # The source is taken at the states as they are kept, so that the two agree exactly.
+        rows, constants = found @ self._states.rows + lifted @ self._liftings, []
+        for row, (_, stage) in zip(rows, states, strict=True):
+            with source.averaged(stage.window):
+                row[:] = setting.reaction.assemble(row, stage.when)
+            constants.append(constant_values(setting.reaction))
+        lengths = np.array([norm(self._comm, row) for row in rows])
+        lengths = np.maximum(lengths, max(1e-3 * lengths.max(), 1e-300))
+        tolerance = RESERVE * SOURCE_SHARE * self._tolerance
+        sources = self._sources.add(rows / lengths[:, None], tolerance)
+        for parts in zip(found, lifted, weights, sources, lengths, constants, strict=True):
+            self._snapshots.append(Snapshot._make([*parts, values]))
+
+    def projected(self, tolerance: float) -> tuple[dict[str, Array], Array]:
+        """The arrays of a model, and its functions as rows."""
+        assert self._states is not None
+        comm, problem, offsets = self._comm, self._problem, self._offsets
+        weighted = stacked([s.weight * s.state for s in self._snapshots], len(self._states))
+        _, sizes, modes = np.linalg.svd(weighted[:, offsets:], full_matrices=False)
+        modes = modes[: max(rank_for(sizes, tolerance**2 * len(weighted)), 1)]
+        free = np.vstack([self._states.rows[:offsets], modes @ self._states.rows[offsets:]])
+        functions = np.vstack([free, self._liftings])
+
+        def projections(matrix: Matrix) -> Array:
+            return total(comm, np.array([matrix @ row for row in free]) @ functions.T)
+
+        gauges = [Gauges(problem, self._indicators) for problem in self._operators]
+        measured = np.array([total(comm, gauge.rows @ functions.T) for gauge in gauges])
+        arrays = {
+            f"{name}/{part}": array
+            for name, expansion in self._expansions.items()
+            for part, array in expansion._asdict().items()
+        } | {
+            "mass": np.array([projections(problem.mass) for problem in self._operators]),
+            "stiffness": np.array([projections(problem.stiffness) for problem in self._operators]),
+            "drain": measured[:, gauges[0].drain],
+            "readings": np.delete(measured, gauges[0].drain, axis=1),
+            "loads": total(comm, self._loads.rows @ free[:, problem.boundary.loaded].T),
+            "data": self._data,
+            "offsets": np.array(offsets),
+        }
+        lifted = total(comm, self._initial[:, problem.boundary.fixed] @ self._values.rows.T)
+        stored = np.array([problem.mass @ u for u in self._initial - lifted @ self._liftings])
+        mass = projections(problem.mass)[:, : len(free)]
+        arrays["start"] = np.hstack([np.linalg.solve(mass, total(comm, free @ stored.T)).T, lifted])
+        tests = np.vstack([free, gauges[0].shares @ gauges[0].meters])
+        return arrays | self._sampled(functions, tests, SOURCE_SHARE * tolerance), functions
+
+    def _sampled(self, functions: Array, tests: Array, tolerance: float) -> dict[str, Array]:
+        assert self._states is not None
+        problem, snapshots, comm = self._problem, self._snapshots, self._comm
+        points, members = quadrature_points(problem), self._members
+        candidates = candidate_cells(problem, members.cell_keys, self._sources.rows, len(points))
+        shapes = problem.V.element.basix_element.tabulate(0, points)[0, :, :, 0]
+        nodes, function = problem.V.dofmap.list[candidates.cells], problem.function(functions[0])
+
+        def at_points(rows: Array) -> Array:
+            values = [
+                (problem.function(row, function).x.array[nodes] @ shapes.T).ravel() for row in rows
+            ]
+            return candidates.gathered(
+                problem, np.reshape(values, (len(rows), len(nodes) * len(points)))
+            )
+
+        keys = np.repeat(candidates.keys, len(points))
+        places = np.tile(np.arange(len(points)), len(candidates.keys))
+        fields = members.fields(self._expansions["operators"].samples, keys, places)
+        states = stacked([s.state for s in snapshots], len(self._states)) @ at_points(
+            self._states.rows
+        )
+        states += np.array([s.lifted for s in snapshots]) @ at_points(self._liftings)
+        shares = self._expansions["operators"](
+            self._family.scaled(np.array([s.values for s in snapshots]))
+        )
+        kernel = members.kernel(128)
+        values = [
+            kernel(u, np.tensordot(share, fields, 1), s.constants) / s.source_size
+            for u, share, s in zip(states, shares, snapshots, strict=True)
+        ]
+        sources = stacked([s.source for s in snapshots], len(self._sources))
+        vectors = sources @ total(comm, self._sources.rows @ tests.T)
+        chosen, from_points = comm.bcast(fitted_points(np.array(values), vectors, tolerance))
+        to_points = at_points(functions)[:, chosen]
+        return {
+            "to_points": to_points,
+            "cells": keys[chosen],
+            "places": places[chosen],
+            "from_points": from_points,
+        }
+
+    def _start(self, scale: Scale) -> None:
+        """Weigh the two norms alike, and begin with what an offset of u needs."""
+        problem, self._units = self._problem, (scale.energy or 1.0, scale.l2 or 1.0)
+        metric = Matrix(
+            combination(
+                (self._units[0] ** -2, problem.diffusion.mat),
+                (self._units[1] ** -2, problem.l2_mass.mat),
+            )
+        )
+        self._states = Span(self._comm, problem.owned, metric.__matmul__)
+        offset = 1 - total(self._comm, self._values.rows.sum(axis=1)) @ self._liftings
+        # The liftings may hold all of a constant, or the Dirichlet values may rule it out.
+        allowed = largest(self._comm, offset[problem.boundary.fixed]) < 1e-9
+        needed = largest(self._comm, offset) > 1e-6
+        if allowed and needed and not is_closed(problem, self._members.central.duration):
+            offset[problem.boundary.fixed] = 0.0
+            self._states.add(offset[None] / matrix_norm(problem, metric, offset), 1e-6)
+        self._offsets = len(self._states)
+
+    def _tabulate(self) -> None:
+        """The initial states and the stages' data at the samples, and the liftings of that data."""
+        family, problem, comm = self._family, self._problem, self._comm
+        boundary, solver = problem.boundary, None
+
+        def lift(nodes: np.ndarray, values: Array, given: bool = True) -> Array:
+            nonlocal solver
+            solver = solver or FineSolver(problem, problem.A.copy(), 10)
+            vector = np.zeros(problem.owned)
+            vector[nodes] = values
+            return (
+                vector - solver.solve(problem.stiffness @ vector) if given else solver.solve(vector)
+            )
+
+        indicators = [
+            lift(term.nodes, np.ones(len(term.nodes)))
+            if term.transfer is None
+            else lift(term.nodes, term.transfer, False)
+            for term in boundary.holding[1:]
+        ]
+        self._indicators = sparse.csc_array(
+            np.reshape(indicators, (len(indicators), problem.owned)).T
+        )
+        self._values, self._loads = (
+            Span(comm, len(boundary.fixed)),
+            Span(comm, len(boundary.loaded)),
+        )
+        tables, initial = [], []
+        for values in self._expansions["initial"].samples:
+            with family.at(values) as member:
+                initial.append(member.initial_values())
+                _amplitudes(self._values, initial[-1][boundary.fixed], comm)
+        for values in self._expansions["boundary"].samples:
+            with family.at(values) as member:
+                data = boundary_data(member, self._members.stages, Gauges(member, self._indicators))
+                tables += [
+                    (
+                        _amplitudes(self._values, given, comm),
+                        _amplitudes(self._loads, load, comm),
+                        flows,
+                    )
+                    for given, load, flows in data
+                ]
+        given, loads, flows = zip(*tables, strict=True)
+        table = np.hstack(
+            [stacked(given, len(self._values)), stacked(loads, len(self._loads)), flows]
+        )
+        self._data = table.reshape(-1, len(self._members.stages), table.shape[1])
+        self._initial = np.array(initial)
+        liftings = [lift(boundary.fixed, row) for row in self._values.rows]
+        self._liftings = np.reshape(liftings, (len(liftings), problem.owned))
+
+    def _relative_materials(self, problem: Problem) -> list[Array]:
+        """Each coefficient over the given problem's, as a low κ matters like a high one."""
+        ours = [abs(array) for array in materials(self._family.problem)]
+        ratios = [
+            new / np.where(old > 0, old, old.max(initial=0) or 1)
+            for new, old in zip(materials(problem), ours, strict=True)
+        ]
+        return [*ratios, np.ones(int(self._comm.rank == 0))]
+
+
+def _amplitudes(span: Span, vector: Array, comm: MPI.Comm) -> Array:
+    """The coordinates of boundary data, in patterns that grow to hold it."""
+    if not (length := norm(comm, vector)):
+        return np.zeros(0)
+    known = total(comm, span.rows @ vector)
+    if norm(comm, vector - known @ span.rows) <= 1e-9 * length:
+        return known
+    return length * span.add(vector[None] / length, 1e-10)[0]
+
+
+def _doubts(family: Family, expanded: dict[str, tuple[Expansion, bool]]) -> list[str]:
+    rough = [
+        f"the {name} data is not smooth in the parameters, as where one moves a jump, so the model "
+        "may be wrong between its tests: use `sweep`"
+        for name, (_, converged) in expanded.items()
+        if not converged
+    ]
+    used = [e.degrees[abs(e.weights).max(axis=1) > 1e-9] for e, _ in expanded.values()]
+    return rough + [
+        f"{name} changes nothing: the problem must hold the Constant itself, not its value"
+        for name, degrees in zip(family.names, np.vstack(used).T, strict=True)
+        if not degrees.any()
+    ]

@@ -1,0 +1,236 @@
+"""The reduced model, and its answers."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from numpy.typing import ArrayLike
+
+from ...driver.solve import LIBRARY
+from ...estimate.companion import final_state
+from ...estimate.scale import Estimate
+from ...problem.norms import Errors, errors_between
+from ...stepping.fine_space import FineSpace
+from ...stepping.setting import checked_setting
+from ...support.errors import AccuracyWarning, InputError, SolverError
+from ...support.parallel import Array, one_thread, shared_failure
+from .dynamics import Stepper, Systems
+from .family import Expansion
+from .members import Members
+
+# The values that are stepped together. More would push their matrices out of the cache.
+BATCH = 32
+# Bytes for the states and the data of one batch, which a long run would otherwise exceed.
+BATCH_BYTES = 2**27
+
+
+@dataclass(frozen=True)
+class Answer:
+    """What a model gives. For several values, each array has a leading axis that runs over them.
+
+    Attributes:
+        values: The parameters, in the model's order.
+        times: The start and the end of each step. A steady problem has one entry.
+        probes: u at each probe, at those times.
+        flows: For each side and well, the rate into the domain as its mean over the step that
+            ends at that time. It is NaN at the start.
+        stored: The integral of c u.
+        indicator: A cheap guess of the relative error at the end: the error that the model's
+            tests found, scaled by how much this answer leans on the least important functions.
+    """
+
+    values: Array
+    times: Array = field(repr=False)
+    probes: dict[str, Array] = field(repr=False)
+    flows: dict[str, Array] = field(repr=False)
+    stored: Array = field(repr=False)
+    indicator: Array
+    _model: "ReducedModel" = field(repr=False)
+    _coefficients: Array = field(repr=False)
+
+    def u(self, index: int = 0) -> fem.Function:
+        """The solution at the end on the fine grid, for one of the values. It is collective."""
+        return self._model.problem.function(self._fine(index))
+
+    def check(self, index: int = 0) -> Errors:
+        """The true errors at the end for one of the values, from a fine run. It is collective."""
+        model = self._model
+        with one_thread(), model.family.at(np.atleast_2d(self.values)[index]) as problem:
+            setting = checked_setting(problem, **model.members.stepping)
+            truth = final_state(FineSpace(setting), setting.steps)
+            return errors_between(problem, self._fine(index), truth)
+
+    def _fine(self, index: int) -> Array:
+        return np.atleast_2d(self._coefficients)[index] @ self._model.functions
+
+
+class ReducedModel:
+    """A small model of one problem over ranges of its parameters, from `reduce` or `load_model`.
+
+    Attributes:
+        problem: What it is a model of.
+        ranges: The lowest and the highest value of each parameter, by its name.
+        size: Its number of unknowns.
+        points: At how many points it evaluates the source.
+        error: The largest error that it showed at values that it was not trained on.
+        warnings: What fell short of the accuracy that was asked for.
+    """
+
+    def __init__(self, members: Members, arrays: dict[str, Array], functions: Array) -> None:
+        """`arrays` are those of `Projection`, for the fine `functions` in rows."""
+        self.family = family = members.family
+        self.members, self.problem, self._setting = members, family.problem, members.central
+        self.arrays, self.functions = arrays, functions
+        ends = zip(family.low.tolist(), family.high.tolist(), strict=True)
+        self.ranges = dict(zip(family.names, ends, strict=True))
+        self.size, self.points = arrays["mass"].shape[1], arrays["to_points"].shape[1]
+        self._kernel = members.kernel(self.points) if self.points else None
+        self._fields = members.fields(
+            arrays["operators/samples"], arrays["cells"], arrays["places"]
+        )
+        self.error, self.tested_tail = Estimate(np.inf, np.inf), 1.0
+        self.warnings: list[str] = []
+        self.training: dict[str, Any] = {}
+
+    def __repr__(self) -> str:
+        ranges = ", ".join(
+            f"{k} from {low:g} to {high:g}" for k, (low, high) in self.ranges.items()
+        )
+        return (
+            f"ReducedModel(error: energy {self.error.energy:.2%}, L2 {self.error.l2:.2%}; "
+            f"{self.size} unknowns, {self.points} points; {ranges})"
+        )
+
+    def query(
+        self, values: Mapping[Any, ArrayLike] | ArrayLike, *, extrapolate: bool = False
+    ) -> Answer:
+        """Answer for one set of values, or for many, which are shared out among the ranks.
+
+        All ranks must call it, and all get the whole answer. It does no work on any grid.
+
+        Args:
+            values: A number or a list for each parameter, by its Constant or its name. Or an
+                array whose last axis runs over the parameters, in the model's order.
+            extrapolate: Allow values outside the ranges, with a warning.
+
+        Raises:
+            InputError: If a value is missing, or outside its range.
+            SolverError: If the model blows up.
+        """
+        given, comm = self._checked(values, extrapolate), self.problem.comm
+        rows = np.atleast_2d(given)
+        with shared_failure(comm), one_thread():
+            own = self.integrate(np.array_split(rows, comm.size)[comm.rank])
+        ends, readings = map(np.concatenate, zip(*comm.allgather(own), strict=True))
+        if not (finite := np.isfinite(ends).all(axis=1)).all():
+            at = dict(zip(self.ranges, rows[finite.argmin()].tolist(), strict=True))
+            raise SolverError(f"the reduced model has no finite answer at {at}: use `solve` there")
+        indicator = max(self.error) * self.tail(ends) / self.tested_tail
+        if given.ndim == 1:
+            ends, readings, indicator = ends[0], readings[0], indicator[0]
+        times, names = self._setting.steps.times, [t.name for t in self.problem.boundary.terms]
+        if not self._setting.duration:
+            times, readings = times[1:], readings[..., 1:, :]
+        columns = np.moveaxis(readings, -1, 0)
+        flows = columns[: len(names)]
+        if self._setting.duration:
+            flows = np.diff(flows, prepend=np.nan) / np.diff(times, prepend=np.nan)
+        probes = dict(zip(self.problem.probes, columns[len(names) + 1 : -1], strict=True))
+        named = dict(zip(names, flows, strict=True))
+        return Answer(given, times, probes, named, columns[-1], indicator, self, ends)
+
+    def doubts(self, values: Array) -> list[str]:
+        """One for each parameter that leaves its range in these rows of values."""
+        rows, family = np.atleast_2d(values), self.family
+        outside = abs(family.scaled(rows)) > 1 + 1e-9
+        return [
+            f"{name} = {rows[marks.argmax(), k]:g} is outside the range that the model was tested "
+            f"on, {family.low[k]:g} to {family.high[k]:g}"
+            for k, (name, marks) in enumerate(zip(family.names, outside.T, strict=True))
+            if marks.any()
+        ]
+
+    def integrate(self, rows: Array, states: bool = False) -> tuple[Array, Array]:
+        """On this rank alone: the last coefficients, and all readings (or `states`)."""
+        times, (_, count, functions) = self._setting.steps.times, self.arrays["readings"].shape
+        room = BATCH_BYTES // (
+            8 * len(times) * (functions + count + 4 * self.arrays["data"].shape[2])
+        )
+        batch = int(np.clip(room, 1, BATCH))
+        parts = [self._batch(rows[k : k + batch], states) for k in range(0, len(rows), batch)]
+        nothing = np.zeros((0, functions)), np.zeros((0, len(times), count))
+        ends, readings = map(np.concatenate, zip(*parts or [nothing], strict=True))
+        return ends, readings
+
+    def tail(self, coefficients: Array) -> Array:
+        """The share of each state that the last quarter of the functions holds, but for offsets."""
+        varying = coefficients[:, int(self.arrays["offsets"]) : self.size]
+        last = varying[:, -max(varying.shape[1] // 4, 1) :]
+        return np.linalg.norm(last, axis=1) / (np.linalg.norm(varying, axis=1) + 1e-300)
+
+    def _batch(self, rows: Array, states: bool) -> tuple[Array, Array]:
+        arrays, scaled = self.arrays, self.family.scaled(rows)
+        operators, initial, data = (
+            Expansion._make(arrays[f"{name}/{part}"] for part in Expansion._fields)(scaled)
+            for name in ("operators", "initial", "boundary")
+        )
+        if len(arrays["mass"]) == 1 and np.allclose(operators, 1, 0, 1e-12):
+            operators = operators[:1]
+        mass, stiffness, drain, readings = (
+            np.tensordot(operators, arrays[name], 1)
+            for name in ("mass", "stiffness", "drain", "readings")
+        )
+        systems = Systems(
+            self.size,
+            mass,
+            stiffness,
+            drain,
+            arrays["loads"],
+            data @ arrays["data"].transpose(1, 0, 2),
+            self.members.expansion(scaled) @ self.members.constants.transpose(1, 0, 2),
+            arrays["to_points"],
+            np.tensordot(operators, self._fields, 1),
+            arrays["from_points"],
+            self.problem.source.depends_on_u,
+        )
+        start, flows, transient = (
+            initial @ arrays["start"],
+            drain.shape[1],
+            self._setting.duration > 0,
+        )
+        readings[:, :flows] *= transient  # the content, which a steady flow does not have
+        start = np.hstack([start, -(readings[:, :flows] @ start[..., None])[..., 0]])
+        volumes = np.broadcast_to(
+            np.eye(flows, readings.shape[1]), (len(readings), flows, readings.shape[1])
+        )
+        readings = np.concatenate([readings.mT, volumes], axis=1)
+        if states:
+            readings = np.eye(start.shape[1], len(self.functions))
+        steps, stepper = self._setting.steps.times, Stepper(systems, self._kernel)
+        end, found = stepper.states(self._setting.scheme, steps, start, readings)
+        return end[:, : len(self.functions)].copy(), found
+
+    def _checked(self, values: Any, extrapolate: bool) -> Array:
+        family = self.family
+        try:
+            if isinstance(values, Mapping):
+                names = dict(zip(family.constants, family.names, strict=True))
+                named = {names.get(key, key): value for key, value in values.items()}
+                if set(named) != set(family.names):
+                    raise ValueError(f"they are for {', '.join(map(str, named)) or 'none'}")
+                values = np.stack(np.broadcast_arrays(*(named[n] for n in family.names)), axis=-1)
+            rows = np.array(values, dtype=float, ndmin=1)
+            if rows.ndim > 2 or rows.shape[-1] != len(family.names) or not np.isfinite(rows).all():
+                raise ValueError(f"they have the shape {rows.shape}, or are not finite")
+        except (TypeError, ValueError) as error:
+            wanted = ", ".join(family.names)
+            raise InputError(f"a query needs values for just {wanted}, but {error}") from None
+        if doubts := self.doubts(rows):
+            if not extrapolate:
+                raise InputError(f"{doubts[0]}: reduce over a wider range, or ask to extrapolate")
+            if self.problem.comm.rank == 0:
+                warnings.warn(doubts[0], AccuracyWarning, skip_file_prefixes=LIBRARY)
+        return rows

@@ -1,0 +1,100 @@
+"""What the stages of a run take from the problem's data, found without solving any."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from ufl.algorithms.analysis import extract_constants
+
+from ...driver.gauges import Gauges
+from ...mesh.numbering import owned_ids
+from ...problem.boundary import Sum
+from ...problem.problem import Problem
+from ...problem.schedule import Integrals
+from ...stepping.control import Step
+from ...stepping.fine_space import FineSpace
+from ...stepping.loop import march
+from ...stepping.schemes import Stage
+from ...stepping.setting import Setting
+from ...support.parallel import Array, scrambled, total
+
+# Boundary data is told apart by this many random sums. It may then vary in as many ways.
+SKETCH = 48
+
+
+class _Rehearsal(FineSpace):
+    """Lists the stages. The boundary values that end a step are listed as one of weight 0."""
+
+    def __init__(self, setting: Setting) -> None:
+        super().__init__(setting)
+        self.inhomogeneous, self.stages = True, list[Stage]()
+
+    def solve(self, stage: Stage, past: Sequence[Array]) -> Array:
+        self.stages.append(stage._replace(start=None, at=None))
+        return past[0]
+
+    def constrain(self, u: Array, time: float) -> Array:
+        self.stages.append(Stage(0.0, time, None))
+        return u
+
+
+def stages_of(setting: Setting) -> list[Stage]:
+    """The stages of a run in order, or only the first where the data never changes."""
+    space, problem = _Rehearsal(setting), setting.problem
+    timed = problem.boundary.timed or problem.source.depends_on_time
+    for _ in march(space, Step(0, 0.0, 0.0, (np.zeros(1),))):
+        if not timed:
+            return space.stages[:1]
+    return space.stages
+
+
+def boundary_data(
+    problem: Problem, stages: Sequence[Stage], gauges: Gauges | None = None
+) -> Iterator[tuple[Array, Array, Array]]:
+    """For each stage: the Dirichlet values, the load, and what the load adds to the flows."""
+    boundary = problem.boundary
+    values, load = Sum(boundary.valued, boundary.fixed), Sum(boundary.loading, boundary.loaded)
+    loads = np.zeros(0), np.zeros(0)
+    for stage in _afresh(stages):
+        if stage.weight:
+            flows = gauges.loads(stage.time, stage.window) if gauges else np.zeros(0)
+            loads = load(stage.time, stage.window), flows
+        yield values(stage.time), *loads
+
+
+def boundary_sketch(problem: Problem, stages: Sequence[Stage]) -> list[Array]:
+    """Two short tables that are linear in `boundary_data`, and differ where it does."""
+    mixers = [mixer(problem, nodes) for nodes in (problem.boundary.fixed, problem.boundary.loaded)]
+    rows = [
+        (mixers[0] @ given, mixers[1] @ load) for given, load, _ in boundary_data(problem, stages)
+    ]
+    return [total(problem.comm, np.array(table)) for table in zip(*rows, strict=True)]
+
+
+def source_constants(setting: Setting, stages: Sequence[Stage]) -> Array:
+    """For each stage, the Constants of the scheme's integrand."""
+    source, rows = setting.problem.source, list[Array]()
+    _ = setting.start  # it chooses ETD's rate
+    source.set_step(float(setting.steps.times[1]))
+    held = extract_constants(setting.reaction.integrand)
+    for stage in _afresh(stages):
+        if stage.weight:
+            with source.averaged(stage.window):
+                source.set_time(stage.when)
+        rows.append(np.concatenate([[], *(np.ravel(constant.value) for constant in held)]))
+    return np.array(rows)
+
+
+def _afresh(stages: Sequence[Stage]) -> Iterator[Stage]:
+    """Without the integrals that their windows remember, which were for other parameters."""
+    integrals = None
+    for stage in stages:
+        if window := stage.window:
+            integrals = integrals or Integrals(window.integrals.end)
+            stage = stage._replace(window=window._replace(integrals=integrals))
+        yield stage
+
+
+def mixer(problem: Problem, nodes: np.ndarray, sums: int = SKETCH) -> Array:
+    """Random weights for these owned nodes, which are the same on any number of ranks."""
+    ids = owned_ids(problem.V)[nodes]
+    return scrambled(ids * sums + np.arange(sums)[:, None]) / 2.0**63 - 1

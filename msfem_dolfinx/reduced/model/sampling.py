@@ -1,0 +1,70 @@
+"""Chooses a few quadrature points, and the map from the source there to its reduced vector.
+
+This is DEIM on the source's values: they are fitted by the modes that the snapshots show, and each
+mode's reduced vector is known from the snapshots' own assembled vectors.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from ...deim.pod import rank_for
+from ...deim.points import Modes, qdeim
+from ...mesh.numbering import owned_ids
+from ...problem.problem import Problem
+from ...support.parallel import Array, Indices, scrambled
+
+# Points that are candidates by chance. They make a sum over the candidates stand for an integral.
+RANDOM_POINTS = 6000
+# Points for each mode. With only one the fit magnifies errors, and a long run may go astray.
+OVERSAMPLING = 2.5
+
+
+class Candidates(NamedTuple):
+    """The owned cells among them; the order that sorts all ranks' by their keys; and those keys."""
+
+    cells: Indices
+    order: Indices
+    keys: Indices
+
+    def gathered(self, problem: Problem, values: Array) -> Array:
+        """On every rank, from columns for the quadrature points of each rank's own cells."""
+        whole = np.hstack(problem.comm.allgather(values))
+        by_cell = whole.reshape(len(whole), len(self.order), whole.shape[1] // len(self.order))
+        return by_cell[:, self.order].reshape(whole.shape)
+
+
+def candidate_cells(problem: Problem, keys: Indices, modes: Array, points: int) -> Candidates:
+    """Random cells, and those around the nodes where the assembled source's `modes` show most."""
+    comm, V = problem.comm, problem.V
+    share = RANDOM_POINTS / points / comm.allreduce(len(keys))
+    dofs = np.arange(*V.dofmap.index_map.local_range)
+    marks = np.zeros(problem.owned)
+    spread = Modes(comm, modes, dofs, owned_ids(V))
+    marks[spread.places(qdeim(spread))[1]] = 1.0
+    marked = problem.function(marks).x.array[V.dofmap.list[: len(keys)]].any(axis=1)
+    cells = np.flatnonzero(marked | (scrambled(keys) / 2.0**64 < share))
+    chosen = np.concatenate(comm.allgather(keys[cells]))
+    return Candidates(cells, np.argsort(chosen), np.sort(chosen))
+
+
+def fitted_points(values: Array, vectors: Array, tolerance: float) -> tuple[Indices, Array]:
+    """Columns of `values`, and the matrix that takes a row's entries there to that of `vectors`.
+
+    Their number is a power of two, so that few kernels are ever compiled. A column may repeat.
+    """
+    left, sizes, modes = np.linalg.svd(values, full_matrices=False)
+    rank = rank_for(sizes, tolerance**2 * float(sizes @ sizes))
+    if not rank:
+        return np.zeros(0, dtype=int), np.zeros((0, vectors.shape[1]))
+    modes, reduced = modes[:rank], left[:, :rank].T @ vectors / sizes[:rank, None]
+    count = max(2 ** int(np.ceil(np.log2(OVERSAMPLING * rank))), 16)
+    points = linalg.qr(modes, mode="r", pivoting=True)[1][:rank].tolist()
+    # Each further point is the one that the fit so far knows least about.
+    weighted = np.linalg.solve(modes[:, points] @ modes[:, points].T, modes)
+    while len(points) < count:
+        leverage = np.einsum("ij,ij->j", modes, weighted)
+        points.append(best := int((leverage >= leverage.max() * (1 - 1e-6)).argmax()))
+        weighted -= np.outer(weighted[:, best], modes[:, best] @ weighted / (1 + leverage[best]))
+    return np.array(points), np.linalg.pinv(modes[:, points]) @ reduced
