@@ -60,7 +60,7 @@ class Bounds(Observer):
             least = peak - (FINE_EXCESS if self._fine else COARSE_EXCESS) * span - 1e-6 * abs(peak)
             if (bound := self._bound(sign, initial, least, *when)) is not None:
                 return (
-                    f"u reached {sign * peak:.3g} at t = {when[0]:g}, though its data keeps it "
+                    f"u reached {sign * peak:.4g} at t = {when[0]:g}, though its data keeps it "
                     f"{'above' if sign < 0 else 'below'} {sign * bound + 0.0:.6g}: {self._advice()}"
                 )
         return None

@@ -88,11 +88,11 @@ class Gauges:
 
     def loads(self, time: float, window: Window | None = None) -> Array:
         """What the fluxes, the ambient values and the rates add to the flows."""
-        flows = self._steady
+        flows, end = self._steady, window.integrals.end if window else time
         for term, effect in self._separable:
-            flows = flows + term.amount(time, window) * effect
+            flows = flows + term.amount(term.within(time, end), window) * effect
         for term in self._others:
-            flows = flows + self._effect(term, term(time, window))
+            flows = flows + self._effect(term, term(term.within(time, end), window))
         return flows
 
     def _effect(self, term: Term, load: Array) -> Array:
@@ -121,8 +121,10 @@ class Recorder(Observer):
         # The volumes less the content, at the latest states.
         self._summed = [-readings[self._gauges.content]]
         self._rows = [self._row(state.time, readings)]
+        self._final: list[float] | None = None
         if stored and "record" in stored.shared:
             self._require_same(stored)
+            self._final = stored.meta["final_flows"] if state.last else None
             self._rows, self._summed = list(stored.shared["record"]), list(stored.shared["summed"])
 
     def observe(self, state: State) -> None:
@@ -139,12 +141,18 @@ class Recorder(Observer):
                 new = past @ summed[: len(past)] + step.weights.stages @ flows
                 if len(flows) > 1 and self._space.problem.boundary.timed:
                     new += self._imposed(step)
+                # A step of one stage has u' at its end. Otherwise the mean must do.
+                stage, u, _ = step.stages[-1]
+                if state.last and len(flows) == 1 and stage.time > state.time - 1e-6 * step.length:
+                    change = self._read(u - stage.start)[gauges.content] / stage.weight  # type: ignore[operator]
+                    self._final = (flows[0] + change).tolist()
                 self._summed = [new, *summed[: DEPTH - 1]]
             self._rows.append(self._row(state.time, readings))
             self._before = step
 
     def save(self, stored: Stored) -> None:
         stored.shared |= {"record": np.array(self._rows), "summed": np.array(self._summed)}
+        stored.meta["final_flows"] = self._final
         stored.meta["gauges"] = self._described(float(self._rows[-1][0]))
 
     def conclude(self, solution: Solution) -> None:
@@ -161,6 +169,7 @@ class Recorder(Observer):
             dict(zip(names, volumes, strict=False)) if self._space.setting.duration else {},
             dict(zip(problem.probes, rest[count:-1], strict=True)),
             rest[-1],
+            dict(zip(names, self._final or flows[:, -1].tolist(), strict=False)),
         )
 
     def _described(self, time: float) -> dict[str, list]:

@@ -19,6 +19,7 @@ class Record:
         volumes: For each side and well, all that has entered so far.
         probes: u at each probe.
         stored: The integral of c u.
+        final_flows: The flows at the very end, to the order of the scheme.
     """
 
     times: Array
@@ -27,3 +28,4 @@ class Record:
     volumes: dict[str, Array]
     probes: dict[str, Array]
     stored: Array
+    final_flows: dict[str, float]

@@ -58,6 +58,7 @@ class Lifting:
         partition: Partition | None = None,
     ) -> None:
         self._comm, boundary, owned = problem.comm, problem.boundary, problem.owned
+        self._end = float(times[-1])
         parts = [self._span(term, times) for term in boundary.valued + boundary.loading]
         self._parts = [part for part in parts if len(part.rows)]
         given = [(part.term, row) for part in self._parts for row in part.rows]
@@ -78,7 +79,7 @@ class Lifting:
         lifted = sparse.csc_array((owned, len(given)))
         if not all(term.is_rate for term, _ in given):
             local = _local_liftings(
-                partition or Partition(subdomain, weighted=False), given, float(times[-1])
+                partition or Partition(subdomain, weighted=False), given, self._end
             )
             with shared_failure(self._comm):
                 for patch, which, functions in local:
@@ -101,9 +102,10 @@ class Lifting:
                 elif not term.data.timed:
                     amounts.append(held)
                 elif term.separable:
-                    amounts.append(held * term.amount(time, window))
+                    amounts.append(held * term.amount(term.within(time, self._end), window))
                 else:
-                    amounts.append(total(self._comm, rows @ term(time, window)))
+                    data = term(term.within(time, self._end), window)
+                    amounts.append(total(self._comm, rows @ data))
             self._latest[rates] = key, np.concatenate(amounts)
         return self._latest[rates][1]
 
@@ -120,7 +122,7 @@ class Lifting:
             return _Patterns(term, term.shape[None] / length, np.array([length * amount]))
         if term.data.timed and not term.separable:
             if is_scheduled(term.given):  # a pulse may lie between two steps
-                edges = np.array([0, *term.given.breaks(float(times[-1])), times[-1]])
+                edges = np.array([0, *term.given.breaks(self._end), self._end])
                 times = np.append(times, (edges[1:] + edges[:-1]) / 2)
             return _Patterns(
                 term, _orthonormal(self._comm, term, times, len(term.nodes)), times[:0]

@@ -64,6 +64,10 @@ class Term:
         """Whether it is a well's rate or a flux on a schedule, whose volume is to be exact."""
         return self.kind == "rate" or (self.kind == "flux" and is_scheduled(self.given))
 
+    def within(self, time: float, end: float) -> float:
+        """A stage may reach past the end of the run, which a table need not cover."""
+        return min(time, end) if is_scheduled(self.given) else time
+
     def _when(self, time: float) -> float:
         return just_before(time) if is_scheduled(self.given) else time
 
@@ -71,8 +75,8 @@ class Term:
 class Sum:
     """Some terms at the union of their nodes, for one run: what is not timed is read only once."""
 
-    def __init__(self, terms: list[Term], nodes: Indices) -> None:
-        self._steady, self._timed = np.zeros(len(nodes)), []
+    def __init__(self, terms: list[Term], nodes: Indices, end: float = np.inf) -> None:
+        self._steady, self._timed, self._end = np.zeros(len(nodes)), [], end
         for term in terms:
             places = np.searchsorted(nodes, term.nodes)
             if term.data.timed:
@@ -85,6 +89,6 @@ class Sum:
         if self._timed and (key := (time, window and window.spans)) != self._latest[0]:
             values = self._steady.copy()
             for term, places in self._timed:
-                values[places] += term(time, window)
+                values[places] += term(term.within(time, self._end), window)
             self._latest = key, values
         return self._latest[1]

@@ -56,8 +56,8 @@ class FineSpace(MeteredSpace):
         super().__init__(setting)
         problem = self.problem
         self.comm, self.dofs, self._boundary = problem.comm, problem.dofs, problem.boundary
-        self._values = Sum(self._boundary.valued, self._boundary.fixed)
-        self._load = Sum(self._boundary.loading, self._boundary.loaded)
+        self._values = Sum(self._boundary.valued, self._boundary.fixed, setting.duration)
+        self._load = Sum(self._boundary.loading, self._boundary.loaded, setting.duration)
         given = largest(self.comm, np.concatenate([self._values(0.0), self._load(0.0)])) > 0
         self.inhomogeneous = self._boundary.timed or given
 

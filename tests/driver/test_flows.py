@@ -58,6 +58,7 @@ def test_flows_converge_to_those_of_an_exact_solution():
     ends = [Dirichlet(side(V, 0, x), lambda t, x=x: np.exp(t + x), name=str(x)) for x in (0, 1)]
     problem = Problem(V, 3.0, initial=lambda x: np.exp(x[0]), bcs=ends, capacity=3.0)
     record = solve(problem, step=0.01, end=1.0, scheme="sbdf2").record
+    assert record.final_flows == pytest.approx({"0": -3 * np.e, "1": 3 * np.e**2}, rel=1e-4)
     means = np.diff(np.exp(record.times))[20:] / 0.01
     assert record.flows["0"][21:] == pytest.approx(-3 * means, rel=1e-4)
     assert record.flows["1"][21:] == pytest.approx(3 * np.e * means, rel=1e-4)

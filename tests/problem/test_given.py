@@ -135,6 +135,15 @@ def test_a_value_on_a_schedule_switches_after_the_step_that_ends_on_it():
     assert list(solve(problem, step=0.1, end=0.5).record.probes["p"]) == [1, 1, 1, 1, 2, 2]
 
 
+@pytest.mark.parametrize("steps", [{"step": 1.0, "scheme": "sbdf2"}, {"time_tolerance": 0.1}])
+def test_a_table_need_not_reach_past_the_end(steps):
+    ramp, late = Schedule([0, 1], [0, 2]), Schedule([0, 0.99], [0, 1], "step")
+    bcs = [Dirichlet(side(V, 0, 0.0), ramp), Robin(side(V, 0, 1.0), 1.0, ramp)]
+    problem = Problem(V, 1.0, bcs=bcs, probes={"p": [0, 0]}, **well(rate=late))
+    for basis in (None, msfem.build_basis(problem, (2, 2), 2)):
+        assert solve(problem, basis, end=1.0, **steps).probes["p"] == pytest.approx(2)
+
+
 @given(
     st.lists(st.tuples(st.floats(0.01, 1), st.floats(-5, 5)), min_size=2, max_size=8),
     st.floats(0, 1),
