@@ -32,7 +32,7 @@ def sweep(
     case: Case, out: OutputFolder, console: Console, clock: Stopwatch, given: Namespace
 ) -> None:
     vary, compress, keys, table = given.vary, given.compress, case.keys, case.keys.sweep
-    varied = dict(map(_parse, vary))
+    varied = dict(map(parse_vary, vary))
     if len(varied) < len(vary):
         raise InputError("--vary names a parameter twice: list all its values in one")
     table.parameters = varied or table.parameters
@@ -48,7 +48,9 @@ def sweep(
             case.problem,
             reduction.basis,
             {case.constants[name]: values for name, values in table.parameters.items()},
-            **keys.time.given() if keys.time else {},
+            **keys.time.given("tolerance") if keys.time else {},
+            time_tolerance=keys.time.tolerance if keys.time else None,
+            estimate=None if table.compress else keys.solve.estimate,
             deim=reduction.deim,
             online=reduction.online,
             petsc_options=keys.petsc or None,
@@ -75,7 +77,7 @@ def sweep(
         errors = [percent(rows[-1][key]) for key in ("estimate", "energy", "l2")]
         printed.append([label, solution.dofs, *errors, f"{solution.seconds['stepping']:.3f}"])
         function = case.problem.function(solution.values, function)
-        write_solution(out.path / _file(k), function)
+        write_solution(out.path / solution_file(k), function)
     warnings += str(failure).splitlines() if failure else []
     summary: dict[str, Any] = common_summary(case, reduction, warnings) | {
         "seconds": clock.seconds,
@@ -95,7 +97,7 @@ def sweep(
         raise SolverError(f"{failed} of the solves failed; the others are in {out.path}")
 
 
-def _parse(text: str) -> tuple[str, list[float]]:
+def parse_vary(text: str) -> tuple[str, list[float]]:
     name, _, values = text.partition("=")
     try:
         if ":" in values:
@@ -133,7 +135,7 @@ def _validate(case: Case, parameters: dict[str, list[float]]) -> None:
         raise InputError("parameters are swept together, so each needs the same number of values")
 
 
-def _file(index: int) -> str:
+def solution_file(index: int) -> str:
     return f"solutions/{index:04}.npz"
 
 
@@ -146,7 +148,7 @@ def _row(index: int, solution: Solution) -> dict[str, Any]:
         "full_assemblies": solution.deim and solution.deim.full_assemblies,
         "stepping_seconds": solution.seconds["stepping"],
         "reference_stepping_seconds": solution.reference and solution.reference.seconds["stepping"],
-        "file": _file(index),
+        "file": solution_file(index),
         "stored": solution.stored,
         **{f"flow_{name}": value for name, value in solution.flows.items()},
         **{f"probe_{name}": value for name, value in solution.probes.items()},
