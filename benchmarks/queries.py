@@ -1,4 +1,4 @@
-"""Many values of ε: our sweep beside POD-DEIM by pyMOR, with all training counted."""
+"""Many values of ε: our reduced model beside POD-DEIM by pyMOR, with all training counted."""
 
 import time
 import warnings
@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 import ufl
 from baseline import JIT, Baseline
-from cases import CASES, STEP, STEPS, initial, make_problem
+from cases import CASES, END, STEP, STEPS, initial, make_problem
 from dolfinx import fem
 from measure import lattice_places
 from pymor.algorithms.ei import deim
@@ -18,9 +18,9 @@ from tables import header, line, percent
 
 import msfem_dolfinx as msfem
 
-CASE, VALUES = CASES["smooth"], np.linspace(0.08, 0.12, 50)
-TESTED, TRAINED = (8, 16, 33, 41), (0, 49, 25)
+VALUES, TRAINED = np.linspace(0.08, 0.12, 50), (0, 49, 25)
 SNAPSHOTS = {*np.geomspace(1, STEPS, 30).astype(int) - 1, *range(0, STEPS, 25)}
+RUN = {"step": STEP, "end": END, "scheme": "etd"}
 
 
 def pod_deim(fine, states, loads):
@@ -52,49 +52,49 @@ def pod_deim(fine, states, loads):
     return solve, basis.shape[1]
 
 
-def main():
+def main(name="smooth", tests=10):
+    case, tested = CASES[name], np.linspace(2, 47, tests).astype(int)
     set_log_levels({"pymor": "ERROR"})
     warnings.simplefilter("ignore", msfem.AccuracyWarning)
-    began = time.perf_counter()
-    fine = Baseline(CASE, STEPS)
-    setup, truths, began = time.perf_counter() - began, {}, time.perf_counter()
-    for k in TESTED:
+    tiny, eps = make_problem(CASES["tiny-3d" if name == "3d" else "tiny"])  # warm the compile cache
+    msfem.reduce(tiny, {eps: (0.08, 0.12)}, 0.005, **RUN)
+    began = time.process_time()
+    fine = Baseline(case, STEPS)
+    setup, truths, began = time.process_time() - began, {}, time.process_time()
+    for k in tested:
         fine.eps.value = VALUES[k]
         truths[k] = fine.run().x.array.copy()
-    fine_seconds = (time.perf_counter() - began) / len(TESTED)
+    fine_seconds = (time.process_time() - began) / len(tested)
     print(f"one fine solve steps in {fine_seconds:.1f} s\n")
     header("Method", "Unknowns", "Worst L²", "Worst energy", "Total, s", "Query, s", "Fine / query")
 
-    judge, _ = make_problem(CASE)
-    order = np.argsort(lattice_places(fine.V, CASE.cells))[lattice_places(judge.V, CASE.cells)]
+    judge, _ = make_problem(case)
+    order = np.argsort(lattice_places(fine.V, case.cells))[lattice_places(judge.V, case.cells)]
 
     def row(label, size, answers, total, query):
         errors = [
             msfem.relative_errors(
                 judge.function(answers[k]), judge.function(truths[k][order]), judge
             )
-            for k in TESTED
+            for k in tested
         ]
         l2, energy = (max(getattr(e, name) for e in errors) for name in ("l2", "energy"))
         times = f"{total:.1f}", f"{query:.3f}", f"{fine_seconds / query:.0f}"
         line(label, f"{size:.0f}", percent(l2), percent(energy), *times)
 
-    for label, compress in (("`sweep`", None), ("`sweep`, `compress=0.01`", 0.01)):
-        began = time.perf_counter()
-        problem, eps = make_problem(CASE)
-        basis = CASE.basis(problem)
-        runs = msfem.sweep(
-            problem,
-            basis,
-            {eps: VALUES},
-            step=STEP,
-            end=STEPS * STEP,
-            scheme="etd",
-            compress=compress,
-            **CASE.options,
-        )
-        total, query = time.perf_counter() - began, np.median([r.seconds["stepping"] for r in runs])
-        row(label, np.median([r.dofs for r in runs]), [r.values for r in runs], total, query)
+    began = time.process_time()
+    problem, eps = make_problem(case)
+    model = msfem.reduce(problem, {eps: VALUES[[0, -1]]}, 0.005, **RUN)
+    trained = time.process_time()
+    answer = model.query({eps: VALUES})
+    fields = [answer.u(k).x.array for k in range(len(VALUES))]
+    total, singles = time.process_time() - began, []
+    for value in VALUES[tested]:
+        asked = time.process_time()
+        model.query({eps: value})
+        singles.append(time.process_time() - asked)
+    label = f"`reduce`, trained in {trained - began:.1f} s; it reports {percent(max(model.error))}"
+    row(label, model.size, fields, total, np.median(singles))
 
     states, loads, training = [], [], setup
 
@@ -104,15 +104,15 @@ def main():
             loads.append(b / np.linalg.norm(b))
 
     for count, k in enumerate(TRAINED, start=1):
-        began, fine.eps.value = time.perf_counter(), VALUES[k]
+        began, fine.eps.value = time.process_time(), VALUES[k]
         fine.run(record)
-        training += time.perf_counter() - began
-        began = time.perf_counter()
+        training += time.process_time() - began
+        began = time.process_time()
         solve, size = pod_deim(fine, states, loads)
-        ready, answers = time.perf_counter(), []
+        ready, answers = time.process_time(), []
         for fine.eps.value in VALUES:
             answers.append(solve()[order])
-        ended = time.perf_counter()
+        ended = time.process_time()
         row(
             f"pyMOR, {count} fine run(s)",
             size,

@@ -75,7 +75,7 @@ def scaling():
 
 
 def main():
-    parts = (*SPEED, "tradeoff", "scaling", "queries", "spaces")
+    parts = (*SPEED, "tradeoff", "scaling", "queries", "queries-3d", "spaces")
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "parts", nargs="*", metavar="PART", help=f"of {', '.join(parts)}; all by default"
@@ -93,11 +93,12 @@ def main():
             speed(names, folder)
     if "scaling" in chosen:
         scaling()
-    if "queries" in chosen:
-        import queries  # only this part needs pyMOR
+    for part, case in (("queries", ("smooth", 10)), ("queries-3d", ("3d", 1))):
+        if part in chosen:
+            import queries  # only this part needs pyMOR
 
-        with threadpool_limits(1):
-            queries.main()
+            with threadpool_limits(1):
+                queries.main(*case)
     for part in (tradeoff, spaces):
         if part.__name__ in chosen:
             given.out.mkdir(parents=True, exist_ok=True)

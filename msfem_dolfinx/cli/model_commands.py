@@ -97,7 +97,7 @@ def sweep_model(
     summary |= {"model": _described(model), "seconds": clock.seconds, "runs": rows}
 
     def write() -> None:
-        series = {f"flow_{name}": flows for name, flows in answer.flows.items()}
+        series: dict[str, Any] = {f"flow_{name}": flows for name, flows in answer.flows.items()}
         series |= {f"probe_{name}": probes for name, probes in answer.probes.items()}
         with atomic_path(out.path / SERIES) as draft:
             version = folder.FORMAT_VERSION

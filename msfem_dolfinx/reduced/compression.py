@@ -9,6 +9,7 @@ from scipy.linalg.blas import dnrm2
 
 from ..deim.deim_space import DeimSpace
 from ..deim.pod import rank_for
+from ..estimate.scale import extremes
 from ..linalg.distributed import Options
 from ..stepping.newton import Linear
 from ..stepping.schemes import Stage
@@ -20,6 +21,20 @@ CHECK_INTERVAL = 50
 
 class OutOfSpan(Exception):
     """A query has left the compressed space."""
+
+
+def offset_state(coarse: DeimSpace) -> Array:
+    """The coefficients of the constant nearest zero that the initial state takes, as in kelvin."""
+    initial = coarse.setting.start.values
+    level = np.clip(0.0, *extremes(coarse.problem.comm, initial))
+    if not level:
+        return np.zeros(coarse.dofs)
+    return coarse.from_fine(np.full(len(initial), level), 0.0)[: coarse.dofs]
+
+
+def variation(state: Array, offset: Array) -> Array:
+    """What errors are relative to: the state less the offset, unless it is nearer to zero."""
+    return min(state - offset, state, key=dnrm2)
 
 
 class Dense:
@@ -51,9 +66,10 @@ class CompressedBasis:
         self.weighted = vectors[:, values > 1e-7 * values[0]].T @ states
         self.size = max(min(rank_for(values, tolerance**2), len(self.weighted)), 1)
         span = self.weighted[: self.size] / values[: self.size, None]
+        self.mass = basis.operator(1.0, 0.0)
         mass, stiffness = (
             span @ np.array([matrix @ row for row in span]).T
-            for matrix in (basis.operator(1.0, 0.0), basis.operator(0.0, 1.0))
+            for matrix in (self.mass, basis.operator(0.0, 1.0))
         )
         self._stiffness, rotation = linalg.eigh(stiffness, mass)
         self.directions = span.T @ rotation
@@ -86,7 +102,7 @@ class CompressedSpace(DeimSpace):
 
     def restart(self) -> None:
         super().restart()
-        self._stages = 0
+        self._stages, self._offset = 0, offset_state(self._coarse)
 
     def tested(self, vectors: Array) -> Array:
         return vectors @ self._compressed.directions
@@ -94,11 +110,18 @@ class CompressedSpace(DeimSpace):
     def from_fine(self, values: Array, time: float) -> Array:
         coarse = self._coarse.from_fine(values, time)
         rest = coarse - self._expanded(u := super().from_fine(values, time))
+        # A constant start has no variation, so a little of the offset counts.
+        size, mass = self._coarse.dofs, self._compressed.mass
         scale = dnrm2(coarse) or 1.0
-        lost, whole = (
-            (c / scale)[: self._coarse.dofs] @ self._coarse.mass(c / scale) for c in (rest, coarse)
+        lost, whole, level = (
+            c @ (mass @ c)
+            for c in (
+                rest[:size] / scale,
+                variation(coarse[:size], self._offset) / scale,
+                self._offset / scale,
+            )
         )
-        if lost > self._tolerance**2 * abs(whole):
+        if lost > self._tolerance**2 * (abs(whole) + 1e-8 * level):
             raise OutOfSpan
         return u
 
@@ -117,8 +140,9 @@ class CompressedSpace(DeimSpace):
         else:
             source = coarse.basis.restrict(self.full_source)
         residual = (coarse.known(stage) - coarse.system(stage).apply(state)) / stage.weight + source
+        state = variation(state[: coarse.dofs], self._offset)
         scale = dnrm2(state) or 1.0
-        residual, state = residual / scale, state[: coarse.dofs] / scale
+        residual, state = residual / scale, state / scale
         if not residual @ metric.solve(residual) <= self._tolerance**2 * (state @ (metric @ state)):
             raise OutOfSpan
 

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,16 +19,19 @@ from ..offline.basis import Basis
 from ..offline.construction import Progress
 from ..online.options import Online
 from ..problem.problem import Problem
+from ..stepping.control import AdaptiveSteps
 from ..stepping.fine_space import FineSpace
 from ..stepping.schemes import Scheme
 from ..stepping.setting import Setting, checked_setting
 from ..stepping.space import Space
-from ..support.arguments import fraction, integer
+from ..support.arguments import fraction, integer, one_of
 from ..support.errors import InputError, SolverError
 from ..support.parallel import Array, one_thread
-from .compression import CompressedBasis, CompressedSpace, OutOfSpan
+from .compression import CompressedBasis, CompressedSpace, OutOfSpan, offset_state, variation
 
 ESTIMATOR_BYTES = 2**29
+# An offset may be thousands of times the variation, so POD must keep it that much better.
+OFFSET_WEIGHT = 1e3
 
 
 class SweepError(SolverError):
@@ -46,10 +50,12 @@ def sweep(
     *,
     step: float | None = None,
     end: float | None = None,
+    time_tolerance: float | None = None,
     scheme: str | Scheme = "implicit-euler",
     deim: Deim | None = None,
     online: Online | None = None,
     compress: float | None = None,
+    estimate: str | None = None,
     reference: bool = False,
     reports: int = 1,
     progress: Progress | None = None,
@@ -68,6 +74,7 @@ def sweep(
         compress: Solve in a POD basis of earlier coarse trajectories, as long as the estimated
             relative distance to the coarse solution stays under this. Otherwise the solve is
             repeated in the coarse space, and extends the POD basis. It needs `deim`.
+        estimate: As for `solve`. With `compress` it can only be `"residual"`.
         reference: Also solve each fine problem, and report true errors.
         reports: The rows of each history.
         progress: Called with the name of a stage, the work done and the work in all.
@@ -84,11 +91,17 @@ def sweep(
     if any(constant is held for constant in parameters for held in problem.kappa_constants):
         raise InputError("cannot sweep a Constant that kappa holds: a sweep keeps its operators")
     count = counts.pop()
-    setting = checked_setting(problem, step, end, scheme, petsc_options, petsc_options_prefix)
+    setting = checked_setting(
+        problem, step, end, scheme, petsc_options, petsc_options_prefix, time_tolerance
+    )
     reduction = Reduction(basis, deim, online)
     if basis is not None:
         basis.require_fits(problem)
-    queries = Queries(setting, reduction, compress, reference, integer("reports", reports))
+    estimate = estimate or ("residual" if compress else "full")
+    one_of("estimate", estimate, ["residual"] if compress else ["full", "residual"])
+    queries = Queries(
+        setting, reduction, compress, estimate == "full", reference, integer("reports", reports)
+    )
     # The ends and the middle come first, so that what is learned interpolates the rest.
     order = list(dict.fromkeys([0, count - 1, count // 2, *range(count)])) if count else []
     originals = {constant: constant.value.copy() for constant in parameters}
@@ -149,15 +162,20 @@ class Snapshots(Observer):
         }
         self._metric, self._dofs = space.basis.operator(1 / space.setting.duration, 1.0), space.dofs
         self.states: list[Array] = []
+        self._offset = offset_state(space)
+        self._keep(self._offset, OFFSET_WEIGHT)
 
     def start(self, state: State, stored: Any) -> None:
         self.observe(state)
 
     def observe(self, state: State) -> None:
-        if state.step in self._kept and (
-            scale := abs(c := state.taken.past[0][: self._dofs]).max()
-        ):
-            self.states.append(c / scale / np.sqrt((c / scale) @ (self._metric @ (c / scale))))
+        if state.step in self._kept:
+            self._keep(variation(state.taken.past[0][: self._dofs], self._offset), 1.0)
+
+    def _keep(self, c: Array, weight: float) -> None:
+        if scale := abs(c).max():
+            c = c / scale
+            self.states.append(weight / np.sqrt(c @ (self._metric @ c)) * c)
 
 
 class Queries:
@@ -168,14 +186,17 @@ class Queries:
         setting: Setting,
         reduction: Reduction,
         compress: float | None,
+        full: bool,
         reference: bool,
         reports: int,
     ) -> None:
-        self._setting, self._reduction = setting, reduction
-        self._reporting = reduction.estimator(setting, ESTIMATOR_BYTES), reference, reports
+        self._setting, self._reduction, self._full = setting, reduction, full
+        self._reporting = reduction.estimator(setting, ESTIMATOR_BYTES, full), reference, reports
         self._compress = None if compress is None else fraction("compress", compress)
-        if compress and (not reduction.deim or reduction.online or not setting.duration):
-            raise InputError("compress needs time steps and DEIM, and no online enrichment")
+        if compress and (
+            not reduction.deim or reduction.online or not setting.duration or setting.steps.adaptive
+        ):
+            raise InputError("compress needs equal time steps and DEIM, and no online enrichment")
         self.forget()
 
     def forget(self) -> None:
@@ -188,6 +209,8 @@ class Queries:
     def solve(self) -> Solution:
         began = time.perf_counter()
         self._setting.forget_start()
+        if isinstance(steps := self._setting.steps, AdaptiveSteps):  # they remember a run's data
+            self._setting.steps = AdaptiveSteps(self._setting.problem, steps.end, steps.tolerance)
         solution = self._solve()
         # Attempts that fell back, and the compression itself, count as stepping.
         others = sum(sum(run.seconds.values()) for run in (solution, solution.reference) if run)
@@ -222,6 +245,8 @@ class Queries:
             space is None
             or space.inhomogeneous
             or reduction.online
+            or setting.steps.adaptive
+            or (self._full and self._sampled)  # the estimate's runs have loosened it
             or FineSpace(setting).inhomogeneous
         ):
             self._sampled, self._compressed = reduction.sampled_space(setting, self._sampled), None
@@ -231,4 +256,5 @@ class Queries:
         return space
 
     def _run(self, space: Space, *more: Observer) -> Solution:
-        return observed_run(space, [*reporting(space, *self._reporting), *more], None)
+        companions = partial(self._reduction.companion, space) if self._full else None
+        return observed_run(space, [*reporting(space, *self._reporting, companions), *more], None)

@@ -79,7 +79,7 @@ class ReducedModel:
         warnings: What fell short of the accuracy that was asked for.
     """
 
-    def __init__(self, members: Members, arrays: dict[str, Array], functions: Array) -> None:
+    def __init__(self, members: Members, arrays: dict[str, Any], functions: Array) -> None:
         """`arrays` are those of `Projection`, for the fine `functions` in rows."""
         self.family = family = members.family
         self.members, self.problem, self._setting = members, family.problem, members.central

@@ -1,0 +1,50 @@
+"""Sweeps: offsets under `compress`, the whole estimate, and controlled steps."""
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from problems import allen_cahn, distance, medium, side, space
+
+import msfem_dolfinx as msfem
+
+pytestmark = pytest.mark.filterwarnings("ignore::msfem_dolfinx.AccuracyWarning")
+
+
+@pytest.mark.parametrize("closed", [True, False])
+@pytest.mark.parametrize("level", [293.0, 1e5])
+def test_compress_sees_past_an_offset(closed, level):
+    V = space([48, 48])
+    power, ambient = fem.Constant(V.mesh, 20.0), fem.Constant(V.mesh, level)
+    problem = msfem.Problem(
+        V,
+        medium(V, contrast=100),
+        lambda x, u: power * ufl.exp(-9 * (x[0] - 0.6) ** 2 - 9 * x[1] ** 2) - (u - ambient) ** 3,
+        level,
+        [] if closed else [msfem.Dirichlet(side(V, 0, 0.0), level)],
+    )
+    basis = msfem.build_basis(problem, (6, 6), 5, method="msgfem")
+    run, values = {"step": 1e-3, "end": 0.2, "scheme": "sbdf2"}, np.linspace(15, 25, 5)
+    swept = msfem.sweep(problem, basis, {power: values}, **run, deim=msfem.Deim(), compress=0.01)
+    power.value = values[1]
+    whole = msfem.solve(problem, basis, **run, estimate="residual")
+    assert swept[1].dofs < 40
+    assert distance(problem, swept[1], whole).energy < 0.02
+    assert abs(swept[1].values - whole.values).max() < 0.02 * np.ptp(whole.values)
+
+
+def test_a_sweep_estimates_the_error_of_its_steps():
+    problem = allen_cahn(space([16, 16]))
+    problem.eps.value = 0.15
+    run = {"step": 0.01, "end": 0.06, "scheme": "etd"}
+    swept = msfem.sweep(problem, None, {problem.eps: [0.2, 0.15]}, **run)[1]
+    truth = msfem.solve(problem, step=1e-4, end=0.06, scheme="sbdf2", estimate="residual")
+    assert swept.estimates.time.l2 == pytest.approx(distance(problem, swept, truth).l2, rel=0.6)
+
+
+def test_each_value_gets_controlled_steps_of_its_own():
+    problem, run = allen_cahn(space([16, 16])), {"end": 0.06, "time_tolerance": 1e-3}
+    swept = msfem.sweep(problem, None, {problem.eps: [0.05, 0.1]}, **run)
+    alone = msfem.solve(problem, **run)
+    assert swept[0].steps != swept[1].steps == alone.steps
+    assert distance(problem, swept[1], alone).energy < 1e-9
