@@ -15,6 +15,7 @@ from .driver.solve import solve
 from .estimate.scale import Estimate, Estimates
 from .io.fields.field import read_field
 from .io.meshes.mesh_file import read_mesh
+from .io.schedule_file import read_schedule
 from .io.storage.checkpoint import Checkpoint
 from .io.storage.model_file import load_model, save_model
 from .io.storage.offline_data import load_basis, load_pod, save_basis, save_pod
@@ -74,6 +75,7 @@ __all__ = [
     "load_pod",
     "read_field",
     "read_mesh",
+    "read_schedule",
     "reduce",
     "region_field",
     "relative_errors",

@@ -23,7 +23,7 @@ from ..support.errors import InputError
 from ..support.parallel import on_root
 from ..support.stopwatch import Stopwatch
 from .summary import common_summary
-from .sweep_command import _file, _parse
+from .sweep_command import parse_vary, solution_file
 
 MODEL_FILES = ("model.json", "model.h5")
 SERIES = "sweep.npz"
@@ -69,7 +69,7 @@ def sweep_model(
 ) -> None:
     if given.compress is not None:
         raise InputError("--compress and --model are two ways to reduce: give one")
-    varied = dict(map(_parse, given.vary))
+    varied = dict(map(parse_vary, given.vary))
     if len(varied) < len(given.vary):
         raise InputError("--vary names a parameter twice: list all its values in one")
     varied = case.keys.sweep.parameters = varied or case.keys.sweep.parameters
@@ -143,10 +143,10 @@ def _row(
     if given.reference:
         row |= answer.check(k)._asdict()
     if not given.no_fields:
-        write_solution(out.path / _file(k), u := answer.u(k))
+        write_solution(out.path / solution_file(k), u := answer.u(k))
         values = u.x.array[: problem.owned]
         row["u_min"], row["u_max"] = extremes(problem.comm, values)
-        row |= {"u_norm": matrix_norm(problem, problem.l2_mass, values), "file": _file(k)}
+        row |= {"u_norm": matrix_norm(problem, problem.l2_mass, values), "file": solution_file(k)}
     return row | {
         "stored": float(answer.stored[k, -1]),
         **{f"flow_{name}": float(flows[k, -1]) for name, flows in answer.flows.items()},
