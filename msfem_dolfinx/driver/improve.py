@@ -64,7 +64,7 @@ def improve_basis(
     problem, earlier, options = basis.problem, basis.responses, basis.options
     setting = checked_setting(problem, step, end, scheme, tolerance=time_tolerance)
     space, horizon = Reduction(basis, deim).space(setting), earlier.end if earlier else end
-    shift = earlier.shift if earlier else shift_for(problem, basis.subdomain.grid, end)[0]
+    shift = earlier.shift if earlier else shift_for(problem, end)[0]
     corrected = CorrectedStates(
         space, shifted_solver(problem, shift, 20), integer("states", states)
     )

@@ -8,6 +8,7 @@ from petsc4py import PETSc
 from ..estimate.residual import Estimator
 from ..linalg.coarse_matrix import CoarseMatrix
 from ..offline.basis import Basis
+from ..offline.responses import diffusion_time
 from ..problem.fine_solver import cell_extents
 from ..problem.norms import matrix_norm
 from ..problem.problem import Problem
@@ -16,6 +17,7 @@ from ..stepping.control import EqualSteps
 from ..stepping.fine_space import FineSpace
 from ..stepping.schemes import STEADY, Stage
 from ..stepping.setting import Setting
+from ..support.errors import InputError
 from ..support.parallel import Array, Mask, norm
 
 # The residual estimate reads low: 0.8 to 0.9 of the true error on channels and on SPE10.
@@ -69,6 +71,20 @@ def to_accuracy(
     return basis.subset(eigenvalues <= thresholds[high])
 
 
+def _has_steady_answer(problem: Problem) -> bool:
+    """Whether the steady problem is linear, and has one solution, which is not zero."""
+    if problem.source.depends_on_u:
+        return False
+    fine, zero = (
+        FineSpace(Setting(problem, STEADY, EqualSteps(None, None))),
+        np.zeros(problem.owned),
+    )
+    try:
+        return norm(problem.comm, fine.residual(Stage(1.0, 0.0, None), fine.origin(zero, 0.0))) > 0
+    except InputError:  # it is closed, and its sources do not balance
+        return False
+
+
 class Probe:
     """One linear solve that stands for the problem.
 
@@ -78,19 +94,16 @@ class Probe:
     """
 
     def __init__(self, problem: Problem, basis: Basis, end: float | None) -> None:
-        self.basis, grid = basis, basis.subdomain.grid
-        initial = problem.initial_values()
-        setting = Setting(problem, STEADY, EqualSteps(end and end / 8, end))
-        fine, duration = FineSpace(setting), end or 0.0
+        self.basis, initial = basis, problem.initial_values()
+        duration = end or (0.0 if _has_steady_answer(problem) else diffusion_time(problem) / 20)
+        setting = Setting(problem, STEADY, EqualSteps(duration / 8 or None, duration or None))
+        fine = FineSpace(setting)
 
         def forcing(time: float) -> float:
             steady = Stage(1.0, time, None, at=initial)
             return norm(problem.comm, fine.residual(steady, fine.origin(initial, time)))
 
-        time = max(setting.steps.times.tolist(), key=forcing)
-        plain = problem.boundary.has_dirichlet and not problem.source.depends_on_u
-        if not end and not (forcing(0.0) and plain):
-            duration = 0.05 * ((grid.upper - grid.lower) ** 2).max() / problem.typical_kappa
+        time = max(setting.steps.times.tolist(), key=forcing) if end else 0.0
         stage = Stage(duration or 1.0, time, initial if duration else None, at=initial)
 
         space = CoarseSpace(setting, basis)
@@ -100,7 +113,7 @@ class Probe:
         estimator = Estimator(basis.subdomain, duration)
         estimator.add(fine, stage, u)
         self.error = CAUTION * estimator.flush()[0]
-        self._energy = matrix_norm(problem, problem.stiffness, u)
+        self._energy = matrix_norm(problem, problem.diffusion, u)
         self._weights = stage.key
 
     def distance(self, keep: Mask) -> float:
@@ -113,4 +126,4 @@ class Probe:
         first, last = mat.getOwnershipRange()
         mat.zeroRowsColumns(first + np.flatnonzero(~keep[first:last]).astype(PETSc.IntType))
         change: Array = dropped / self._energy - CoarseMatrix(mat).solve(right * keep)
-        return matrix_norm(basis.problem, basis.problem.stiffness, basis.prolong(change))
+        return matrix_norm(basis.problem, basis.problem.diffusion, basis.prolong(change))

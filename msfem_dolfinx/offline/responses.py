@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..mesh.geometry import bounding_box
 from ..mesh.numbering import node_coordinates
 from ..problem.fine_solver import FineSolver, shifted_solver
 from ..problem.problem import Problem
@@ -83,7 +84,7 @@ def global_responses(
 ) -> Responses:
     """The responses to `count` smooth random sources, to the boundary data, and a pilot run."""
     random = np.random.default_rng(seed)
-    shift, steps = shift_for(problem, grid, end)
+    shift, steps = shift_for(problem, end)
     solver = shifted_solver(problem, shift, count + steps)
     nothing = np.zeros((0, problem.owned)), np.zeros((0, lifting.size)), np.zeros(0)
     responses = Responses(shift, solver, end, *nothing)
@@ -114,7 +115,7 @@ def global_responses(
     return responses
 
 
-def shift_for(problem: Problem, grid: CoarseGrid, end: float | None) -> tuple[float, int]:
+def shift_for(problem: Problem, end: float | None) -> tuple[float, int]:
     """The shift, and how many steps of length 1/shift to take. They resolve the source's rate."""
     rate = 0.0
     if problem.source.depends_on_u:
@@ -126,9 +127,19 @@ def shift_for(problem: Problem, grid: CoarseGrid, end: float | None) -> tuple[fl
         return steps / end, steps
     if problem.boundary.anchored and not problem.source.depends_on_u:
         return 0.0, 1
-    widths = grid.upper - grid.lower
-    capacity = problem.comm.allreduce(problem.lumped_mass.sum()) / widths.prod()
-    return rate + problem.typical_kappa / capacity / (widths @ widths), MOST_STEPS
+    return rate + 1 / diffusion_time(problem), MOST_STEPS
+
+
+def diffusion_time(problem: Problem) -> float:
+    """About how long u takes to spread along the mesh's longest axis."""
+    lower, upper = bounding_box(problem.mesh)
+    capacity = 1.0
+    if problem.capacity is not None:
+        sums = np.array(
+            [problem.lumped_mass.sum(), (problem.l2_mass @ np.ones(problem.owned)).sum()]
+        )
+        capacity = np.divide(*total(problem.comm, sums))
+    return float(capacity * ((upper - lower) ** 2).max() / problem.typical_kappa)
 
 
 def _pilot(
