@@ -254,7 +254,10 @@ class Boundary:
             raise InputError(f"facets must be a list of indices: {advice}")
         if not mesh.comm.allreduce(len(facets)):
             raise InputError(f"a {kind} condition holds no facet")
-        return np.unique(facets).astype(np.int32)
+        facets, known = np.unique(facets), topology.index_map(topology.dim - 1)
+        if self._count(facets[(facets < 0) | (facets >= known.size_local + known.num_ghosts)]):
+            raise InputError(f"a {kind} condition holds indices that are no facets of V's mesh")
+        return facets.astype(np.int32)
 
     def _nodes_on(self, facets: Indices) -> Indices:
         dim = self._V.mesh.topology.dim

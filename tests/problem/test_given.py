@@ -41,6 +41,7 @@ def well(**keys):
         ({"bcs": [Dirichlet(value=FOREIGN + 1)]}, "another mesh"),
         ({"bcs": [Robin(transfer=lambda t: 1 + t)]}, "cannot change with time"),
         ({"bcs": [Robin(transfer=lambda u: u**3)]}, "function of u"),
+        ({"bcs": [Dirichlet(side(OTHER, 0, 1.0))]}, "no facets of V"),
         ({"bcs": [Robin(transfer=-1.0)]}, "negative"),
         ({"bcs": [Robin(), Dirichlet()]}, "no effect"),
         ({"bcs": [Dirichlet(name="a"), Dirichlet(name="a")]}, "name 'a'"),
