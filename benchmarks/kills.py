@@ -43,6 +43,8 @@ CASES = {
 }
 # A moment from the clock alone would mostly fall in the imports, so others follow an event.
 MOMENTS = ("clock", "clock", "compiling", "checkpoint", "checkpoint", "writing", "results")
+SOURCES = "drafts/*/*.c"
+RANKS = (1, 1, 2, 2, 3)
 PATIENCE_SECONDS = 600
 
 
@@ -109,20 +111,26 @@ def _kill_tree(process):
 def soak(count, folder, seed):
     """A row of the table for each case, and one for the kills themselves."""
     chance, tally, cache = random.Random(seed), Counter(), folder / "cache"
+    seconds = None
     for k, (name, (text, tolerance)) in enumerate(CASES.items()):
         if not (wanted := (count + k) // len(CASES)):
             continue
         unbroken = Job(_prepared(folder / f"{k}", text), 1, cache)
         unbroken.finish()
-        seconds, made, distances, damaged = time.monotonic() - unbroken.started, 0, [], set()
+        if seconds is None:  # the first run has also compiled, so time another
+            timed = Job(_prepared(folder / "timed", text), 1, cache)
+            timed.finish()
+            seconds = time.monotonic() - timed.started
+        made, distances, damaged = 0, [], set()
         while made < wanted:
             here = _prepared(folder / f"{k}-{len(distances)}", text)
-            while made < wanted and _interrupt(here, cache, seconds, chance, tally):
+            while made < wanted:
+                if not _interrupt(here, cache, seconds, chance, tally):
+                    break
                 made += 1
                 damaged |= set(damaged_files(here))
-                if (here / "out/solution.npz").exists():
-                    break
-            Job(here, chance.randint(1, 3), cache).finish()
+            else:
+                Job(here, chance.choice(RANKS), cache).finish()
             damaged |= set(damaged_files(here))
             distances.append(distance(here / "out", unbroken.folder / "out"))
         yield (
@@ -142,33 +150,47 @@ def _prepared(folder, text):
 
 def _interrupt(folder, cache, seconds, chance, tally):
     """Start the run and kill it. False if it was finished first."""
-    moment, ranks, forms = chance.choice(MOMENTS), chance.randint(1, 3), cache / "fenics/msfem"
-    if moment == "compiling":
-        finished = sorted(path for path in forms.iterdir() if path.name != "drafts")
-        for path in chance.sample(finished, len(finished) // 2):
-            shutil.rmtree(path)
-    pattern = {
-        "compiling": (forms, "drafts/*/*.c"),
-        "checkpoint": (folder, "out/checkpoint.h5"),
-        "writing": (folder, "out/.*.partial.*"),
-        "results": (folder, "out/solution.npz"),
-    }.get(moment)
-    before, job = _stamps(*pattern) if pattern else set(), Job(folder, ranks, cache)
-    if pattern:
-        job.until(lambda: _stamps(*pattern) - before)
-    longest = {"clock": seconds, "writing": 0.0}.get(moment, 0.2)
-    deadline = time.monotonic() + chance.uniform(0, longest)
-    if not job.until(lambda: time.monotonic() >= deadline):
-        job.finish()
-        return False
-    if chance.random() < 0.25:
-        job.terminate()
-        tally["by SIGTERM"] += 1
-        tally["by SIGTERM while stepping"] += "stopped by SIGTERM" in job.output
-    else:
-        job.kill()
+    moment, ranks, forms = chance.choice(MOMENTS), chance.choice(RANKS), cache / "fenics/msfem"
+    with _without_forms(forms, 0.5 if moment == "compiling" else 0.0, chance):
+        event, longest = {
+            "clock": (None, seconds),
+            "compiling": ((forms, SOURCES), 0.3),
+            "checkpoint": ((folder, "out/checkpoint.h5"), 0.05),
+            "writing": ((folder, "out/.*.partial.*"), 0.0),
+            "results": ((folder, "out/solution.npz"), 0.3),
+        }[moment]
+        before, job = _stamps(*event) if event else set(), Job(folder, ranks, cache)
+        if event:
+            job.until(lambda: _stamps(*event) - before)
+        deadline = time.monotonic() + chance.uniform(0, longest)
+        if not job.until(lambda: time.monotonic() >= deadline):
+            job.finish()
+            return False
+        if chance.random() < 0.25:
+            job.terminate()
+            tally["by SIGTERM"] += 1
+            tally["by SIGTERM while stepping"] += "stopped by SIGTERM" in job.output
+        else:
+            job.kill()
     tally.update([f"at {moment!r}", f"on {ranks} rank(s)"])
     return True
+
+
+@contextlib.contextmanager
+def _without_forms(forms, share, chance):
+    """Hide some compiled forms. All come back but those whose compilation was cut short."""
+    finished, before = sorted(set(forms.iterdir()) - {forms / "drafts"}), set(forms.glob(SOURCES))
+    hidden = [
+        path.rename(forms.parent / path.name)
+        for path in chance.sample(finished, round(share * len(finished)))
+    ]
+    yield
+    cut_short = [path.name for path in set(forms.glob(SOURCES)) - before]
+    for path in hidden:
+        if (forms / path.name).exists() or any((path / name).exists() for name in cut_short):
+            shutil.rmtree(path)
+        else:
+            path.rename(forms / path.name)
 
 
 def _stamps(folder, pattern):

@@ -78,11 +78,17 @@ def steps(count, coarse):
 
 
 def array(size, path):
-    """One array that every rank holds: it is written, read and broadcast in one piece each."""
-    V, values = space(2), np.arange(size // 8, dtype=float)
-    write_store(path, V, "soak", {}, Stored(shared={"values": values}))
+    """One array that is written, read and sent to the other ranks, in one piece each time."""
+    V, count, block = space(2), size // 8, 2**20
+    shared = {"values": np.arange(count, dtype=float)} if COMM.rank == 0 else {}
+    write_store(path, V, "soak", {}, Stored(shared=shared))
+    shared.clear()
     found = read_store(path, V, "soak", {}).shared["values"]
-    return values.nbytes, COMM.allreduce(np.array_equal(found, values), op=MPI.LAND)
+    equal = all(
+        np.array_equal(found[k : k + block], np.arange(k, min(k + block, count)))
+        for k in range(0, count, block)
+    )
+    return found.nbytes, COMM.allreduce(equal, op=MPI.LAND)
 
 
 if __name__ == "__main__":
