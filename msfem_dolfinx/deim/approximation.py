@@ -10,7 +10,7 @@ from ..mesh.numbering import node_coordinates, owned_ids
 from ..offline.grid import CoarseGrid
 from ..stepping.coarse_space import CoarseSpace
 from ..support.errors import InputError
-from ..support.parallel import Array, Indices, norm
+from ..support.parallel import Array, Indices, norm, total
 from .interpolant import Interpolant
 from .options import Deim
 from .pod import decompose, orthonormalized, rank_for
@@ -31,7 +31,11 @@ def error_scale(size: float, rate: float) -> float:
 
 
 class Approximation:
-    """N(u) ≈ Φ (PᵀΦ)⁺ Pᵀ N(u) in each region. Global DEIM is the case of one region."""
+    """N(u) ≈ Φ (PᵀΦ)⁺ Pᵀ N(u) in each region. Global DEIM is the case of one region.
+
+    With the guard, N is the source less its forcing: the fixed shapes, whose amplitudes are known.
+    They follow the modes in `coefficients`, `in_basis` and `projected`.
+    """
 
     def __init__(self, space: CoarseSpace, deim: Deim) -> None:
         problem = space.problem
@@ -57,7 +61,20 @@ class Approximation:
                 spread = scattered(modes, free[members], checks)
                 room = deim.max_modes if deim.guard else 0
                 self.regions.append(Interpolant(modes, members, spread, deim.selection, room))
+        self._source, self.shapes = problem.source, np.zeros((0, problem.owned))
+        self._shapes_in_basis: list[Array] = []
         self.attach(space)
+
+    def renew_shapes(self) -> None:
+        """Assemble the forcing's shapes, whose Constants may have changed."""
+        if self._deim.guard and self._source.forcing:
+            self.shapes = self._source.shapes()
+            self.shapes[:, self._fixed] = 0.0
+            self._shapes_in_basis = list(map(self._basis.restrict, self.shapes))
+            self._refresh()
+
+    def amplitudes(self, time: float) -> Array:
+        return self._source.amplitudes(time) if len(self.shapes) else np.zeros(0)
 
     def attach(self, space: CoarseSpace) -> None:
         """Serve this space from now on. Its basis is the same, or a compression of it."""
@@ -71,7 +88,12 @@ class Approximation:
     def evaluate(self, u: Array, time: float) -> Array:
         """The coarse source vector. The samples stay for `misfit`."""
         self._samples = self.sampler.values(u, time)
-        self.coefficients = self.fit(self._samples)
+        if len(self.shapes):
+            amplitudes = self.amplitudes(time)
+            self._samples -= amplitudes @ self._sampled_shapes
+            self.coefficients = np.append(self.fit(self._samples), amplitudes)
+        else:
+            self.coefficients = self.fit(self._samples)
         return self.coefficients @ self.projected
 
     def fit(self, samples: Array) -> Array:
@@ -82,10 +104,14 @@ class Approximation:
     def misfit(self) -> tuple[float, float]:
         """The estimated error of the last evaluation, and the size of its result."""
         samples, coefficients = self._samples, self.coefficients
-        parts = (dnrm2(r.misfit(samples[at], coefficients[own])) for r, at, own in self._parts)
+        parts = [dnrm2(r.misfit(samples[at], coefficients[own])) for r, at, own in self._parts]
+        if len(self.shapes):  # the whole source sets the scale, and the shapes may cancel the rest
+            fitted, amplitudes = np.split(coefficients, [self.modes])
+            along = amplitudes @ self._along
+            coefficients = np.append(fitted + along, amplitudes @ self._across)
         return math.hypot(*parts), dnrm2(coefficients) if len(coefficients) else 0.0
 
-    def learn(self, vector: Array, rate: float) -> tuple[float, int]:
+    def learn(self, vector: Array, amplitudes: Array, rate: float) -> tuple[float, int]:
         """Compare with a vector that was assembled in full, and learn it where it is missed.
 
         Returns:
@@ -95,6 +121,8 @@ class Approximation:
         size = error_scale(norm(self._comm, vector), rate)
         if size in (0.0, np.inf):
             return size, 0
+        if len(self.shapes):
+            vector = vector - amplitudes @ self.shapes
         errors = [region.error(vector[region.members] / size) for region in self.regions]
         lengths = [norm(self._comm, error) for error in errors]
         # Learning somewhat under the tolerance costs no further assembly, and puts off the next.
@@ -152,7 +180,19 @@ class Approximation:
             self._parts.append((region, slice(sample, ends[0]), slice(mode, ends[1])))
             sample, mode = ends
         self.in_basis = np.reshape(
-            [row for r in self.regions for row in r.projected], (-1, self._basis.size)
+            [row for r in self.regions for row in r.projected] + self._shapes_in_basis,
+            (-1, self._basis.size),
         )
+        if len(self.shapes):
+            self._relate_shapes()
         self.projected = self._space.tested(self.in_basis)
         self.sampler.aim(np.concatenate([region.sampled for region in self.regions]))
+
+    def _relate_shapes(self) -> None:
+        """Their samples, their parts along the modes, and a factor of the rest's Gram matrix."""
+        shapes = [(region, self.shapes[:, region.members]) for region in self.regions]
+        self._sampled_shapes = np.vstack([r.modes.at(r.sampled, own) for r, own in shapes]).T
+        self._along = total(self._comm, np.hstack([own @ r.modes.values.T for r, own in shapes]))
+        gram = total(self._comm, self.shapes @ self.shapes.T) - self._along @ self._along.T
+        values, vectors = np.linalg.eigh(np.nan_to_num(gram))
+        self._across = vectors * np.sqrt(np.maximum(values, 0.0))

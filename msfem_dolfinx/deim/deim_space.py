@@ -9,8 +9,9 @@ from scipy import linalg
 from scipy.linalg.blas import dnrm2
 
 from ..stepping.coarse_space import CoarseBasis, CoarseSpace
+from ..stepping.events import SAMPLES
 from ..stepping.newton import Jacobian, Linear
-from ..stepping.schemes import Stage
+from ..stepping.schemes import STEADY, Stage
 from ..stepping.setting import Setting
 from ..stepping.space import Stored
 from ..stepping.stages import Nonlinearity, solve_stage
@@ -20,9 +21,12 @@ from .approximation import Approximation, error_scale
 from .options import Deim, DeimReport
 from .points import oversampled
 
-# Steps between audits: at first, at most, and at most where the source itself changes with time
+# Steps between audits: at first, at most, and at most where the sampled source changes with time
 # and so may act where no sample is.
 FIRST_INTERVAL, LONGEST_INTERVAL, TIMED_INTERVAL = 8, 256, 16
+# A step is assembled in full once a function of t in the sampled source has moved by this share of
+# its range. What its first rise did unseen is then found, and those steps are taken again.
+EVENT = 0.25
 # An error of this many tolerances was missed by the samples, and the steps are taken again. Audits
 # of sound runs read up to a few tolerances.
 REJECTION = 10
@@ -71,7 +75,9 @@ class DeimSpace(CoarseSpace):
         problem = self.problem
         cells = problem.mesh.topology.index_map(problem.mesh.topology.dim).size_global
         self._cells, self._step_cost = cells, cells + STEP_OVERHEAD + basis.size
-        self._longest = TIMED_INTERVAL if problem.source.depends_on_time else LONGEST_INTERVAL
+        # A scheme with an integrand of its own mixes the forcing with u.
+        self._signals = problem.source.signals(setting.scheme.integrand is not STEADY.integrand)
+        self._longest = TIMED_INTERVAL if self._signals else LONGEST_INTERVAL
         self.costs: CostModel = CostModel(
             0.0, interval=other.costs.interval if other else FIRST_INTERVAL
         )
@@ -82,6 +88,11 @@ class DeimSpace(CoarseSpace):
         self.costs = CostModel(
             FIRST_BUDGET * self.setting.steps.count, interval=self.costs.interval
         )
+        self.approximation.renew_shapes()
+        end, jumps = self.setting.duration, self.problem.source.jumps(self.setting.duration)
+        times = np.append(np.linspace(0, end, SAMPLES + 1), jumps * (1 + 1e-9))
+        self._margins = [EVENT * np.ptp(np.nan_to_num(signal(times))) for signal in self._signals]
+        self._levels = np.full(len(self._signals), np.nan)
         self._sampled_jacobian = Jacobian()
         self._unverified, self._rate = 0, 0.0
         self._rim: Any = None
@@ -89,6 +100,10 @@ class DeimSpace(CoarseSpace):
         self._verdict: bool | None = None
 
     def solve(self, stage: Stage, past: Sequence[Array]) -> Array:
+        with self.problem.source.averaged(stage.window):
+            return self._solve(stage, past)
+
+    def _solve(self, stage: Stage, past: Sequence[Array]) -> Array:
         deim, costs = self.deim, self.costs
         self.sampled = False
         if stage.time <= deim.start * (1 + 1e-9) and deim.start:
@@ -103,7 +118,9 @@ class DeimSpace(CoarseSpace):
                 costs.aside = False
                 self.approximation.forget()
             return super().solve(stage, past)
-        if self.approximation.modes:
+        if (self.approximation.modes or len(self.approximation.shapes)) and self._is_calm(
+            stage.when
+        ):
             costs.budget -= (self.approximation.sampler.cells + SAMPLE_OVERHEAD) / self._step_cost
             try:
                 u = self._sampled(stage, past)
@@ -111,7 +128,7 @@ class DeimSpace(CoarseSpace):
                 if error <= deim.tolerance * error_scale(size, self._rate * dnrm2(u)) < np.inf:
                     costs.budget += self._cells / self._step_cost
                     self.sampled, self._unverified = True, self._unverified + 1
-                    self._latest = u if stage.at is None else stage.at, stage.when
+                    self._latest = u if stage.at is None else stage.at, stage
                     return u
             except SolverError:
                 pass  # the full solve will tell whether the fault was DEIM's
@@ -128,7 +145,9 @@ class DeimSpace(CoarseSpace):
         if self._unverified and self._verdict is None:
             if not last and self._unverified < min(costs.interval, self._longest):
                 return None
-            self._assemble_fine(*self._latest)
+            u, stage = self._latest
+            with self.problem.source.averaged(stage.window):
+                self._assemble_fine(u, stage.when)
             costs.budget -= 1
             if self._learn() < 2 * self.deim.tolerance:
                 costs.interval = min(2 * costs.interval, self._longest)
@@ -151,13 +170,25 @@ class DeimSpace(CoarseSpace):
         layers, counts = self.approximation.layers()
         meta = asdict(self.costs)
         meta["credit"] = meta.pop("budget")  # its name in the stored format
+        meta["levels"] = np.nan_to_num(self._levels, nan=1e300).tolist()
         return Stored(meta, {"counts": counts}, {"modes": layers})
 
     def resume(self, meta: dict, shared: dict[str, Array], nodal: dict[str, Array]) -> None:
+        self._levels = np.array(meta.pop("levels", self._levels))
         self.costs = CostModel(meta.pop("credit"), **meta)
         self.approximation.restore(nodal["modes"], shared["counts"].astype(int))
 
+    def _is_calm(self, time: float) -> bool:
+        """Whether no function of t in the sampled source has moved far since a full assembly."""
+        if not self._signals:
+            return True
+        return bool((abs(self._levels_at(time) - self._levels) <= self._margins).all())
+
+    def _levels_at(self, time: float) -> Array:
+        return np.array([self.problem.source.amplitude(signal, time) for signal in self._signals])
+
     def _assemble_fine(self, u: Array, time: float) -> None:
+        self._levels, self._amplitudes = self._levels_at(time), self.approximation.amplitudes(time)
         self.costs.full_assemblies += 1
         values = self.to_fine(u)
         self._full, self.full_source = (u, values), self.setting.reaction.assemble(values, time)
@@ -177,7 +208,7 @@ class DeimSpace(CoarseSpace):
             self._rim = self._at_fixed(self.setting.reaction.assemble(self.to_fine(u), time))
         if self._readings is None or self._readings[0] is not model.in_basis:  # it has learned
             parts = [meters[:, r.members] @ r.modes.values.T for r in model.regions]
-            self._readings = model.in_basis, np.hstack(parts)
+            self._readings = model.in_basis, np.hstack([*parts, meters @ model.shapes.T])
         self.supplied = self._readings[1] @ model.coefficients + self._rim
 
     def _learn(self) -> float:
@@ -186,7 +217,7 @@ class DeimSpace(CoarseSpace):
         duration = self.setting.duration or np.inf
         rate = norm(self.problem.comm, self.problem.lumped_mass * values) / duration
         self._rate = rate / (dnrm2(u) or 1.0)
-        error, learned = self.approximation.learn(self.full_source, rate)
+        error, learned = self.approximation.learn(self.full_source, self._amplitudes, rate)
         if deim.record is not None and error < np.inf:
             deim.record.add(self.full_source)
 
@@ -227,7 +258,9 @@ class DeimSpace(CoarseSpace):
         def slopes(direction: Array) -> Array:
             return stage.weight * model.fit(model.sampler.slopes(u, stage.when, direction))
 
-        responses = np.array([solve(mode) for mode in model.projected])
+        if not model.modes:
+            return solve
+        responses = np.array([solve(mode) for mode in model.projected[: model.modes]])
         small = np.eye(model.modes) - np.array([slopes(r) for r in responses]).T
         factors = linalg.lu_factor(small, check_finite=False)
 

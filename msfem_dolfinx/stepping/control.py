@@ -17,6 +17,9 @@ from .events import Events
 from .schemes import Stage
 from .weights import Weights
 
+# Error-controlled steps with steady data keep a matrix for about this many steps.
+FIRST_MATRIX = 25
+
 
 class Solved(NamedTuple):
     """A stage, its solution, and what the space noted of its source."""
@@ -61,6 +64,7 @@ class EqualSteps:
 
     Attributes:
         times: When boundary data is needed. The last is the `end`, which is 0 if the run is steady.
+        per_matrix: How many steps use one matrix.
     """
 
     adaptive = False
@@ -80,7 +84,7 @@ class EqualSteps:
             else:
                 self.times = np.linspace(0, end, math.ceil(count) + 1)
         self.count, self.length = len(self.times) - 1, float(self.times[1])
-        self.end = float(self.times[-1])
+        self.end, self.per_matrix = float(self.times[-1]), self.count
 
     def repeated(self) -> "EqualSteps":
         return self
@@ -105,7 +109,6 @@ class AdaptiveSteps:
     changes by its own size.
 
     Attributes:
-        count: A guess of how many there will be.
         outputs: The times on which steps must land, besides the data's jumps.
         taken: Those of the last run.
         stride: Zero to choose the steps, 1 to repeat those taken, and 2 for every second one.
@@ -116,13 +119,24 @@ class AdaptiveSteps:
     def __init__(self, problem: Problem, end: float, tolerance: float) -> None:
         self.end = positive_number("end", end)
         self.tolerance = fraction("the time tolerance", tolerance)
-        self.count = math.ceil(10 * tolerance ** (-1 / 3))
         self.taken: list[Planned] = []
         self._problem, self.outputs = problem, [self.end]
 
     @cached_property
     def events(self) -> Events:
         return Events(self._problem, self.end)
+
+    @property
+    def count(self) -> int:
+        """A guess of how many there will be: for ten time scales of u, and for the data."""
+        return math.ceil(10 * self.tolerance ** (-1 / 3)) + self.per_matrix - FIRST_MATRIX
+
+    @property
+    def per_matrix(self) -> int:
+        """A guess of how many will use one matrix."""
+        events = self.events
+        driven = math.pi * events.swings * self.tolerance ** (-1 / 3) + 8 * len(events.jumps)
+        return FIRST_MATRIX + math.ceil(driven)
 
     @property
     def times(self) -> Array:

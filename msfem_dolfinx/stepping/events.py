@@ -23,6 +23,7 @@ class Events:
     Attributes:
         jumps: The times within the run at which the data jumps, ascending.
         peaks: Times at which some of the data is farthest from what it was at first.
+        swings: How often the liveliest of the data crosses its range again, jumps aside.
     """
 
     def __init__(self, problem: Problem, end: float) -> None:
@@ -37,6 +38,9 @@ class Events:
                 if searched:
                     jumps.append(found_jumps(signal, times, values))
         self.jumps, self.peaks = distinct(jumps, end), sorted(peaks)
+        changes = [abs(np.diff(values)) for _, values in self._signals]
+        self.swings = max((float(c[c < 0.9].sum()) - 1 for c in changes), default=0.0)
+        self.swings = max(self.swings, 0.0)
 
     def are_resolved(self, start: float, stop: float) -> bool:
         """Whether a step sees what the data does between these times, which hold no jump."""

@@ -18,9 +18,9 @@ from .adaptive.replay import replayed_steps
 from .control import AdaptiveSteps, Controller, EqualSteps, Planned, Solved, Step
 from .events import rate_jumps
 from .newton import StepFailure
-from .schemes import STEADY, Frozen, Stage
+from .schemes import SCHEMES, STEADY, Frozen, Stage
 from .space import Space, Stored
-from .stability import step_warning
+from .stability import blow_up, runaway, step_warning
 from .weights import step_weights
 
 
@@ -99,6 +99,7 @@ def _taken(space: Space, step: Step, steps: Controller) -> Iterator[list[Step]]:
 def _equal_steps(space: Space, step: Step, steps: EqualSteps) -> Iterator[list[Step]]:
     problem, length = space.problem, steps.length
     timed = steps.end and (problem.boundary.timed or problem.source.depends_on_time)
+    regular = space.setting.scheme in SCHEMES.values()  # a user's may change with time
     jumps = rate_jumps(problem, steps.end).tolist() if timed else []
     integrals, weights, window = Integrals(steps.end), None, None
 
@@ -117,7 +118,7 @@ def _equal_steps(space: Space, step: Step, steps: EqualSteps) -> Iterator[list[S
             step = step._replace(past=step.past[: max(since + 1, 1)])
         count = len(step.past)
         advance = partial(_advance, space.setting.scheme.advance, step.time, length)
-        if steps.end:
+        if steps.end and (weights is None or count != len(weights.past) or not regular):
             weights = step_weights(advance, count)
         if weights and timed:
             times = steps.times[number - count : number][::-1].tolist()
@@ -136,16 +137,26 @@ def _advance(advance: Callable, time: float, length: float, solve: Callable, pas
 
 
 def _advice(space: Space, step: Step) -> str:
-    setting = space.setting
+    """What follows the news that the step after this one failed."""
+    setting, source = space.setting, space.problem.source
     if setting.scheme is STEADY:
         return (
             "in the steady problem. Give an initial state nearer the solution, or reach it by "
             "time steps; and check that the source is defined for these values of u"
         )
-    u = space.to_fine(step.past[0])
+    u, where = space.to_fine(step.past[0]), f"in the step from t = {step.time:g}"
+    if not source.depends_on_u:
+        return f"{where}. Check that the source is finite there"
     warning = step_warning(setting.reaction, setting.scheme, u, step.time, step.length)
-    return f"in the step from t = {step.time:g}. " + (
-        f"The {warning}, unless the equation itself blows up"
-        if warning
-        else "Use a smaller step, and check that the source is defined for these values of u"
-    )
+    level = runaway(setting.reaction, u, step.time)
+    if level is not None and step.number:
+        cures = [] if space.problem.lumped else ['mass = "lumped"']
+        cures += ["more modes or [online] enrichment"] * hasattr(space, "basis")
+        cure = f". If the true u stays bounded, try {', or '.join(cures)}"
+        return f"{where}, as {blow_up(level, step.time)}{cure * bool(cures)}"
+    if warning:
+        return f"{where}. The {warning}"
+    check = "check that the source is defined for these values of u"
+    if setting.steps.adaptive:
+        return f"{where}: {check}"
+    return f"{where}. Use a smaller step, and {check}"

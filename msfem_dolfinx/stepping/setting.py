@@ -14,6 +14,7 @@ from ..mesh.pieces import cut_off
 from ..problem.closed import require_balance
 from ..problem.problem import Problem
 from ..problem.source import Reaction
+from ..problem.source.resolution import resolution_warning
 from ..support.arguments import one_of
 from ..support.errors import InputError, SolverError
 from ..support.parallel import Array
@@ -105,6 +106,8 @@ def checked_setting(
     _ = setting.reaction, problem.mass, problem.stiffness
     if not (end or problem.source.depends_on_u):
         setting.notes += _require_level(problem, setting.reaction)
+    if doubt := resolution_warning(problem.source, setting.duration):
+        setting.notes.append(doubt)
     if end and (doubt := conservation_warning(problem, setting.duration)):
         setting.notes.append(doubt)
     PETSc.garbage_cleanup(problem.A.comm)  # in parallel, this frees what earlier runs left

@@ -1,6 +1,9 @@
 """Checks that a step suits its scheme and its source."""
 
 import math
+from itertools import pairwise
+
+from mpi4py import MPI
 
 import numpy as np
 
@@ -8,6 +11,11 @@ from ..problem.problem import Problem
 from ..problem.source import Reaction
 from ..support.parallel import Array, largest, total
 from .schemes import CONTROLLED, STEADY, Scheme
+
+# A run that needs a step this many times shorter than it began with has gone astray.
+ASTRAY = 30
+# The share of the range of u within which an extreme counts as being at an equilibrium.
+RIPPLE = 0.02
 
 
 def fastest_rates(reaction: Reaction, u: Array, time: float) -> tuple[float, float, float]:
@@ -36,10 +44,22 @@ def step_warning(
         limit = scheme.max_growth / growth
     limit = min(limit, 0.99 * step)
     digit = 10 ** math.floor(math.log10(limit * (1 + 1e-6)))
-    advised = math.floor(limit / digit + 1e-6) * digit
+    advice = f"Use step = {math.floor(limit / digit + 1e-6) * digit:g} or less"
+    # A state that has left the solution far behind says nothing of the step that it needs.
+    if time and limit < step / ASTRAY:
+        if (level := runaway(reaction, u, time)) is not None:
+            return blow_up(level, time)
+        advice = "Use a shorter step, or error-controlled steps"
     return (
         f"step = {step:g} is too large for this scheme: at t = {time:g} the source acts at a rate "
-        f"of {max(growth, decay):.3g}. Use step = {advised:g} or less"
+        f"of {max(growth, decay):.3g}. {advice}"
+    )
+
+
+def blow_up(level: float, time: float) -> str:
+    return (
+        f"u is blowing up: at t = {time:g} it has passed {level:.3g}, from where the source "
+        "drives it on ever faster, and no shorter step would stop that"
     )
 
 
@@ -55,3 +75,24 @@ def conservation_warning(problem: Problem, duration: float) -> str | None:
         f"with no Dirichlet side, round-off may change the mean of u by {min(100 * loss, 100):.0f} "
         "% over so long a run: lower the contrast or the end"
     )
+
+
+def runaway(reaction: Reaction, u: Array, time: float) -> float | None:
+    """The extreme of `u`, if the source drives it on ever faster, so that it must blow up."""
+    comm = reaction.source.V.mesh.comm
+    ends = np.array([-u.min(initial=np.inf), u.max(initial=-np.inf)])
+    comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MAX)
+    ends = np.clip(ends, -1e30, 1e30)  # so that powers of them stay finite
+    span = float(ends.sum())
+    for sign, level in ((-1, -float(ends[0])), (1, float(ends[1]))):
+        pushes = []
+        for far in (0, 1, 8, 64):
+            state = np.full(len(u), level + sign * far * max(span, abs(level)))
+            force, slope, _ = np.clip(np.nan_to_num(reaction.rates(state, time)), -1e150, 1e150)
+            # A ripple about an unstable equilibrium is not yet on its way.
+            driven = sign * force > RIPPLE * span * np.maximum(slope, 0) * (not far)
+            pushes.append(largest(comm, np.maximum(slope, 0) * driven))
+        rising = all(b >= min(1.3 * a, 1e150) for a, b in pairwise(pushes))
+        if pushes[0] and rising:
+            return level
+    return None

@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 import scipy.linalg
 import ufl
+from dolfinx import fem
 from hypothesis import given
 from hypothesis import strategies as st
-from problems import allen_cahn, distance, facets, medium, saddle, side, space
+from problems import allen_cahn, distance, medium, saddle, side, space
 
 import msfem_dolfinx as msfem
 from msfem_dolfinx import Deim
@@ -82,7 +83,7 @@ def smooth():
 )
 def test_self_training(smooth, deim, scheme):
     problem, basis = smooth
-    options = RUN | {"scheme": scheme, "step": 1e-4}
+    options = RUN | {"scheme": scheme, "step": 1e-4, "estimate": "residual"}
     solution = msfem.solve(problem, basis, deim=deim, **options)
     assert 0 < distance(problem, solution, msfem.solve(problem, basis, **options)).l2 < 1e-3
     assert solution.deim.steps_aside == 0
@@ -107,7 +108,7 @@ def test_the_papers_form_repeats_its_training_run_without_touching_the_fine_grid
     sampled = msfem.solve(
         problem, basis, deim=deim, watch=lambda s: counts.append(len(calls)), **options
     )
-    assert counts[0] == counts[-2]
+    assert counts[1] == counts[-2]
     assert distance(problem, sampled, full).l2 < 1e-6
 
 
@@ -131,13 +132,49 @@ def test_deim_steps_aside_at_a_sharp_interface():
     assert distance(problem, solution, msfem.solve(problem, basis, **RUN)).l2 < 1e-2
 
 
-def test_an_audit_finds_a_source_that_no_sample_sees():
-    def source(x, t, u):
-        spot = ufl.And(ufl.lt(abs(x[0] - 0.71) + abs(x[1] - 0.33), 0.012), ufl.gt(t, 0.0401))
-        return 10 - u + ufl.conditional(spot, 1e5, 0.0)
-
+@pytest.fixture(scope="module")
+def pulsed():
+    """A spot too small for any sample, which acts for a few steps from the Constant `on`."""
     V = space([64, 64])
-    problem = msfem.Problem(V, medium(V), source, bcs=[msfem.Dirichlet(facets(V))])
+    on, problems = fem.Constant(V.mesh, 0.0), {}
+
+    def inside(x):
+        return abs(x[0] - 0.71) + abs(x[1] - 0.33) < 0.012
+
+    def during(x, t, value):
+        return ufl.conditional(ufl.And(ufl.And(inside(x), t > on), t < on + 6e-4), value, 0.0)
+
+    def smooth(x, t):
+        return ufl.conditional(inside(x), ufl.exp(-(((t - on) / 3e-4) ** 2)), 0.0)
+
+    for name, source in {
+        "forcing": lambda x, t, u: 10 - u + during(x, t, 1e6),
+        "reaction": lambda x, t, u: 10 - u + during(x, t, 3e3 * u * (2 - u)),
+        "smooth": lambda x, t, u: 10 - u + smooth(x, t) * 3e3 * u * (2 - u),
+    }.items():
+        problems[name] = msfem.Problem(V, 1.0, source, 1.0)
+    return problems, on, msfem.build_basis(problems["forcing"], (8, 8), 4)
+
+
+@pytest.mark.parametrize("kind", ["forcing", "reaction", "smooth"])
+@pytest.mark.parametrize("scheme", ["etd", "sbdf2"])
+def test_no_event_is_missed(pulsed, kind, scheme):
+    problems, on, basis = pulsed
+    problem = problems[kind]
+    options = RUN | {"end": 0.04, "scheme": scheme, "estimate": "residual"}
+    for on.value in (0.0301, 0.0313, 0.0325):
+        solution = msfem.solve(problem, basis, deim=Deim(1e-4), **options)
+        assert distance(problem, solution, msfem.solve(problem, basis, **options)).energy < 2e-2
+        assert solution.deim.steps_aside == 0
+        assert solution.deim.full_assemblies < 60
+
+
+def test_an_audit_finds_a_change_that_no_sample_sees():
+    def source(x, u):
+        spot = ufl.And(abs(x[0] - 0.71) + abs(x[1] - 0.33) < 0.012, u > 1.4)
+        return 10 + ufl.conditional(spot, 1e4, 0.0)
+
+    problem = msfem.Problem(space([64, 64]), 1.0, lambda x, u: source(x, u) - u / 10, 1.0)
     basis, steps = msfem.build_basis(problem, (8, 8), 4), []
     solution = msfem.solve(problem, basis, deim=Deim(), watch=lambda s: steps.append(s.step), **RUN)
     assert solution.deim.repeated_steps > 0

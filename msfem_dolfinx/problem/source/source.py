@@ -7,7 +7,6 @@ from functools import cached_property
 from numbers import Real
 from typing import Any, NamedTuple
 
-import basix
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -45,6 +44,7 @@ class Source:
 
     Attributes:
         expression: f as it was given.
+        split: The same, written as its terms.
         forcing: The terms whose shapes hold neither u nor t.
         is_separable: Whether those are all, so that the shapes need to be assembled only once.
         moves: Whether some term holds x and t in a way that cannot be separated.
@@ -67,9 +67,10 @@ class Source:
         self.dx = ufl.dx(1, domain=mesh, degree=quadrature_degree)
         self.splitter = split = Splitter(self.u, self.time)
         self.expression = source = _without_small_powers(self._checked(source))
+        self.split = sum((a * s for a, s in split.terms(source)), ufl.as_ufl(0.0))
         if lumped:
             self.dx = ufl.dx(1, domain=mesh, scheme="vertex", degree=1)
-            source = _decided_inside_cells(source, mesh)
+            source = decided_inside_cells(source, mesh)
         self.depends_on_u, self.depends_on_time = split.holds_u(source), split.holds_time(source)
         self._followed = [c for c in extract_constants(source) if isinstance(c, Followed)]
         self.followed = [constant.function for constant in self._followed]
@@ -84,6 +85,8 @@ class Source:
         self._terms = terms if self.depends_on_time else []
         self._evaluated = _summed(terms) if self._terms else source
         self._window: Window | None = None
+        inner = (part for term in self._terms for part in self._uniform_parts(term.shape))
+        self._inner = [Signal(part, self.time) for part in dict.fromkeys(inner)]
         self._alone: fem.Constant | None = None
         self._reactions: dict[Integrand, Reaction] = {}
 
@@ -106,7 +109,7 @@ class Source:
             constant.value[...] = constant.function(self._inside(time))
         for term in self._terms:
             term.constant.value[...] = (
-                self._amplitude(term.amplitude, time)
+                self.amplitude(term.amplitude, time)
                 if self._alone is None
                 else term.constant is self._alone
             )
@@ -122,7 +125,7 @@ class Source:
 
     def amplitudes(self, time: float) -> Array:
         """Those of the `forcing`."""
-        return np.array([self._amplitude(term.amplitude, time) for term in self.forcing])
+        return np.array([self.amplitude(term.amplitude, time) for term in self.forcing])
 
     @contextmanager
     def alone(self, term: int) -> Iterator[None]:
@@ -142,11 +145,10 @@ class Source:
             row[:] = self._forcing.assembled()
         return rows
 
-    def signals(self) -> list[Signal]:
-        """The functions of t alone that f is made of."""
-        found = [term.amplitude for term in self._terms if term.amplitude]
-        inner = [part for term in self._terms for part in self._uniform_parts(term.shape)]
-        return found + [Signal(part, self.time) for part in dict.fromkeys(inner)]
+    def signals(self, forcing: bool = True) -> list[Signal]:
+        """The functions of t alone that f is made of, with or without the forcing's amplitudes."""
+        terms = [t for t in self._terms if forcing or not any(t is s for s in self.forcing)]
+        return [term.amplitude for term in terms if term.amplitude] + self._inner
 
     def jumps(self, end: float) -> Array:
         """The times in (0, end) at which f may jump, ascending."""
@@ -170,7 +172,8 @@ class Source:
         peaks = [grid[np.nan_to_num(abs(signal(grid))).argmax()] for signal in self.signals()]
         return sorted({0.0, *peaks, *([0.37 * end] if peaks else [])})
 
-    def _amplitude(self, amplitude: Signal | None, time: float) -> float:
+    def amplitude(self, amplitude: Signal | None, time: float) -> float:
+        """Its value in the present stage."""
         if amplitude is None:
             return 1.0
         if amplitude.scheduled and self._window:
@@ -223,12 +226,15 @@ def _summed(terms: list[Term]) -> Expr:
     return sum((term.constant * term.shape for term in terms), ufl.as_ufl(0.0))
 
 
-def _decided_inside_cells(source: Expr, mesh: Any) -> Expr:
+def decided_inside_cells(source: Expr, mesh: Any) -> Expr:
     """A vertex may lie on the edge of a region. Each cell then takes the side that it is on."""
-    x, centre = ufl.SpatialCoordinate(mesh), basix.geometry(mesh.basix_cell()).mean(axis=0)
-    inwards = ufl.as_vector(centre.tolist()) - ufl.classes.CellCoordinate(mesh)
-    moved = {x: x + 1e-7 * ufl.dot(ufl.Jacobian(mesh), inwards)}
     conditions = extract_type(source, ufl.classes.BinaryCondition)
+    if not any(extract_type(c, ufl.classes.SpatialCoordinate) for c in conditions):
+        return source
+    x, dim = ufl.SpatialCoordinate(mesh), mesh.geometry.dim
+    midpoint = fem.Function(fem.functionspace(mesh, ("DG", 0, (dim,))))
+    midpoint.interpolate(lambda points: points[:dim])
+    moved = {x: x + 1e-7 * (midpoint - x)}
     return ufl.replace(source, {c: ufl.replace(c, moved) for c in conditions})
 
 

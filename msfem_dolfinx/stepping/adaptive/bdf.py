@@ -23,7 +23,7 @@ from .gauge import Gauge, Size
 from .pace import SLOW, Pace
 
 # The lengths that a weight serves, as its multiples. Where the roots of the formula's polynomial
-# are concerned, it is stable from 1.45 to 3.2. The margins keep its parasitic roots under 0.8.
+# are concerned, it is stable from 1.45 to 3.2. The margins keep its parasitic roots under 0.85.
 SHORTEST, LONGEST = 1.67, 2.6
 # The Euler steps of an opening. With three, what they leave of a rough state spoils the next steps.
 CHAIN = 5
@@ -161,7 +161,7 @@ class Stepper:
                 pace.contraction = pace.measured = min(change / last, 1.0)
                 pace.surplus += change > goal
             if change * pace.contraction <= goal or (linear and change < math.inf):
-                pace.surplus += SLOW < pace.measured < 1 and change > 0.01 * goal
+                pace.surplus += (pace.measured or 0.0) > SLOW and change > 0.01 * goal
                 distance = change if at is guess else gauge(u - guess).relative_to(scale)
                 # With a Jacobian the source is that at u, as nearly as the iteration came.
                 stage = stage._replace(at=None, frozen=None) if pace.frozen else stage

@@ -77,10 +77,7 @@ class StepControl:
                     return planned, attempt.steps
                 wanted = length * max((AIM / excess) ** (1 / 3), 0.2)
             opens = opens or rejections > MAX_REJECTIONS
-        raise StepFailure(
-            f"no step from t = {step.time:g} is short enough: the solution blows up there, or the "
-            "source is not defined for its values"
-        )
+        raise StepFailure("no length is short enough")
 
     def _first_length(self, step: Step) -> float:
         """Short enough to resolve growth, and for a rough start to fade before the next output."""

@@ -52,7 +52,7 @@ class Pace:
     derivatives: tuple[float, ...] = ()
     visited: tuple[float, ...] = ()
     frozen: Frozen | None = None
-    measured: float = 1.0
+    measured: float | None = None
     contraction: float = 1.0
     surplus: float = 0.0
     peak: float = 0.0
@@ -87,14 +87,15 @@ class Pace:
         self.held += 1
         if weight == self.weight:
             return
-        known = self.weight and self.measured < 1
-        self.contraction = min(self.measured * weight / self.weight, 1.0) if known else 1.0
-        self.surplus = math.inf if self.frozen or (known and self.contraction > SLOW) else 0.0
+        if self.measured is not None:
+            self.measured = min(self.measured * weight / self.weight, 1.0)
+        self.contraction = self.measured or 1.0
+        if self.frozen or (self.measured or 0.0) > SLOW:
+            self.surplus = math.inf
         self.weight, self.held, self.lost = weight, 0, 0.0
-        self.measured = self.contraction
 
     def freeze(self, frozen: Frozen) -> None:
-        self.frozen, self.contraction, self.measured, self.surplus = frozen, 1.0, 1.0, 0.0
+        self.frozen, self.contraction, self.measured, self.surplus = frozen, 1.0, None, 0.0
 
     def note(self, size: Size) -> None:
         self.peak = max(self.peak, size.spread)

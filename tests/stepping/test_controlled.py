@@ -1,0 +1,184 @@
+"""Error-controlled steps, against exact solutions in time."""
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from hypothesis import given
+from hypothesis import strategies as st
+from launch import mpirun
+from problems import allen_cahn, distance, medium, saddle, side, space
+from scipy import integrate, linalg
+
+import msfem_dolfinx as msfem
+from msfem_dolfinx.linalg.distributed import fetch
+from msfem_dolfinx.stepping.adaptive.bdf import LONGEST, SHORTEST, lagrange
+from msfem_dolfinx.stepping.fine_space import FineSpace
+from msfem_dolfinx.stepping.loop import first_step, march
+from msfem_dolfinx.stepping.setting import checked_setting
+
+pytestmark = pytest.mark.filterwarnings("ignore::msfem_dolfinx.AccuracyWarning")
+
+
+def solve(problem, end, tolerance=1e-3, basis=None, **options):
+    return msfem.solve(
+        problem, basis, end=end, time_tolerance=tolerance, estimate="residual", **options
+    )
+
+
+def times_of(problem, end, tolerance=1e-3, **options):
+    times = []
+    solution = solve(problem, end, tolerance, watch=lambda s: times.append(s.time), **options)
+    return solution, np.array(times)
+
+
+@pytest.fixture
+def matrices(monkeypatch):
+    """Gets an entry for each fine matrix that is factored."""
+    made, factor = [], FineSpace._factor
+    monkeypatch.setattr(FineSpace, "_factor", lambda *a: (made.append(1), factor(*a))[1])
+    return made
+
+
+@given(st.floats(SHORTEST, LONGEST), st.floats(-3, 12))
+def test_the_formula_is_stable_for_every_length_that_a_weight_serves(length, power):
+    values, slopes = lagrange(-length * np.arange(4), length)
+    roots = np.sort(abs(np.roots([1 + 10**power, *(slopes - values)])))
+    assert roots[-1] < 1
+    assert roots[-2] < 0.85
+
+
+def test_a_rough_start_at_high_contrast_against_the_matrix_exponential():
+    V = space([16, 16])
+    kappa = medium(V, msfem.generate_field("inclusions", [16, 16], 1e8, 1))
+    problem = msfem.Problem(V, kappa, 0.0, lambda x: 1.0 * (x[0] < 0.4))
+    A, M = (fetch(matrix, None, None).toarray() for matrix in (problem.A, problem.M))
+    rates, modes = linalg.eigh(A, M)
+    rates[0] = 0.0
+    exact = modes @ (np.exp(-0.05 * rates) * (modes.T @ M @ problem.initial_values()))
+    runs = [solve(problem, 0.05, tolerance, reports=1) for tolerance in (1e-2, 1e-5)]
+    errors = [abs(run.values - exact).max() / np.ptp(exact) for run in runs]
+    assert errors[0] < 1e-2
+    assert errors[1] < 2e-5
+    assert runs[1].steps < 12 * runs[0].steps  # a second-order formula would take 32 times
+
+
+@pytest.mark.parametrize("offset", [0.0, 1e5])
+def test_an_ignition_against_an_ode_solver(offset):
+    V = space([2, 2])
+    zero = fem.Constant(V.mesh, offset)
+
+    def heat(u, exp=ufl.exp):
+        return (2 - u) * exp(15 * (1 - 1 / u)) / 3
+
+    exact = integrate.solve_ivp(
+        lambda t, u: heat(u, np.exp), (0, 0.25), [1.0], "Radau", rtol=1e-10, atol=1e-12
+    ).y[0, -1]
+    problem = msfem.Problem(V, 1.0, lambda u: heat(u - zero), 1 + offset)
+    assert solve(problem, 0.25, 1e-5).values - offset == pytest.approx(
+        exact, abs=1e-3 * (exact - 1)
+    )
+
+
+def test_steps_lengthen_far_past_the_limit_of_an_explicit_source(matrices):
+    problem = allen_cahn(space([24, 24]), eps=0.02, initial=0.3, closed=True)
+    solution, times = times_of(problem, 100.0, reports=1)
+    assert solution.values == pytest.approx(1, abs=1e-6)
+    assert solution.steps < 130  # SBDF2 would need 375,000
+    assert np.diff(times).max() > 1e4 * np.diff(times).min()
+    assert len(matrices) < 25
+
+
+def test_a_periodic_side_needs_few_matrices(matrices):
+    V, frequency = space([40, 1], [4.0, 0.1]), 20 * np.pi
+    bcs = [msfem.Dirichlet(side(V, 0, 0.0), lambda t: np.sin(frequency * t))]
+    problem = msfem.Problem(V, 1.0, 0.0, 0.0, bcs)
+    solution = solve(problem, 1.0)
+    assert len(matrices) <= 6 < 200 < solution.steps < 800
+    fine = msfem.solve(problem, step=1e-4, end=1.0, scheme="sbdf2", estimate="residual")
+    assert distance(problem, solution, fine).l2 < 5e-3
+
+
+@pytest.mark.parametrize("kind", ["source", "function", "side", "well"])
+@pytest.mark.parametrize(("on", "off"), [(0.511, 0.536), (0.4, 0.401)])
+def test_steps_land_on_jumps_and_outputs_and_deliver_the_volume(kind, on, off):
+    V = space([4, 4])
+    start, stop = fem.Constant(V.mesh, on), fem.Constant(V.mesh, off)
+
+    def rate(t):
+        return 3.0 if on < t < off else 0.0
+
+    options = {
+        "source": {"source": lambda t: ufl.conditional(ufl.And(t > start, t < stop), 3, 0)},
+        "function": {"source": rate},
+        "side": {"bcs": [msfem.Flux(side(V, 0, 0.0), rate)]},
+        "well": {"wells": {"w": msfem.Well([0.3, 0.6], rate=rate)}},
+    }[kind]
+    solution, times = times_of(msfem.Problem(V, 1.0, **options), 1.0)
+    for time in (on, off, 0.2, 0.4, 0.6, 0.8, 1.0):
+        assert abs(times - time).min() < 1e-9
+    assert [row.time for row in solution.history] == pytest.approx([0.2, 0.4, 0.6, 0.8, 1.0])
+    assert solution.record.stored[-1] == pytest.approx(3 * (off - on), rel=1e-9)
+
+
+def test_a_smooth_pulse_after_a_long_rest_is_not_stepped_over():
+    problem = msfem.Problem(space([2, 2]), 1.0, lambda t: t / 1e3 + ufl.exp(-((t - 7) ** 2) / 1e-4))
+    solution = solve(problem, 10.0, 1e-4)
+    assert solution.values == pytest.approx(0.05 + 0.01 * np.sqrt(np.pi), rel=1e-4)
+    assert solution.steps < 400
+
+
+def test_a_blow_up_is_placed_and_no_step_is_advised():
+    problem = msfem.Problem(space([2, 2]), 1.0, lambda u: u * u, 1.0)
+    with pytest.raises(msfem.SolverError, match=r"t = (0\.99\d*|1\.00\d*|1), as u is blowing up"):
+        solve(problem, 2.0)
+
+
+def test_steps_twice_as_long_have_eight_times_the_error():
+    problem = msfem.Problem(space([2, 2]), 1.0, lambda u: 3 * u * (1 - u), 0.01)
+    fine = FineSpace(checked_setting(problem, end=2.0, tolerance=1e-5))
+    steps, exact = fine.setting.steps, 1 / (1 + 99 * np.exp(-6))
+    first, again, coarse = (
+        list(march(fine, first_step(fine), chosen))
+        for chosen in (steps, steps.repeated(), steps.coarsened())
+    )
+    assert [step.time for step in again] == [step.time for step in first]
+    assert len(coarse) == len(first) // 2
+    assert 4 < (coarse[-1].past[0][0] - exact) / (first[-1].past[0][0] - exact) < 16
+
+
+@pytest.fixture(scope="module")
+def reduced():
+    problem = allen_cahn(eps=0.05, initial=saddle)
+    basis = msfem.build_basis(problem, (6, 6), 8, snapshots="global", end=0.3)
+    return problem, basis, solve(problem, 0.3, 1e-5, basis), solve(problem, 0.3, 1e-5)
+
+
+@pytest.mark.parametrize(
+    "way", [None, "deim", "correct", *(pytest.param(m, marks=pytest.mark.slow) for m in ("reset",))]
+)
+def test_every_space(reduced, way):
+    problem, basis, coarse, fine = reduced
+    options = {"deim": msfem.Deim(1e-4)} if way == "deim" else {}
+    if way in ("correct", "reset"):
+        options = {"online": msfem.Online(way)}
+    solution = solve(problem, 0.3, 1e-3, basis, reference=True, reports=2, **options)
+    assert distance(problem, solution, fine if "online" in options else coarse).energy < 3e-3
+    assert distance(problem, solution.reference, fine).energy < 3e-3
+    assert solution.reference.steps == solution.steps < 250
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ranks", [(1, 2), (3, 1)])
+def test_a_run_resumes_exactly_on_other_ranks(tmp_path, ranks):
+    script = __file__.replace("test_controlled", "controlled_on_ranks")
+    mpirun(ranks[0], script, tmp_path, "begin")
+    mpirun(ranks[1], script, tmp_path, "resume")
+
+
+def test_a_step_and_a_tolerance_are_refused_together():
+    problem = msfem.Problem(space([2, 2]), 1.0)
+    with pytest.raises(msfem.InputError, match="no step"):
+        solve(problem, 1.0, step=0.1)
+    with pytest.raises(msfem.InputError, match="must be under 1"):
+        solve(problem, 1.0, 5)
