@@ -20,6 +20,7 @@ from ..support.limits import MAX_STEPS
 from ..support.stopwatch import Stopwatch
 from .build import build_basis
 from .forecast import BasisPays, Forecast
+from .improve import improve_basis
 from .observers import Observer
 from .reduction import Reduction
 from .solution import Route, Solution
@@ -34,6 +35,11 @@ LEAST_TIME_TOLERANCE, LEAST_ONLINE_TOLERANCE = 1e-9, 1e-10
 # Equal steps start from this many. One change makes steps at most that many times shorter.
 FIRST_COUNT, MOST_REFINEMENT = 64, 16
 MOST_RUNS = 8
+# Error-controlled steps mostly leave less than their tolerance, and 17 times it on a Fisher front.
+# A run that cannot start over takes a tolerance that is this many times lower.
+CAUTION = 20
+# Corrected states have made a basis up to about this many times better.
+IMPROVEMENT = 10
 
 
 @dataclass
@@ -65,7 +71,7 @@ class Steps:
         if self.end is None or self.tolerance is not None:
             return self
         if self.step is None and self.scheme is None:
-            return replace(self, tolerance=max(AIM * accuracy, LEAST_TIME_TOLERANCE))
+            return replace(self, tolerance=max(accuracy, LEAST_TIME_TOLERANCE))
         if self.step is None:
             length = positive_number("end", self.end) / FIRST_COUNT
             choices = [replace(self, step=length / 4**k) for k in range(7)]
@@ -102,7 +108,9 @@ class Search:
         self._forecast: Forecast | None = None
         self._improved = False
         with self.clock("setup"):
-            self.steps = self.given.completed(self.problem, accuracy / 3 if self.once else accuracy)
+            self.steps = self.given.completed(
+                self.problem, accuracy / CAUTION if self.once else accuracy
+            )
         if theirs.basis and self.given.end and not (theirs.deim or theirs.online):
             self.reduction = replace(theirs, deim=Deim(DEIM_SHARE * accuracy))
         self._undecided = not (theirs.basis or self.once) and self.given.end is not None
@@ -170,6 +178,13 @@ class Search:
     def _refine_space(self, excess: float) -> bool:
         theirs, ours = self._theirs, self.reduction
         was = f"as the space left {100 * excess * self.accuracy:.2g} %"
+        if theirs.basis is None and ours.basis and not self._improved and excess < IMPROVEMENT:
+            self._improved = True
+            with self.clock("offline"):
+                basis = improve_basis(ours.basis, **self.steps.timing(), deim=ours.deim)
+            self.reduction = replace(ours, basis=basis)
+            self.reasons.append(f"a basis improved by corrected states of the run, {was}")
+            return True
         if theirs.basis is None:
             self.reduction = Reduction()
             self.reasons.append(f"the fine grid, {was}")
@@ -196,7 +211,7 @@ class Search:
             if count > MAX_STEPS:
                 return False
             self.steps = replace(steps, step=steps.end / count)
-        why = why or f"the first left {100 * excess * self.accuracy:.2g} %"
+        why = why or f"they left {100 * excess * self.accuracy:.2g} %"
         self.reasons.append(f"shorter steps, as {why}")
         return True
 

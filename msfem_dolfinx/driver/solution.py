@@ -109,8 +109,8 @@ class Solution:
 
     @property
     def flows(self) -> dict[str, float]:
-        """For each side and well, the rate into the domain in the last step."""
-        return {k: float(v[-1]) for k, v in self.record.flows.items()} if self.record else {}
+        """For each side and well, the rate into the domain at the end."""
+        return self.record.final_flows if self.record else {}
 
     @property
     def probes(self) -> dict[str, float]:

@@ -27,6 +27,9 @@ LONGEST, FEWEST = 32, 12
 TRUSTED = 0.15
 # For a companion with error-controlled steps, which must be well ahead of a run that is in doubt.
 TOLERANCE = 2e-3
+# Doubled steps of third order should have 8 times the error. Measured, they had 3.5 to 14 times,
+# as an opening is of lower order.
+DOUBLED = 5.0
 # Makes the space for a companion, from its setting and from how many times the run's error it has.
 Spaces = Callable[[Setting, float], Space]
 
@@ -60,7 +63,7 @@ def _coarser(setting: Setting, u: Array) -> Iterator[tuple[Controller, float]]:
     """Longer steps to try, the cheapest first, and how many times the run's error each has."""
     steps, problem = setting.steps, setting.problem
     if steps.adaptive:
-        yield steps.coarsened(), 2.0**setting.scheme.order
+        yield steps.coarsened(), DOUBLED
         return
     events, order = Events(problem, steps.end), setting.scheme.order
     if len(events.jumps) and problem.boundary.has_dirichlet and problem.boundary.timed:

@@ -26,10 +26,10 @@ from .companion import follows
 from .response import LOOSE
 from .scale import extremes
 
-# Windows in a run, unless the source needs more. With 8, errors that grow read half their size.
+# Windows in a run, unless the source needs more. They give the error to about a tenth.
 WINDOWS = 16
-# The most that a window times the source's slope may be. At these limits SBDF2 finds 90 % of a
-# rate of growth, and is stable under decay.
+# The most that a window times the source's slope may be. Up to these, growth is followed to
+# a few per cent a window, and SBDF2 is stable under decay.
 MOST_GROWTH, MOST_DECAY = 0.65, 1.3
 # A window costs about this many fine steps. Where it would hold fewer, the fine run is cheaper.
 WINDOW_COST = 3
@@ -131,6 +131,11 @@ class PropagatedError:
             """N(u + error) - N(u) + r, in this step."""
             return self._fine.residual(stage._replace(at=at + error), u) / stage.weight
 
+        rate = shift(duration, self._windows)
+        solver = self._solver = self._solver or shifted_solver(problem, rate, self._windows)
+        if not self._taken and problem.source.depends_on_u:
+            # What diffusion erases at once of the initial error has no time to grow.
+            self.error = self.earlier = solver.solve(rate * (problem.mass @ self.error), LOOSE)
         now = force(guess := self._guess())
         mean = (
             self._mean_force(elapsed, stage, u, now) * elapsed / (count * duration / self._windows)
@@ -139,8 +144,6 @@ class PropagatedError:
         if problem.source.depends_on_u and self._taken and self._is_unfamiliar(u):
             excess = self._excess(u, guess, now - force(self._zero))
 
-        rate = shift(duration, self._windows)
-        solver = self._solver = self._solver or shifted_solver(problem, rate, self._windows)
         for k in range(count):
             right = rate * (problem.mass @ ((4 * self.error - self.earlier) / 3)) + mean
             if k and problem.source.depends_on_u:
@@ -157,10 +160,14 @@ class PropagatedError:
             self._shorten(excess, step.length)
 
     def _guess(self) -> Array:
-        """The error at a window's end. The initial one may vanish at once, so it tells nothing."""
-        if self._taken < 2:
-            return self.error if self._taken else self._zero
-        return 2 * self.error - self.earlier
+        """The error at a window's end.
+
+        Where it grows, a straight line finds too little growth and a geometric series as much too
+        much, which adds up over the windows. So there the guess is midway between them.
+        """
+        change = self.error - self.earlier
+        growth = np.divide(change, self.earlier, out=0 * change, where=self.earlier != 0)
+        return self.error + change * (1 + growth.clip(0, 1) / 2)
 
     def _mean_force(self, elapsed: float, stage: Stage, u: Array, now: Array) -> Array:
         """The mean of the right-hand side over the window, at whose end it is `now`."""

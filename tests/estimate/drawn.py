@@ -191,7 +191,7 @@ def name(seed: int) -> str:
 
 def converged(drawn: Drawn) -> msfem.Solution:
     """The fine solution, with a time error far under any that is judged."""
-    return msfem.solve(drawn.problem, end=drawn.end, time_tolerance=1e-6, estimate="residual")
+    return msfem.solve(drawn.problem, end=drawn.end, time_tolerance=1e-5, estimate="residual")
 
 
 class Outcome(NamedTuple):

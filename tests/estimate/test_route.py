@@ -1,0 +1,120 @@
+"""What a solve to an accuracy chooses, keeps and admits."""
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from launch import ROOT, mpirun
+from problems import allen_cahn, distance, medium, saddle, space, steady
+
+import msfem_dolfinx as msfem
+
+pytestmark = pytest.mark.filterwarnings("error::msfem_dolfinx.AccuracyWarning")
+
+
+def error(problem, solution, end):
+    truth = msfem.solve(problem, step=end / 4000, end=end, scheme="sbdf2", estimate="residual")
+    errors = distance(problem, solution, truth)
+    return max(errors.energy, errors.l2)
+
+
+@pytest.fixture(scope="module")
+def small():
+    return allen_cahn(space([24, 24]), initial=saddle)
+
+
+def forced(cells, field="channels", contrast=1e4):
+    V = space([cells] * 2)
+    x = ufl.SpatialCoordinate(V.mesh)
+    frequency = fem.Constant(V.mesh, 2 * np.pi * 25.2)
+
+    def source(t):
+        return ufl.cos(frequency * t) * ufl.exp(-((x[0] - 0.4) ** 2 + (x[1] - 0.5) ** 2) / 0.04)
+
+    kappa = medium(V, field, contrast)
+    return msfem.Problem(V, kappa, source, bcs=[msfem.Dirichlet()])
+
+
+def test_a_steady_problem_takes_one_fine_solve():
+    problem = steady()
+    solution = msfem.solve(problem, accuracy=1e-3)
+    assert (solution.route.space, solution.route.scheme) == ("fine", "steady")
+    assert solution.values == pytest.approx(msfem.solve(problem).values)
+
+
+@pytest.mark.slow
+def test_a_long_run_on_a_large_grid_gets_a_basis():
+    problem = forced(96)
+    solution = msfem.solve(problem, end=1.0, accuracy=0.01)
+    assert solution.route.space == "multiscale" and solution.dofs < problem.dofs / 10
+    assert error(problem, solution, 1.0) < 0.015
+    assert solution.seconds["offline"] > 0
+    assert msfem.solve(forced(24), end=1.0, accuracy=0.01).route.space == "fine"
+
+
+@pytest.mark.slow
+def test_a_basis_that_falls_short_is_given_up():
+    problem = forced(96, "lognormal", 1e8)
+    solution = msfem.solve(problem, end=1.0, accuracy=2e-3)
+    assert solution.route.runs > 2 and "the space left" in " ".join(solution.route.reasons)
+    assert max(solution.estimates.total) < 2e-3
+
+
+@pytest.mark.parametrize("scheme", ["implicit-euler", "etd"])
+def test_a_given_scheme_stays_and_gets_its_step(small, scheme):
+    solution = msfem.solve(small, end=0.1, accuracy=5e-3, scheme=scheme)
+    assert solution.route.scheme == scheme and solution.route.step * solution.steps > 0.0999
+    assert 5e-4 < error(small, solution, 0.1) < 7.5e-3
+
+
+@pytest.mark.parametrize("end", [None, 0.1])
+def test_a_given_basis_stays_and_is_enriched(small, end):
+    problem = small if end else steady()
+    basis = msfem.build_basis(problem, (4, 4), 3)
+    solution = msfem.solve(problem, basis, end=end, accuracy=2e-3)
+    assert solution.route.online_tolerance and solution.dofs == basis.size
+    if end:
+        assert error(problem, solution, end) < 3e-3
+    else:
+        assert distance(problem, solution, msfem.solve(problem)).energy < 3e-3
+
+
+def test_an_accuracy_out_of_reach_warns_with_what_was_reached(small):
+    with pytest.warns(msfem.AccuracyWarning, match=r"0.1 % was not reached.* leave out") as caught:
+        solution = msfem.solve(small, end=0.1, step=2e-3, scheme="etd", accuracy=1e-3)
+    assert solution.steps == 50
+    assert f"{100 * max(solution.estimates.total):.3g} %" in str(caught[0].message)
+    assert 0.5 < max(solution.estimates.total) / error(small, solution, 0.1) < 2
+
+
+def test_watch_sees_the_final_run_alone_and_may_keep_its_states(small):
+    kept = []
+    solution = msfem.solve(small, end=0.1, accuracy=5e-3, scheme="etd", watch=kept.append)
+    assert solution.route.runs > 1
+    assert [state.step for state in kept] == list(range(solution.steps + 1))
+    assert (kept[-1].u.x.array == solution.u.x.array).all()
+    assert kept[0].values == pytest.approx(small.initial_values())
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"accuracy": 1.5}, "accuracy"),
+        ({"accuracy": 0.01, "estimate": "residual"}, "only with"),
+        ({"accuracy": 0.01, "estimate": "none"}, "estimate"),
+        ({"accuracy": 0.01, "end": -1.0}, "end"),
+        ({"accuracy": 0.01, "end": None, "step": 0.1}, "both step and end"),
+    ],
+)
+def test_refusals(small, options, words):
+    with pytest.raises(msfem.InputError, match=words):
+        msfem.solve(small, **{"end": 0.1} | options)
+
+
+@pytest.mark.slow
+def test_estimates_routes_and_failures_are_the_same_on_any_rank_count(tmp_path):
+    for ranks in (1, 2, 3):
+        mpirun(ranks, ROOT / "tests/estimate/estimates_on_ranks.py", tmp_path)
+    for ranks in (2, 3):
+        expected = np.load(tmp_path / "1.npy")
+        assert np.load(tmp_path / f"{ranks}.npy") == pytest.approx(expected, rel=1e-4)
