@@ -13,8 +13,9 @@ from ..support.parallel import Array, largest
 # A u that keeps less than this share of its range over the run has become constant. Its error
 # is then measured against that share, or a harmless one would read as 100 %.
 SETTLED = 1e-3
-# Differences under this share of u are round-off, at the contrasts that we serve.
-ROUND_OFF = 1e-10
+# Round-off leaves differences of up to a tenth of these shares of u: smooth ones at the contrasts
+# that we serve, and ones from node to node.
+SMOOTH_NOISE, NODAL_NOISE = 1e-8, 1e-14
 
 
 class Estimate(NamedTuple):
@@ -70,13 +71,13 @@ class Scale:
 
         size = largest(comm, u)
         low, high = extremes(comm, u if initial is None else np.concatenate([u, initial]))
-        least = SETTLED * min(max(high - low, swing), size)
+        least = max(SETTLED * min(max(high - low, swing), size), SMOOTH_NOISE * size)
         trace = comm.allreduce(problem.diffusion.diagonal().sum())
         # A variation of `least` across a domain of the typical κ has about this energy.
         dim = problem.mesh.topology.dim
         smooth = np.sqrt(problem.typical_kappa * volume ** (1 - 2 / dim))
-        self.energy = max(energy, least * smooth, ROUND_OFF * size * np.sqrt(trace))
-        self.l2 = max(l2, max(least, 1e3 * ROUND_OFF * size) * np.sqrt(volume))
+        self.energy = max(energy, least * smooth, NODAL_NOISE * size * np.sqrt(trace))
+        self.l2 = max(l2, least * np.sqrt(volume))
 
     def of(self, error: Array) -> Estimate:
         return self.of_norms(self._energy(error), self._l2(error))

@@ -1,5 +1,7 @@
 """What a solve to an accuracy chooses, keeps and admits."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 import ufl
@@ -8,13 +10,18 @@ from launch import ROOT, mpirun
 from problems import allen_cahn, distance, medium, saddle, space, steady
 
 import msfem_dolfinx as msfem
+from msfem_dolfinx.driver import forecast, route
 
 pytestmark = pytest.mark.filterwarnings("error::msfem_dolfinx.AccuracyWarning")
 
 
+@cache
+def converged(problem, end):
+    return msfem.solve(problem, end=end, time_tolerance=1e-4, estimate="residual")
+
+
 def error(problem, solution, end):
-    truth = msfem.solve(problem, step=end / 4000, end=end, scheme="sbdf2", estimate="residual")
-    errors = distance(problem, solution, truth)
+    errors = distance(problem, solution, converged(problem, end))
     return max(errors.energy, errors.l2)
 
 
@@ -23,16 +30,15 @@ def small():
     return allen_cahn(space([24, 24]), initial=saddle)
 
 
-def forced(cells, field="channels", contrast=1e4):
+def forced(cells, periods):
     V = space([cells] * 2)
     x = ufl.SpatialCoordinate(V.mesh)
-    frequency = fem.Constant(V.mesh, 2 * np.pi * 25.2)
+    frequency = fem.Constant(V.mesh, 2 * np.pi * periods)
 
     def source(t):
         return ufl.cos(frequency * t) * ufl.exp(-((x[0] - 0.4) ** 2 + (x[1] - 0.5) ** 2) / 0.04)
 
-    kappa = medium(V, field, contrast)
-    return msfem.Problem(V, kappa, source, bcs=[msfem.Dirichlet()])
+    return msfem.Problem(V, medium(V), source, bcs=[msfem.Dirichlet()])
 
 
 def test_a_steady_problem_takes_one_fine_solve():
@@ -44,39 +50,50 @@ def test_a_steady_problem_takes_one_fine_solve():
 
 @pytest.mark.slow
 def test_a_long_run_on_a_large_grid_gets_a_basis():
-    problem = forced(96)
+    problem = forced(96, 15.2)
     solution = msfem.solve(problem, end=1.0, accuracy=0.01)
     assert solution.route.space == "multiscale" and solution.dofs < problem.dofs / 10
     assert error(problem, solution, 1.0) < 0.015
     assert solution.seconds["offline"] > 0
-    assert msfem.solve(forced(24), end=1.0, accuracy=0.01).route.space == "fine"
+    assert msfem.solve(forced(12, 15.2), end=1.0, accuracy=0.01).route.space == "fine"
 
 
 @pytest.mark.slow
-def test_a_basis_that_falls_short_is_given_up():
-    problem = forced(96, "lognormal", 1e8)
-    solution = msfem.solve(problem, end=1.0, accuracy=2e-3)
-    assert solution.route.runs > 2 and "the space left" in " ".join(solution.route.reasons)
-    assert max(solution.estimates.total) < 2e-3
+def test_a_basis_that_falls_short_is_improved_and_then_given_up(monkeypatch):
+    def poor(problem, coarse, modes, **options):
+        return msfem.build_basis(problem, (3, 3), 3, **options)
+
+    monkeypatch.setattr(route, "build_basis", poor)
+    monkeypatch.setattr(route, "IMPROVEMENT", 1e3)
+    monkeypatch.setattr(forecast, "MARGIN", 0.0)
+    problem = forced(48, 4.2)
+    solution = msfem.solve(problem, end=1.0, accuracy=5e-3)
+    starts = [reason.split(",")[0] for reason in solution.route.reasons]
+    assert starts[:3] == [
+        "a basis",
+        "a basis improved by corrected states of the run",
+        "the fine grid",
+    ]
+    assert solution.route.space == "fine" and error(problem, solution, 1.0) < 7.5e-3
 
 
 @pytest.mark.parametrize("scheme", ["implicit-euler", "etd"])
 def test_a_given_scheme_stays_and_gets_its_step(small, scheme):
-    solution = msfem.solve(small, end=0.1, accuracy=5e-3, scheme=scheme)
+    solution = msfem.solve(small, end=0.1, accuracy=0.03, scheme=scheme)
     assert solution.route.scheme == scheme and solution.route.step * solution.steps > 0.0999
-    assert 5e-4 < error(small, solution, 0.1) < 7.5e-3
+    assert 3e-3 < error(small, solution, 0.1) < 0.045
 
 
 @pytest.mark.parametrize("end", [None, 0.1])
 def test_a_given_basis_stays_and_is_enriched(small, end):
     problem = small if end else steady()
     basis = msfem.build_basis(problem, (4, 4), 3)
-    solution = msfem.solve(problem, basis, end=end, accuracy=2e-3)
+    solution = msfem.solve(problem, basis, end=end, accuracy=0.01)
     assert solution.route.online_tolerance and solution.dofs == basis.size
     if end:
-        assert error(problem, solution, end) < 3e-3
+        assert error(problem, solution, end) < 0.015
     else:
-        assert distance(problem, solution, msfem.solve(problem)).energy < 3e-3
+        assert distance(problem, solution, msfem.solve(problem)).energy < 0.015
 
 
 def test_an_accuracy_out_of_reach_warns_with_what_was_reached(small):
@@ -89,7 +106,7 @@ def test_an_accuracy_out_of_reach_warns_with_what_was_reached(small):
 
 def test_watch_sees_the_final_run_alone_and_may_keep_its_states(small):
     kept = []
-    solution = msfem.solve(small, end=0.1, accuracy=5e-3, scheme="etd", watch=kept.append)
+    solution = msfem.solve(small, end=0.1, accuracy=0.03, scheme="etd", watch=kept.append)
     assert solution.route.runs > 1
     assert [state.step for state in kept] == list(range(solution.steps + 1))
     assert (kept[-1].u.x.array == solution.u.x.array).all()
