@@ -60,8 +60,9 @@ def solves(count):
     problem = msfem.Problem(space(48), 1.0, lambda u: 1 - u**3, bcs=[msfem.Dirichlet()])
     meter = Meter(count)
     for k in range(count):
-        basis = msfem.build_basis(problem, [3, 3], modes=3) if k % 2 else None
-        msfem.solve(problem, basis, step=0.1, end=0.1)
+        basis = msfem.build_basis(problem, [3, 3], modes=3) if k % 3 else None
+        options = [{}, {"deim": msfem.Deim()}, {"online": msfem.Online()}][k % 3]
+        msfem.solve(problem, basis, step=0.1, end=0.2, **options)
         meter.note(k)
     return meter.result()
 

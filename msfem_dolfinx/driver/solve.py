@@ -12,6 +12,7 @@ from ..deim.options import Deim, DeimReport
 from ..estimate.companion import Spaces
 from ..estimate.estimator import ResidualEstimator
 from ..linalg.distributed import Options
+from ..linalg.ownership import adopt
 from ..offline.basis import Basis
 from ..offline.construction import Progress
 from ..online.options import Online
@@ -177,6 +178,8 @@ def run(
     """One run, whose input is checked. Its seconds are added to `clock`, even if it fails."""
     with clock("stepping"):
         space = reduction.space(setting)
+        # Sampled and enriched spaces are reference cycles. They are lighter than a problem.
+        adopt(space, setting.problem.mesh, share=0.1)
     space.clock.add(clock.seconds)
     clock.seconds = space.clock.seconds
 

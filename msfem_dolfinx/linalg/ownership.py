@@ -53,10 +53,11 @@ _teams = defaultdict[tuple[int, ...], _Team](_Team)
 _anchors = WeakKeyDictionary[Mesh, PETSc.Vec]()
 
 
-def adopt(holder: object, mesh: Mesh) -> None:
+def adopt(holder: object, mesh: Mesh, share: float = 1.0) -> None:
     """Answer for the PETSc objects that `holder` is about to make, and free earlier ones.
 
     Collective. It frees only what every rank has dropped, so nothing in use is ever touched.
+    The holder weighs this `share` of a problem on the same mesh.
     """
     comm = mesh.comm
     team = _teams[_world_ranks(comm)]
@@ -64,7 +65,7 @@ def adopt(holder: object, mesh: Mesh) -> None:
         team.recent.clear()
         gc.collect()
     nodes = mesh.geometry.index_map().size_global
-    team.recent[type(holder)][holder] = max(nodes / comm.size, LEAST_NODES)
+    team.recent[type(holder)][holder] = max(share * nodes / comm.size, LEAST_NODES)
     if comm.size == 1:  # there, PETSc destroys at once
         return
     freed = np.array([handle.comm is None for handle in team.handles], dtype=bool)

@@ -128,7 +128,7 @@ class FineSpace(MeteredSpace):
 
     def _factor(self, mat: PETSc.Mat) -> Linear:
         setting = self.setting
-        solves = setting.steps.count
+        solves = setting.steps.per_matrix
         return FineSolver(self.problem, mat, solves, setting.options, setting.prefix).solve
 
 
