@@ -14,8 +14,8 @@ from ..support.parallel import Array, Indices, norm, total
 from .interpolant import Interpolant
 from .options import Deim
 from .pod import decompose, orthonormalized, rank_for
-from .points import Modes, scattered
 from .sampler import Sampler
+from .selection import Modes, scattered
 
 # Nodes that only test the fit, in the whole domain and at the least in one region.
 CHECKS, REGION_CHECKS = 64, 12

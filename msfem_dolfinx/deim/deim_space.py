@@ -1,7 +1,7 @@
 """The multiscale space with DEIM, and the guard that decides when to trust it."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,7 @@ from ..support.errors import SolverError
 from ..support.parallel import Array, norm
 from .approximation import Approximation, error_scale
 from .options import Deim, DeimReport
-from .points import oversampled
+from .selection import oversampled
 
 # Steps between audits: at first, at most, and at most where the sampled source changes with time
 # and so may act where no sample is.
@@ -36,6 +36,8 @@ STEP_OVERHEAD, SAMPLE_OVERHEAD, LEARNING_OVERHEAD = 1500, 600, 20_000
 # The share of a run without DEIM that it may lose at first, and on each later attempt. They
 # bound its loss where it cannot learn, as with moving fronts.
 FIRST_BUDGET, RETRY_RATE, RETRY_BUDGET = 0.1, 0.02, 20.0
+# A companion's DEIM errs in proportion to its steps, but by no more than this.
+LOOSEST = 0.02
 
 
 @dataclass
@@ -66,7 +68,7 @@ class DeimSpace(CoarseSpace):
     ) -> None:
         """`other` hands over what it has learned."""
         super().__init__(setting, basis)
-        self.deim, self.guard = deim, self
+        self.deim, self.guard, self._asked = deim, self, deim
         if other is None:
             self.approximation = Approximation(self, deim)
         else:
@@ -98,6 +100,15 @@ class DeimSpace(CoarseSpace):
         self._rim: Any = None
         self._readings: tuple[Any, Array] | None = None
         self._verdict: bool | None = None
+
+    def companion(self, setting: Setting, ratio: float) -> "DeimSpace":
+        deim, space = self._asked, self
+        if setting is not self.setting:
+            space = DeimSpace(setting, self.offline_basis, deim, self)
+        looser = max(min(ratio * deim.tolerance, LOOSEST), deim.tolerance)
+        space.deim = replace(deim, tolerance=looser, record=None)
+        space.restart()
+        return space
 
     def solve(self, stage: Stage, past: Sequence[Array]) -> Array:
         with self.problem.source.averaged(stage.window):

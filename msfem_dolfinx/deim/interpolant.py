@@ -6,7 +6,7 @@ import numpy as np
 
 from ..support.errors import InputError
 from ..support.parallel import Array, Indices, norm, total
-from .points import Modes, Selection, oversampled, steadying_point
+from .selection import Modes, Selection, oversampled, steadying_point
 
 
 class Interpolant:

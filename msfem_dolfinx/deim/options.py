@@ -7,7 +7,7 @@ from typing import NamedTuple
 from ..support.arguments import fraction, integer, one_of, positive_integers, positive_number
 from ..support.errors import InputError
 from .pod import Pod
-from .points import SELECTIONS, Selection
+from .selection import SELECTIONS, Selection
 
 
 def default_points(guard: bool) -> str:

@@ -5,7 +5,6 @@ from mpi4py import MPI
 import numpy as np
 
 from ..problem.boundary_terms import Term
-from ..stepping.fine_space import FineSpace
 from ..stepping.space import Space, Stored
 from ..support.parallel import Array
 from .observers import Observer
@@ -26,7 +25,7 @@ class Bounds(Observer):
 
     def __init__(self, space: Space) -> None:
         self._space, self._setting, self._comm = space, space.setting, space.problem.comm
-        self._fine = isinstance(space, FineSpace)
+        self._fine = space.nodal
 
     def start(self, state: State, stored: Stored | None) -> None:
         self._initial = self._highest(_extremes(self._setting.start.values))

@@ -17,7 +17,6 @@ from ..problem.boundary_terms import Term
 from ..problem.problem import Problem
 from ..problem.schedule import Integrals, Window
 from ..stepping.control import Step
-from ..stepping.fine_space import MeteredSpace
 from ..stepping.space import Space, Stored
 from ..support.errors import InputError
 from ..support.parallel import Array, scrambled, total
@@ -109,7 +108,6 @@ class Recorder(Observer):
     """
 
     def __init__(self, space: Space) -> None:
-        assert isinstance(space, MeteredSpace)
         self._space, lifting = space, getattr(space, "lifting", None)
         self._ids, self._integrals = owned_ids(space.problem.V), Integrals(space.setting.duration)
         with space.clock("setup"):
@@ -144,7 +142,8 @@ class Recorder(Observer):
                 # A step of one stage has u' at its end. Otherwise the mean must do.
                 stage, u, _ = step.stages[-1]
                 if state.last and len(flows) == 1 and stage.time > state.time - 1e-6 * step.length:
-                    change = self._read(u - stage.start)[gauges.content] / stage.weight  # type: ignore[operator]
+                    assert stage.start is not None
+                    change = self._read(u - stage.start)[gauges.content] / stage.weight
                     self._final = (flows[0] + change).tolist()
                 self._summed = [new, *summed[: DEPTH - 1]]
             self._rows.append(self._row(state.time, readings))

@@ -1,6 +1,6 @@
 """The ways in which a run is reduced, and the space that they make."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from ..deim.deim_space import DeimSpace
 from ..deim.options import Deim
@@ -17,9 +17,6 @@ from ..stepping.fine_space import FineSpace
 from ..stepping.setting import Setting
 from ..stepping.space import Space
 from ..support.arguments import instance_or_none
-
-# A companion's DEIM errs in proportion to its steps, but by no more than this.
-LOOSEST_DEIM = 0.02
 
 
 @dataclass
@@ -60,22 +57,6 @@ class Reduction:
         if self.basis and self.deim and varies and not self.online:
             return DeimSpace(setting, self.basis, self.deim, other)
         return None
-
-    def companion(self, space: Space, setting: Setting, ratio: float) -> Space:
-        """The space for another run, once that in `space` has ended.
-
-        Its steps have `ratio` times the error. Enrichment would cost no less than the fine grid.
-        """
-        if self.online:
-            return FineSpace(setting)
-        if setting is not space.setting:
-            learned = space if isinstance(space, DeimSpace) else None
-            space = self.sampled_space(setting, learned) or self.space(setting)
-        if isinstance(space, DeimSpace) and self.deim:
-            looser = min(ratio * self.deim.tolerance, LOOSEST_DEIM)
-            space.deim = replace(self.deim, tolerance=max(looser, self.deim.tolerance), record=None)
-            space.restart()
-        return space
 
     def estimator(
         self, setting: Setting, budget: float = 0.0, full: bool = False

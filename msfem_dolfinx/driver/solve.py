@@ -189,7 +189,7 @@ def run(
         reduction.estimator(setting, full=full),
         outputs.reference,
         _reports(outputs, reduction),
-        partial(reduction.companion, space) if full else None,
+        space.companion if full else None,
     )
     observers += [make(space) for make in more]
     if outputs.watch:

@@ -15,7 +15,6 @@ import numpy as np
 
 from ..problem.boundary import Sum
 from ..problem.fine_solver import FineSolver, shifted_solver
-from ..stepping.coarse_space import CoarseSpace
 from ..stepping.control import Step
 from ..stepping.events import Events
 from ..stepping.fine_space import FineSpace
@@ -174,8 +173,7 @@ class PropagatedError:
         self._collect()
         space, problem = self._space, self._problem
         mean, self.pending = self.pending / elapsed, self._zero
-        if not isinstance(space, CoarseSpace):
-            assert space.leftover is not None
+        if space.leftover is not None:
             return self._free(mean + now - space.leftover / stage.weight)
         assert stage.start is not None
         reaction = now + problem.stiffness @ u + problem.mass @ (u - stage.start) / stage.weight
@@ -185,8 +183,7 @@ class PropagatedError:
         self.reaction = reaction
         # The trapezoid's own error lies mostly within the space. There the run leaves no
         # residual but DEIM's, so the latest value serves.
-        within = space.basis.prolong(space.mass_matrix.solve(space.basis.restrict(now - mean)))
-        return self._free(mean + problem.mass @ within)
+        return self._free(mean + space.visible(now - mean))
 
     def _is_unfamiliar(self, u: Array) -> bool:
         """Whether the source's slope may be new. Finding it costs an assembly."""

@@ -6,7 +6,8 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from ..support.parallel import Array, exchange
+from ..support.parallel import Array, Indices, exchange, scrambled
+from .geometry import owned_cells
 
 
 def geometry_nodes(V: fem.FunctionSpace) -> NDArray[np.int32]:
@@ -84,3 +85,8 @@ def _ids_at(comm: MPI.Comm, ids: NDArray[np.int64], places: NDArray[np.int64]) -
 def owned_ids(V: fem.FunctionSpace) -> NDArray[np.int64]:
     """`node_ids` without the ghosts."""
     return node_ids(V)[: V.dofmap.index_map.size_local]
+
+
+def cell_keys(V: fem.FunctionSpace) -> Indices:
+    """A name for each owned cell, made of its nodes' ids, so that no partition changes it."""
+    return scrambled(node_ids(V))[V.dofmap.list[: owned_cells(V.mesh)]].sum(axis=1)

@@ -55,6 +55,9 @@ class OnlineSpace(FineSpace):
         self._jacobian = Jacobian()
         self._linearized: tuple[Array, float] | None = None
 
+    def companion(self, setting: Setting, ratio: float) -> FineSpace:
+        return FineSpace(setting)  # enrichment would cost no less
+
     @abstractmethod
     def prepare(self, mat: PETSc.Mat) -> None:
         """Get ready to make Galerkin corrections with this matrix."""

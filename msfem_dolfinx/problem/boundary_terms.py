@@ -56,7 +56,7 @@ class Term:
             return self.amount(time, window) * self.shape
         if window and self.is_rate:
             breaks = self.given.breaks(window.integrals.end)
-            return self.spread(mean_of_field(self.data, breaks, window))  # type: ignore[arg-type]
+            return self.spread(mean_of_field(self.data, breaks, window))
         return self.spread(self.data(self._when(time)))
 
     @cached_property

@@ -207,7 +207,7 @@ def mean(function: Callable[[Any], Any], window: Window) -> float:
     return sum(weight * (volume(stop) - volume(start)) for weight, start, stop in window.spans)
 
 
-def mean_of_field(field: Callable[[float], Array], breaks: Array, window: Window) -> Array:
+def mean_of_field(field: Callable[[float], Array | float], breaks: Array, window: Window) -> Array:
     """`mean` of an array that is smooth between `breaks`, by Gauss's rule."""
     nodes, weights = np.polynomial.legendre.leggauss(4)
     result: Any = 0.0

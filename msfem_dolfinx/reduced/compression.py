@@ -99,6 +99,7 @@ class CompressedSpace(DeimSpace):
     def __init__(self, coarse: DeimSpace, basis: CompressedBasis, tolerance: float) -> None:
         self._coarse, self._compressed, self._tolerance = coarse, basis, tolerance
         super().__init__(coarse.setting, basis, coarse.deim, coarse)
+        self.offline_basis = coarse.offline_basis  # other steps may leave the span
 
     def restart(self) -> None:
         super().restart()

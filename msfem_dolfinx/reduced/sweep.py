@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Mapping, Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -256,5 +255,5 @@ class Queries:
         return space
 
     def _run(self, space: Space, *more: Observer) -> Solution:
-        companions = partial(self._reduction.companion, space) if self._full else None
+        companions = space.companion if self._full else None
         return observed_run(space, [*reporting(space, *self._reporting, companions), *more], None)

@@ -16,11 +16,11 @@ from ..offline.subdomain import Subdomain
 from ..offline.well_responses import with_wells
 from ..problem.schedule import Window
 from ..support.parallel import Array, Indices, total
-from .fine_space import FineSpace, MeteredSpace
+from .fine_space import FineSpace
 from .newton import Linear
 from .schemes import Stage
 from .setting import Setting
-from .space import System
+from .space import Space, System
 from .stages import solve_stage
 
 
@@ -52,14 +52,17 @@ class CoarseBasis(Protocol):
     def project(self, mat: PETSc.Mat, options: Options | None, prefix: str) -> Operator: ...
 
 
-class CoarseSpace(MeteredSpace):
+class CoarseSpace(Space):
     """A state is the coefficients of the basis, then the amplitudes of the liftings.
 
     The responses to wells join the basis. Every rank holds all of a state.
     """
 
+    nodal = False
+
     def __init__(self, setting: Setting, basis: CoarseBasis) -> None:
         super().__init__(setting)
+        self.offline_basis = basis
         self.lifting = lifting = Lifting(self.problem, basis.subdomain, setting.steps.times)
         if isinstance(basis, Basis):
             basis = with_wells(basis, lifting.loads[:, lifting.rates], setting.duration)
@@ -86,6 +89,15 @@ class CoarseSpace(MeteredSpace):
         if self.lifting.functions.nnz:
             values = values + self.lifting.functions @ u[self.dofs :]
         return self._fine.to_fine(values)
+
+    def restrict(self, vector: Array) -> Array:
+        return self.basis.restrict(vector)
+
+    def visible(self, vector: Array) -> Array:
+        return self.problem.mass @ self.basis.prolong(self.mass_matrix.solve(self.restrict(vector)))
+
+    def companion(self, setting: Setting, ratio: float) -> Space:
+        return self if setting is self.setting else CoarseSpace(setting, self.offline_basis)
 
     def functionals(self, rows: sparse.csr_array) -> Callable[[Array], Array]:
         if self.closed:  # read once, and `to_fine` takes the mean off

@@ -1,8 +1,6 @@
 """The fine finite element space."""
 
-from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
@@ -22,35 +20,10 @@ from .space import Space, System
 from .stages import solve_stage
 
 
-class MeteredSpace(Space):
-    """A space from which flows can be read at little cost.
-
-    Attributes:
-        meters: Fine functions, as rows. An observer sets them.
-        supplied: This rank's share of their products with the source that was used last.
-        closed: Whether the problem is steady, and fixes u only up to a constant.
-    """
-
-    meters: sparse.csr_array | None = None
-    supplied: Any = None
-
-    def __init__(self, setting: Setting) -> None:
-        super().__init__(setting)
-        self.closed = closed.is_closed(self.problem, setting.duration)
-
-    @abstractmethod
-    def functionals(self, rows: sparse.csr_array) -> Callable[[Array], Array]:
-        """What takes a state to the products of its fine values with these rows, on all ranks."""
-
-    def measure(self, source: Array) -> Array:
-        """Note a fine source vector on its way."""
-        if self.meters is not None:
-            self.supplied = self.meters @ source
-        return source
-
-
-class FineSpace(MeteredSpace):
+class FineSpace(Space):
     """A state is the values at this rank's nodes."""
+
+    nodal = True
 
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
@@ -66,6 +39,15 @@ class FineSpace(MeteredSpace):
 
     def to_fine(self, u: Array) -> Array:
         return closed.centred(self.problem, u) if self.closed else u
+
+    def restrict(self, vector: Array) -> Array:
+        return vector
+
+    def visible(self, vector: Array) -> Array:
+        return vector
+
+    def companion(self, setting: Setting, ratio: float) -> Space:
+        return self if setting is self.setting else FineSpace(setting)
 
     def functionals(self, rows: sparse.csr_array) -> Callable[[Array], Array]:
         return lambda u: total(self.comm, rows @ self.to_fine(u))

@@ -1,7 +1,7 @@
 """What the time loop and its observers need of a space."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field
 from typing import Any, Protocol
@@ -11,7 +11,9 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
+from scipy import sparse
 
+from ..problem.closed import is_closed
 from ..problem.schedule import Window
 from ..support.parallel import Array
 from ..support.stopwatch import Stopwatch
@@ -70,7 +72,10 @@ class Space(ABC):
         leftover: The fine residual that the last stage left, if the space forms it.
         iterates: The fine state at each level of the last stage, if the space keeps them.
         noise: The error, relative to u, that solving a stage may leave.
-        supplied: What the space noted of the last source vector, for the flows.
+        nodal: Whether a state is the fine values themselves.
+        closed: Whether the problem is steady, and fixes u only up to a constant.
+        meters: Fine functions, as rows. An observer sets them, to read the flows.
+        supplied: This rank's share of their products with the source that was used last.
     """
 
     comm: MPI.Comm
@@ -81,10 +86,13 @@ class Space(ABC):
     leftover: Array | None = None
     iterates: Sequence[Array] = ()
     noise: float = 0.0
+    nodal: bool
+    meters: sparse.csr_array | None = None
     supplied: Any = None
 
     def __init__(self, setting: Setting) -> None:
         self.setting, self.problem = setting, setting.problem
+        self.closed = is_closed(self.problem, setting.duration)
         self.clock = Stopwatch("setup", "stepping")
         self._systems: dict[tuple[float, float, bool], System] = {}
         self._shapes: tuple[Array, Any] | None = None
@@ -95,6 +103,22 @@ class Space(ABC):
 
     @abstractmethod
     def to_fine(self, u: Array) -> Array: ...
+
+    @abstractmethod
+    def restrict(self, vector: Array) -> Array:
+        """A fine load vector, tested with the functions of the space."""
+
+    @abstractmethod
+    def visible(self, vector: Array) -> Array:
+        """The part of a fine load vector that those functions see."""
+
+    @abstractmethod
+    def functionals(self, rows: sparse.csr_array) -> Callable[[Array], Array]:
+        """What takes a state to the products of its fine values with these rows, on all ranks."""
+
+    @abstractmethod
+    def companion(self, setting: Setting, ratio: float) -> "Space":
+        """The space for a run whose steps have `ratio` times the error, once ours has ended."""
 
     @abstractmethod
     def constrain(self, u: Array, time: float) -> Array:
@@ -166,6 +190,12 @@ class Space(ABC):
         vectors, supplied = self._shapes
         self.supplied = None if supplied[0] is None else amplitudes @ supplied
         return amplitudes @ vectors
+
+    def measure(self, source: Array) -> Array:
+        """Note a fine source vector on its way."""
+        if self.meters is not None:
+            self.supplied = self.meters @ source
+        return source
 
     def restart(self) -> None:
         """Prepare for another run, in which the problem's Constants may differ."""

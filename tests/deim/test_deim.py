@@ -13,7 +13,7 @@ from problems import allen_cahn, distance, medium, saddle, side, space
 
 import msfem_dolfinx as msfem
 from msfem_dolfinx import Deim
-from msfem_dolfinx.deim.points import Modes, greedy, oversampled, qdeim
+from msfem_dolfinx.deim.selection import Modes, greedy, oversampled, qdeim
 from msfem_dolfinx.problem.source import Reaction
 
 pytestmark = pytest.mark.filterwarnings("ignore::msfem_dolfinx.AccuracyWarning")

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...driver.reduction import Reduction
-from ...mesh.numbering import owned_ids
+from ...mesh.numbering import cell_keys, owned_ids
 from ...problem.problem import Problem
 from ...stepping.control import EqualSteps
 from ...stepping.schemes import SCHEMES, STEADY, Scheme
@@ -151,9 +151,7 @@ def _of_data(setting: Setting, time: float) -> dict[str, str]:
 
 def _of_source(setting: Setting, u: Array, time: float) -> str:
     values = setting.reaction.rates(u, time)[0]
-    return fingerprint.of_values(
-        setting.problem.comm, fingerprint.cell_keys(setting.problem.V), values
-    )
+    return fingerprint.of_values(setting.problem.comm, cell_keys(setting.problem.V), values)
 
 
 def _probe(problem: Problem) -> Array:

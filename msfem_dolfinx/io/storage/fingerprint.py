@@ -9,8 +9,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from ...mesh.geometry import owned_cells
-from ...mesh.numbering import node_coordinates, node_ids, owned_ids
+from ...mesh.numbering import cell_keys, node_coordinates, node_ids, owned_ids
 from ...problem.coefficients import cell_values
 from ...problem.problem import Problem
 from ...support.parallel import Array, Indices, largest, scrambled
@@ -48,11 +47,6 @@ def of_medium(problem: Problem) -> dict[str, str]:
 
 def of_options(options: Any) -> str:
     return hashlib.sha256(json.dumps(options, sort_keys=True).encode()).hexdigest()[:16]
-
-
-def cell_keys(V: fem.FunctionSpace) -> Indices:
-    """A name for each owned cell, made of its nodes' ids."""
-    return scrambled(node_ids(V))[V.dofmap.list[: owned_cells(V.mesh)]].sum(axis=1)
 
 
 def of_data(comm: MPI.Comm, keys: Indices, values: Array) -> str:

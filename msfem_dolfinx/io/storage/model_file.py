@@ -83,7 +83,7 @@ def _signature(members: Members, values: Array, state: Array) -> dict[str, objec
     with members.family.at(np.array(values)) as problem:
         comm, weights = problem.comm, mixer(problem, np.arange(problem.owned), 2)
         reaction, stages = members.setting(problem).reaction, members.stages
-        keys, pulses = fingerprint.cell_keys(problem.V), problem.jumps(members.central.duration)
+        keys, pulses = members.cell_keys, problem.jumps(members.central.duration)
         times = [stage.when for stage in stages[:: len(stages) // 12 + 1]]
         times += ((pulses[1:] + pulses[:-1]) / 2)[:12].tolist()
         # The source is known by its values at the states that matter, and at some others.

@@ -69,8 +69,8 @@ def _shapes(source: Source, part: Expr) -> list[Expr]:
 
 
 def _is_polynomial(part: Expr) -> bool:
-    rough = classes.MathFunction, classes.BesselFunction, classes.Condition, classes.Power
-    rough += classes.MinValue, classes.MaxValue, classes.Abs  # type: ignore[assignment]
+    rough = [classes.MathFunction, classes.BesselFunction, classes.Condition, classes.Power]
+    rough += [classes.MinValue, classes.MaxValue, classes.Abs]
     nodes = [node for kind in rough for node in extract_type(part, kind)]
     nodes += [node.ufl_operands[1] for node in extract_type(part, classes.Division)]
     return not any(extract_type(node, classes.SpatialCoordinate) for node in nodes)

@@ -133,9 +133,10 @@ def _no_numbers() -> Iterator[None]:
             raise TypeError("it needs a number where it has x, t, u or a Function")
         return original(expression)
 
-    Expr.__float__, Followed.__float__ = checked, checked  # type: ignore[method-assign,assignment]
+    patched: tuple[Any, Any] = Expr, Followed
+    patched[0].__float__ = patched[1].__float__ = checked
     try:
         yield
     finally:
-        Expr.__float__ = original  # type: ignore[method-assign]
-        del Followed.__float__
+        patched[0].__float__ = original
+        del patched[1].__float__

@@ -6,12 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ...mesh.geometry import owned_cells
-from ...mesh.numbering import node_ids
+from ...mesh.numbering import cell_keys
 from ...problem.problem import Problem
 from ...stepping.setting import Setting, checked_setting
 from ...support.errors import InputError
-from ...support.parallel import Array, Indices, scrambled, total
+from ...support.parallel import Array, Indices, total
 from .family import Family
 from .pointwise import Kernel, field_values, quadrature_points
 from .rehearsal import source_constants, stages_of
@@ -80,6 +79,4 @@ class Members:
 
     @cached_property
     def cell_keys(self) -> Indices:
-        """A name for each owned cell that no partition changes."""
-        V = self.family.problem.V
-        return scrambled(node_ids(V))[V.dofmap.list[: owned_cells(V.mesh)]].sum(axis=1)
+        return cell_keys(self.family.problem.V)

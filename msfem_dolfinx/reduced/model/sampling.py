@@ -10,7 +10,7 @@ import numpy as np
 from scipy import linalg
 
 from ...deim.pod import rank_for
-from ...deim.points import Modes, qdeim
+from ...deim.selection import Modes, qdeim
 from ...mesh.numbering import owned_ids
 from ...problem.problem import Problem
 from ...support.parallel import Array, Indices, scrambled

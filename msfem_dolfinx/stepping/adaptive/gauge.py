@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ...support.parallel import Array, largest, total
-from ..coarse_space import CoarseSpace
 from ..space import Space
 
 
@@ -28,8 +27,8 @@ class Gauge:
         problem, self._comm = space.problem, space.comm
         self._volume = problem.comm.allreduce(problem.lumped_mass.sum())
         self._mass, self._shares = space.mass, problem.lumped_mass / self._volume
-        self.is_nodal = not isinstance(space, CoarseSpace)
-        if not isinstance(space, CoarseSpace):
+        self.is_nodal = space.nodal
+        if space.nodal:
             return
         # `mass` gives no rows for the prescribed entries, which come last.
         self._free = free = len(space.mass(like))
@@ -41,7 +40,7 @@ class Gauge:
             corner[k, : k + 1] = [image @ space.to_fine(other) for other in units[: k + 1]]
             means[k] = image.sum() / self._volume
         self._corner = total(problem.comm, corner + np.tril(corner, -1).T)
-        self._shares = np.append(space.basis.restrict(self._shares), total(problem.comm, means))
+        self._shares = np.append(space.restrict(self._shares), total(problem.comm, means))
 
     def __call__(self, u: Array) -> Size:
         scale = largest(self._comm, u)
