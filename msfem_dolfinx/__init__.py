@@ -6,6 +6,7 @@ The names below are the public interface. The modules behind them may change.
 from . import _environment  # noqa: F401
 
 # isort: split
+from .case.loading import LoadedCase, load_case
 from .deim.options import Deim
 from .deim.pod import Pod
 from .driver.build import build_basis
@@ -24,7 +25,8 @@ from .offline.basis import Basis
 from .offline.neighborhood import Neighborhood
 from .offline.spectral import harmonic_modes
 from .online.options import Online
-from .plot.raster import Raster
+from .pictures.plot import plot
+from .pictures.raster import Raster
 from .problem.boundary import Dirichlet, Flux, Robin
 from .problem.coefficients import region_field, sample_field
 from .problem.media import generate_field
@@ -49,6 +51,7 @@ __all__ = [
     "Estimates",
     "Flux",
     "InputError",
+    "LoadedCase",
     "Neighborhood",
     "Online",
     "Pod",
@@ -71,8 +74,10 @@ __all__ = [
     "harmonic_modes",
     "improve_basis",
     "load_basis",
+    "load_case",
     "load_model",
     "load_pod",
+    "plot",
     "read_field",
     "read_mesh",
     "read_schedule",

@@ -1,7 +1,7 @@
 """Turns a case file into the library's objects: a mesh, κ, boundary conditions and a problem."""
 
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +11,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from ..offline.basis import Basis
 from ..problem.boundary import Dirichlet, Flux, Robin
 from ..problem.problem import Problem
 from ..problem.wells import Well
@@ -87,6 +88,19 @@ class Case:
         """Another problem on the same mesh."""
         return self._problem(equation, kappa or self.keys.kappa, self._constants(equation))
 
+    def doubts(self, basis: Basis | None, later: Iterable[str]) -> list[str]:
+        """All warnings of a run: those of the input, of the basis, and the later ones."""
+        return list(dict.fromkeys([*self.warnings, *(basis.warnings if basis else ()), *later]))
+
+    def follow_constants(self) -> bool:
+        """Take up the Constants' present values. True if that needed a new problem."""
+        equation, now = self.keys.equation, dict(_Values(self.constants))
+        changed = {name for name, value in now.items() if value != equation.parameters[name]}
+        if rebuilt := bool(changed and changed & self.kappa_parameters()):
+            self.problem = self._problem(equation, self.keys.kappa, self.constants)
+        equation.parameters = now
+        return rebuilt
+
     def equation_formulas(self) -> list[Formula]:
         """The source, the initial state, the boundary data and the data of the wells."""
         equation = self.keys.equation
@@ -110,10 +124,7 @@ class Case:
 
     def inputs(self) -> list[Path]:
         """The files that the case names."""
-        keys = self.keys
-        tables = [keys.kappa, keys.capacity, keys.basis, keys.deim, *keys.tables.values()]
-        names = [keys.domain.mesh, *(table.file for table in tables if table)]
-        return [self.path(name) for name in names if name]
+        return [self.path(name) for name in self.keys.files()]
 
     def _build(self) -> None:
         keys = self.keys

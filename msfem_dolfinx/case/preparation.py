@@ -13,6 +13,7 @@ from ..driver.solution import State
 from ..driver.solve import solve
 from ..io.storage.offline_data import load_basis, load_pod, save_basis, save_pod
 from ..offline.basis import Basis
+from ..offline.construction import Progress
 from ..offline.grid import CoarseGrid
 from ..online.options import Online
 from ..stepping.setting import Setting
@@ -98,7 +99,8 @@ def stored_basis(case: Case) -> Basis | None:
     return basis
 
 
-def _basis(case: Case, console: Console) -> Basis | None:
+def case_basis(case: Case, console: Console, progress: Progress) -> Basis | None:
+    """The basis that `[basis]` describes, from its file if that exists."""
     table = case.keys.basis
     if table is None:
         return None
@@ -106,32 +108,34 @@ def _basis(case: Case, console: Console) -> Basis | None:
         console.say(f"read the basis from {table.file}")
         return basis
     end = case.keys.time.end if case.keys.time else None
-    basis = build_basis(
-        case.problem, **table.given("file", "improve"), end=end, progress=console.progress
-    )
+    basis = build_basis(case.problem, **table.given("file", "improve"), end=end, progress=progress)
     if table.improve:
         steps, deim = first_steps(case), Deim(case.keys.deim.tolerance) if case.keys.deim else None
-        basis = improve_basis(
-            basis, table.improve, **steps.timing(), deim=deim, progress=console.progress
-        )
+        basis = improve_basis(basis, table.improve, **steps.timing(), deim=deim, progress=progress)
     if table.file:
         save_basis(case.path(table.file), basis)
         console.say(f"wrote the basis to {table.file}")
     return basis
 
 
-def case_reduction(case: Case, console: Console) -> Reduction:
-    """Do the offline work: the basis, and any training runs."""
-    keys, basis = case.keys, _basis(case, console)
-    case.warnings += basis.warnings if basis else []
+def case_reduction(
+    case: Case, basis: Basis | None, console: Console, progress: Progress
+) -> Reduction:
+    """Add DEIM and enrichment to the case's basis, after any training runs."""
+    keys = case.keys
     deim = Deim(keys.deim.tolerance) if keys.deim else None
     if keys.deim and basis and not keys.online:
-        pod, record = _modes(case, keys.deim, basis, console)
+        pod, record = _modes(case, keys.deim, basis, console, progress)
         deim = Deim(**keys.deim.given("train", "file", "pod_tolerance"), pod=pod, record=record)
     return Reduction(basis, deim, Online(**keys.online.given()) if keys.online else None)
 
 
-def store_modes(case: Case, pod: Pod | None, console: Console) -> None:
+def store_modes(case: Case, reduction: Reduction, console: Console) -> None:
+    """Keep what DEIM has learned in a run, if the case names a file for it."""
+    _save_modes(case, reduction.deim.record if reduction.deim else None, console)
+
+
+def _save_modes(case: Case, pod: Pod | None, console: Console) -> None:
     table = case.keys.deim
     if pod and pod.snapshots and table and table.file:
         save_pod(case.path(table.file), pod)
@@ -139,7 +143,7 @@ def store_modes(case: Case, pod: Pod | None, console: Console) -> None:
 
 
 def _modes(
-    case: Case, table: tables.Deim, basis: Basis, console: Console
+    case: Case, table: tables.Deim, basis: Basis, console: Console, progress: Progress
 ) -> tuple[Pod | None, Pod | None]:
     """The modes to start from, and where to record those that the run learns."""
     if table.file and _exists(case, table.file):
@@ -149,12 +153,14 @@ def _modes(
     if not table.train:
         return None, pod if table.file else None
     for training in table.train:
-        _train(case, training, basis, pod, console)
-    store_modes(case, pod, console)
+        _train(case, training, basis, pod, progress)
+    _save_modes(case, pod, console)
     return pod, None
 
 
-def _train(case: Case, training: tables.Training, basis: Basis, pod: Pod, console: Console) -> None:
+def _train(
+    case: Case, training: tables.Training, basis: Basis, pod: Pod, progress: Progress
+) -> None:
     keys = case.keys
     assert keys.time and keys.basis
     changes = training.given("kappa", "start", "end")
@@ -163,17 +169,17 @@ def _train(case: Case, training: tables.Training, basis: Basis, pod: Pod, consol
     if training.kappa or case.kappa_parameters() & set(training.parameters):
         options = keys.basis.given("file", "improve")
         end = keys.time.end if keys.basis.snapshots == "global" else None
-        basis = build_basis(problem, **options, end=end, progress=console.progress)
+        basis = build_basis(problem, **options, end=end, progress=progress)
 
     def watch(state: State) -> None:
         if state.time >= training.start * (1 - 1e-9):
             pod.add(state.source)
 
-    def progress(_: str, done: int, count: int) -> None:
-        console.progress("training", done, count)
+    def renamed(_: str, done: int, count: int) -> None:
+        progress("training", done, count)
 
     timing = replace(first_steps(case), end=training.end or keys.time.end).timing()
-    solve(problem, basis, **timing, estimate="residual", reports=1, watch=watch, progress=progress)
+    solve(problem, basis, **timing, estimate="residual", reports=1, watch=watch, progress=renamed)
 
 
 def _exists(case: Case, name: str | None) -> bool:

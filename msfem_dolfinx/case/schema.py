@@ -139,6 +139,12 @@ class CaseFile(Table):
                 raise ValueError(f"tables.{name}: a formula could not call a table of this name")
         return self
 
+    def files(self) -> list[str]:
+        """The files that the case names."""
+        tables = [self.kappa, self.capacity, self.basis, self.deim, *self.tables.values()]
+        names = [self.domain.mesh, *(table.file for table in tables if table)]
+        return [name for name in names if name]
+
 
 def read_case(path: Path) -> CaseFile:
     """Parse and check a case file.

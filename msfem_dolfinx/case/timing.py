@@ -27,8 +27,9 @@ class FormulaOfTime(Timed):
     def __init__(self, key: str, formula: Formula, parameters: Parameters) -> None:
         self.name, self._formula, self._parameters = key, formula, parameters
         self._evaluate = function_of_x(key, formula, parameters)
-        self._switches = [c for c in calls_in(formula.term) if c.operation.branch and _of_time(c)]
-        self.scheduled = any(call.operation.schedules for call in self._switches)
+        calls = filter(_of_time, calls_in(formula.term))
+        self._switches = [(call, pieces) for call in calls if (pieces := call.operation.branch)]
+        self.scheduled = any(call.operation.schedules for call, _ in self._switches)
         self._found: tuple[Any, Array, Array] | None = None
 
     def __call__(self, t: Any) -> Any:
@@ -50,13 +51,14 @@ class FormulaOfTime(Timed):
         parameters = self._parameters()
         if self._found is None or self._found[0] != (end, parameters):
             times, breaks, jumps = np.linspace(0, end, SAMPLES), [], []
-            for call in self._switches:  # inner ones first: an operand is smooth between its breaks
+            # Inner ones come first: an operand is smooth between its breaks.
+            for call, numbered in self._switches:
 
-                def branch(t: Array, call: Call = call) -> Array:
+                def branch(t: Array, call: Call = call, numbered: Callable = numbered) -> Array:
                     parts = (self._formula.part(operand) for operand in call.operands)
                     operands = [part.unchecked(t=t, **parameters) for part in parts]
                     with np.errstate(all="ignore"):
-                        pieces = call.operation.branch(*operands)  # type: ignore[misc]
+                        pieces = numbered(*operands)
                     return np.broadcast_to(np.nan_to_num(pieces * 1.0), t.shape)
 
                 breaks.append(found := _changes(self.name, branch, times))
@@ -69,8 +71,11 @@ class FormulaOfTime(Timed):
 
 
 class FormulaOfPlaceAndTime(FormulaOfTime):
-    def __call__(self, x: Array, t: float) -> Array:  # type: ignore[override]
+    def _at(self, x: Array, t: float) -> Array:
         return self._evaluate(x, t)
+
+    # Data is called with the arguments that it names, so this one may name more than its base.
+    __call__: Callable[..., Array] = _at
 
 
 def as_data(key: str, formula: Formula, parameters: Parameters) -> Callable[..., Any]:

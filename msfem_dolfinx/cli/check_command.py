@@ -16,10 +16,11 @@ from ..mesh.box import box_mesh
 from ..mesh.geometry import bounding_box
 from ..offline.grid import CoarseGrid
 from ..offline.subdomain import Subdomain
-from ..plot.figures import draw_field
+from ..pictures.figures import draw, problem_parts
 from ..problem.boundary import Dirichlet
 from ..problem.coefficients import cell_values, principal_values
 from ..problem.problem import Problem
+from ..stepping.setting import Setting
 from ..support.console import Console
 from ..support.errors import InputError, SolverError
 from ..support.parallel import on_root
@@ -55,10 +56,7 @@ def check(case: Case, out: OutputFolder, console: Console) -> None:
             f"{low:.6g} to {high:.6g}, contrast {high / low:.3g}"
             + ", a tensor" * (values.shape[1] > 1),
         ),
-        (
-            "steps",
-            f"{len(setting.steps.times) - 1:,}" if keys.time else "steady",
-        ),
+        ("steps", _steps(case, setting)),
     ]
     if problem.capacity is not None:
         low, high = _range(comm, problem.capacity.x.array)
@@ -75,12 +73,21 @@ def check(case: Case, out: OutputFolder, console: Console) -> None:
             most = mode_counts(keys.basis.modes, grid.nodes).sum()
             rows.append(("coarse unknowns", f"at most {most:,}"))
     out.clear([PICTURE])
-    draw_field(out.path / PICTURE, case.name, problem, coarse)
+    draw(comm, problem_parts(problem, coarse), case.name, out.path / PICTURE)
     rows.append(
         ("expected memory", f"about {case.expected_bytes / 1e9:.2g} GB on {comm.size} rank(s)")
     )
     rows.append(("picture", str(out.path / PICTURE)))
     console.table(rows, [*case.warnings, *doubts])
+
+
+def _steps(case: Case, setting: Setting) -> str:
+    time = case.keys.time
+    if time is None:
+        return "steady"
+    return (
+        f"{setting.steps.count:,}" if time.step else f"chosen by their error, to t = {time.end:g}"
+    )
 
 
 def _range(comm: MPI.Comm, values: np.ndarray) -> tuple[float, float]:

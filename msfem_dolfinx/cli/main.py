@@ -20,6 +20,7 @@ from ..support.errors import AccuracyWarning, InputError, SolverError
 from ..support.parallel import one_thread
 from ..support.stopwatch import Stopwatch
 from .check_command import check
+from .example_command import example
 from .model_commands import reduce, sweep_model
 from .run_command import run
 from .sweep_command import sweep
@@ -39,9 +40,9 @@ def main(arguments: list[str] | None = None) -> int:
         given = _parser().parse_args(arguments)
     meeting = comm.Dup()
     try:
-        with warnings.catch_warnings(), one_thread():
+        with warnings.catch_warnings(), one_thread(), Console(comm) as console:
             warnings.simplefilter("ignore", AccuracyWarning)  # they are printed with the results
-            _command(given, Console(comm))
+            _command(given, console)
     except InputError as error:
         return _leave(meeting, BAD_INPUT, f"error: {error}")
     except (SolverError, OSError, MemoryError) as error:
@@ -54,6 +55,9 @@ def main(arguments: list[str] | None = None) -> int:
 
 
 def _command(given: argparse.Namespace, console: Console) -> None:
+    if given.command == "example":
+        example(given.name, given.out, console)
+        return
     clock = Stopwatch("setup", "offline")
     with clock("setup"):
         case = Case(given.case, console.comm, vars(given).get("reference", True))
@@ -91,7 +95,8 @@ def _parser() -> argparse.ArgumentParser:
         prog="msfem",
         allow_abbrev=False,
         description="Solve u_t - div(kappa grad u) = f(x, t, u) by multiscale finite elements.",
-        epilog="The exit status is 0 on success, 2 for bad input and 1 for a run that failed.",
+        epilog="To begin, try `msfem example`. The exit status is 0 on success, 2 for bad input "
+        "and 1 for a run that failed.",
     )
     parser.add_argument("--version", action="version", version=version("msfem-dolfinx"))
     commands = parser.add_subparsers(dest="command", required=True)
@@ -125,4 +130,10 @@ def _parser() -> argparse.ArgumentParser:
     add("--model", type=Path, metavar="FILE", help="answer from a model that `msfem reduce` made")
     add("--extrapolate", action="store_true", help="allow values outside the model's ranges")
     add("--no-fields", action="store_true", help="write only the model's numbers, and no fine u")
+    purpose = "write a demo's case here with its data; without a name, list them"
+    add = commands.add_parser(
+        "example", help=purpose, description=purpose, allow_abbrev=False
+    ).add_argument
+    add("name", nargs="?", metavar="NAME", help="one of the names in the list")
+    add("--out", type=Path, default=Path(), metavar="DIR", help="write it there instead")
     return parser

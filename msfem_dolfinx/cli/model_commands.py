@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..case.case import Case
+from ..case.queries import case_model, model_stepping
 from ..driver.reduction import Reduction
 from ..estimate.scale import extremes
 from ..io.atomic import atomic_path
@@ -14,16 +15,15 @@ from ..io.results import folder
 from ..io.results.folder import OutputFolder
 from ..io.results.npz import write_solution
 from ..io.storage.model_file import load_model, save_model
-from ..plot.figures import draw_sweep
 from ..problem.norms import matrix_norm
-from ..reduced.model.reduced_model import Answer, ReducedModel
-from ..reduced.model.training import reduce as train
-from ..support.console import Console, percent
+from ..reduced.model.reduced_model import Answer, ReducedModel, model_rows, model_trust
+from ..support.console import Console
+from ..support.display import TRUST, percent
 from ..support.errors import InputError
 from ..support.parallel import on_root
 from ..support.stopwatch import Stopwatch
 from .summary import common_summary
-from .sweep_command import parse_vary, solution_file
+from .sweep_command import solution_file, varied, write_sweep
 
 MODEL_FILES = ("model.json", "model.h5")
 SERIES = "sweep.npz"
@@ -32,35 +32,15 @@ PRINTED_ROWS = 50
 
 
 def reduce(case: Case, out: OutputFolder, console: Console, clock: Stopwatch) -> None:
-    table = case.keys.reduce
-    if table is None or not table.parameters:
-        raise InputError("nothing to reduce: give reduce.parameters = { NAME = [LOW, HIGH] }")
-    if unknown := [name for name in table.parameters if name not in case.constants]:
-        raise InputError(f"cannot reduce over {unknown[0]!r}: it is not in equation.parameters")
     out.require_apart(MODEL_FILES, case.inputs())
-    ranges = {case.constants[name]: (low, high) for name, (low, high) in table.parameters.items()}
     with clock("offline"):
-        names, options = list(table.parameters), _stepping(case)
-        model = train(
-            case.problem, ranges, table.accuracy, **options, names=names, progress=console.progress
-        )
+        model = case_model(case, console.progress)
     out.clear(MODEL_FILES)
     save_model(out.path / "model.h5", model)
     summary = common_summary(case, Reduction(), model.warnings)
     summary |= {"model": _described(model), "seconds": clock.seconds}
     on_root(case.comm, lambda: folder.write_json(out.path / "model.json", summary))
-    runs, tested = model.training, len(model.training["tested"])
-    rows = [
-        ("fine unknowns", f"{case.problem.dofs:,}"),
-        ("model", f"{model.size} unknowns, and the source at {model.points} points"),
-        ("runs", f"{runs['runs']}, of which {runs['fine_runs']} on the fine grid"),
-        (
-            f"error at {tested} new values",
-            f"energy {percent(model.error.energy)}, L2 {percent(model.error.l2)}",
-        ),
-        ("seconds", f"{sum(clock.seconds.values()):.2f}"),
-        ("results", str(out.path / "model.h5")),
-    ]
+    rows = [*model_rows(model, len(summary["warnings"])), ("results", str(out.path / "model.h5"))]
     console.table(rows, summary["warnings"])
 
 
@@ -69,34 +49,29 @@ def sweep_model(
 ) -> None:
     if given.compress is not None:
         raise InputError("--compress and --model are two ways to reduce: give one")
-    varied = dict(map(parse_vary, given.vary))
-    if len(varied) < len(given.vary):
-        raise InputError("--vary names a parameter twice: list all its values in one")
-    varied = case.keys.sweep.parameters = varied or case.keys.sweep.parameters
-    if len({len(values) for values in varied.values()}) != 1:
-        raise InputError("give --vary NAME=VALUES, with as many values for each parameter")
+    swept = varied(case, given.vary)
     out.require_apart([*folder.SWEEP_FILES, SERIES], [*case.inputs(), given.model])
     with clock("setup"):
         model = load_model(given.model, case.problem, case.constants)
-    if model.members.stepping != _stepping(case):
+    if model.members.stepping != model_stepping(case):
         raise InputError(f"{given.model} is a model for other time steps: {model.members.stepping}")
-    if unknown := [name for name in varied if name not in model.ranges]:
+    if unknown := [name for name in swept if name not in model.ranges]:
         raise InputError(f"cannot sweep {unknown[0]!r}: the model has {', '.join(model.ranges)}")
 
-    values = {name: case.keys.equation.parameters[name] for name in model.ranges} | varied
+    values = {name: case.keys.equation.parameters[name] for name in model.ranges} | swept
     began, answer = time.perf_counter(), model.query(values, extrapolate=given.extrapolate)
     seconds = (time.perf_counter() - began) / len(answer.values)
     rows, warnings = [], list(model.warnings)
     out.clear([*folder.SWEEP_FILES, SERIES])
     for k in range(len(answer.values)):
-        row = {f"parameter_{name}": listed[k] for name, listed in varied.items()}
-        label = ", ".join(f"{name} = {listed[k]:g}" for name, listed in varied.items())
+        row = {f"parameter_{name}": listed[k] for name, listed in swept.items()}
+        label = ", ".join(f"{name} = {listed[k]:g}" for name, listed in swept.items())
         warnings += [f"{label}: {doubt}" for doubt in model.doubts(answer.values[k])]
         rows.append(row | _row(model, answer, k, given, out) | {"stepping_seconds": seconds})
     summary = common_summary(case, Reduction(), warnings)
     summary |= {"model": _described(model), "seconds": clock.seconds, "runs": rows}
 
-    def write() -> None:
+    def write_series() -> None:
         series: dict[str, Any] = {f"flow_{name}": flows for name, flows in answer.flows.items()}
         series |= {f"probe_{name}": probes for name, probes in answer.probes.items()}
         with atomic_path(out.path / SERIES) as draft:
@@ -104,27 +79,19 @@ def sweep_model(
             np.savez(
                 draft, times=answer.times, stored=answer.stored, format_version=version, **series
             )
-        folder.write_csv(out.path / "sweep.csv", rows)
-        draw_sweep(out.path / "sweep.png", case.name, next(iter(rows[0])), rows)
-        folder.write_json(out.path / "sweep.json", summary)
 
-    on_root(case.comm, write)
+    on_root(case.comm, write_series)
+    write_sweep(case, out, summary)
     printed = [
-        [*(f"{row[f'parameter_{name}']:g}" for name in varied), f"{row['stored']:.6g}"]
+        [*(f"{row[f'parameter_{name}']:g}" for name in swept), f"{row['stored']:.6g}"]
         + [percent(row[key]) for key in ("estimate", "energy", "l2")]
         for row in rows[:PRINTED_ROWS]
     ]
-    header = [*varied, "stored", "indicator", "energy error", "L2 error"]
-    console.table([header, *printed], summary["warnings"][:PRINTED_ROWS])
-
-
-def _stepping(case: Case) -> dict[str, Any]:
-    time = case.keys.time
-    if time is None:
-        return {"step": None, "end": None, "scheme": "implicit-euler"}
-    if time.step is None:
-        raise InputError("time.step is missing: a reduced model takes equal steps")
-    return {"step": time.step, "end": time.end, "scheme": time.scheme}
+    header = [*swept, "stored", "indicator", "energy error", "L2 error"]
+    console.table([header, *printed])
+    measured = np.max([row[norm] or 0.0 for row in rows for norm in ("energy", "l2")])
+    words = model_trust(model, len(summary["warnings"]), measured)
+    console.table([(TRUST, words)], summary["warnings"][:PRINTED_ROWS])
 
 
 def _described(model: ReducedModel) -> dict[str, Any]:

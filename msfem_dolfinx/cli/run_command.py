@@ -1,13 +1,12 @@
 """`msfem run`."""
 
 from argparse import Namespace
-from pathlib import Path
 from typing import Any
 
 from ..case.case import Case
-from ..case.preparation import case_reduction, case_setting, case_steps, store_modes
+from ..case.preparation import case_basis, case_reduction, case_setting, case_steps, store_modes
 from ..driver.route import Search
-from ..driver.solution import Solution, State
+from ..driver.solution import Solution, State, in_seconds, quality_rows, reading_rows, work_rows
 from ..driver.solve import Outputs, conclude, solve_to_accuracy
 from ..driver.solve import run as run_once
 from ..io.results import folder
@@ -16,8 +15,8 @@ from ..io.results.npz import write_solution
 from ..io.results.series import Series
 from ..io.storage.checkpoint import Checkpoint
 from ..offline.basis import Basis
-from ..plot.figures import draw_overview
-from ..support.console import Console, percent
+from ..pictures.plot import plot
+from ..support.console import Console
 from ..support.parallel import on_root
 from ..support.stopwatch import Stopwatch
 from .summary import answers, common_summary, condition_rows, equation_label
@@ -32,7 +31,8 @@ def run(
     out.require_apart(folder.RUN_FILES, case.inputs())
     shared = clock.seconds["setup"]
     with clock("offline"):
-        reduction = case_reduction(case, console)
+        basis = case_basis(case, console, console.progress)
+        reduction = case_reduction(case, basis, console, console.progress)
     checkpoint, file = None, path / folder.CHECKPOINT
     resumed = given.resume and on_root(comm, file.exists)
     if resumed:
@@ -53,8 +53,8 @@ def run(
     else:
         solution = conclude(run_once(setting, reduction, clock, outputs), setting, reduction)
     basis = reduction.basis
-    if reduction.deim:
-        store_modes(case, reduction.deim.record, console)
+    store_modes(case, reduction, console)
+    solution.warnings = case.doubts(basis, solution.warnings)
     summary = common_summary(case, reduction, solution.warnings) | _results(solution, basis, shared)
     summary |= answers(solution)
     write_solution(path / "solution.npz", solution.u)
@@ -67,12 +67,14 @@ def run(
             folder.write_csv(path / "eigenvalues.csv", folder.eigenvalue_rows(basis))
 
     on_root(comm, write_tables)
-    draw_overview(path / "overview.png", case.name, solution, basis)
+    plot(solution, path / "overview.png", title=case.name, basis=basis)
     # The summary comes last: where it exists, the run is complete.
     on_root(comm, lambda: folder.write_json(path / "summary.json", summary))
-    console.table(
-        [*condition_rows(case, solution), *_table(summary, solution, path)], summary["warnings"]
-    )
+    rows = [*quality_rows(solution), *condition_rows(case, solution), *reading_rows(solution)]
+    rows += work_rows(solution, basis)
+    if "reference_seconds" in summary:
+        rows.append(("fine seconds", in_seconds(summary["reference_seconds"])))
+    console.table([*rows, ("results", str(path))], solution.warnings)
 
 
 class Frames:
@@ -135,41 +137,3 @@ def _results(solution: Solution, basis: Basis | None, shared: float) -> dict[str
             for level in solution.levels
         ]
     return results
-
-
-def _table(summary: dict[str, Any], solution: Solution, out: Path) -> list[tuple[str, str]]:
-    rows = [("fine unknowns", f"{summary['fine_dofs']:,}")]
-    if basis := summary["basis"]:
-        low, high = basis["modes"]
-        modes, grid = (
-            f"{low} to {high}" if low < high else low,
-            " x ".join(map(str, basis["coarse"])),
-        )
-        rows.append(
-            (
-                "coarse unknowns",
-                f"{solution.dofs:,} ({basis['method']}, {grid} cells, {modes} a node)",
-            )
-        )
-    if route := solution.route:
-        rows.append(("route", "; then ".join(route.reasons)))
-    for name, part in (summary["estimates"]).items():
-        if part and (basis if name == "space" else solution.steps):
-            text = f"energy {percent(part['energy'])}, L2 {percent(part['l2'])}"
-            rows.append((f"estimated {name} error", text))
-    if solution.unchecked:
-        rows.append(("not checked", "; ".join(solution.unchecked)))
-    if errors := solution.errors:
-        text = f"energy {percent(errors.energy)}, H1 {percent(errors.h1)}, L2 {percent(errors.l2)}"
-        rows.append(("true error", text))
-    if solution.steps:
-        rows.append(("steps", f"{solution.steps:,}"))
-    if deim := solution.deim:
-        text = f"{deim.modes} modes, {deim.points} points, {deim.full_assemblies} full assemblies"
-        rows.append(
-            ("DEIM", text + (f", aside for {deim.steps_aside} steps" if deim.steps_aside else ""))
-        )
-    for label, key in (("seconds", "seconds"), ("fine seconds", "reference_seconds")):
-        if key in summary:
-            rows.append((label, ", ".join(f"{k} {v:.2f}" for k, v in summary[key].items())))
-    return [*rows, ("results", str(out))]

@@ -33,7 +33,7 @@ def common_summary(case: Case, reduction: Reduction, warnings: Iterable[str]) ->
     return {
         "fine_dofs": case.problem.dofs,
         "ranks": case.comm.size,
-        "warnings": [*case.warnings, *warnings],
+        "warnings": case.doubts(reduction.basis, warnings),
         "sides": case.sides,
         "basis": used,
         "case": resolved,
@@ -50,7 +50,7 @@ def condition_rows(case: Case, solution: Solution | None = None) -> list[tuple[s
     for name, well in case.wells.items():
         texts[name] = "well", f"u = {well.value}" if well.rate is None else f"rate {well.rate}"
     flows = solution.flows if solution else {}
-    rows = [
+    return [
         (
             f"{kind} {name}",
             " ".join(text.split())
@@ -58,10 +58,6 @@ def condition_rows(case: Case, solution: Solution | None = None) -> list[tuple[s
         )
         for name, (kind, text) in texts.items()
     ]
-    if solution:
-        rows += [(f"probe {name}", f"{value:.6g}") for name, value in solution.probes.items()]
-        rows.append(("stored", f"{solution.stored:.6g}"))
-    return rows
 
 
 def equation_label(case: Case) -> str:

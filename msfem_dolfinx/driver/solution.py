@@ -3,17 +3,20 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 from dolfinx import fem
 
 from ..deim.options import DeimReport
 from ..estimate.scale import Estimates
+from ..offline.basis import Basis, described
 from ..online.options import Level
 from ..problem.norms import Errors
 from ..problem.problem import Problem
 from ..stepping.control import Step
 from ..stepping.space import Space
+from ..support.display import TRUST, Rows, Summarized, counted, listed, percent, trust
 from ..support.parallel import Array, largest
 from .record import Record
 
@@ -67,9 +70,9 @@ class Route(NamedTuple):
     reasons: list[str]
 
 
-@dataclass
-class Solution:
-    """The end of a run.
+@dataclass(repr=False)
+class Solution(Summarized):
+    """The end of a run. Printing it gives a summary, and `plot` draws it.
 
     Attributes:
         problem: What was solved.
@@ -86,21 +89,46 @@ class Solution:
         unchecked: The kinds of error that `estimates` leaves out.
         route: What was chosen, where an accuracy was asked for.
         record: The flows, the probes and the stored amount at every step.
+        parameters: In a sweep, the value that each parameter had, by its name.
     """
 
-    problem: Problem = field(repr=False)
-    values: Array = field(repr=False)
-    history: list[Report] = field(repr=False)
+    problem: Problem
+    values: Array
+    history: list[Report]
     seconds: dict[str, float]
     warnings: list[str] = field(default_factory=list)
     reference: "Solution | None" = None
     deim: DeimReport | None = None
     levels: list[Level] = field(default_factory=list)
-    enriched: Array | None = field(default=None, repr=False)
+    enriched: Array | None = None
     estimates: Estimates | None = None
     unchecked: list[str] = field(default_factory=list)
     route: Route | None = None
-    record: Record | None = field(default=None, repr=False)
+    record: Record | None = None
+    parameters: dict[str, Any] = field(default_factory=dict)
+
+    def __repr__(self) -> str:
+        facts = [
+            counted(self.dofs, "unknown"),
+            counted(self.steps, "step") if self.steps else "steady",
+        ]
+        facts += [counted(len(self.warnings), "warning")] * bool(self.warnings)
+        error = "error not estimated"
+        if self.estimates:
+            energy, l2 = map(percent, self.estimates.total)
+            error = f"estimated error {energy} in energy, {l2} in L2"
+            error += ", checked only in part" * bool(self.unchecked)
+        return f"<Solution: {error}; {', '.join(facts)}>"
+
+    def _rows(self) -> Rows:
+        return [
+            *quality_rows(self),
+            *((name, str(value)) for name, value in self.parameters.items()),
+            *((f"flow in, {name}", f"{flow + 0.0:.6g}") for name, flow in self.flows.items()),
+            *reading_rows(self),
+            *work_rows(self),
+            *listed("warnings", self.warnings),
+        ]
 
     @cached_property
     def u(self) -> fem.Function:
@@ -183,3 +211,56 @@ class State:
     def size(self) -> float:
         """The largest entry of the state, which costs no fine work."""
         return largest(self._space.comm, self.taken.past[0])
+
+
+def worst_error(solution: Solution) -> float:
+    """The largest error that is known of a solution, estimated or true."""
+    true = (solution.errors.energy, solution.errors.l2) if solution.errors else ()
+    known = [0.0, *(solution.estimates.total if solution.estimates else ()), *true]
+    return float(np.max(known))  # unlike max, it keeps a NaN
+
+
+def quality_rows(solution: Solution) -> Rows:
+    """How good a solution is. These rows and those below are also the command line's."""
+    rows = []
+    if estimates := solution.estimates:
+        for k, norm in enumerate(("energy", "L2")):
+            text = percent(estimates.total[k])
+            if estimates.time and estimates.time[k]:
+                space, time = percent(estimates.space[k]), percent(estimates.time[k])
+                both = f" (space {space}, time steps {time})"
+                text += both if estimates.space[k] else ", from the time steps"
+            rows.append((f"estimated {norm} error", text))
+    if errors := solution.errors:
+        text = f"energy {percent(errors.energy)}, H1 {percent(errors.h1)}, L2 {percent(errors.l2)}"
+        rows.append(("true error", text + ", with the same steps" * bool(solution.steps)))
+    asked = solution.route.accuracy if solution.route else None
+    partial = bool(solution.unchecked) or estimates is None
+    rows.append((TRUST, trust(worst_error(solution), asked, len(solution.warnings), partial)))
+    return rows + listed("not checked", solution.unchecked)
+
+
+def reading_rows(solution: Solution) -> Rows:
+    rows = [(f"probe {name}", f"{value:.6g}") for name, value in solution.probes.items()]
+    return rows + [("stored", f"{solution.stored:.6g}")] * bool(solution.record)
+
+
+def work_rows(solution: Solution, basis: Basis | None = None) -> Rows:
+    """How a solution was found."""
+    rows = [("fine unknowns", f"{solution.problem.dofs:,}")]
+    if basis or solution.estimate is not None:
+        kind = f" ({described(basis)})" if basis else ""
+        rows.append(("coarse unknowns", f"{solution.dofs:,}{kind}"))
+    rows += listed("route", solution.route.reasons if solution.route else ())
+    if solution.steps:
+        rows.append(("steps", f"{solution.steps:,}, to t = {solution.history[-1].time:g}"))
+    if deim := solution.deim:
+        text = f"{deim.modes} modes, {deim.points} points, {deim.full_assemblies} full assemblies"
+        rows.append(
+            ("DEIM", text + f", aside for {deim.steps_aside} steps" * bool(deim.steps_aside))
+        )
+    return [*rows, ("seconds", in_seconds(solution.seconds))]
+
+
+def in_seconds(seconds: dict[str, float]) -> str:
+    return ", ".join(f"{name} {value:.2f}" for name, value in seconds.items())

@@ -13,6 +13,7 @@ from ..linalg.coarse_matrix import CoarseMatrix, Slices
 from ..linalg.distributed import Matrix, Options, combination, fetch, require_indices
 from ..linalg.ownership import adopt
 from ..problem.problem import Problem
+from ..support.display import Rows, Summarized, counted, listed, percent
 from ..support.errors import InputError
 from ..support.parallel import Array, Indices, Mask
 from .responses import Responses
@@ -29,8 +30,10 @@ def _medium(problem: Problem) -> tuple[Any, ...]:
     return problem.kappa.x.array, problem.boundary.fixed, capacity, problem.lumped, robin
 
 
-class Basis:
+class Basis(Summarized):
     """A multiscale space, made by `build_basis` or `load_basis`.
+
+    Printing it gives a summary, and `plot` draws it.
 
     Attributes:
         size: The number of functions. They are numbered node by node.
@@ -83,6 +86,19 @@ class Basis:
         self._prolongation = Matrix(self._transposed(layers))
         if self.problem.robin:
             self.A.axpy(1.0, self.galerkin(self.problem.robin.mat))
+
+    def __repr__(self) -> str:
+        return f"<Basis: {counted(self.size, 'function')} ({described(self)})>"
+
+    def _rows(self) -> Rows:
+        asked, share = self.options.get("accuracy"), self.size / self.problem.dofs
+        aim = f"built for {percent(asked)} in energy; " if asked else ""
+        return [
+            ("estimated error", f"{aim}each solve in it estimates its own"),
+            ("coarse unknowns", f"{self.size:,} ({described(self)})"),
+            ("fine unknowns", f"{self.problem.dofs:,}, of which that is {percent(share)}"),
+            *listed("warnings", self.warnings),
+        ]
 
     @cached_property
     def R(self) -> PETSc.Mat:
@@ -217,3 +233,11 @@ class Basis:
         sparse.csr_array((values, indices, indptr), (owned, self.size)).sort_indices()  # in place
         sizes = ((owned, self.problem.dofs), self._share)
         return PETSc.Mat().createAIJ(sizes, csr=(indptr, indices, values), comm=self.problem.comm)
+
+
+def described(basis: Basis) -> str:
+    """The kind and the size of a basis, in a few words."""
+    counts, snapshots = basis.counts[basis.counts > 0], basis.options.get("snapshots", "harmonic")
+    kind = basis.options["method"] + f" with {snapshots} snapshots" * (snapshots != "harmonic")
+    modes = f"{counts.min()} to {counts.max()}" if np.ptp(counts) else counts[0]
+    return f"{kind}, {' x '.join(map(str, basis.coarse))} cells, {modes} a node"

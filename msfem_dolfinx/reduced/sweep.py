@@ -13,10 +13,12 @@ from ..driver.observers import Observer, observed_run
 from ..driver.reduction import Reduction
 from ..driver.solution import Solution, State
 from ..driver.solve import conclude, reporting
+from ..estimate.scale import extremes
 from ..linalg.distributed import Options
 from ..offline.basis import Basis
 from ..offline.construction import Progress
 from ..online.options import Online
+from ..problem.norms import matrix_norm
 from ..problem.problem import Problem
 from ..stepping.control import AdaptiveSteps
 from ..stepping.fine_space import FineSpace
@@ -57,6 +59,7 @@ def sweep(
     estimate: str | None = None,
     reference: bool = False,
     reports: int = 1,
+    names: Sequence[str] | None = None,
     progress: Progress | None = None,
     petsc_options: Options | None = None,
     petsc_options_prefix: str = "msfem_",
@@ -76,6 +79,7 @@ def sweep(
         estimate: As for `solve`. With `compress` it can only be `"residual"`.
         reference: Also solve each fine problem, and report true errors.
         reports: The rows of each history.
+        names: One for each Constant, for each solution's `parameters` and for `plot`.
         progress: Called with the name of a stage, the work done and the work in all.
 
     Returns:
@@ -89,7 +93,9 @@ def sweep(
         raise InputError("parameters must map Constants to lists of values of one length")
     if any(constant is held for constant in parameters for held in problem.kappa_constants):
         raise InputError("cannot sweep a Constant that kappa holds: a sweep keeps its operators")
-    count = counts.pop()
+    count, names = counts.pop(), names or [f"parameter {k + 1}" for k in range(len(parameters))]
+    if not len(set(names)) == len(names) == len(parameters):
+        raise InputError("names must hold a different name for each parameter")
     setting = checked_setting(
         problem, step, end, scheme, petsc_options, petsc_options_prefix, time_tolerance
     )
@@ -117,6 +123,8 @@ def sweep(
                 constant.value = values[k]
             try:
                 solutions[k] = conclude(queries.solve(), setting, reduction)
+                held = (constant.value.tolist() for constant in parameters)
+                solutions[k].parameters = dict(zip(names, held, strict=True))
             except (SolverError, InputError) as error:
                 at = ", ".join(str(values[k]) for values in parameters.values())
                 failures.append(f"at the sweep's value {at}: {error}")
@@ -129,6 +137,28 @@ def sweep(
     if failures:
         raise SweepError("\n".join(failures), [solutions.get(k) for k in range(count)])
     return [solutions[k] for k in range(count)]
+
+
+def sweep_row(solution: Solution, file: str | None = None) -> dict[str, Any]:
+    """One solve as a row of a sweep's table. Collective."""
+    problem, u, reference = solution.problem, solution.values, solution.reference
+    least, greatest = extremes(problem.comm, u)
+    return {
+        **{f"parameter_{name}": value for name, value in solution.parameters.items()},
+        "dofs": solution.dofs,
+        "estimate": solution.estimate,
+        **{norm: getattr(solution.errors, norm, None) for norm in ("energy", "h1", "l2")},
+        "u_norm": matrix_norm(problem, problem.l2_mass, u),
+        "u_min": least,
+        "u_max": greatest,
+        "full_assemblies": solution.deim and solution.deim.full_assemblies,
+        "stepping_seconds": solution.seconds["stepping"],
+        "reference_stepping_seconds": reference and reference.seconds["stepping"],
+        "file": file,
+        "stored": solution.stored,
+        **{f"flow_{name}": value for name, value in solution.flows.items()},
+        **{f"probe_{name}": value for name, value in solution.probes.items()},
+    }
 
 
 def _is_idle(problem: Problem, constant: fem.Constant, values: Sequence[float]) -> bool:

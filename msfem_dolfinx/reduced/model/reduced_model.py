@@ -15,6 +15,7 @@ from ...estimate.scale import Estimate
 from ...problem.norms import Errors, errors_between
 from ...stepping.fine_space import FineSpace
 from ...stepping.setting import checked_setting
+from ...support.display import TRUST, Rows, Summarized, counted, listed, percent, trust
 from ...support.errors import AccuracyWarning, InputError, SolverError
 from ...support.parallel import Array, one_thread, shared_failure
 from .dynamics import Stepper, Systems
@@ -51,6 +52,11 @@ class Answer:
     _model: "ReducedModel" = field(repr=False)
     _coefficients: Array = field(repr=False)
 
+    @property
+    def names(self) -> list[str]:
+        """The names of the parameters, in the order of `values`."""
+        return list(self._model.ranges)
+
     def u(self, index: int = 0) -> fem.Function:
         """The solution at the end on the fine grid, for one of the values. It is collective."""
         return self._model.problem.function(self._fine(index))
@@ -67,8 +73,10 @@ class Answer:
         return np.atleast_2d(self._coefficients)[index] @ self._model.functions
 
 
-class ReducedModel:
+class ReducedModel(Summarized):
     """A small model of one problem over ranges of its parameters, from `reduce` or `load_model`.
+
+    Printing it gives a summary.
 
     Attributes:
         problem: What it is a model of.
@@ -96,13 +104,14 @@ class ReducedModel:
         self.training: dict[str, Any] = {}
 
     def __repr__(self) -> str:
-        ranges = ", ".join(
-            f"{k} from {low:g} to {high:g}" for k, (low, high) in self.ranges.items()
-        )
+        energy, l2 = map(percent, self.error)
         return (
-            f"ReducedModel(error: energy {self.error.energy:.2%}, L2 {self.error.l2:.2%}; "
-            f"{self.size} unknowns, {self.points} points; {ranges})"
+            f"<ReducedModel: tested error {energy} in energy, {l2} in L2; "
+            f"{counted(self.size, 'unknown')}, for {', '.join(self.ranges)}>"
         )
+
+    def _rows(self) -> Rows:
+        return [*model_rows(self, len(self.warnings)), *listed("warnings", self.warnings)]
 
     def query(
         self, values: Mapping[Any, ArrayLike] | ArrayLike, *, extrapolate: bool = False
@@ -234,3 +243,29 @@ class ReducedModel:
             if self.problem.comm.rank == 0:
                 warnings.warn(doubts[0], AccuracyWarning, skip_file_prefixes=LIBRARY)
         return rows
+
+
+def model_trust(model: ReducedModel, warnings: int, measured: float = 0.0) -> str:
+    """`measured` is the largest error that a check of its answers has found."""
+    error = float(np.max([*model.error, measured]))
+    words = trust(error, model.training.get("accuracy"), warnings)
+    return words + " That leaves out the time steps." * bool(model.members.stepping["end"])
+
+
+def model_rows(model: ReducedModel, warnings: int) -> Rows:
+    """The summary of a model, which is also the command line's."""
+    runs, (energy, l2) = model.training, map(percent, model.error)
+    tests = counted(len(runs.get("tested", ())), "new value")
+    sampled = f", and the source at {model.points} points" * bool(model.points)
+    ranges = [f"{name} from {low:g} to {high:g}" for name, (low, high) in model.ranges.items()]
+    rows = [
+        (f"error at {tests}", f"energy {energy}, L2 {l2}"),
+        (TRUST, model_trust(model, warnings)),
+        *listed("ranges", ranges),
+        ("fine unknowns", f"{model.problem.dofs:,}"),
+        ("model", counted(model.size, "unknown") + sampled),
+    ]
+    if runs:
+        text = f"{runs['runs']} runs, of which {runs['fine_runs']} on the fine grid"
+        rows.append(("training", f"{text}, in {runs['seconds']:.2f} seconds"))
+    return rows

@@ -4,6 +4,7 @@ from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
+from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
 from ..mesh.geometry import bounding_box, midpoints, owned_cells
@@ -25,6 +26,7 @@ class Raster:
         V: The fine space.
         pixels: How many along each axis.
         normal: In 3D, the axis across which to cut. By default, that with the fewest cells.
+        through: In 3D, a point of the plane, in place of the middle.
 
     Attributes:
         axes: The axes of the columns and of the rows.
@@ -32,7 +34,14 @@ class Raster:
         plane: In 3D, the axis that is cut across and the coordinate on it. In 2D, None.
     """
 
-    def __init__(self, V: fem.FunctionSpace, pixels: int = 512, normal: int | None = None) -> None:
+    def __init__(
+        self,
+        V: fem.FunctionSpace,
+        pixels: int = 512,
+        normal: int | None = None,
+        *,
+        through: ArrayLike | None = None,
+    ) -> None:
         mesh, self._comm, self._pixels = V.mesh, V.mesh.comm, pixels
         dim, (lower, upper) = mesh.geometry.dim, bounding_box(mesh)
         lattice = lattice_of(mesh)
@@ -41,13 +50,16 @@ class Raster:
         low, high = (f.reduce([x[v] for v in vertices.T]) for f in (np.minimum, np.maximum))
         size = total(self._comm, (high - low).sum(axis=0)) / self._comm.allreduce(len(vertices))
         self.axes, cells = [0, 1], np.arange(len(vertices))
-        points = np.tile(lower + 0.5001 * (upper - lower), (pixels**2, 1))
+        middle = (lower + upper) / 2 if through is None else np.clip(through, lower, upper)
+        # A plane along the faces of cells must fall to one side of them.
+        shift = 1e-4 * (upper - lower)
+        points = np.tile(np.minimum(middle + shift, upper - shift), (pixels**2, 1))
         self.plane: tuple[int, float] | None = None
         if dim == 3:
             across = np.array(lattice.cells) if lattice else np.round((upper - lower) / size)
             normal = 2 - int(across[::-1].argmin()) if normal is None else normal
             self.axes, level = [a for a in range(3) if a != normal], points[0, normal]
-            self.plane = normal, float(lower[normal] + upper[normal]) / 2
+            self.plane = normal, float(middle[normal])
             cells = np.flatnonzero((low[:, normal] <= level) & (level <= high[:, normal]))
         self.extent = tuple(float(corner[a]) for a in self.axes for corner in (lower, upper))
         for axis, steps in zip(self.axes, np.indices((pixels, pixels))[::-1], strict=True):
