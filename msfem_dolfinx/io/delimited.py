@@ -2,6 +2,7 @@
 
 import csv
 import re
+import unicodedata
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -16,6 +17,14 @@ _COMMENT = re.compile(r"(?:#(?![A-Z/]+[!?0]|N/A|#)|##+ |^[ \t]*(?:%|!|//|--)).*"
 _FORTRAN_EXPONENT = re.compile(r"[dD](?<=[\d.,].)(?=[-+]?\d)")
 _CLOSED_ROW = re.compile(r'[^\s",;][ "]*$', re.MULTILINE)  # one that no separator ends
 _SAMPLE = 2**16  # characters from which the separator is found
+# Within a label these marks mean nothing, so control characters stand in for them.
+_MARKS, _STAND_INS = ",.;|#_ ", "\x01\x02\x03\x04\x05\x06\x07"
+_HIDE, _SHOW = str.maketrans(_MARKS, _STAND_INS), str.maketrans(_STAND_INS, _MARKS)
+_NUMERIC = r"\d\s.,;|\"'+\-eE"  # all that a row of numbers may hold
+_QUOTED = re.compile(r'"[^"\n]*"')
+_OPEN_QUOTE = re.compile(r'(?:^|[,;|\t])"(?:[^"]|"")*$')
+_LONGEST_LABEL = 20  # lines
+_USUAL_NAMES = {"t", "time", "x", "y", "z", "i", "j"}
 
 
 @dataclass(frozen=True)
@@ -63,8 +72,13 @@ def standard_notation(text: str) -> str:
     """Respell Fortran's exponents and typeset numbers so that `float` reads them."""
     if not text.isascii():
         text = re.sub(r"(?<=\d)[\xa0\u202f\u2009’](?=\d{3}(?!\d))", "", text)
-        text = text.replace("−", "-").replace("\u200b", "")
+        text = text.replace("−", "-").replace("．", ".").replace("\u200b", "")
     return _FORTRAN_EXPONENT.sub("e", text) if "d" in text or "D" in text else text
+
+
+def bare_name(name: str) -> str:
+    """A column's name in lower case, without a unit in brackets."""
+    return re.split(r"[(\[]", unicodedata.normalize("NFKC", name).casefold())[0].strip()
 
 
 def is_number(word: str) -> bool:
@@ -100,9 +114,13 @@ def parse_table(
     """
     limits.require_memory(8 * len(text) + 200 * text.count("\n"), "the table")
     lines = text.split("\n")
+    if '"' in text:
+        _join_wrapped_cells(lines)
     start = skip or _first_row(lines)
     above = [line for line in lines[skip:start] if line.strip(" \t,;|\"'#%")]
     body = standard_notation("\n".join(lines[start:]))
+    if '"' in body and _has_text(body):
+        body = _QUOTED.sub(lambda m: _hidden(m[0]) if _is_label(m[0]) else m[0], body)
     if any(mark in body for mark in ("#", "%", "!", "//", "--")):
         body = _COMMENT.sub("", body)
 
@@ -110,13 +128,13 @@ def parse_table(
     names = {str(column).casefold() for column in wanted}
 
     separator = _separator(body[:_SAMPLE])
+    if above and _needs_its_tabs(above[-1], body[:_SAMPLE]):
+        separator, body = "|", body.replace("\t", "|")
+        above = [line.replace("\t", "|") for line in above]
     pairs = separator == "," and _could_be_one_column(body)
     if pairs and _has_decimal_commas(body, heading, names, single_column_rows):
         separator, pairs = None, False
-    # A row of units may stand between the names and the numbers.
-    headers = [_cells(line.lstrip("#%! "), separator) for line in above[-3:]] or [[]]
-    headers = [[name.rstrip(",") for name in names] for names in headers]
-    header = max(headers[::-1], key=lambda cells: len(names & set(map(str.casefold, cells))))
+    header = _header(above[-3:], separator, names)
     first_is_open = separator and body.partition("\n")[0].rstrip().endswith(separator)
     all_are_open = not _CLOSED_ROW.search(body)
     body, separator = _plain_numbers(body, separator, start)
@@ -153,6 +171,56 @@ def parse_table(
     )
 
 
+def _join_wrapped_cells(lines: list[str]) -> None:
+    """Put a row whose quoted cell holds line breaks on one line. Other rows keep their numbers."""
+    for first, line in enumerate(lines):
+        if line.count('"') % 2 and _OPEN_QUOTE.search(line):
+            for last in range(first + 1, min(first + _LONGEST_LABEL, len(lines))):
+                if lines[last].count('"') % 2:
+                    whole = " ".join(lines[first : last + 1])
+                    lines[first : last + 1] = [whole] + [""] * (last - first)
+                    break
+                if is_numeric_line(lines[last]):  # the quote was a stray one
+                    break
+
+
+def _has_text(text: str) -> bool:
+    return re.search(f"[^{_NUMERIC}]", text) is not None
+
+
+def _is_label(quoted: str) -> bool:
+    """Whether this is one cell of text. Some programs put quotes round a whole row."""
+    parts = quoted[1:-1].split(",")
+    return _has_text(quoted) and 2 * sum(map(is_number, parts)) <= len(parts)
+
+
+def _hidden(label: str) -> str:
+    return label.translate(_HIDE)
+
+
+def _needs_its_tabs(heading: str, sample: str) -> bool:
+    """Whether rows line up with the header only at tabs, as cells are empty or hold spaces."""
+    rows = [row for row in sample.split("\n")[:-1] if row.strip()]
+    names = heading.split("\t")
+    if len(names) < 3 or not all(names) or any(row.count("\t") != len(names) - 1 for row in rows):
+        return False
+    filled = not all(row.endswith("\t") for row in rows)
+    return filled and any(len(row.split()) != len(names) for row in rows)
+
+
+def _header(lines: list[str], separator: str | None, wanted: set[str]) -> list[str]:
+    """The columns' names. A title may stand above them, and a row of units below."""
+    rows = [[c.rstrip(",") for c in _cells(line.lstrip("#%! "), separator)] for line in lines]
+
+    def merit(cells: list[str]) -> tuple[int, int]:
+        names = {*map(str.casefold, cells), *map(bare_name, cells)}
+        # A row of units may leave its last cells empty.
+        lines_up = len(cells) >= len(rows[-1]) if separator else len(cells) == len(rows[-1])
+        return len(names & wanted), lines_up * len(names & _USUAL_NAMES)
+
+    return max(rows[::-1], key=merit, default=[])
+
+
 def _with_last_cells(rows: list[str], body: str, separator: str, width: int) -> list[str]:
     """Give back their empty last cells to rows of a table whose other rows fill the header."""
     gaps = [width - 1 - row.count(separator) for row in rows]
@@ -182,11 +250,14 @@ def _first_row(lines: list[str]) -> int:
         return start + 1
     if len(first) > 2 and first == counted and "." in sample:
         return start + 1
-    # A first row with a slip in it must not pass for a header.
+    # The first rows must not pass for a header because they have a slip, or a note, in them.
     for i in reversed(range(start)):
         if cells := _cells(_COMMENT.sub("", lines[i]), separator):
             mostly_numbers = 2 * sum(map(is_number, cells)) >= len(first) > 1
-            return i if mostly_numbers and abs(len(cells) - len(first)) <= 1 else start
+            has_notes = separator and all(map(is_number, cells[: len(first)]))
+            if not (mostly_numbers and (abs(len(cells) - len(first)) <= 1 or has_notes)):
+                break
+            start = i
     return start
 
 
@@ -246,6 +317,10 @@ def _plain_numbers(body: str, separator: str | None, start: int) -> tuple[str, s
         body, separator = "\n".join(";".join(_cells(row, ",")) for row in body.split("\n")), ";"
     body = body.replace('"', "").replace("'", "").replace("_", "\\_")  # float("1_0") is 10
     if separator != ",":
+        if (separator or "," in body) and _has_text(body):
+            edge = separator + r"\n" if separator else r"\s"
+            label = rf"(?<![^{edge}])(?=[^{edge}]*?[^{_NUMERIC}])[^{edge}]+"
+            body = re.sub(label, lambda match: _hidden(match[0].strip()), body)
         if "," in body:
             return _with_decimal_points(body, start, commas_are_decimal), separator
         _refuse_grouping_points(body, start, commas_are_decimal)
@@ -303,7 +378,7 @@ def _floats(
             try:
                 values[first + column] = float(word)
             except ValueError:
-                word = word.replace("\\_", "_").strip()[:40]
+                word = word.translate(_SHOW).replace("\\_", "_").strip()[:40]
                 problem = f"{word!r} is not a number" if word else "the value is missing"
                 if word.isalpha() and number == numbers[0]:
                     problem += ". If the line is a title, start it with #"

@@ -1,13 +1,17 @@
 """A table of values against time, from a CSV file as people save it."""
 
+import re
 from pathlib import Path
 
 import numpy as np
 
 from ..problem.schedule import Schedule
 from ..support.errors import InputError
-from .delimited import parse_table
+from .delimited import bare_name, parse_table
 from .text import read_text, reading
+
+# As in "time_s", "t/h" or "elapsed time".
+_TIME = re.compile(r"t ?/.*|(.*[ _])?time([ _/].*)?")
 
 
 def read_schedule(
@@ -30,9 +34,10 @@ def read_schedule(
             raise InputError("a table needs two columns, the times and the values")
         rows = np.full((len(table.widths), width), np.nan)
         rows[np.arange(width) < table.widths[:, None]] = table.values
-        # A unit may follow the name, as in "time (s)".
-        heads = [head.casefold().replace("[", "(").split("(")[0].strip() for head in table.names]
-        times = next((k for k, head in enumerate(heads) if head in ("t", "time")), 0)
+        heads = list(map(bare_name, table.names))
+        named = [k for k, head in enumerate(heads) if head in ("t", "time")]
+        named += [k for k, head in enumerate(heads) if _TIME.fullmatch(head) and width > 2]
+        times = named[0] if named else 0
         others = [k for k in range(width) if k != times and not np.isnan(rows[:, k]).all()]
         wanted = name if column is None else column
         if isinstance(wanted, int):
@@ -52,7 +57,9 @@ def read_schedule(
         table.require_numbers([times, *chosen])
         t, values = rows[:, times], rows[:, chosen[0]]
         if (missing := ~np.isfinite(t + values)).any():
-            raise InputError(f"line {table.lines[missing.argmax()]}: a number is missing")
+            raise InputError(
+                f"line {table.lines[missing.argmax()]}: a number is missing or infinite"
+            )
         if (falls := np.diff(t) <= 0).any():
             k = falls.argmax()
             raise InputError(

@@ -87,6 +87,7 @@ def test_a_radial_grid_is_refused():
         read_field(SAMPLES / "spider.DATA")
 
 
+@pytest.mark.slow
 def test_a_bad_value_is_found_in_a_long_record(read):
     rows = ["1 2*3 4e-1"] * 300_000
     rows[250_000] = "1 2*3 -4"

@@ -204,6 +204,7 @@ def read_all(folder):
         assert read_strips(folder, world.Split(world.rank // 2)) == alone
 
 
+@pytest.mark.slow
 def test_formats_groups_and_faults_on_one_to_three_ranks(tmp_path):
     write_xdmf(tmp_path)
     convert_as_the_docs_say(tmp_path)

@@ -127,6 +127,7 @@ def check_seams(folder):
         assert read_mesh(SAMPLES / "well.msh").points["well"].tolist() == [[0.5, 0.5]]
 
 
+@pytest.mark.slow
 def test_seams_at_any_scale_on_one_and_three_ranks(tmp_path):
     triangles = {"triangle": [[0, 1, 2], [0, 2, 3], [4, 5, 6], [4, 6, 7]]}
     for name, (shift, size, _) in BODIES.items():
