@@ -17,7 +17,11 @@ from .options import Online
 
 
 class EnrichedSpace(OnlineSpace):
-    """`"reset"` and `"accumulate"`. They differ in whether a step starts with online functions."""
+    """`"reset"` and `"accumulate"`. They differ in whether a step starts with online functions.
+
+    While fronts move, `"accumulate"` in effect extrapolates from its old functions. That magnifies
+    round-off, until runs on different rank counts agree only to about the tolerance.
+    """
 
     drifts = True
 
