@@ -1,8 +1,8 @@
 """The reduced model, and its answers."""
 
 import warnings
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from ...estimate.companion import final_state
 from ...estimate.scale import Estimate
 from ...problem.norms import Errors, errors_between
 from ...stepping.fine_space import FineSpace
+from ...stepping.schemes import Scheme, Solve
 from ...stepping.setting import checked_setting
 from ...support.display import TRUST, Rows, Summarized, counted, listed, percent, trust
 from ...support.errors import AccuracyWarning, InputError, SolverError
@@ -21,6 +22,7 @@ from ...support.parallel import Array, one_thread, shared_failure
 from .dynamics import Stepper, Systems
 from .family import Expansion
 from .members import Members
+from .rehearsal import stages_of
 
 # The values that are stepped together. More would push their matrices out of the cache.
 BATCH = 32
@@ -91,7 +93,7 @@ class ReducedModel(Summarized):
         """`arrays` are those of `Projection`, for the fine `functions` in rows."""
         self.family = family = members.family
         self.members, self.problem, self._setting = members, family.problem, members.central
-        self.arrays, self.functions = arrays, functions
+        self.arrays, self.functions, self._scheme = arrays, functions, _restarting(members)
         ends = zip(family.low.tolist(), family.high.tolist(), strict=True)
         self.ranges = dict(zip(family.names, ends, strict=True))
         self.size, self.points = arrays["mass"].shape[1], arrays["to_points"].shape[1]
@@ -107,7 +109,7 @@ class ReducedModel(Summarized):
         energy, l2 = map(percent, self.error)
         return (
             f"<ReducedModel: tested error {energy} in energy, {l2} in L2; "
-            f"{counted(self.size, 'unknown')}, for {', '.join(self.ranges)}>"
+            f"{counted(self.size, 'unknown')}, for {list(self.ranges)}>"
         )
 
     def _rows(self) -> Rows:
@@ -219,7 +221,7 @@ class ReducedModel(Summarized):
         if states:
             readings = np.eye(start.shape[1], len(self.functions))
         steps, stepper = self._setting.steps.times, Stepper(systems, self._kernel)
-        end, found = stepper.states(self._setting.scheme, steps, start, readings)
+        end, found = stepper.states(self._scheme, steps, start, readings)
         return end[:, : len(self.functions)].copy(), found
 
     def _checked(self, values: Any, extrapolate: bool) -> Array:
@@ -243,6 +245,24 @@ class ReducedModel(Summarized):
             if self.problem.comm.rank == 0:
                 warnings.warn(doubts[0], AccuracyWarning, skip_file_prefixes=LIBRARY)
         return rows
+
+
+def _restarting(members: Members) -> Scheme:
+    """The run's scheme, which forgets earlier states where the time loop does: after a jump."""
+    scheme, depths = members.central.scheme, dict[float, int]()
+
+    def noting(solve: Solve, past: Sequence[Array], time: float, step: float) -> Array:
+        depths[time] = len(past)
+        return scheme.advance(solve, past, time, step)
+
+    def following(solve: Solve, past: Sequence[Array], time: float, step: float) -> Array:
+        return scheme.advance(solve, past[: depths[time]], time, step)
+
+    if len(members.stages) == 1:  # the data never changes
+        return scheme
+    with members.family.at(members.family.centre) as problem:
+        stages_of(replace(members.setting(problem), scheme=replace(scheme, advance=noting)))
+    return replace(scheme, advance=following)
 
 
 def model_trust(model: ReducedModel, warnings: int, measured: float = 0.0) -> str:
