@@ -218,7 +218,8 @@ class DeimSpace(CoarseSpace):
         if self._rim is None:
             self._rim = self._at_fixed(self.setting.reaction.assemble(self.to_fine(u), time))
         if self._readings is None or self._readings[0] is not model.in_basis:  # it has learned
-            parts = [meters[:, r.members] @ r.modes.values.T for r in model.regions]
+            # A sparse product would first copy all the modes, to transpose them.
+            parts = [meters[:, r.members].toarray() @ r.modes.values.T for r in model.regions]
             self._readings = model.in_basis, np.hstack([*parts, meters @ model.shapes.T])
         self.supplied = self._readings[1] @ model.coefficients + self._rim
 
