@@ -1,12 +1,11 @@
-"""A pumping test in a confined aquifer, with recovery, against Theis's solution.
+"""A pumping test in a confined aquifer, from a field file to a drawdown curve.
 
-The head h obeys S h_t - div(T ∇h) = 0, so the storativity S is the capacity and the transmissivity
-T is κ. The test is run in a uniform aquifer, and in one that has the same geometric mean.
+docs/tutorials/pumping-test.md explains each cell. The pictures go to out/pumping_test.
 
-    ./run python demos/pumping_test.py [--out DIR]
+    ./run mpirun -n 2 python demos/pumping_test.py
 """
 
-import argparse
+# %%
 from pathlib import Path
 
 from mpi4py import MPI
@@ -18,57 +17,60 @@ from scipy.special import exp1
 
 import msfem_dolfinx as msfem
 
-parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--out", type=Path, default=Path("out/pumping_test"))
-parser.add_argument("--cells", type=int, default=160)
-given = parser.parse_args()
+here = Path(globals().get("__file__", "")).parent  # in a notebook, the working folder
+out, root = Path("out/pumping_test"), MPI.COMM_WORLD.rank == 0
 
-T, S, Q = 5e-3, 2e-3, 0.02  # in m²/s, 1 and m³/s
-stop, end, distances = 4 * 3600.0, 8 * 3600.0, (80, 160, 320)  # in s and m
+# %%
+field = msfem.read_field(here / "aquifer.asc", log="10", from_file=True)
+mesh = field.mesh(cells=[160, 160])
+V = fem.functionspace(mesh, ("Lagrange", 1))
+
+# %%
+S, Q, stop, end = 2e-3, 0.02, 4 * 3600.0, 8 * 3600.0  # in 1, m³/s, s and s
+distances = {"80 m": 80, "160 m": 160, "320 m": 320}
+test = {
+    "capacity": S,
+    "wells": {"pump": msfem.Well([1200, 1200], rate=msfem.Schedule([0, stop], [-Q, 0], "step"))},
+    "probes": {name: [1200 + 0.8 * r, 1200 + 0.6 * r] for name, r in distances.items()},
+}
+aquifer = msfem.Problem(V, msfem.sample_field(mesh, field), **test)
 
 
-def theis(r, t):
-    """The drawdown. Stopping the pump adds an injection of the same rate."""
-    on, off = (exp1(r * r * S / (4 * T * np.maximum(t - start, 1e-9))) for start in (0, stop))
+# %%
+def pumped(problem):
+    basis = msfem.build_basis(problem, modes=8, snapshots="global", end=end)
+    return basis, msfem.solve(problem, basis, step=60.0, end=end, scheme="sbdf2")
+
+
+basis, solution = pumped(aquifer)
+if root:
+    print(solution)
+msfem.plot(solution, out / "aquifer.png", basis=basis)
+
+# %%
+T = np.exp(np.log(field.values).mean())
+_, uniform = pumped(msfem.Problem(V, T, **test))
+times = uniform.record.times
+
+
+def theis(r):
+    on, off = (exp1(r * r * S / (4 * T * np.maximum(times - t, 1e-9))) for t in (0, stop))
     return Q / (4 * np.pi * T) * (on - off)
 
 
-# The aquifer is wide enough for its closed sides to play no part.
-mesh = msfem.box_mesh([given.cells] * 2, [2400.0, 2400.0])
-V = fem.functionspace(mesh, ("Lagrange", 1))
-wells = {"pump": msfem.Well([1200, 1200], rate=msfem.Schedule([0, stop], [-Q, 0], "step"))}
-probes = {f"{r} m": [1200 + 0.8 * r, 1200 + 0.6 * r] for r in distances}
-field = msfem.generate_field("lognormal", [given.cells] * 2, contrast=1e3, seed=2)
-aquifers = {
-    "uniform": T,
-    "lognormal": msfem.sample_field(mesh, T * field / np.exp(np.log(field).mean())),
-}
+exact = {name: theis(r) for name, r in distances.items()}
+misfit = max(abs(uniform.record.probes[name] + s).max() / s.max() for name, s in exact.items())
+if root:
+    print(f"with T = {T:.2g} m²/s, Theis is met to {misfit:.2%} of the peak")
 
-records = {}
-for name, kappa in aquifers.items():
-    problem = msfem.Problem(V, kappa, capacity=S, wells=wells, probes=probes)
-    basis = msfem.build_basis(problem, modes=8, snapshots="global", end=end)
-    solution = msfem.solve(problem, basis, step=60.0, end=end, scheme="sbdf2")
-    records[name] = solution.record
-
-times = records["uniform"].times
-exact = {f"{r} m": theis(r, times) for r in distances}
-misfit = max(abs(records["uniform"].probes[k] + s).max() / s.max() for k, s in exact.items())
-
-raster = msfem.Raster(V)
-image = raster(solution.u)
-if MPI.COMM_WORLD.rank == 0:
-    print(f"{solution.dofs} unknowns for {problem.dofs}; Theis is met to {misfit:.2%} of the peak")
-    figure = Figure(figsize=(12, 3.7), layout="constrained")
-    *panels, plan = figure.subplots(1, 3)
-    for panel, (name, record) in zip(panels, records.items(), strict=True):
-        for probe, drawdown in exact.items():
-            (line,) = panel.plot(times / 3600, -record.probes[probe], label=probe)
+# %%
+if root:
+    figure = Figure(figsize=(10, 3.8), layout="constrained")
+    runs = {"a uniform aquifer": uniform, "the aquifer of the file": solution}
+    for panel, (title, run) in zip(figure.subplots(1, 2, sharey=True), runs.items(), strict=True):
+        for name, drawdown in exact.items():
+            (line,) = panel.plot(times / 3600, -run.record.probes[name], label=name)
             panel.plot(times[::16] / 3600, drawdown[::16], "o", color=line.get_color(), ms=3)
-        panel.set(title=f"{name} aquifer; dots are Theis's", xlabel="hours", ylabel="drawdown, m")
+        panel.set(title=f"{title}; the dots are Theis's", xlabel="hours", ylabel="drawdown, m")
         panel.legend()
-    figure.colorbar(plan.imshow(-image, "Blues", origin="lower", extent=raster.extent))
-    plan.plot(*np.transpose([*probes.values()]), "r+")
-    plan.set(title="lognormal: drawdown at the end, m", xlabel="x, m", ylabel="y, m")
-    given.out.mkdir(parents=True, exist_ok=True)
-    figure.savefig(given.out / "pumping_test.png")
+    figure.savefig(out / "pumping-test.png")

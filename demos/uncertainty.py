@@ -1,6 +1,8 @@
 """The spread of the flow out of a slab whose three facies are uncertain, over 10,000 samples.
 
-./run mpirun -n 2 python demos/uncertainty.py [--out DIR]
+A reduced model answers for the samples, and a fine run checks the most doubtful answer.
+
+    ./run mpirun -n 2 python demos/uncertainty.py [--out DIR]
 """
 
 import argparse

@@ -51,9 +51,14 @@ def _power(base: Any, exponent: Any) -> Any:
     return product if exponent > 0 else 1 / product
 
 
+def _magnitude(value: Any) -> Any:
+    """UFL's abs of an abs makes the inner one its own operand, and any later use recurses."""
+    return ufl.max_value(value, -value)
+
+
 def _floor(value: Any) -> Any:
     """UFL has no floor, but an angle wraps around. The shift keeps whole numbers on their side."""
-    shifted = value + 1e-14 * (1 + abs(value))
+    shifted = value + 1e-14 * (1 + _magnitude(value))
     angle = 2 * math.pi * shifted
     return shifted - 0.5 - ufl.atan2(-ufl.sin(angle), -ufl.cos(angle)) / (2 * math.pi)
 
@@ -77,7 +82,7 @@ FUNCTIONS = {
     "log": Operation(np.log, ufl.ln),
     "ln": Operation(np.log, ufl.ln),
     "log10": Operation(np.log10, lambda value: ufl.ln(value) / math.log(10)),
-    "abs": Operation(np.abs, abs, branch=np.signbit),
+    "abs": Operation(np.abs, _magnitude, branch=np.signbit),
     "sign": _switch(np.sign, ufl.sign, 1),
     "floor": _switch(np.floor, _floor, 1, schedules=True),
     "ceil": _switch(np.ceil, lambda value: -_floor(-value), 1, schedules=True),

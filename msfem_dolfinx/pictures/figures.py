@@ -23,7 +23,7 @@ from ..offline.grid import CoarseGrid
 from ..problem.problem import Problem
 from ..reduced.model.reduced_model import Answer
 from ..support.errors import InputError
-from ..support.parallel import Array, shared_failure
+from ..support.parallel import Array, shared_failure, total
 from . import panels
 from .raster import Raster
 
@@ -215,11 +215,13 @@ def _by_node(raster: Raster, basis: Basis, counts: np.ndarray, what: str) -> Par
 
 
 def _places(problem: Problem) -> dict[tuple[str, str], Array]:
-    """The nodes of each well and each probe, by marker and name. Collective."""
-    nodes = {("o", term.name): term.nodes for term in problem.boundary.wells}
-    nodes |= {("+", name): probe.nodes for name, probe in problem.probes.items()}
-    x = node_coordinates(problem.V) if nodes else np.zeros(0)
-    return {key: np.vstack(problem.comm.allgather(x[own])) for key, own in nodes.items()}
+    """The nodes of each well and the point of each probe, by marker and name. Collective."""
+    comm, wells, probes = problem.comm, problem.boundary.wells, problem.probes
+    x = node_coordinates(problem.V) if wells or probes else np.zeros(0)
+    places = {("o", well.name): np.vstack(comm.allgather(x[well.nodes])) for well in wells}
+    for name, probe in probes.items():
+        places["^", name] = total(comm, probe.values @ x[probe.nodes])[None]
+    return places
 
 
 def _flowing(flows: Mapping[str, Any]) -> dict[str, Any]:

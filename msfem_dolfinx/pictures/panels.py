@@ -1,6 +1,7 @@
 """Single panels. They draw arrays that are gathered already, so they need only one rank."""
 
 from collections.abc import Mapping, Sequence
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -50,20 +51,30 @@ def kappa(
         style: dict[str, Any] = {"color": "white", "linewidth": 0.4, "alpha": 0.7}
         panel.vlines(lines[raster.axes[0]], bottom, top, **style)
         panel.hlines(lines[raster.axes[1]], left, right, **style)
-    for (marker, name), x in places.items():
-        points = np.unique(x[:, raster.axes], axis=0)
-        panel.plot(*points.T, marker, color="red", markersize=4, clip_on=False)
-        if len(places) <= MOST_LABELS:
-            label = panel.annotate(
-                name, points[-1], (4, 4), textcoords="offset points", fontsize="small"
-            )
+    _mark(panel, raster, places)
+
+
+def _mark(panel: Axes, raster: Raster, places: Mapping[tuple[str, str], Array]) -> None:
+    """Wells and probes have their names beside them, or in a legend if those would collide."""
+    points = {key: np.unique(x[:, raster.axes], axis=0) for key, x in places.items()}
+    sides = np.ptp(np.reshape(raster.extent, (2, 2)), axis=1)
+    gaps = [abs(a[-1] - b[-1]) / sides for a, b in combinations(points.values(), 2)]
+    crowded, lines = any((gap < [0.15, 0.06]).all() for gap in gaps), []
+    for k, ((marker, name), x) in enumerate(points.items()):
+        colour = f"C{k}" if crowded and len(points) <= MOST_LABELS else "red"
+        lines += panel.plot(*x.T, marker, color=colour, mec="white", mew=0.7, clip_on=False)
+        if not crowded and len(points) <= MOST_LABELS:
+            label = panel.annotate(name, x[-1], (5, 5), textcoords="offset points", size="small")
             label.set(parse_math=False, bbox={"color": "white", "alpha": 0.8, "pad": 1})
+    if crowded:
+        _legend(panel, lines, [name for _, name in points])
 
 
 def curves(panel: Axes, title: str, times: Array, series: Mapping[str, Array], held: bool) -> None:
     style = "steps-pre" if held else "default"  # a flow is the mean over the step before
     lines = [panel.plot(times, values, drawstyle=style)[0] for values in series.values()]
     panel.set(title=title, xlabel="t")
+    panel.locator_params("x", nbins=5)
     # A rough start may have flows far over all that follows.
     if held and len(times) > 20:
         values = np.array([*series.values()])[:, 1:]
@@ -120,6 +131,7 @@ def history(panel: Axes, solution: Solution) -> None:
         if any(values):
             panel.semilogy(along, [value or np.nan for value in values], ".-", label=label)
     panel.set(title="relative error and residual", xlabel=name)
+    panel.locator_params("x", nbins=5)
     if panel.lines:
         panel.legend()
 
@@ -129,6 +141,7 @@ def size(panel: Axes, solution: Solution) -> None:
     sizes = [row.dofs for row in rows]
     panel.plot(along, sizes, ".-")
     panel.set(title="coarse unknowns", xlabel=name, ylim=(0, 1.1 * max(sizes)))
+    panel.locator_params("x", nbins=5)
 
 
 def spectrum(panel: Axes, eigenvalues: Array, node: int) -> None:

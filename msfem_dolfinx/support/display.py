@@ -23,7 +23,7 @@ class Summarized:
         # The classes keep a notebook's MathJax from reading dollars in a name as mathematics.
         left = 'style="text-align: left"'
         rows = "".join(
-            f"<tr><th {left}>{escape(label)}</th><td {left}>{escape(text)}</td></tr>"
+            f"<tr><th {left}>{_markup(label)}</th><td {left}>{_markup(text)}</td></tr>"
             for label, text in self._rows()
         )
         return (
@@ -37,6 +37,10 @@ def aligned(rows: Iterable[Sequence[object]]) -> str:
     cells = [[_printable(str(cell)) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+
+
+def _markup(text: str) -> str:
+    return escape(_printable(text))
 
 
 def _printable(text: str) -> str:

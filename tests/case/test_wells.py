@@ -58,6 +58,7 @@ def solved(tmp_path, text):
         (CLOSED + '[equation]\nsource = "2 * x * pump(t)"\n', 0.5),
         (CLOSED + '[equation]\nsource = "where(t % 0.4 < 0.1 and x < 0.5, 2, 0)"\n', 0.3),
         (CLOSED + '[equation]\nsource = "floor(4*x) + y % 0.25"\n', 1.625),
+        (CLOSED + '[equation]\nsource = "abs(abs(x - 0.5))"\n', 0.25),
     ],
 )
 def test_a_schedule_delivers_its_volume(keys, volume, scheme, tmp_path):
@@ -66,6 +67,7 @@ def test_a_schedule_delivers_its_volume(keys, volume, scheme, tmp_path):
 
 
 @pytest.mark.parametrize("flux", ["pump(t)", "2 * y * pump(t)"])
+@pytest.mark.slow
 def test_a_multiscale_space_takes_in_the_volume_of_a_flux(flux, tmp_path):
     keys = f'left = {{ flux = "{flux}" }}\n[basis]\ncoarse = [2, 2]\nmodes = 4\n'
     summary = command(tmp_path, BOX + CLOSED + keys + PUMP + TIME + 'scheme = "sbdf2"')
@@ -144,6 +146,7 @@ def test_bad_input_names_its_place(keys, words, tmp_path, capsys):
     assert re.search(words, capsys.readouterr().err)
 
 
+@pytest.mark.slow
 def test_a_run_writes_its_answers(tmp_path):
     keys = """
         [capacity]
@@ -169,6 +172,7 @@ def test_a_run_writes_its_answers(tmp_path):
     assert frame.cell_data["flux"][0] == pytest.approx(np.tile([2, 0, 0], (64, 1)))
 
 
+@pytest.mark.slow
 def test_unnamed_sides_far_from_the_data(tmp_path, capsys):
     keys = BOX + TIME + "[equation]\ninitial = 293\n[boundary]\nleft = { value = 350 }\n"
     summary = command(tmp_path, keys)
@@ -209,6 +213,7 @@ def test_named_points_and_curves(named_mesh, tmp_path):
         solved(tmp_path, named_mesh + "[boundary]\nleft = { value = 1 }\ninlet = { flux = 1 }")
 
 
+@pytest.mark.slow
 def test_a_sweep_over_a_rate_but_not_over_a_capacity(tmp_path):
     keys = '[equation]\nparameters = { q = 1, c = 1 }\n[capacity]\nformula = "c"\n'
     text = BOX + TIME + CLOSED + PUMP + keys + '[wells]\nw = { at = [0, 0], rate = "q * pump(t)" }'

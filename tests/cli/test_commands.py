@@ -4,6 +4,7 @@ import contextlib
 import csv
 import json
 import os
+import re
 import signal
 import subprocess
 import time
@@ -77,6 +78,7 @@ def rows(path):
     return list(csv.DictReader(path.read_text().splitlines()))
 
 
+@pytest.mark.slow
 def test_a_run_writes_every_output(msfem, tmp_path):
     printed = msfem(CASE + "[deim]\ntolerance = 1e-3\n[output]\nseries_every = 100", "--reference")
     result, out = summary(tmp_path), tmp_path / "out"
@@ -90,9 +92,10 @@ def test_a_run_writes_every_output(msfem, tmp_path):
     assert len(rows(out / "eigenvalues.csv")) == 30
     assert (out / "solution.pvd").read_text().count("<DataSet") == 4
     assert np.array(Image.open(out / "overview.png")).std() > 10
-    assert "estimated energy error" in printed
+    assert "estimated energy error" in printed and "Yes, to about" in printed
 
 
+@pytest.mark.slow
 def test_orientation_sides_and_a_sweep_of_boundary_data(msfem, tmp_path):
     np.save(tmp_path / "k.npy", np.repeat([[1.0], [100.0]], [4, 8], axis=0) * np.ones(6))
     msfem(LAYERS)
@@ -100,13 +103,15 @@ def test_orientation_sides_and_a_sweep_of_boundary_data(msfem, tmp_path):
     rise = 2 * np.interp(y, [0, 1 / 3, 1], [0, 1 / 3, 1 / 3 + 2 / 300])
     assert solution(tmp_path) == pytest.approx(3 + rise)
     reduced = "[basis]\ncoarse = [2, 3]\nmodes = 2\n[online]\ntolerance = 1e-10"
-    msfem(LAYERS + reduced, "--vary", "level=0:2:3", name="sweep")
+    printed = msfem(LAYERS + reduced, "--vary", "level=0:2:3", name="sweep")
+    assert "can it be trusted?  Yes" in printed and "the worst of 3 solves" in printed
     for k, row in enumerate(rows(tmp_path / "out/sweep.csv")):
         assert float(row["u_max"]) == pytest.approx(k + rise.max())
         assert np.load(tmp_path / f"out/solutions/{k:04}.npz")["u"] == pytest.approx(k + rise)
     assert k == 2
 
 
+@pytest.mark.slow
 def test_a_mesh_with_named_regions_and_sides(msfem, tmp_path):
     (tmp_path / "bar.msh").write_text(
         '$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$PhysicalNames\n4\n1 1 "inlet"\n1 2 "outlet"\n'
@@ -159,6 +164,8 @@ def test_bad_input_exits_2_and_names_the_cause(msfem, name, old, new, words):
     [
         (["--vary", "spare=1,2"], "no formula holds it"),
         (["--vary", "eps=1,2", "--vary", "eps=3,4"], "twice"),
+        (["--vary", "eps=1,2", "--vary", "eps=3,4", "--model", "m.h5"], "twice"),
+        (["--vary", "eps=1,2", "--vary", "spare=3", "--model", "m.h5"], "same number of values"),
         (["--vary", "eps=1,2", "--compress", "0"], "--compress"),
     ],
 )
@@ -167,11 +174,18 @@ def test_a_sweep_that_would_mislead(msfem, flags, words):
     assert words in msfem(case, *flags, name="sweep", status=2)
 
 
+@pytest.mark.slow
+def test_a_poor_answer_is_called_so(msfem):
+    printed = msfem(CASE.replace("0.06", "0.001").replace("modes = 8", "modes = 1"))
+    assert re.search(r"trusted\? +No: its error is about [\d,]+ %", printed)
+
+
 def test_a_step_that_is_too_large_exits_1(msfem):
     assert "Use step = 0.0001" in msfem(CASE.replace("eps = 0.1", "eps = 0.01"), status=1)
 
 
 @pytest.mark.parametrize("ranks", [2, 3])
+@pytest.mark.slow
 def test_a_fault_that_one_rank_sees_stops_all(tmp_path, ranks):
     (tmp_path / "case.toml").write_text(
         CASE.replace('generate = "channels"', 'formula = "0.97 - y"')
@@ -207,6 +221,7 @@ def test_check_prints_sizes_and_draws(msfem, tmp_path):
     assert [path.name for path in (tmp_path / "out").iterdir()] == ["kappa.png"]
 
 
+@pytest.mark.slow
 def test_earlier_results_are_moved_aside_unless_overwritten(msfem, tmp_path):
     short = CASE.replace("0.06", "0.001")
     msfem(short)
@@ -218,6 +233,7 @@ def test_earlier_results_are_moved_aside_unless_overwritten(msfem, tmp_path):
 
 
 @pytest.mark.parametrize("table", ['[petsc]\npc_typo = "lu"', '[petsc]\npc_type = "gamj"'])
+@pytest.mark.slow
 def test_a_mistyped_solver_option_is_found_and_costs_no_results(msfem, tmp_path, table):
     def files():
         return {p: p.read_bytes() for p in (tmp_path / "out").rglob("*") if p.is_file()}
@@ -233,6 +249,7 @@ def test_a_mistyped_solver_option_is_found_and_costs_no_results(msfem, tmp_path,
     assert "resuming" in msfem(short.replace("eps = 0.1", "eps = 0.2"), "--resume")
 
 
+@pytest.mark.slow
 def test_a_stored_basis_is_reused_or_refused(msfem, tmp_path):
     case = CASE.replace("0.06", "0.001") + 'file = "basis.h5"'
     assert "wrote the basis" in msfem(case)
@@ -255,6 +272,7 @@ def test_a_stored_basis_is_reused_or_refused(msfem, tmp_path):
         "train = [{ end = 0.05 }]\nstart = 0.05",
     ],
 )
+@pytest.mark.slow
 def test_deim_trained_on_other_runs(msfem, tmp_path, training):
     msfem(CASE)
     full = solution(tmp_path)
@@ -265,6 +283,7 @@ def test_deim_trained_on_other_runs(msfem, tmp_path, training):
         assert 0 < np.linalg.norm(solution(tmp_path) - full) < 0.02 * np.linalg.norm(full)
 
 
+@pytest.mark.slow
 def test_killed_runs_resume_on_other_rank_counts(msfem, tmp_path):
     case = CASE + "[online]\ntolerance = 1e-3\n[output]\ncheckpoint_every = 7\nseries_every = 30"
     msfem(case)

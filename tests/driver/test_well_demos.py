@@ -6,6 +6,7 @@ import runpy
 import pytest
 from launch import ROOT
 
+import msfem_dolfinx as msfem
 from msfem_dolfinx.cli.main import main
 
 pytestmark = pytest.mark.slow
@@ -18,8 +19,14 @@ def demo(name, tmp_path, monkeypatch, *arguments):
     return names
 
 
-def test_the_pumping_test_meets_theis(tmp_path, monkeypatch):
-    assert demo("pumping_test", tmp_path, monkeypatch, "--cells", "96")["misfit"] < 0.015
+def test_the_samples_of_the_uncertain_slab(tmp_path, monkeypatch):
+    found = demo("uncertainty", tmp_path, monkeypatch, "--cells", "16", "--samples", "200")
+    assert found["outflow"].shape == (200, 60) and found["check"].energy < 0.03
+    for k in (0, 1):
+        for constant, value in zip(found["unknowns"], found["answer"].values[k], strict=True):
+            constant.value = value
+        fine = msfem.solve(found["problem"].renewed(), step=0.01, end=0.6)
+        assert found["outflow"][k, -1] == pytest.approx(-fine.flows["outlet"], rel=0.01)
 
 
 def test_the_effective_conductivity_keeps_its_bounds(tmp_path, monkeypatch):
