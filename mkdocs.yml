@@ -10,6 +10,10 @@ nav:
   - Overview: index.md
   - install.md
   - routes.md
+  - Tutorials:
+      - tutorials/allen-cahn.md
+      - tutorials/pumping-test.md
+      - tutorials/calibration.md
   - Stating a problem:
       - case-file.md
       - files.md

@@ -53,6 +53,7 @@ def run(tmp_path):
     return run
 
 
+@pytest.mark.slow
 def test_uneven_layers(run):
     assert "uneven cells along z" in run("decks/uneven-layers.toml").warnings
     assert not run("decks/uneven-layers.toml", "from_file = false").warnings
@@ -250,6 +251,7 @@ def test_multiscale_spaces_keep_their_accuracy_on_one_and_three_ranks(tmp_path):
     mpirun(3, "-m", "mpi4py", __file__, tmp_path)
 
 
+@pytest.mark.slow
 def test_check_prints_the_warnings_of_a_mesh(tmp_path, capsys):
     assert main(["check", str(SAMPLES / "meshes/unwelded.toml"), "--out", str(tmp_path)]) == 0
     assert "2 pieces" in "".join(capsys.readouterr())

@@ -218,6 +218,7 @@ PIECES = ["1", "2.5", "0", "3*", "2*1", ",", ";", '"', "'", "/", "\n", "\n/\n", 
 PIECES += ["PERMX", "PERMZ", "\nCOPY\n", "\nBOX\n", "\nEQUALS\n", "\nDIMENS\n", "\nINCLUDE\n"]
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(st.sampled_from(["", DECK, "t\n1\nk\n"]), st.lists(st.sampled_from(PIECES)), st.booleans())
 def test_any_text_gives_a_valid_field_or_an_input_error(read, start, pieces, shaped):

@@ -260,6 +260,7 @@ def test_a_gmsh_script_is_not_a_mesh(tmp_path, name, message):
         read_mesh(tmp_path / name)
 
 
+@pytest.mark.slow
 def test_the_perforated_square(data):
     found = read_mesh(data / "square2d_perforated.msh")
     assert found.mesh.geometry.dim == 2
