@@ -6,6 +6,11 @@ from hypothesis import settings
 
 import msfem_dolfinx  # noqa: F401  (loads MPI before any test imports DOLFINx)
 
+# Tests start more ranks than there are cores. These make a rank of MPICH sleep while it waits.
+os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
+os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT", "200")
+os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 

@@ -9,7 +9,6 @@ import numpy as np
 from ..case.case import Case
 from ..case.queries import case_model, model_stepping
 from ..driver.reduction import Reduction
-from ..estimate.scale import extremes
 from ..io.atomic import atomic_path
 from ..io.results import folder
 from ..io.results.folder import OutputFolder
@@ -20,7 +19,7 @@ from ..reduced.model.reduced_model import Answer, ReducedModel, model_rows, mode
 from ..support.console import Console
 from ..support.display import TRUST, percent
 from ..support.errors import InputError
-from ..support.parallel import on_root
+from ..support.parallel import extremes, on_root
 from ..support.stopwatch import Stopwatch
 from .summary import common_summary
 from .sweep_command import solution_file, varied, write_sweep
@@ -116,6 +115,6 @@ def _row(
         row |= {"u_norm": matrix_norm(problem, problem.l2_mass, values), "file": solution_file(k)}
     return row | {
         "stored": float(answer.stored[k, -1]),
-        **{f"flow_{name}": float(flows[k, -1]) for name, flows in answer.flows.items()},
+        **{f"flow_{name}": float(flows[k]) for name, flows in answer.final_flows.items()},
         **{f"probe_{name}": float(probes[k, -1]) for name, probes in answer.probes.items()},
     }

@@ -95,7 +95,7 @@ class DeimSpace(CoarseSpace):
         times = np.append(np.linspace(0, end, SAMPLES + 1), jumps * (1 + 1e-9))
         self._margins = [EVENT * np.ptp(np.nan_to_num(signal(times))) for signal in self._signals]
         self._levels = np.full(len(self._signals), np.nan)
-        self._sampled_jacobian = Jacobian()
+        self._sampled_jacobian, self._origin = Jacobian(), self.setting.offset
         self._unverified, self._rate = 0, 0.0
         self._rim: Any = None
         self._readings: tuple[Any, Array] | None = None
@@ -227,7 +227,8 @@ class DeimSpace(CoarseSpace):
         """Judge the provisional steps by the last full assembly, and learn from it."""
         costs, deim, (u, values) = self.costs, self.deim, self._full
         duration = self.setting.duration or np.inf
-        rate = norm(self.problem.comm, self.problem.lumped_mass * values) / duration
+        comm, mass = self.problem.comm, self.problem.lumped_mass
+        rate = min(norm(comm, mass * (values - level)) for level in (0.0, self._origin)) / duration
         self._rate = rate / (dnrm2(u) or 1.0)
         error, learned = self.approximation.learn(self.full_source, self._amplitudes, rate)
         if deim.record is not None and error < np.inf:

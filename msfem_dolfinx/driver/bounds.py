@@ -58,9 +58,11 @@ class Bounds(Observer):
         for sign, initial, (peak, *when) in zip((-1, 1), self._initial, peaks, strict=True):
             least = peak - (FINE_EXCESS if self._fine else COARSE_EXCESS) * span - 1e-6 * abs(peak)
             if (bound := self._bound(sign, initial, least, *when)) is not None:
+                digits = 4 + int(np.log10(max(abs(peak) / span, 1)))  # to see past an offset
+                side = "above" if sign < 0 else "below"
                 return (
-                    f"u reached {sign * peak:.4g} at t = {when[0]:g}, though its data keeps it "
-                    f"{'above' if sign < 0 else 'below'} {sign * bound + 0.0:.6g}: {self._advice()}"
+                    f"u reached {sign * peak:.{digits}g} at t = {when[0]:g}, though its data keeps "
+                    f"it {side} {sign * bound + 0.0:.{digits + 2}g}: {self._advice()}"
                 )
         return None
 

@@ -6,13 +6,13 @@ from ..estimate.companion import Spaces, final_state, time_error
 from ..estimate.estimator import ResidualEstimator
 from ..estimate.propagation import PropagatedError
 from ..estimate.response import LOOSE
-from ..estimate.scale import Estimate, Estimates, Scale, extremes
+from ..estimate.scale import Estimate, Estimates, Scale
 from ..problem.fine_solver import shifted_solver
 from ..stepping.fine_space import FineSpace
 from ..stepping.schemes import Stage
 from ..stepping.space import Space, Stored
 from ..support.errors import SolverError
-from ..support.parallel import Array
+from ..support.parallel import Array, extremes
 from ..support.stopwatch import Stopwatch
 from .observers import Observer
 from .solution import Solution, State

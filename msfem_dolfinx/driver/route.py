@@ -38,6 +38,9 @@ MOST_RUNS = 8
 # Error-controlled steps mostly leave less than their tolerance, and 17 times it on a Fisher front.
 # A run that cannot start over takes a tolerance that is this many times lower.
 CAUTION = 20
+# Under data that swings, the error swings too. It has ended at over twice the tolerance, in a phase
+# in which a run with longer steps hid it. So the tolerance starts this many times lower.
+DRIVEN = 3
 # Corrected states have made a basis up to about this many times better.
 IMPROVEMENT = 10
 
@@ -71,7 +74,9 @@ class Steps:
         if self.end is None or self.tolerance is not None:
             return self
         if self.step is None and self.scheme is None:
-            return replace(self, tolerance=max(accuracy, LEAST_TIME_TOLERANCE))
+            driven = problem.boundary.timed or problem.source.depends_on_time
+            tolerance = accuracy / DRIVEN if driven else accuracy
+            return replace(self, tolerance=max(tolerance, LEAST_TIME_TOLERANCE))
         if self.step is None:
             length = positive_number("end", self.end) / FIRST_COUNT
             choices = [replace(self, step=length / 4**k) for k in range(7)]

@@ -20,10 +20,9 @@ from ..stepping.events import Events
 from ..stepping.fine_space import FineSpace
 from ..stepping.schemes import Stage
 from ..stepping.space import Space, Stored
-from ..support.parallel import Array, largest
+from ..support.parallel import Array, extremes, largest
 from .companion import follows
 from .response import LOOSE
-from .scale import extremes
 
 # Windows in a run, unless the source needs more. They give the error to about a tenth.
 WINDOWS = 16

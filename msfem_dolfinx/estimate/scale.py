@@ -2,13 +2,11 @@
 
 from typing import NamedTuple
 
-from mpi4py import MPI
-
 import numpy as np
 
 from ..problem.norms import matrix_norm, ratio
 from ..problem.problem import Problem
-from ..support.parallel import Array, largest
+from ..support.parallel import Array, extremes, largest
 
 # A u that keeps less than this share of its range over the run has become constant. Its error
 # is then measured against that share, or a harmless one would read as 100 %.
@@ -90,10 +88,3 @@ class Scale:
 
     def _l2(self, u: Array) -> float:
         return matrix_norm(self._problem, self._problem.l2_mass, u)
-
-
-def extremes(comm: MPI.Comm, u: Array) -> tuple[float, float]:
-    """The least and the greatest entry of a distributed vector."""
-    ends = np.array([u.min(initial=np.inf), -u.max(initial=-np.inf)])
-    comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MIN)
-    return float(ends[0]), float(-ends[1])

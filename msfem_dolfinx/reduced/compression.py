@@ -9,7 +9,6 @@ from scipy.linalg.blas import dnrm2
 
 from ..deim.deim_space import DeimSpace
 from ..deim.pod import rank_for
-from ..estimate.scale import extremes
 from ..linalg.distributed import Options
 from ..stepping.newton import Linear
 from ..stepping.schemes import Stage
@@ -25,11 +24,9 @@ class OutOfSpan(Exception):
 
 def offset_state(coarse: DeimSpace) -> Array:
     """The coefficients of the constant nearest zero that the initial state takes, as in kelvin."""
-    initial = coarse.setting.start.values
-    level = np.clip(0.0, *extremes(coarse.problem.comm, initial))
-    if not level:
+    if not (level := coarse.setting.offset):
         return np.zeros(coarse.dofs)
-    return coarse.from_fine(np.full(len(initial), level), 0.0)[: coarse.dofs]
+    return coarse.from_fine(np.full(coarse.problem.owned, level), 0.0)[: coarse.dofs]
 
 
 def variation(state: Array, offset: Array) -> Array:

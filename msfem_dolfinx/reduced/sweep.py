@@ -13,7 +13,6 @@ from ..driver.observers import Observer, observed_run
 from ..driver.reduction import Reduction
 from ..driver.solution import Solution, State
 from ..driver.solve import conclude, reporting
-from ..estimate.scale import extremes
 from ..linalg.distributed import Options
 from ..offline.basis import Basis
 from ..offline.construction import Progress
@@ -27,7 +26,7 @@ from ..stepping.setting import Setting, checked_setting
 from ..stepping.space import Space
 from ..support.arguments import fraction, integer, one_of
 from ..support.errors import InputError, SolverError
-from ..support.parallel import Array, one_thread
+from ..support.parallel import Array, extremes, one_thread
 from .compression import CompressedBasis, CompressedSpace, OutOfSpan, offset_state, variation
 
 ESTIMATOR_BYTES = 2**29

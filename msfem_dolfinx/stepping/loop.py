@@ -1,7 +1,5 @@
 """The time loop."""
 
-import math
-from bisect import bisect_left
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, replace
 from functools import partial
@@ -9,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..problem.problem import Problem
 from ..problem.schedule import Integrals
 from ..support.errors import SolverError
 from ..support.parallel import Array, largest
@@ -22,6 +21,9 @@ from .schemes import SCHEMES, STEADY, Frozen, Stage
 from .space import Space, Stored
 from .stability import blow_up, runaway, step_warning
 from .weights import step_weights
+
+# The most past states that a scheme with equal steps is given.
+DEPTH = 3
 
 
 def first_step(space: Space, number: int = 0, fine_states: list[Array] | None = None) -> Step:
@@ -96,11 +98,25 @@ def _taken(space: Space, step: Step, steps: Controller) -> Iterator[list[Step]]:
     return (replayed_steps if steps.stride else controlled_steps)(space, step, steps)
 
 
+def history_depths(problem: Problem, steps: EqualSteps) -> list[int]:
+    """How many past states each step may use.
+
+    A formula that reached back over a jump would pump backwards to make up its volume.
+    """
+    times, length = steps.times, steps.length
+    if not (steps.end and (problem.boundary.timed or problem.source.depends_on_time)):
+        return [DEPTH] * steps.count
+    jumps = np.append(-np.inf, rate_jumps(problem, steps.end))
+    latest = jumps[np.searchsorted(jumps, times[1:] - 1e-6 * length) - 1]
+    since = np.floor((times[:-1] - latest) / length + 1e-6)
+    return np.clip(since + 1, 1, DEPTH).astype(int).tolist()
+
+
 def _equal_steps(space: Space, step: Step, steps: EqualSteps) -> Iterator[list[Step]]:
     problem, length = space.problem, steps.length
     timed = steps.end and (problem.boundary.timed or problem.source.depends_on_time)
     regular = space.setting.scheme in SCHEMES.values()  # a user's may change with time
-    jumps = rate_jumps(problem, steps.end).tolist() if timed else []
+    depths = history_depths(problem, steps)
     integrals, weights, window = Integrals(steps.end), None, None
 
     def solve(stage: Stage) -> Array:
@@ -112,10 +128,7 @@ def _equal_steps(space: Space, step: Step, steps: EqualSteps) -> Iterator[list[S
     while True:
         number, stages = step.number + 1, list[Solved]()
         time = float(steps.times[number])
-        # A formula that reached back over a jump would pump backwards to make up its volume.
-        if (k := bisect_left(jumps, time - 1e-6 * length)) > 0:
-            since = math.floor((step.time - jumps[k - 1]) / length + 1e-6)
-            step = step._replace(past=step.past[: max(since + 1, 1)])
+        step = step._replace(past=step.past[: depths[number - 1]])
         count = len(step.past)
         advance = partial(_advance, space.setting.scheme.advance, step.time, length)
         if steps.end and (weights is None or count != len(weights.past) or not regular):
@@ -128,7 +141,9 @@ def _equal_steps(space: Space, step: Step, steps: EqualSteps) -> Iterator[list[S
         if space.inhomogeneous:
             u = space.constrain(u, time)
         solved = stages[-1][:2] if stages else None
-        step = Step(number, time, length, (u, *step.past[:2]), solved, weights, tuple(stages))
+        step = Step(
+            number, time, length, (u, *step.past[: DEPTH - 1]), solved, weights, tuple(stages)
+        )
         yield [step]
 
 

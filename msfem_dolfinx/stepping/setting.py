@@ -17,7 +17,7 @@ from ..problem.source import Reaction
 from ..problem.source.resolution import resolution_warning
 from ..support.arguments import one_of
 from ..support.errors import InputError, SolverError
-from ..support.parallel import Array
+from ..support.parallel import Array, extremes
 from .control import AdaptiveSteps, Controller, EqualSteps
 from .schemes import CONTROLLED, SCHEMES, STEADY, Scheme
 from .stability import conservation_warning, step_warning
@@ -61,13 +61,18 @@ class Setting:
         if isinstance(self.steps, AdaptiveSteps):
             return Start(values, None)
         source = self.problem.source
-        if self.scheme.integrand is SCHEMES["etd"].integrand and source.depends_on_u:
+        if self.duration and source.depends_on_u:
             source.rate.choose(self.reaction, values, source.telling_times(self.duration))
         warning = step_warning(self.reaction, self.scheme, values, 0.0, self.steps.length)
         # An implicit scheme may still be right, where diffusion outweighs the growth.
         if warning and self.scheme.max_damping < math.inf:
             raise SolverError(warning)
         return Start(values, warning)
+
+    @property
+    def offset(self) -> float:
+        """The initial value that is nearest to zero, as 293 is for a problem in kelvin."""
+        return float(np.clip(0.0, *extremes(self.problem.comm, self.start.values)))
 
     def forget_start(self) -> None:
         """Call this when the problem's Constants have changed."""

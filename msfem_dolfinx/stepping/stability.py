@@ -2,6 +2,7 @@
 
 import math
 from itertools import pairwise
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -18,14 +19,27 @@ ASTRAY = 30
 RIPPLE = 0.02
 
 
-def fastest_rates(reaction: Reaction, u: Array, time: float) -> tuple[float, float, float]:
-    """The fastest growth and decay that f causes, and the fastest decay that the scheme sees."""
+class Rates(NamedTuple):
+    """The fastest of each, over the mesh.
+
+    Attributes:
+        spread: The rate at which f drives nearby states apart.
+        growth: The same, but no more than the rate at which it makes u itself grow.
+        decay: The rate at which f draws them together.
+        damping: The same, as the scheme sees it.
+    """
+
+    spread: float
+    growth: float
+    decay: float
+    damping: float
+
+
+def fastest_rates(reaction: Reaction, u: Array, time: float) -> Rates:
     rates = np.nan_to_num(reaction.rates(u, time)[1:], nan=0.0, posinf=0.0, neginf=0.0)
-    comm = reaction.source.V.mesh.comm
-    growth, decay, damping = (
-        largest(comm, np.maximum(rate, 0)) for rate in (rates[0], -rates[0], -rates[1])
-    )
-    return growth, decay, damping
+    (tangent, seen, secant), comm = rates, reaction.source.V.mesh.comm
+    kinds = tangent, np.minimum(tangent, secant), -tangent, -seen
+    return Rates(*(largest(comm, np.maximum(rate, 0)) for rate in kinds))
 
 
 def step_warning(
@@ -36,7 +50,7 @@ def step_warning(
     if not source.depends_on_u or scheme is STEADY or scheme is CONTROLLED:
         return None
     source.set_step(step)
-    growth, decay, damping = fastest_rates(reaction, u, time)
+    _, growth, decay, damping = fastest_rates(reaction, u, time)
     if max(growth / scheme.max_growth, damping / scheme.max_damping) * step <= 1 + 1e-6:
         return None
     limit = 1 / max(growth / scheme.max_growth, decay / min(scheme.max_damping, 2.0))
@@ -88,7 +102,7 @@ def runaway(reaction: Reaction, u: Array, time: float) -> float | None:
         pushes = []
         for far in (0, 1, 8, 64):
             state = np.full(len(u), level + sign * far * max(span, abs(level)))
-            force, slope, _ = np.clip(np.nan_to_num(reaction.rates(state, time)), -1e150, 1e150)
+            force, slope, *_ = np.clip(np.nan_to_num(reaction.rates(state, time)), -1e150, 1e150)
             # A ripple about an unstable equilibrium is not yet on its way.
             driven = sign * force > RIPPLE * span * np.maximum(slope, 0) * (not far)
             pushes.append(largest(comm, np.maximum(slope, 0) * driven))

@@ -117,3 +117,10 @@ def scrambled(values: NDArray) -> NDArray[np.uint64]:
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
         bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
     return bits ^ (bits >> np.uint64(31))
+
+
+def extremes(comm: MPI.Comm, u: Array) -> tuple[float, float]:
+    """The least and the greatest entry of a distributed vector."""
+    ends = np.array([u.min(initial=np.inf), -u.max(initial=-np.inf)])
+    comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MIN)
+    return float(ends[0]), float(-ends[1])

@@ -31,7 +31,7 @@ def compare(problem, fine, coarse, rows, rel=1e-3, **options):
     """Each row is the boundary, the modes, the DOFs, and the energy and L² errors in per cent."""
     for boundary, modes, dofs, energy, l2 in rows:
         basis = msfem.build_basis(problem, coarse, modes, boundary=boundary)
-        solution = msfem.solve(problem, basis, **options, reports=1)
+        solution = msfem.solve(problem, basis, **options, reports=1, estimate="residual")
         errors = msfem.relative_errors(solution.u, fine.u, problem)
         assert (solution.dofs, 100 * errors.energy, 100 * errors.l2) == (
             dofs,

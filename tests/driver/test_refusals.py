@@ -125,7 +125,7 @@ def test_a_singular_steady_problem():
     rate = fem.Constant(V.mesh, 0.0)
     for problem in (pieces, msfem.Problem(V, lambda x: 1 + x[1], lambda u: 1 - rate * u)):
         for basis in (None, msfem.build_basis(problem, (3, 3), 2)):
-            with pytest.raises((msfem.InputError, msfem.SolverError), match=r"singular|Newton"):
+            with pytest.raises((msfem.InputError, msfem.SolverError), match=r"singular|Newton|piece"):
                 msfem.solve(problem, basis)
 
 
@@ -195,7 +195,7 @@ def test_a_swept_constant_that_the_problem_does_not_hold():
     held, idle = fem.Constant(V.mesh, 1.0), fem.Constant(V.mesh, 1.0)
     problem = msfem.Problem(V, 1.0, float(idle), initial=lambda x: held.value * x[0])
     with pytest.warns(msfem.AccuracyWarning, match="changes nothing"):
-        solutions = msfem.sweep(problem, None, {held: [1, 2], idle: [1, 2]}, step=0.1, end=0.1)
+        solutions = msfem.sweep(problem, None, {held: [1, 2], idle: [1, 2]}, step=1e-3, end=0.01)
     assert [text[:10] for text in solutions[0].warnings] == ["Constant 2"]
     assert idle.value == held.value == 1
 

@@ -19,7 +19,9 @@ def test_large_errors_are_seen_and_small_ones_draw_no_warning():
     assert 0.8 < np.median((estimated / true)[large]) < 1.5
     warned = np.array([bool(outcome.solution.warnings) for outcome in outcomes])
     assert warned[true.max(axis=1) > 0.15].all()
-    assert warned[small].sum() <= small.sum() / 20
+    # An overshoot of the fine solution itself is no false alarm, however well it is reproduced.
+    alarms = [any("u reached" not in text for text in each.solution.warnings) for each in outcomes]
+    assert np.array(alarms)[small].sum() <= small.sum() / 20
 
 
 @pytest.mark.parametrize("accuracy", [1e-2, 1e-3])

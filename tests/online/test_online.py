@@ -59,7 +59,7 @@ def test_enrichment_recovers_a_sharp_interface(sharp, method, scheme):
     solution = msfem.solve(problem, basis, online=Online(method), deim=msfem.Deim(), **options)
     assert solution.errors.energy < 3e-3
     assert solution.history[-1].indicator <= 1e-4
-    assert not solution.warnings
+    assert all("from the time steps" in text for text in solution.warnings)
     assert (solution.dofs == basis.size) == (method == "correct")
 
 

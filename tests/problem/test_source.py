@@ -200,3 +200,15 @@ def test_a_source_narrower_than_the_quadrature_warns_beside_a_broad_one(
     }[kind]
     warnings = solve(msfem.Problem(V, 1.0, source), 0.1, 0.1).warnings
     assert any("not resolved" in text and "[wells]" in text for text in warnings) == warns
+
+
+def test_a_step_is_not_refused_for_a_source_that_only_damps():
+    """Its slope is positive at the initial state, and over 1 / step."""
+    problem = msfem.Problem(V, 1.0, lambda u: -1e3 * (u - u * u * u), 0.9)
+    expected = 0.9 * np.exp(-(1 - 0.9**2))
+    assert solve(problem, 1e-3, 1e-3, "etd").values == pytest.approx(expected)
+
+
+def test_a_source_that_is_an_absolute_value():
+    problem = msfem.Problem(V, 1.0, lambda u: abs(u), 1.0)
+    assert solve(problem, 0.5, 1.0, "etd").values == pytest.approx(np.e)

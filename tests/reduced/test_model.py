@@ -74,6 +74,9 @@ def test_it_meets_its_accuracy_at_new_values(name):
         assert max(errors.energy, errors.l2) < 0.0075
         assert errors.energy < 10 * answer.indicator[k] + 1e-4
         assert answer.check(k) == pytest.approx(errors, rel=1e-3, abs=1e-8)
+        for key, flow in fine.flows.items():
+            scale = np.nanmax(abs(fine.record.flows[key]))
+            assert answer.final_flows[key][k] == pytest.approx(flow, abs=0.01 * scale + 2e-4)
         series = [(answer.flows[key], value) for key, value in fine.record.flows.items()]
         series += [(answer.probes[key], value) for key, value in fine.record.probes.items()]
         for ours, theirs in [*series, (answer.stored, fine.record.stored)]:

@@ -45,6 +45,6 @@ def test_a_sweep_estimates_the_error_of_its_steps():
 def test_each_value_gets_controlled_steps_of_its_own():
     problem, run = allen_cahn(space([16, 16])), {"end": 0.06, "time_tolerance": 1e-3}
     swept = msfem.sweep(problem, None, {problem.eps: [0.05, 0.1]}, **run)
-    alone = msfem.solve(problem, **run)
+    alone = msfem.solve(problem, **run, reports=1)
     assert swept[0].steps != swept[1].steps == alone.steps
     assert distance(problem, swept[1], alone).energy < 1e-9

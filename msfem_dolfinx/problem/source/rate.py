@@ -31,8 +31,8 @@ class Rate:
 
     def __call__(self, u: Expr) -> Expr:
         f, base = self._f, self._base
-        at_base, slope = (
-            ufl.conditional(ufl.lt(abs(value), 1e300), value, 0.0)
+        at_base, slope = (  # UFL's abs would corrupt a value that is itself an abs
+            ufl.conditional(ufl.lt(ufl.max_value(value, -value), 1e300), value, 0.0)
             for value in (f(base), derivative(f, base))
         )
         change, distance = f(u) - at_base, u - base

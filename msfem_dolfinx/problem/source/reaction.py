@@ -28,6 +28,9 @@ class Symbols(Protocol):
 
     def __call__(self, u: Expr) -> Expr: ...
 
+    @property
+    def rate(self) -> Callable[[Expr], Expr]: ...
+
     def set_time(self, time: float) -> None: ...
 
     def set_step(self, length: float) -> None: ...
@@ -73,7 +76,7 @@ class Reaction:
         return mat
 
     def rates(self, u: Array, time: float) -> Array:
-        """f, and ∂f/∂u and ∂n/∂u over the capacity, at the midpoints of the owned cells."""
+        """f, and over the capacity ∂f/∂u, ∂n/∂u and the `Rate`, at the owned cells' midpoints."""
         self._set(u, time)
         return self._rates.eval(self.source.V.mesh, self._cells)[:, 0].T
 
@@ -99,8 +102,8 @@ class Reaction:
     @cached_property
     def _rates(self) -> fem.Expression:
         f, u, capacity = self.source, self.source.u, self.source.capacity
-        rates = ufl.as_vector([f(u), derivative(f, u) / capacity, self._slope / capacity])
-        return at_midpoints(f.V.mesh, rates)
+        slopes = [slope / capacity for slope in (derivative(f, u), self._slope, f.rate(u))]
+        return at_midpoints(f.V.mesh, ufl.as_vector([f(u), *slopes]))
 
     def _set(self, u: Array, time: float) -> None:
         self.source.u.x.array[: self._owned] = u

@@ -94,8 +94,8 @@ def _integrals(source: Source, shapes: list[Expr], times: list[float]) -> Array:
     more, finer = basix.make_quadrature(cell, degree)
     rules = np.zeros((2, len(points) + len(more)))
     rules[0, : len(points)], rules[1, len(points) :] = weights, finer
-    volume = abs(ufl.JacobianDeterminant(mesh))
-    sizes = ufl.as_vector([abs(shape) * volume for shape in shapes])
+    volume = ufl.JacobianDeterminant(mesh)
+    sizes = ufl.as_vector([abs(shape * volume) for shape in shapes])
     compiled, cells = expression(mesh, sizes, np.vstack([points, more])), owned_cells(mesh)
     chunks = math.ceil(cells * rules.shape[1] * len(shapes) / CHUNK)
     sums = np.zeros((2, len(shapes)))

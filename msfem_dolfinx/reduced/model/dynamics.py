@@ -71,7 +71,7 @@ class Stepper:
         self._inverse: Array | None = None
 
     def states(
-        self, scheme: Scheme, times: Array, initial: Array, readings: Array
+        self, scheme: Scheme, times: Array, depths: list[int], initial: Array, readings: Array
     ) -> tuple[Array, Array]:
         """The last state, and `readings` times the states, with an entry for each time."""
         history, size = np.empty((len(times), *initial.shape)), self._systems.size
@@ -79,7 +79,7 @@ class Stepper:
         history[0], length, lifted = initial, float(times[1]), self._functions - size
         with np.errstate(all="ignore"):  # what is not finite is reported with its value
             for k, time in enumerate(times[:-1].tolist(), start=1):
-                self._latest = past[0]
+                self._latest, past = past[0], past[: depths[k - 1]]
                 history[k] = scheme.advance(self._solve, past, time, length)
                 if self._timed:
                     history[k, :, size : self._functions] = self._data[self._row, :, :lifted]

@@ -8,6 +8,8 @@ import numpy as np
 
 from ...mesh.numbering import cell_keys
 from ...problem.problem import Problem
+from ...stepping.control import EqualSteps
+from ...stepping.loop import history_depths
 from ...stepping.setting import Setting, checked_setting
 from ...support.errors import InputError
 from ...support.parallel import Array, Indices, total
@@ -23,6 +25,7 @@ class Members:
         stepping: The `step`, `end` and `scheme`.
         stages: Those of a run, as `stages_of` lists them.
         expansion: That of the source's Constants, and whether it `converged`.
+        depths: How many past states each step uses.
         constants: Those at each of its samples, in each stage.
     """
 
@@ -33,6 +36,7 @@ class Members:
         with family.at(family.centre) as problem:
             self.central = checked_setting(problem, **stepping)
             self.stages = stages_of(self.central)
+            self.depths = history_depths(problem, EqualSteps(stepping["step"], stepping["end"]))
 
         def constants(problem: Problem) -> list[Array]:
             return list(source_constants(self.setting(problem), self.stages).T)

@@ -1,8 +1,8 @@
 """The reduced model, and its answers."""
 
 import warnings
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -14,15 +14,14 @@ from ...estimate.companion import final_state
 from ...estimate.scale import Estimate
 from ...problem.norms import Errors, errors_between
 from ...stepping.fine_space import FineSpace
-from ...stepping.schemes import Scheme, Solve
 from ...stepping.setting import checked_setting
+from ...stepping.weights import step_weights
 from ...support.display import TRUST, Rows, Summarized, counted, listed, percent, trust
 from ...support.errors import AccuracyWarning, InputError, SolverError
 from ...support.parallel import Array, one_thread, shared_failure
 from .dynamics import Stepper, Systems
 from .family import Expansion
 from .members import Members
-from .rehearsal import stages_of
 
 # The values that are stepped together. More would push their matrices out of the cache.
 BATCH = 32
@@ -40,6 +39,7 @@ class Answer:
         probes: u at each probe, at those times.
         flows: For each side and well, the rate into the domain as its mean over the step that
             ends at that time. It is NaN at the start.
+        final_flows: The flows at the very end, to the order of the scheme.
         stored: The integral of c u.
         indicator: A cheap guess of the relative error at the end: the error that the model's
             tests found, scaled by how much this answer leans on the least important functions.
@@ -49,6 +49,7 @@ class Answer:
     times: Array = field(repr=False)
     probes: dict[str, Array] = field(repr=False)
     flows: dict[str, Array] = field(repr=False)
+    final_flows: dict[str, Array] = field(repr=False)
     stored: Array = field(repr=False)
     indicator: Array
     _model: "ReducedModel" = field(repr=False)
@@ -93,7 +94,7 @@ class ReducedModel(Summarized):
         """`arrays` are those of `Projection`, for the fine `functions` in rows."""
         self.family = family = members.family
         self.members, self.problem, self._setting = members, family.problem, members.central
-        self.arrays, self.functions, self._scheme = arrays, functions, _restarting(members)
+        self.arrays, self.functions = arrays, functions
         ends = zip(family.low.tolist(), family.high.tolist(), strict=True)
         self.ranges = dict(zip(family.names, ends, strict=True))
         self.size, self.points = arrays["mass"].shape[1], arrays["to_points"].shape[1]
@@ -147,11 +148,23 @@ class ReducedModel(Summarized):
             times, readings = times[1:], readings[..., 1:, :]
         columns = np.moveaxis(readings, -1, 0)
         flows = columns[: len(names)]
+        final = flows[..., -1]
         if self._setting.duration:
+            final = self._final_rates(flows)
             flows = np.diff(flows, prepend=np.nan) / np.diff(times, prepend=np.nan)
         probes = dict(zip(self.problem.probes, columns[len(names) + 1 : -1], strict=True))
-        named = dict(zip(names, flows, strict=True))
-        return Answer(given, times, probes, named, columns[-1], indicator, self, ends)
+        named, last = (dict(zip(names, part, strict=True)) for part in (flows, final))
+        return Answer(given, times, probes, named, last, columns[-1], indicator, self, ends)
+
+    def _final_rates(self, volumes: Array) -> Array:
+        """As in `Recorder`: a step of one stage has the rate at its end. Else the mean must do."""
+        times, advance = self._setting.steps.times, self._setting.scheme.advance
+        count, length = min(self.members.depths[-1], len(times) - 1), float(times[1])
+        weights = step_weights(lambda solve, past: advance(solve, past, times[-2], length), count)
+        if len(weights.stages) > 1:
+            return (volumes[..., -1] - volumes[..., -2]) / length
+        earlier = volumes[..., -2::-1][..., :count] @ weights.past
+        return (volumes[..., -1] - earlier) / weights.stages[0]
 
     def doubts(self, values: Array) -> list[str]:
         """One for each parameter that leaves its range in these rows of values."""
@@ -221,7 +234,9 @@ class ReducedModel(Summarized):
         if states:
             readings = np.eye(start.shape[1], len(self.functions))
         steps, stepper = self._setting.steps.times, Stepper(systems, self._kernel)
-        end, found = stepper.states(self._scheme, steps, start, readings)
+        end, found = stepper.states(
+            self._setting.scheme, steps, self.members.depths, start, readings
+        )
         return end[:, : len(self.functions)].copy(), found
 
     def _checked(self, values: Any, extrapolate: bool) -> Array:
@@ -245,24 +260,6 @@ class ReducedModel(Summarized):
             if self.problem.comm.rank == 0:
                 warnings.warn(doubts[0], AccuracyWarning, skip_file_prefixes=LIBRARY)
         return rows
-
-
-def _restarting(members: Members) -> Scheme:
-    """The run's scheme, which forgets earlier states where the time loop does: after a jump."""
-    scheme, depths = members.central.scheme, dict[float, int]()
-
-    def noting(solve: Solve, past: Sequence[Array], time: float, step: float) -> Array:
-        depths[time] = len(past)
-        return scheme.advance(solve, past, time, step)
-
-    def following(solve: Solve, past: Sequence[Array], time: float, step: float) -> Array:
-        return scheme.advance(solve, past[: depths[time]], time, step)
-
-    if len(members.stages) == 1:  # the data never changes
-        return scheme
-    with members.family.at(members.family.centre) as problem:
-        stages_of(replace(members.setting(problem), scheme=replace(scheme, advance=noting)))
-    return replace(scheme, advance=following)
 
 
 def model_trust(model: ReducedModel, warnings: int, measured: float = 0.0) -> str:

@@ -88,9 +88,8 @@ class StepControl:
             wait = max(wait, (outputs[k + 1] - outputs[k]) / 4)
         length = min(wait * self._stepper.resolution / OPENING, self._longest)
         if space.problem.source.depends_on_u:
-            growth = fastest_rates(space.setting.reaction, space.to_fine(step.past[0]), step.time)[
-                0
-            ]
+            u = space.to_fine(step.past[0])
+            growth = fastest_rates(space.setting.reaction, u, step.time).spread
             length = min(length, self._stepper.resolution / growth) if growth else length
         return max(length, 1e-9 * self.end)
 
