@@ -4,6 +4,7 @@ import math
 
 from mpi4py import MPI
 
+from ..linalg.solver import LARGE_SEPARATOR
 from ..support.limits import require_memory
 from ..support.parallel import shared_failure
 from .schema import CaseFile
@@ -14,9 +15,12 @@ PROCESS_BYTES = 250e6
 def expected_bytes(case: CaseFile, nodes: int, dim: int, reference: bool) -> float:
     """The peak on all ranks together, to within a factor of about two."""
     per_node = 700.0 if dim == 2 else 1700.0  # the mesh, A, M and the time loop's vectors
-    if case.basis is None or reference:  # the factors, which fill in as separators grow
-        per_node += 45 * math.log2(nodes) if dim == 2 else 110 * nodes ** (1 / 3)
+    solver = 45 * math.log2(nodes) if dim == 2 else 110 * nodes ** (1 / 3)  # factors fill in
+    if dim == 3 and nodes > LARGE_SEPARATOR**1.5 and not case.petsc:
+        solver = 700.0  # multigrid takes their place
+    per_node += solver * (case.basis is None or reference)
     if case.basis is not None:
+        per_node += solver * ((case.basis.snapshots == "global") + (case.solve.estimate == "full"))
         modes = case.basis.modes or 12
         per_node += 28 * 2**dim * (modes if isinstance(modes, int) else max(modes))
         if case.online is not None:

@@ -20,6 +20,7 @@ from ..stepping.events import Events
 from ..stepping.fine_space import FineSpace
 from ..stepping.schemes import Stage
 from ..stepping.space import Space, Stored
+from ..support.errors import SolverError
 from ..support.parallel import Array, extremes, largest
 from .companion import follows
 from .response import LOOSE
@@ -96,8 +97,11 @@ class PropagatedError:
                 self._forcings = self._forcings + step.length * self._forcing(stage)
         reached = math.floor(self._windows * step.time / space.setting.duration + 1e-6)
         if reached > self._closed:
-            with np.errstate(over="ignore", invalid="ignore"):
-                self._close(step, reached - self._closed, last)
+            try:
+                with np.errstate(over="ignore", invalid="ignore"):
+                    self._close(step, reached - self._closed, last)
+            except SolverError:  # the fine solver may not fit, and the run is worth keeping
+                self.lost = True
 
     def save(self, stored: Stored) -> None:
         self._collect()

@@ -23,6 +23,17 @@ def integral():
     return mesh.comm.allreduce(fem.assemble_scalar(bind(form, [], mesh)))
 
 
+def test_a_second_problem_of_the_same_form_compiles_nothing(monkeypatch):
+    def solve():
+        V = fem.functionspace(msfem.box_mesh([4, 4]), ("Lagrange", 1))
+        problem = msfem.Problem(V, 1.0, lambda u: u - u * u * u, 0.5)
+        return msfem.solve(problem, step=0.01, end=0.1, scheme="etd").values
+
+    first = solve()
+    monkeypatch.setattr(compilation, "_publish", None)
+    assert solve() == pytest.approx(first)
+
+
 @pytest.fixture
 def cache(tmp_path, monkeypatch):
     """A function that moves the cache of this process."""

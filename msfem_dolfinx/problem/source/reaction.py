@@ -133,4 +133,6 @@ class Assembler:
 
 def derivative(f: Callable[[Expr], Expr], u: Expr) -> Expr:
     variable = ufl.variable(u)
-    return ufl.algorithms.expand_derivatives(ufl.diff(f(variable), variable))
+    slope = ufl.algorithms.expand_derivatives(ufl.diff(f(variable), variable))
+    # A variable's label is new each time, and would make FFCx compile each problem afresh.
+    return ufl.algorithms.strip_variables(slope)
