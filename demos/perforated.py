@@ -40,7 +40,7 @@ problem = msfem.Problem(
     initial=lambda x: np.cos(7 * x[0] + 1) * np.cos(6 * x[1]),
 )
 basis = msfem.build_basis(problem, coarse=(10, 10), modes=5)
-options = {"step": 1e-4, "end": 0.004, "scheme": "etd"}
+options = {"step": 5e-5, "end": 0.004, "scheme": "sbdf2"}
 solution = msfem.solve(problem, basis, **options, online=msfem.Online(), reference=True)
 
 raster = msfem.Raster(V)
