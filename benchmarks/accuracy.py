@@ -8,7 +8,9 @@ caches. Errors are against a Richardson extrapolation of the script.
 
 import argparse
 import time
+from bisect import bisect_left
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 import ufl
@@ -81,8 +83,9 @@ def ours(name, case):
     return msfem.solve(problem, end=END, accuracy=ACCURACY), time.process_time() - began
 
 
-def compare(name, folder):
+def compare(name, folder, cells):
     case, (many, fewer), counts = RUNS[name]
+    case = case._replace(cells=(cells,) * len(case.cells)) if cells else case
     tiny = case._replace(cells=(8,) * len(case.cells))
     script(name, tiny, many, None), ours(name, tiny)
     fine, coarse = (script(name, case, steps, folder)[0] for steps in (many, fewer))
@@ -95,10 +98,11 @@ def compare(name, folder):
         errors = msfem.relative_errors(problem.function(values), truth, problem)
         return max(errors.energy, errors.l2)
 
-    for steps in counts:
-        values, theirs = script(name, case, steps, folder)
-        if error(values[places]) <= ACCURACY:
-            break
+    def suffices(steps):
+        return error(script(name, case, steps, folder)[0][places]) <= ACCURACY
+
+    steps = counts[bisect_left(counts, True, hi=len(counts) - 1, key=suffices)]
+    values, theirs = script(name, case, steps, folder)
     line(
         *(name, steps, percent(error(values[places])), f"{theirs:.1f}"),
         *(solution.route.space, solution.steps, percent(error(solution.values))),
@@ -110,11 +114,12 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("names", nargs="+", choices=RUNS)
     parser.add_argument("--keep", type=Path, help="a folder that keeps the script's runs")
+    parser.add_argument("--cells", type=int, help="along each axis, in place of the case's")
     given = parser.parse_args()
     header(
         *("Case", "Script's steps", "Error", "Seconds"),
         *("Route", "Steps", "Error", "Estimate", "Seconds", "Ratio"),
     )
-    with threadpool_limits(1):
+    with threadpool_limits(1), TemporaryDirectory() as folder:
         for name in given.names:
-            compare(name, given.keep)
+            compare(name, given.keep or Path(folder), given.cells)

@@ -75,11 +75,11 @@ class Baseline:
         self.solver.setUp()
         self._load, self._result = (fem.Function(V).x for _ in "ab")
 
-    def run(self, watch=None):
+    def run(self, watch=None, stop=None):
         self.u.interpolate(initial)
         self.bc.set(self.u.x.array)
         u, before = self.u.x.array.copy(), None
-        for step in range(self.steps):
+        for step in range(stop or self.steps):
             if self.scheme == "etd":
                 new = self._solve(u)
             elif before is None:  # Euler stages with the same matrix keep the order

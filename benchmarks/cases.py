@@ -12,6 +12,7 @@ import msfem_dolfinx as msfem
 END, STEPS = 0.1, 1000
 STEP = END / STEPS
 GLOBAL, DEIM = {"snapshots": "global"}, {"deim": msfem.Deim(1e-4)}
+DEFAULT_DEIM = {"deim": msfem.Deim()}
 
 
 class Case(NamedTuple):
@@ -37,8 +38,8 @@ CASES = {
     "smooth": Case((256, 256), (16, 16)),
     "crossing": Case((256, 256), (16, 16), medium="channels"),
     "large": Case((1024, 1024), (32, 32), 5, medium="channels"),
-    "3d": Case((64, 64, 64), (8, 8, 8), 9, field_cells=64, medium="channels"),
-    "paper": Case((256, 256), (16, 16), 5, options={"deim": msfem.Deim()}, space={}),
+    "3d": Case((64,) * 3, (8,) * 3, 9, options=DEFAULT_DEIM, field_cells=64, medium="channels"),
+    "paper": Case((256, 256), (16, 16), 5, options=DEFAULT_DEIM, space={}),
     "sharp": Case((256, 256), (16, 16), 3, 0.01, {"online": msfem.Online(tolerance=5e-3)}),
     # For scaling: the neighborhoods of "large", the coarse grid of "smooth", and a middle size.
     "small": Case((256, 256), (8, 8), 5, medium="channels"),

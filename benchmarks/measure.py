@@ -66,6 +66,15 @@ def baseline(case, steps=STEPS, scheme="etd", truth=None, keep=None):
     return figures | errors(case, u, solver.kappa, truth)
 
 
+def timed_baseline(case, steps=STEPS, scheme="etd", timed=120):
+    """Only the first steps are taken. The later half of them gives the time of the rest."""
+    began, stamps = now(), []
+    Baseline(case, steps, scheme).run(lambda *_: stamps.append(now()), timed)
+    step = np.diff(stamps[timed // 2 :]).mean()
+    whole = stamps[-1] - began + (steps - timed) * step
+    return {"step": step, "whole": whole, "memory": peak_gigabytes()}
+
+
 def multiscale(case, steps=STEPS, scheme="etd", truth=None, **solving):
     before, began = peak_gigabytes(), now()
     problem, _ = make_problem(case)
@@ -112,7 +121,7 @@ def sampled(case):
 if __name__ == "__main__":
     solver, name, options = sys.argv[1:]
     warnings.simplefilter("ignore", msfem.AccuracyWarning)
-    solvers = {f.__name__: f for f in (baseline, multiscale, sampled)}
+    solvers = {f.__name__: f for f in (baseline, timed_baseline, multiscale, sampled)}
     with threadpool_limits(1):
         result = solvers[solver](CASES[name], **json.loads(options))
     if MPI.COMM_WORLD.rank == 0:

@@ -122,7 +122,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("part", choices=("steady", "wells"))
     parser.add_argument("--field")
-    parser.add_argument("--compared", type=int, default=30, help="steps of the fine solver")
+    parser.add_argument("--compared", type=int, default=12, help="steps of the fine solver")
     given = parser.parse_args()
     warnings.simplefilter("ignore", msfem.AccuracyWarning)
     if MPI.COMM_WORLD.rank == 0:

@@ -25,7 +25,10 @@ def speed(names, folder):
         for solver in ("baseline", "multiscale"):  # warm the compile cache
             measure(solver, "tiny-3d" if name == "3d" else "tiny", steps=100)
         truth = Path(folder, f"{name}.npy")
-        theirs = measure("baseline", name, keep=truth)
+        if truth.exists():
+            theirs = measure("timed_baseline", name)
+        else:
+            theirs = measure("baseline", name, keep=truth)
         ours = measure("multiscale", name, truth=truth)
         # Over a run of the same length, DEIM learns as much in fewer steps: all its work is fixed.
         saved = ours["whole"] - (theirs["whole"] - 1000 * theirs["step"])
@@ -41,20 +44,25 @@ def speed(names, folder):
         )
 
 
-def scaling():
-    def row(label, first, second, key, unit):
-        a, b = first[key], second[key]
-        line(label, f"{a:.3g} {unit}", f"{b:.3g} {unit}", f"{b / a:.2f}")
+def row(label, first, second, key, unit):
+    a, b = first[key], second[key]
+    line(label, f"{a:.3g} {unit}", f"{b:.3g} {unit}", f"{b / a:.2f}")
 
+
+def ranks():
     header("Change", "Before", "After", "Ratio")
     for name in ("3d", "large"):
         measure("multiscale", "tiny-3d" if name == "3d" else "tiny", steps=100)
-        one, two = (measure("multiscale", name, ranks) for ranks in (1, 2))
+        one, two = (measure("multiscale", name, count) for count in (1, 2))
         row(f"`{name}`, 1 to 2 ranks: whole time", one, two, "whole", "s")
-    row("`large`, 1 to 2 ranks: memory of a rank", one, two, "memory", "GB")
-    small = measure("multiscale", "small")
-    row("256² to 1024², neighborhoods of 64²: offline time", small, one, "offline", "s")
-    row("the same: memory above the imports", small, one, "offline_memory", "GB")
+        row("the same: memory of a rank", one, two, "memory", "GB")
+
+
+def scaling():
+    header("Change", "Before", "After", "Ratio")
+    small, large = (measure("multiscale", name) for name in ("small", "large"))
+    row("256² to 1024², neighborhoods of 64²: offline time", small, large, "offline", "s")
+    row("the same: memory above the imports", small, large, "offline_memory", "GB")
     row(
         "256² to 1024², 16² coarse cells: a DEIM step",
         measure("sampled", "smooth"),
@@ -75,22 +83,28 @@ def scaling():
 
 
 def main():
-    parts = (*SPEED, "tradeoff", "scaling", "queries", "queries-3d", "spaces")
+    parts = (*SPEED, "tradeoff", "ranks", "scaling", "queries", "queries-3d", "spaces")
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "parts", nargs="*", metavar="PART", help=f"of {', '.join(parts)}; all by default"
     )
     parser.add_argument("--field", help="a file with a 2D field, in place of the generated one")
     parser.add_argument("--out", type=Path, default=Path("out"), help="where the plot goes")
+    text = "a folder for the script's solutions; with one there, it is timed on 120 steps"
+    parser.add_argument("--keep", type=Path, help=text)
     given = parser.parse_args()
     chosen = given.parts or parts
     if unknown := set(chosen) - set(parts):
         parser.error(f"no such part: {min(unknown)}")
     if given.field:
         os.environ["MSFEM_BENCHMARK_FIELD"] = given.field
+    if given.keep:
+        given.keep.mkdir(parents=True, exist_ok=True)
     if names := [name for name in chosen if name in SPEED]:
         with tempfile.TemporaryDirectory() as folder:
-            speed(names, folder)
+            speed(names, given.keep or folder)
+    if "ranks" in chosen:
+        ranks()
     if "scaling" in chosen:
         scaling()
     for part, case in (("queries", ("smooth", 10)), ("queries-3d", ("3d", 1))):

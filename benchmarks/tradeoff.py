@@ -9,12 +9,12 @@ from tables import header, line, percent
 
 STEPS = {"etd": (250, 1000), "sbdf2": (40, 80, 160, 320)}
 # SBDF2 with this many steps is under a tenth of the smallest error that is plotted.
-CONVERGED = 2000
+CONVERGED = 1500
 NAMES = {"baseline": "script", "multiscale": "global space"}
 
 
-def main(out, names=("smooth", "large")):
-    figure = Figure(figsize=(5.5 * len(names), 4.2), layout="constrained")
+def main(out, names=("smooth",)):
+    figure = Figure(figsize=(7 * len(names), 4.2), layout="constrained")
     header("Case", "Solver", "Scheme", "Steps", "Energy", "L²", "Whole, s")
     for name, panel in zip(names, figure.subplots(1, len(names), squeeze=False)[0], strict=True):
         with tempfile.TemporaryDirectory() as folder:

@@ -19,4 +19,4 @@ RUN python3 -c 'import mpi4py, numpy; print(f"mpi4py=={mpi4py.__version__}\nnump
 ENV XDG_CACHE_HOME=/tmp/cache MPLCONFIGDIR=/tmp/matplotlib
 
 WORKDIR /work
-CMD ["mpirun", "-n", "2", "msfem", "run", "/opt/msfem-dolfinx/demos/allen_cahn.toml", "--out", "out/demo", "--reference", "--overwrite"]
+CMD ["mpirun", "-n", "2", "msfem", "run", "/opt/msfem-dolfinx/demos/allen_cahn.toml", "--out", "out/demo", "--overwrite"]

@@ -55,7 +55,7 @@ def sweep(
         rows.append(sweep_row(solution, solution_file(k)))
         label = ", ".join(f"{name} = {value:g}" for name, value in solution.parameters.items())
         warnings += [f"{label}: {text}" for text in solution.warnings]
-        errors = [percent(rows[-1][key]) for key in ("estimate", "energy", "l2")]
+        errors = [percent(rows[-1][key]) for key in ("estimate_total", "energy", "l2")]
         printed.append([label, solution.dofs, *errors, f"{solution.seconds['stepping']:.3f}"])
         function = case.problem.function(solution.values, function)
         write_solution(out.path / solution_file(k), function)

@@ -21,8 +21,7 @@ from ..stepping.space import Space, Stored
 from ..support.errors import InputError
 from ..support.parallel import Array, scrambled, total
 from .observers import Observer
-from .record import Record
-from .solution import Solution, State
+from .solution import Record, Solution, State
 
 # The most past states that a scheme combines.
 DEPTH = 6

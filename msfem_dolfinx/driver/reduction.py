@@ -70,5 +70,7 @@ class Reduction:
         regular = duration or setting.problem.boundary.anchored
         if self.basis.options["snapshots"] == "global" and regular:
             shared = shift(duration) if full and duration else None
+            if shared:  # two fine solvers would be most of the memory
+                self.basis.drop_solver()
             return ResponseEstimator(setting.problem, duration, shared, floor)
         return Estimator(self.basis.subdomain, duration, budget, floor)

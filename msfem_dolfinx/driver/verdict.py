@@ -1,12 +1,13 @@
 """When a run's estimates call for a warning, and what it advises."""
 
 from ..estimate.scale import Estimate, Estimates
+from ..support.display import POOR_ERROR
 from .estimation import UNCHECKED_SPACE
 from .reduction import Reduction
 from .solution import Solution
 
-# The estimates that draw a warning: at the end, and along the way, where a rough start is usual.
-POOR_ESTIMATE, LOST_ESTIMATE = 0.10, 0.25
+# The estimate that draws a warning along the way, where a rough start is usual.
+LOST_ESTIMATE = 0.25
 NORMS = ("energy", "L2")
 
 
@@ -24,10 +25,10 @@ def doubts(solution: Solution, reduction: Reduction, adaptive: bool) -> list[str
     asked = 1.5 * ((reduction.basis and reduction.basis.options["accuracy"]) or 0.0)
     if asked and not estimates.space.energy <= asked:
         k = 0
-    elif total[k] <= max(POOR_ESTIMATE, asked):
+    elif total[k] <= max(POOR_ERROR, asked):
         return _along_the_way(solution, reduction, max(LOST_ESTIMATE, asked))
     space, time = estimates.space[k], (estimates.time or Estimate(0.0, 0.0))[k]
-    if time > space and time + space > POOR_ESTIMATE:
+    if time > space and time + space > POOR_ERROR:
         shorter = "lower the [time] tolerance" if adaptive else "use a shorter step"
         cause, advice = "the time steps", f"{shorter}, or give [solve] accuracy in its place"
     else:

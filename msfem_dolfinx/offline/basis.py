@@ -1,6 +1,7 @@
 """The multiscale basis R, and the Galerkin operators R A Rᵀ and R M Rᵀ."""
 
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -146,6 +147,10 @@ class Basis(Summarized):
         self, mat: PETSc.Mat, options: Options | None = None, prefix: str = ""
     ) -> CoarseMatrix:
         return CoarseMatrix(self.galerkin(mat), options, prefix)
+
+    def drop_solver(self) -> None:
+        """Let go of the fine solver that made the global snapshots."""
+        self.responses = self.responses and replace(self.responses, solver=None)
 
     def require_fits(self, problem: Problem) -> None:
         """Refuse a problem that differs from ours in more than its source and its data."""

@@ -85,7 +85,7 @@ def global_basis(
     count = max(RANDOM_RESPONSES, int(modes.max()) + 4)
     try:
         responses = earlier or global_responses(
-            problem, subdomain.grid, lifting, count, options["seed"], end
+            problem, subdomain.grid, lifting, count, options["seed"], end, progress
         )
     except SolverError as error:
         raise SolverError(

@@ -36,7 +36,7 @@ class Responses:
 
     Attributes:
         shift: σ.
-        solver: For A + σM.
+        solver: For A + σM. It is kept so that later solves with this shift find it ready.
         end: The length of the runs that they are for, if it is known.
         rows: The snapshots at the owned nodes.
         data: For each, how much it holds of each pattern of the problem's `Lifting`.
@@ -44,7 +44,7 @@ class Responses:
     """
 
     shift: float
-    solver: FineSolver
+    solver: FineSolver | None
     end: float | None
     rows: Array
     data: Array
@@ -80,7 +80,13 @@ def data_times(end: float | None) -> Array:
 
 
 def global_responses(
-    problem: Problem, grid: CoarseGrid, lifting: Lifting, count: int, seed: int, end: float | None
+    problem: Problem,
+    grid: CoarseGrid,
+    lifting: Lifting,
+    count: int,
+    seed: int,
+    end: float | None,
+    progress: Callable[[str, int, int], None] | None = None,
 ) -> Responses:
     """The responses to `count` smooth random sources, to the boundary data, and a pilot run."""
     random = np.random.default_rng(seed)
@@ -88,12 +94,23 @@ def global_responses(
     solver = shifted_solver(problem, shift, count + steps)
     nothing = np.zeros((0, problem.owned)), np.zeros((0, lifting.size)), np.zeros(0)
     responses = Responses(shift, solver, end, *nothing)
+    done, work = 0, count + steps + 2 * min(lifting.size, MOST_PATTERNS) * bool(end)
+
+    def solve(rows: Array, tolerance: float) -> Array:
+        nonlocal done
+        found = []
+        for part in [rows] if solver.direct else rows[:, None]:  # multigrid gains nothing by blocks
+            found.append(solver.solve(part, tolerance))
+            done += len(part)
+            if progress:
+                progress("snapshots", done, work)
+        return np.vstack(found)
 
     sources = _smooth_functions(problem, grid, count, random)
     # The source is not multiplied by the capacity, and u_t is.
     sources[0::2] *= problem.lumped_mass
     sources[1::2] *= problem.l2_mass @ np.ones(problem.owned)
-    rows = solver.solve(sources, RANDOM_TOLERANCE)
+    rows = solve(sources, RANDOM_TOLERANCE)
     responses = responses.extended(problem, rows, np.zeros((count, lifting.size)), 1.0)
 
     # A problem without time has one set of data, which the pilot run holds.
@@ -103,13 +120,13 @@ def global_responses(
             mixtures = random.standard_normal((MOST_PATTERNS, lifting.size))
         lifted, loads = ((columns @ mixtures.T).T for columns in (lifting.functions, lifting.loads))
         left = loads - np.array([_times_k(problem, shift, row) for row in lifted])
-        rows = lifted + solver.solve(np.ascontiguousarray(left), OWN_TOLERANCE)
+        rows = lifted + solve(np.ascontiguousarray(left), OWN_TOLERANCE)
         responses = responses.extended(problem, rows, mixtures, 1.0)
         # Tight rock around a well fills slowly, in a shape that the first response lacks.
-        rows = solver.solve(np.array([problem.mass @ row for row in rows]), RANDOM_TOLERANCE)
+        rows = solve(np.array([problem.mass @ row for row in rows]), RANDOM_TOLERANCE)
         responses = responses.extended(problem, rows, 0 * mixtures, 1.0)
 
-    if states := list(_pilot(problem, lifting, responses, steps)):
+    if states := list(_pilot(problem, lifting, responses, steps, solve)):
         rows, data = map(np.array, zip(*states, strict=True))
         responses = responses.extended(problem, rows, data, OWN_WEIGHT / math.sqrt(len(rows)))
     return responses
@@ -143,7 +160,11 @@ def diffusion_time(problem: Problem) -> float:
 
 
 def _pilot(
-    problem: Problem, lifting: Lifting, responses: Responses, steps: int
+    problem: Problem,
+    lifting: Lifting,
+    responses: Responses,
+    steps: int,
+    solve: Callable[[Array, float], Array],
 ) -> Iterator[tuple[Array, Array]]:
     """Long Euler steps with the source lagged, for as long as they are stable.
 
@@ -163,7 +184,7 @@ def _pilot(
             )
             residual = reaction.assemble(u, time) + lifting.loads @ amplitudes
             residual -= problem.stiffness @ guess + shift * (problem.mass @ (guess - u))
-            change = guess + responses.solver.solve(residual, tolerance) - u
+            change = guess + solve(residual[None], tolerance)[0] - u
             if largest(comm, change) == np.inf:
                 return
             if before is not None:

@@ -44,6 +44,10 @@ class FineSolver:
         self._solver = Solver(mat, options, prefix, defaults)
         self._spare = None if options or self._solver.direct else mat
 
+    @property
+    def direct(self) -> bool:
+        return self._solver.direct
+
     def solve(self, right: Array, tolerance: float | None = None) -> Array:
         """Solve for one vector, or for each row. Its entries at the Dirichlet nodes are zeroed."""
         right[..., self._fixed] = 0.0

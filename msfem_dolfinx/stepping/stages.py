@@ -63,7 +63,9 @@ def _solved(space: Space, stage: Stage, past: Sequence[Array], term: Nonlinearit
     if not space.inhomogeneous:
         return system.solve(right)
     given = space.origin(past[0], stage.time)
-    return given + system.solve(right - system.apply(given))
+    if largest(space.comm, given):  # rates and fluxes alone prescribe nothing
+        right = right - system.apply(given)
+    return given + system.solve(right)
 
 
 def iterate(

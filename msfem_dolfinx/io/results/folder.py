@@ -17,8 +17,7 @@ import numpy as np
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
-from ...driver.record import Record
-from ...driver.solution import Report
+from ...driver.solution import Record, Report
 from ...offline.basis import Basis
 from ...support.console import Console
 from ...support.errors import InputError

@@ -142,6 +142,14 @@ class Projection:
 
     def _sampled(self, functions: Array, tests: Array, tolerance: float) -> dict[str, Array]:
         assert self._states is not None
+        if not len(self._sources):  # the source has been zero so far
+            none = np.zeros(0, dtype=int)
+            return {
+                "to_points": functions[:, none],
+                "cells": self._members.cell_keys[none],
+                "places": none,
+                "from_points": np.zeros((0, len(tests))),
+            }
         problem, snapshots, comm = self._problem, self._snapshots, self._comm
         points, members = quadrature_points(problem), self._members
         candidates = candidate_cells(problem, members.cell_keys, self._sources.rows, len(points))

@@ -6,7 +6,6 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 from dolfinx import fem
-from scipy.stats import qmc
 
 from ...deim.options import Deim
 from ...driver.build import build_basis
@@ -150,6 +149,8 @@ def reduce(
         InputError: If the options do not fit the problem.
         SolverError: If the problem cannot be solved somewhere in the ranges.
     """
+    from scipy.stats import qmc  # it takes a quarter of the package's time to import
+
     began, accuracy = time.perf_counter(), fraction("accuracy", accuracy)
     family = Family(problem, parameters, names)
     members = Members(family, {"step": step, "end": end, "scheme": scheme})

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from typing import Any
 
 import numpy as np
 
@@ -123,10 +124,10 @@ def _stacked(widths: Array, active: Mask, axis: int) -> tuple[Array, bool]:
     return np.insert(high.cumsum(axis), 0, 0.0, axis), conforms
 
 
-def _at_nodes(values: Array, axes: tuple[int, ...], **padding: str) -> Array:
+def _at_nodes(values: Array, axes: tuple[int, ...], **padding: Any) -> Array:
     """The mean of the cells on either side, along each of these axes."""
     for axis in axes:
-        padded = np.pad(values, [(int(a == axis),) * 2 for a in range(3)], **padding)  # type: ignore
+        padded = np.pad(values, [(int(a == axis),) * 2 for a in range(3)], **padding)
         values = (np.delete(padded, 0, axis) + np.delete(padded, -1, axis)) / 2
     return values
 

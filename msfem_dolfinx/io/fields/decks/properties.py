@@ -41,7 +41,7 @@ class Properties:
         self._box = self._whole = [bound for length in shape for bound in (1, length)]
         self.values: dict[str, Array] = {}
         self._origins: dict[str, np.ndarray] = {}  # the index in `_places` that last set each cell
-        self._places: list[Callable[[int, int, int], str]] = []
+        self._places: list[Callable[..., str]] = []
         options = [items(k.records[0]) for k in keywords if k.name == "GRIDOPTS"]
         counted = any(re.fullmatch(r"0*[1-9]\d*", "".join(found[1:2])) for found in options)
         self._default_region = "M" if counted else "F"
@@ -122,7 +122,7 @@ class Properties:
                 # An edit is the place to look only if it made a good value bad, or set it afresh.
                 blamed = ((old > 0) & (new <= 0)) | (name == "EQUALS")
                 origins = np.where(blamed, len(self._places), origins)
-                self._places.append(lambda *_, line=line: line.place)  # type: ignore[misc]
+                self._places.append(lambda *_, line=line: line.place)
             self.array(target)[cells] = new
             self._origins[target][cells] = origins
 
