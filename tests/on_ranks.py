@@ -60,6 +60,10 @@ keep(
     **short,
 )
 
+responding = msfem.build_basis(problem, (5, 4), 5, snapshots="global", end=short["end"])
+keep("global", problem, responding, **short)
+keep("improved", problem, msfem.improve_basis(responding, 2, **short), **short)
+
 pod = msfem.Pod(V, 1e-6)
 msfem.solve(problem, basis, watch=lambda state: pod.add(state.source), **ETD)
 answers["singular values"] = pod.singular_values

@@ -168,3 +168,24 @@ def test_eight_functions_a_node_on_published_fields(data, file, size, coarse, ep
     assert (
         error(problem, global_basis(problem, coarse, end=run["end"]), **run, scheme="etd") < bound
     )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("layer", [36, 85])
+def test_five_wells_on_schedules_in_a_layer_of_spe10(data, layer):
+    field = msfem.read_field(data / f"spe10_layer{layer}.csv.gz", shape=[60, 220], column=0)
+    V = space([60, 220], (1200, 2200))
+    shifts = msfem.Schedule([0, 10, 25, 30, 55, 70, 90], [1, 0, 2, 1, 0.5, 0, 1], "step")
+    rates = {
+        (600, 1100): lambda t: 4 + 2 * np.sin(2 * np.pi * t / 13),
+        (25, 15): -1.0,
+        (1180, 10): lambda t: -shifts(t),
+        (20, 2190): lambda t: shifts(t) - 2,
+        (1171, 2183): -1.0,
+    }
+    wells = {str(at): msfem.Well(at, rate=rate) for at, rate in rates.items()}
+    problem = msfem.Problem(V, msfem.sample_field(V.mesh, field.values), capacity=1e-3, wells=wells)
+    run = {"step": 0.5, "end": 100, "scheme": "sbdf2", "reference": True, "reports": 10}
+    history = msfem.solve(problem, global_basis(problem, (6, 22), end=100), **run).history
+    worst = np.max([report.errors for report in history], axis=0)
+    assert max(worst[0], worst[2]) < 0.02
