@@ -9,14 +9,22 @@ import numpy as np
 from matplotlib.patches import Rectangle
 from setting import (
     IS_ROOT,
+    NAMES,
     SIGNS,
+    SPACES,
     column,
+    fine_states,
+    grid_for,
     make_basis,
+    make_grid,
     make_problem,
+    once,
     panels,
+    paper_basis,
     percent,
     select,
     show_image,
+    solve,
     solve_and_keep,
     start,
     write_table,
@@ -25,86 +33,86 @@ from setting import (
 import msfem_dolfinx as msfem
 
 MODES = (1, 2, 3)
-# "reset" is the paper's method 1, and "stiffness" the operator of its local problems (8).
 # An adaptive level enriches the fewest neighborhoods that hold 70 % of the squared residual.
-MARKINGS = {"uniform": {"uniform": True, "levels": 2}, "adaptive": {"share": 0.7, "levels": 4}}
+MARKINGS = {"uniform": {"uniform": True}, "adaptive": {"share": 0.7}}
 
 
-def stepping(sign, epsilon):
+def stepping(options, sign, epsilon=0.01, end=0.1):
     """The paper's step, except where Allen-Cahn's growth needs step ≤ ε²."""
-    if sign == "allen-cahn" and epsilon**2 < 1e-3:
-        return {"scheme": "etd", "step": 1e-4}
-    return {"scheme": "implicit-euler", "step": 1e-3}
+    fronts = sign == "allen-cahn" and epsilon**2 < 1e-3
+    scheme, step = ("etd", 1e-4) if fronts else ("implicit-euler", 1e-3)
+    return {"scheme": scheme, "step": step, "end": 2 * step if options.quick else end}
 
 
-def level_rows(solution, **labels):
+def enrich(problem, basis, marking, levels, **steps):
     """The last step of a run, before its first level of enrichment and after each."""
+    # "reset" is the paper's method 1, and "stiffness" the operator of its local problems (8).
+    online = msfem.Online("reset", levels=levels, operator="stiffness", **MARKINGS[marking])
+    solution = solve(problem, basis, online=online, reference=True, **steps)
     return [
-        {**labels, "level": number, "dofs": level.dofs, **percent(level.errors)}
+        {"marking": marking, "level": number, "dofs": level.dofs, **percent(level.errors)}
         for number, level in enumerate(solution.levels)
     ]
 
 
-def enrich_every_step(problem, bases, sign, end):
-    """Tables 1-3. Also gives the fine solution at the end."""
-    rows, settings = [], {"end": end, "reference": True, "reports": 1, **stepping(sign, 0.01)}
-    for modes, marking in product(MODES, MARKINGS):
-        online = msfem.Online("reset", operator="stiffness", **MARKINGS[marking])
-        solution = msfem.solve(problem, bases[modes], online=online, **settings)
-        labels = {"sign": sign, "modes": modes, "marking": marking}
-        levels = level_rows(solution, **labels)
-        rows += [{**row, "estimate": None, "warned": None} for row in levels]
-        rows[-1] |= {"estimate": 100 * solution.estimate, "warned": bool(solution.warnings)}
-    return rows, solution.reference.u
+def every_step(options, sign, modes, marking):
+    """Tables 1-3. The uniform levels are as many as the paper's."""
+    steps = stepping(options, sign)
+    grid = grid_for(options, steps["step"])
+    # So many adaptive levels add about as many functions as one uniform level does.
+    adaptive = 4 if grid.coarse[0] >= 16 else 3
+    levels = adaptive if marking == "adaptive" else 2 if modes == 1 else 1
+    problem, basis = make_problem(grid, "kappa1", sign), paper_basis(grid, "kappa1", modes)
+    rows = enrich(problem, basis, marking, levels, **steps)
+    return [{"sign": sign, "modes": modes} | row for row in rows]
 
 
-def enrich_one_step(problem, bases, sign):
-    """From a fine state, no error is inherited, so the levels show their own convergence."""
-    rows, settings = [], stepping(sign, 0.01)
-    for modes, marking in product(MODES, MARKINGS):
-        choice = MARKINGS[marking] | {"levels": 2 * MARKINGS[marking]["levels"]}
-        online = msfem.Online("reset", operator="stiffness", **choice)
-        solution = msfem.solve(
-            problem, bases[modes], end=settings["step"], online=online, reference=True, **settings
-        )
-        rows += level_rows(solution, sign=sign, modes=modes, marking=marking)
-    return rows
+def one_step(options, sign):
+    """From the fine state no error is inherited, so the levels show their own convergence."""
+    steps, grid = stepping(options, sign), make_grid(options, "short")
+    fine = solve(make_problem(grid, "kappa1", sign), **steps).u
+    problem = make_problem(grid, "kappa1", sign, initial=fine)
+    steps["end"] = steps["step"]
+    return [
+        {"sign": sign, "modes": modes} | row
+        for modes, (marking, levels) in product(MODES, {"uniform": 3, "adaptive": 10}.items())
+        for row in enrich(problem, paper_basis(grid, "kappa1", modes), marking, levels, **steps)
+    ]
 
 
-def without_enrichment(problem, bases, sign, epsilon, end):
+def without_enrichment(options, sign, epsilon, space):
     """Table 4: the errors half way and at the end. The paper does not give its modes."""
-    rows, settings = [], {"end": end, **stepping(sign, epsilon)}
-    half = round(end / settings["step"] / 2)
-    _, fine = solve_and_keep(problem, every=half, **settings)
-    for modes, basis in bases.items():
-        solution, kept = solve_and_keep(problem, basis, every=half, reports=2, **settings)
-        for time, report in zip(fine, solution.history, strict=True):
-            rows.append(
-                {"sign": sign, "epsilon": epsilon, "modes": modes, "time": time}
-                | percent(msfem.relative_errors(kept[time], fine[time], problem))
-                | {"estimate": 100 * report.estimate, "warned": bool(solution.warnings)}
-            )
-    return rows
+    steps, grid = stepping(options, sign, epsilon, end=0.2), make_grid(options, "long")
+    half = round(steps["end"] / steps["step"] / 2)
+    fine = fine_states(grid, "kappa1", sign, epsilon, every=half, **steps)
+    # The solution has its shape by half way, so the space need look no further.
+    basis = make_basis(space, grid, "kappa1", sign, epsilon, **steps | {"end": min(fine)})
+    problem = make_problem(grid, "kappa1", sign, epsilon)
+    _, kept = solve_and_keep(problem, basis, every=half, **steps)
+    return [
+        {"sign": sign, "epsilon": epsilon, "space": space, "dofs": basis.size, "time": time}
+        | percent(msfem.relative_errors(u, fine[time], problem))
+        for time, u in kept.items()
+    ]
 
 
-def draw_setting(options):
+def draw_setting(out, grid):
     """Figures 1 and 2: the coarse grid with a cell and a neighborhood, and the two fields."""
     figure, (axes,) = panels(1, 3)
-    H, lines = 1 / options.coarse, np.linspace(0, 1, options.coarse + 1)
+    H, lines = 1 / grid.coarse[0], np.linspace(0, 1, grid.coarse[0] + 1)
     axes[0].hlines(lines, 0, 1, "0.6", lw=0.5)
     axes[0].vlines(lines, 0, 1, "0.6", lw=0.5)
     for width, corner, colour, label in (
-        (3, 1.5, "0.85", "oversampled"),
         (2, 2, "C0", "neighborhood"),
         (1, 2, "C1", "coarse cell"),
     ):
         patch = Rectangle((corner * H,) * 2, width * H, width * H, color=colour, label=label)
         axes[0].add_patch(patch)
-    axes[0].set(title=f"H = 1/{options.coarse}", aspect=1, xlim=(0, 1), ylim=(0, 1))
+    axes[0].set(title=f"H = 1/{grid.coarse[0]}", aspect=1, xlim=(0, 1), ylim=(0, 1))
     axes[0].legend(loc="upper right")
-    for panel, (name, field) in zip(axes[1:], options.fields.items(), strict=True):
-        show_image(panel, field, name, cmap="Greys", norm="log")
-    figure.savefig(options.out / "figures-1-2.png")
+    for panel, (name, field) in zip(axes[1:], grid.fields.items(), strict=True):
+        show_image(panel, field, NAMES[name], cmap="Greys", norm="log")
+    figure.savefig(out / "figures-1-2.png")
 
 
 def draw_levels(out, rows):
@@ -116,38 +124,31 @@ def draw_levels(out, rows):
             panel.semilogy(
                 column(run, "dofs"), column(run, "energy"), f"C{modes - 1}{style}", label=label
             )
-        panel.set(title=sign, xlabel="DOFs", ylabel="energy error, %")
+        panel.set(title=NAMES[sign], xlabel="unknowns", ylabel="energy error, %")
     figure.legend(*panel.get_legend_handles_labels(), loc="outside right", title="modes")
     figure.set_figwidth(8.5)
     figure.savefig(out / "levels.png")
 
 
 def main():
-    V, options = start(__doc__)
-    field, out = options.fields["kappa1"], options.out
-    bases = {modes: make_basis(V, options, "kappa1", modes) for modes in MODES}
-    # Allen-Cahn's steps are ten times shorter, and its phases have formed by t = 0.005.
-    ends = {"printed": 0.1, "allen-cahn": 0.005}
-    if options.quick:
-        ends = {"printed": 0.003, "allen-cahn": 0.0003}
+    options = start(__doc__)
 
-    every_step, one_step, offline = [], [], []
-    for sign in SIGNS:
-        rows, fine = enrich_every_step(make_problem(V, field, sign), bases, sign, ends[sign])
-        every_step += rows
-        one_step += enrich_one_step(make_problem(V, field, sign, initial=fine), bases, sign)
-    write_table(out, "tables-1-3", every_step, "Tables 1-3: the last step's levels, errors in %")
-    write_table(out, "one-step", one_step, "One more step, from the fine solution, errors in %")
+    def table(name, title, function, runs):
+        rows = [row for labels in runs for row in once(options, function, *labels)]
+        write_table(options.out, name, rows, f"{title}, errors in %")
+        return rows
 
-    for sign, epsilon in product(SIGNS, (0.1, 0.01)):
-        problem = make_problem(V, field, sign, epsilon)
-        end = 0.004 if options.quick else 0.2
-        offline += without_enrichment(problem, bases, sign, epsilon, end)
-    write_table(out, "table-4", offline, "Table 4: no enrichment, errors in %")
-
+    # Allen-Cahn takes ten times the steps, so without --full it gets Table 2 alone.
+    runs = [*product(SIGNS, MODES, MARKINGS)]
+    runs = [run for run in runs if options.full or run[0] == "printed" or run[1] == 2]
+    table("tables-1-3", "Tables 1-3: the last step's levels", every_step, runs)
+    levels = table("one-step", "One more step, from the fine solution", one_step, product(SIGNS))
+    runs = product(SIGNS, (0.1,) if options.quick else (0.1, 0.01), SPACES)
+    table("table-4", "Table 4: no enrichment", without_enrichment, runs)
+    grid = make_grid(options, "short")
     if IS_ROOT:
-        draw_setting(options)
-        draw_levels(out, one_step)
+        draw_setting(options.out, grid)
+        draw_levels(options.out, levels)
 
 
 if __name__ == "__main__":

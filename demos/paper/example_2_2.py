@@ -3,25 +3,32 @@
 mpirun -n 2 python demos/paper/example_2_2.py --out out/paper
 """
 
-from itertools import product
+import math
+from itertools import pairwise, product
 
 from setting import (
     IS_ROOT,
+    NAMES,
     SIGNS,
     column,
-    make_basis,
+    fine_states,
+    grid_for,
     make_problem,
+    once,
     panels,
+    paper_basis,
     percent,
     select,
+    solve_and_keep,
     start,
     write_table,
 )
 
 import msfem_dolfinx as msfem
 
-STEP = 1e-4
-# The field, the method and its tolerance. "reset" is the paper's method 1, "accumulate" its 2.
+EARLY = 0.01  # when the paper's runs have settled
+METHODS = {"reset": "method 1", "accumulate": "method 2"}
+# The field, the method and its tolerance.
 RUNS = [
     ("kappa1", "reset", 1e-3),
     ("kappa1", "reset", 1e-4),
@@ -34,36 +41,50 @@ FIGURES = {
     "figure-3": {"field": "kappa1", "method": "reset"},
     "figure-4": {"field": "kappa1", "method": "accumulate"},
     "figure-5": {"method": "accumulate", "tolerance": 1e-3},
+    "methods": {"field": "kappa1"},
 }
 
 
-def run(problem, basis, method, tolerance, steps):
-    """The history of a run, and one row that sums it up."""
-    solution = msfem.solve(
-        problem,
-        basis,
-        step=STEP,
-        end=steps * STEP,
-        scheme="etd",
-        online=msfem.Online(method, tolerance, operator="stiffness"),
-        reference=True,
-        reports=20,
+def stepping(options, sign, method, tolerance):
+    """Steps of 1e-4 to t = 0.1, or to 0.09 for the decay, which then nears underflow.
+
+    Method 1 costs the most, so without --full only one of its runs goes to the end.
+    """
+    scheme, end = ("implicit-euler", 0.09) if sign == "printed" else ("etd", 0.1)
+    if method == "reset" and (sign, tolerance) != ("allen-cahn", 1e-3) and not options.full:
+        end = EARLY
+    return {"scheme": scheme, "step": 1e-4, "end": 2e-4 if options.quick else end}
+
+
+def history(options, sign, field, method, tolerance):
+    """The unknowns and the errors, every twenty steps."""
+    steps = stepping(options, sign, method, tolerance)
+    grid, every = grid_for(options, steps["step"]), 1 if options.quick else 20
+    fine = fine_states(grid, field, sign, 0.01, every=every, **steps)
+    problem = make_problem(grid, field, sign)
+    # Local problems with the step's matrix need half the levels of those with the stiffness alone.
+    online = msfem.Online(method, tolerance, operator="stiffness" if options.full else "step")
+    solution, kept = solve_and_keep(
+        problem, paper_basis(grid, field), every=every, online=online, reports=len(fine), **steps
     )
-    history = [
-        {"time": report.time, "dofs": report.dofs}
-        | percent(report.errors)
+    rows = [
+        {"time": time, "dofs": report.dofs}
+        | percent(msfem.relative_errors(u, fine[time], problem))
         | {"estimate": 100 * report.estimate}
-        for report in solution.history
+        for (time, u), report in zip(kept.items(), solution.history, strict=True)
     ]
-    # A run that has settled has the same DOFs throughout its last third.
-    late = [report.dofs for report in solution.history if 3 * report.step >= 2 * steps]
-    summary = {name: value for name, value in history[-1].items() if name != "time"} | {
-        "warned": bool(solution.warnings),
-        "late_dofs_min": min(late),
-        "late_dofs_max": max(late),
-        "local_solves": int(solution.enriched.sum()),
+    return rows, {"local_solves": int(solution.enriched.sum()), "warned": bool(solution.warnings)}
+
+
+def summary(rows):
+    """The end of a run, its early state, and when its number of unknowns last changed."""
+    early = min(rows, key=lambda row: abs(row["time"] - EARLY))
+    changes = [b["time"] for a, b in pairwise(rows) if a["dofs"] != b["dofs"]]
+    return rows[-1] | {
+        "early_dofs": early["dofs"],
+        "early_energy": early["energy"],
+        "dofs_fixed_from": max(changes, default=rows[0]["time"]),
     }
-    return history, summary
 
 
 def draw(path, histories):
@@ -73,31 +94,31 @@ def draw(path, histories):
             if rows := select(
                 histories, sign=sign, field=field, method=method, tolerance=tolerance
             ):
-                label = f"{field}, {method}, {tolerance:g}"
-                errors.semilogy(column(rows, "time"), column(rows, "energy"), label=label)
-                dofs.plot(column(rows, "time"), column(rows, "dofs"))
-        errors.set(title=sign, xlabel="t", ylabel="energy error, %")
-        dofs.set(title=sign, xlabel="t", ylabel="DOFs")
-    figure.legend(*errors.get_legend_handles_labels(), loc="outside lower center", ncols=2)
+                style = {
+                    "color": f"C{round(-math.log10(tolerance)) - 2}",
+                    "ls": "--" if method == "reset" else "-" if field == "kappa1" else ":",
+                    "label": f"{NAMES[field]}, {METHODS[method]}, {tolerance:g}",
+                }
+                errors.semilogy(column(rows, "time"), column(rows, "energy"), **style)
+                dofs.plot(column(rows, "time"), column(rows, "dofs"), **style)
+        errors.set(title=NAMES[sign], xlabel="t", ylabel="energy error, %")
+        dofs.set(title=NAMES[sign], xlabel="t", ylabel="unknowns")
+    figure.legend(*errors.get_legend_handles_labels(), loc="outside lower center", ncols=3)
     figure.savefig(path)
 
 
 def main():
-    V, options = start(__doc__)
-    bases = {field: make_basis(V, options, field, modes=2) for field in options.fields}
-    steps = 3 if options.quick else 100
-
+    options = start(__doc__)
     histories, summaries = [], []
     for sign, (field, method, tolerance) in product(SIGNS, RUNS):
-        problem = make_problem(V, options.fields[field], sign)
-        history, summary = run(problem, bases[field], method, tolerance, steps)
+        if sign == "printed" and (field, tolerance) != ("kappa1", 1e-3) and not options.full:
+            continue  # one pair of runs shows how the decay behaves
+        rows, totals = once(options, history, sign, field, method, tolerance)
         labels = {"sign": sign, "field": field, "method": method, "tolerance": tolerance}
-        histories += [labels | row for row in history]
-        summaries.append(labels | summary)
-        # After every run, as the twelve of them take a while.
-        write_table(options.out, "methods-history", histories)
-        write_table(options.out, "methods", summaries)
-    write_table(options.out, "methods", summaries, f"At t = {steps * STEP:g}, errors in %")
+        histories += [labels | row for row in rows]
+        summaries.append(labels | summary(rows) | totals)
+    write_table(options.out, "methods-history", histories)
+    write_table(options.out, "methods", summaries, "At the end, and early at t = 0.01. Errors in %")
 
     if IS_ROOT:
         for name, wanted in FIGURES.items():

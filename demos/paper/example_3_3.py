@@ -7,11 +7,15 @@ from itertools import product
 
 import numpy as np
 from setting import (
+    FIELDS,
     IS_ROOT,
-    SIGNS,
+    SPACES,
     column,
+    fine_states,
+    grid_for,
     make_basis,
     make_problem,
+    once,
     panels,
     percent,
     select,
@@ -23,6 +27,7 @@ from setting import (
 
 import msfem_dolfinx as msfem
 
+SIGN = "allen-cahn"  # as in the paper's section 3
 # For each ε: the time step, and another ε to train at. ETD needs step ≤ ε², so 0.009 is out.
 EPSILONS = {0.1: (1e-3, 0.09), 0.01: (1e-4, 0.011)}
 # For each study: the field that it solves on, and the paper's figure.
@@ -35,7 +40,8 @@ STUDIES = {
     "window-2": ("kappa2", 12),
 }
 # Without its guard, DEIM is the paper's: it trusts its modes. With it, it checks and learns.
-FORMS = {"paper": False, "guarded": True}
+# The guard is tried only in the space that is worth guarding.
+FORMS = {"paper": ["unguarded"], "global": ["unguarded", "guarded"]}
 
 
 def waves(x):
@@ -55,106 +61,113 @@ def train(problem, basis, settings, pods):
     return solve_and_keep(problem, basis, watch=add_snapshot, **settings)[1]
 
 
-def run_studies(V, options, bases, raster, sign, epsilon):
+def studies(options, epsilon, space):
     """Errors over time, a summary of each run, and images of the last states."""
     step, other_epsilon = EPSILONS[epsilon]
-    steps = 6 if options.quick else round(0.06 / step)
-    end, window = steps * step, 5 / 6 * steps * step
-    every = max(steps // 12, 1)
-    settings = {"scheme": "etd", "step": step, "end": end, "every": every, "reports": 1}
-    problems = {name: make_problem(V, k, sign, epsilon) for name, k in options.fields.items()}
+    grid, end = grid_for(options, step), 6 * step if options.quick else 0.1
+    window = (5 * step, end) if options.quick else (0.05, 0.06)
+    steps = {"scheme": "etd", "step": step, "end": end}
+    settings = steps | {"every": 1 if options.quick else round(0.005 / step)}
+    problems = {field: make_problem(grid, field, SIGN, epsilon) for field in FIELDS}
+    bases = {field: make_basis(space, grid, field, SIGN, epsilon, **steps) for field in FIELDS}
+    fine = {field: fine_states(grid, field, SIGN, epsilon, **settings) for field in FIELDS}
 
     # Training. The runs that are wanted anyway, for comparison, train four of the studies.
-    pods = {study: msfem.Pod(V) for study in STUDIES}
+    pods = {study: msfem.Pod(grid.V) for study in STUDIES}
     pods["field"] = pods["same"]
     learners = {
-        "kappa1": {pods["same"]: end, pods["window-1"]: window},
-        "kappa2": {pods["window-2"]: window},
+        "kappa1": {pods["same"]: end, pods["window-1"]: window[0]},
+        "kappa2": {pods["window-2"]: window[0]},
     }
     plain = {name: train(problems[name], bases[name], settings, learners[name]) for name in bases}
     for study, other in {
-        "epsilon": make_problem(V, options.fields["kappa1"], sign, other_epsilon),
-        "initial": make_problem(V, options.fields["kappa1"], sign, epsilon, waves),
+        "epsilon": make_problem(grid, "kappa1", SIGN, other_epsilon),
+        "initial": make_problem(grid, "kappa1", SIGN, epsilon, waves),
     }.items():
         train(other, bases["kappa1"], settings, {pods[study]: end})
-    fine = {name: solve_and_keep(problem, **settings)[1] for name, problem in problems.items()}
 
     histories, summaries, images = [], [], {}
+    raster = msfem.Raster(grid.V, pixels=grid.cells)
 
-    def record(study, form, kept):
+    def draw(name, u):
+        image = raster(u)
+        if IS_ROOT:
+            images[name] = image.round(4).tolist()
+
+    def record(study, form, kept, report=None):
         field, _ = STUDIES[study]
-        labels = {"sign": sign, "epsilon": epsilon, "study": study, "form": form}
+        labels = {"epsilon": epsilon, "space": space, "study": study, "form": form}
+        last = dict.fromkeys(["time", "energy", "h1", "l2", "change"])
         for time, u in kept.items():
             errors = msfem.relative_errors(u, fine[field][time], problems[field])
             change = msfem.relative_errors(u, plain[field][time], problems[field])
-            histories.append(labels | {"time": time, **percent(errors), "change": 100 * change.l2})
-        images[study, form] = raster(u)
-        images[study, "fine"] = raster(fine[field][time])
-        return {name: value for name, value in histories[-1].items() if name != "time"}
+            last = {"time": time, **percent(errors), "change": 100 * change.l2}
+            histories.append(labels | last)
+        work = {name: report and getattr(report, name) for name in ("modes", "full_assemblies")}
+        summaries.append(labels | last | {"dofs": bases[field].size} | work)
+        if kept:
+            draw(f"{study} {form}", u)
+            draw(f"{study} fine", fine[field][time])
 
-    nothing = dict.fromkeys(["modes", "full_assemblies", "estimate", "warned"])
     for study, (field, _) in STUDIES.items():
-        without = record(study, "no DEIM", plain[field])
-        if study in ("same", "field"):
-            summaries.append(without | nothing)
-        for form, guard in FORMS.items():
-            begin = window if study.startswith("window") else 0.0
-            deim = msfem.Deim(pod=pods[study], guard=guard, start=begin)
+        begin, stop = window if study.startswith("window") else (0.0, end)
+        record(study, "no DEIM", {t: u for t, u in plain[field].items() if t <= stop + step / 2})
+        for form in FORMS[space]:
+            deim = msfem.Deim(pod=pods[study], guard=form == "guarded", start=begin)
             try:
                 solution, kept = solve_and_keep(
-                    problems[field], bases[field], deim=deim, **settings
+                    problems[field], bases[field], deim=deim, **settings | {"end": stop}
                 )
             except msfem.SolverError:  # It blew up, and its row stays empty.
-                errors = dict.fromkeys(["energy", "h1", "l2", "change"])
-                summaries.append(without | {"form": form} | errors | nothing)
-                continue
-            summaries.append(
-                record(study, form, kept)
-                | {
-                    "modes": solution.deim.modes,
-                    "full_assemblies": solution.deim.full_assemblies,
-                    "estimate": 100 * solution.estimate,
-                    "warned": bool(solution.warnings),
-                }
-            )
+                record(study, form, {})
+            else:
+                record(study, form, kept, solution.deim)
     return histories, summaries, images
 
 
 def draw_errors(path, histories):
     """One study: the error against the fine solution, with and without DEIM."""
-    figure, axes = panels(2, 2)
-    for panel, (sign, epsilon) in zip(axes.flat, product(SIGNS, EPSILONS), strict=True):
-        for form, style in {"no DEIM": "k-", "paper": "C3x:", "guarded": "C0."}.items():
-            rows = select(histories, sign=sign, epsilon=epsilon, form=form)
-            # A run that blows up would flatten the others.
-            errors = np.minimum(column(rows, "l2"), 1e4)
-            panel.semilogy(column(rows, "time"), errors, style, label=form)
-        panel.set(title=f"{sign}, ε = {epsilon}", xlabel="t", ylabel="L² error in %, cut at 10⁴")
-    figure.legend(*panel.get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    figure, axes = panels(1, 2)
+    for panel, epsilon in zip(axes.flat, EPSILONS, strict=True):
+        for space, colour in zip(SPACES, ("C1", "C0"), strict=True):
+            for form in ["no DEIM", *FORMS[space]]:
+                rows = select(histories, epsilon=epsilon, space=space, form=form)
+                # A run that blows up would flatten the others.
+                errors = np.minimum(column(rows, "l2"), 1e4)
+                style = colour + {"no DEIM": "-", "unguarded": "x:", "guarded": "."}[form]
+                panel.semilogy(column(rows, "time"), errors, style, label=f"{space} space, {form}")
+        panel.set(title=f"ε = {epsilon}", xlabel="t", ylabel="L² error in %, cut at 10⁴")
+    figure.legend(*panel.get_legend_handles_labels(), loc="outside lower center", ncols=2)
+    figure.set_figheight(3.6)
     figure.savefig(path)
 
 
 def draw_states(path, images, study):
-    """One study: the last state of Allen-Cahn, on the fine grid and in the multiscale space."""
-    figure, axes = panels(len(EPSILONS), 4)
+    """One study: the last state, on the fine grid and in the multiscale spaces."""
+    columns = {
+        "fine": ("global", "fine"),
+        "paper's space": ("paper", "no DEIM"),
+        "global space": ("global", "no DEIM"),
+        "global + DEIM": ("global", "unguarded"),
+    }
+    figure, axes = panels(len(EPSILONS), len(columns))
     for row, epsilon in zip(axes, EPSILONS, strict=True):
-        for panel, form in zip(row, ["fine", "no DEIM", *FORMS], strict=True):
-            image = images["allen-cahn", epsilon].get((study, form))
+        largest = np.abs(images[epsilon, "global"][f"{study} fine"]).max()
+        style = {"cmap": "RdBu_r", "vmin": -largest, "vmax": largest}
+        for panel, (title, (space, form)) in zip(row, columns.items(), strict=True):
+            image = images[epsilon, space].get(f"{study} {form}")
             if image is None:
-                panel.set(title=f"{form}: blew up", xticks=[], yticks=[])
+                panel.set(title=f"{title}: blew up", xticks=[], yticks=[])
             else:
-                show_image(panel, image, f"{form}, ε = {epsilon}")
-    figure.savefig(path, dpi=70)
+                show_image(panel, image, f"{title}, ε = {epsilon}", **style)
+    figure.savefig(path, dpi=75)
 
 
 def main():
-    V, options = start(__doc__)
-    bases = {field: make_basis(V, options, field, modes=2) for field in options.fields}
-    raster, out = msfem.Raster(V, pixels=256), options.out
-
-    histories, summaries, images = [], [], {}
-    for case in product(SIGNS, EPSILONS):
-        history, summary, images[case] = run_studies(V, options, bases, raster, *case)
+    options = start(__doc__)
+    out, histories, summaries, images = options.out, [], [], {}
+    for case in product(EPSILONS, SPACES):
+        history, summary, images[case] = once(options, studies, *case)
         histories += history
         summaries += summary
     write_table(out, "deim-history", histories)
