@@ -27,7 +27,7 @@ ACCURACY, FREQUENCY = 0.01, 2 * np.pi * 37.15 / END
 # Each has the step counts from which its converged solution is extrapolated, and those to try.
 RUNS = {
     "smooth": (CASES["smooth"], (1280, 640), range(20, 200, 4)),
-    "sharp": (CASES["sharp"], (6400, 3200), range(1000, 3200, 100)),
+    "sharp": (CASES["sharp"], (4000, 2000), range(1000, 2001, 125)),
     "forced": (CASES["3d"], (2000, 1000), [1000, 2000]),
 }
 
