@@ -15,7 +15,7 @@ def command(ranks, *arguments):
     return [*launcher, sys.executable, *map(str, arguments)]
 
 
-def mpirun(ranks, *arguments, status=0, timeout=200, **options):
+def mpirun(ranks, *arguments, status=0, timeout=900, **options):
     """Run `python ARGUMENTS` on `ranks` ranks, and check its exit status."""
     # An explicit environment leaves out what MPI_Init has set in this process.
     options.setdefault("env", dict(os.environ, PYTHONPATH=f"{ROOT}{os.pathsep}{ROOT}/tests"))

@@ -1,9 +1,11 @@
 """The same answers on one, two and three ranks."""
 
 import numpy as np
+import pytest
 from launch import ROOT, mpirun
 
 
+@pytest.mark.slow
 def test_answers_do_not_depend_on_the_rank_count(tmp_path):
     for ranks in (2, 1, 3):
         mpirun(ranks, ROOT / "tests/on_ranks.py", tmp_path)

@@ -7,5 +7,5 @@ from launch import ROOT, mpirun
 @pytest.mark.slow
 @pytest.mark.parametrize(("part", "scale"), [("newton", 0.02), ("kills", 0.01)])
 def test_a_sliver_passes(part, scale):
-    table = mpirun(1, ROOT / "benchmarks/soak.py", part, "--scale", scale, timeout=550).stdout
+    table = mpirun(1, ROOT / "benchmarks/soak.py", part, "--scale", scale).stdout
     assert "| yes |" in table

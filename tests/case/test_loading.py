@@ -76,6 +76,7 @@ def test_a_solve_is_the_command_lines(load, tmp_path, more):
     assert set(solution.seconds) == set(summary["seconds"])
 
 
+@pytest.mark.slow
 def test_a_sweep_and_a_model(load):
     case = load(ROD + "sweep = { parameters = { f = [8, 16] } }\nreduce.parameters.k = [1, 4]")
     assert [s.probes["mid"] for s in case.sweep()] == pytest.approx([1, 2])

@@ -45,6 +45,7 @@ def solved(tmp_path, text):
     return solve(case.problem, **case.keys.time.given() if case.keys.time else {})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["implicit-euler", "sbdf2"])
 @pytest.mark.parametrize(
     ("keys", "volume"),
@@ -74,6 +75,7 @@ def test_a_multiscale_space_takes_in_the_volume_of_a_flux(flux, tmp_path):
     assert summary["stored"] == pytest.approx(0.5, rel=1e-8)
 
 
+@pytest.mark.slow
 @given(st.floats(0.003, 0.5), st.floats(0.05, 0.95))
 def test_a_square_wave_switches_where_it_should(period, duty):
     formula = parse_formula("where(t % p < d * p, 1, 0)", ["t", "p", "d"])

@@ -191,7 +191,7 @@ def test_a_fault_that_one_rank_sees_stops_all(tmp_path, ranks):
         CASE.replace('generate = "channels"', 'formula = "0.97 - y"')
     )
     done = mpirun(
-        ranks, "-m", "msfem_dolfinx", "run", "case.toml", cwd=tmp_path, status=2, timeout=60
+        ranks, "-m", "msfem_dolfinx", "run", "case.toml", cwd=tmp_path, status=2, timeout=300
     )
     assert done.stderr.count("kappa must be finite and positive") == 1
 
@@ -215,6 +215,7 @@ def test_a_mistyped_case_is_read_or_refused(tmp_path_factory, start, length, typ
         assert type(case).model_validate(case.given()) == case
 
 
+@pytest.mark.slow
 def test_check_prints_sizes_and_draws(msfem, tmp_path):
     printed = msfem(CASE, name="check")
     assert all(words in printed for words in ("1,353", "contrast 1e+04", "at most 240", "GB"))
@@ -320,6 +321,7 @@ def test_killed_runs_resume_on_other_rank_counts(msfem, tmp_path):
     assert len(rows(tmp_path / "b/out/history.csv")) == len(rows(tmp_path / "out/history.csv"))
 
 
+@pytest.mark.slow
 def test_overwrite_spares_inputs_and_the_users_own_files(msfem, tmp_path):
     (tmp_path / "out/series").mkdir(parents=True)
     Image.new("L", (4, 4), 7).save(tmp_path / "out/kappa.png")

@@ -69,6 +69,7 @@ def smooth():
     return problem, msfem.build_basis(problem, (8, 8), 4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("deim", "scheme"),
     [
@@ -90,6 +91,7 @@ def test_self_training(smooth, deim, scheme):
     assert solution.deim.full_assemblies < (200 if scheme == "implicit-euler" else 40)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["etd", "implicit-euler"])
 @pytest.mark.parametrize("regions", [None, (2, 3)])
 def test_the_papers_form_repeats_its_training_run_without_touching_the_fine_grid(
@@ -112,6 +114,7 @@ def test_the_papers_form_repeats_its_training_run_without_touching_the_fine_grid
     assert distance(problem, sampled, full).l2 < 1e-6
 
 
+@pytest.mark.slow
 def test_the_guard_mends_modes_from_another_run(smooth):
     problem, basis = smooth
     other, pod = allen_cahn(problem.V, seed=5, initial=saddle), msfem.Pod(problem.V, 1e-2)
@@ -124,6 +127,7 @@ def test_the_guard_mends_modes_from_another_run(smooth):
     assert distance(problem, guarded, full).l2 < 1e-3
 
 
+@pytest.mark.slow
 def test_deim_steps_aside_at_a_sharp_interface():
     problem = allen_cahn(eps=0.015, initial=saddle)
     basis = msfem.build_basis(problem, (6, 6), 4)
@@ -156,6 +160,7 @@ def pulsed():
     return problems, on, msfem.build_basis(problems["forcing"], (8, 8), 4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["forcing", "reaction", "smooth"])
 @pytest.mark.parametrize("scheme", ["etd", "sbdf2"])
 def test_no_event_is_missed(pulsed, kind, scheme):
@@ -169,6 +174,7 @@ def test_no_event_is_missed(pulsed, kind, scheme):
         assert solution.deim.full_assemblies < 60
 
 
+@pytest.mark.slow
 def test_an_audit_finds_a_change_that_no_sample_sees():
     def source(x, u):
         spot = ufl.And(abs(x[0] - 0.71) + abs(x[1] - 0.33) < 0.012, u > 1.4)
@@ -182,6 +188,7 @@ def test_an_audit_finds_a_change_that_no_sample_sees():
     assert distance(problem, solution, msfem.solve(problem, basis, **RUN)).l2 < 1e-3
 
 
+@pytest.mark.slow
 def test_deim_with_boundary_data_and_a_cap_on_its_modes():
     V = space([96, 96])
     bcs = [msfem.Dirichlet(side(V, 0, 0.0), lambda x, t: x[1] * np.cos(30 * t))]
@@ -192,6 +199,7 @@ def test_deim_with_boundary_data_and_a_cap_on_its_modes():
     assert distance(problem, solution, msfem.solve(problem, basis, **RUN)).l2 < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("compress", "scheme"), [(None, "etd"), (1e-2, "etd"), (1e-2, "implicit-euler")]
 )
@@ -216,6 +224,7 @@ def test_a_sweep_agrees_with_single_solves_and_compiles_nothing(
     assert (solutions[1].dofs < 40) == bool(compress)
 
 
+@pytest.mark.slow
 def test_compression_falls_back_where_a_query_is_new(smooth):
     problem, basis = smooth
     solutions = msfem.sweep(

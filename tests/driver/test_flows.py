@@ -36,6 +36,7 @@ def imbalance(record):
     return (abs(rates.sum(axis=0) - change) / abs(rates).sum(axis=0)).max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mass", ["consistent", "lumped"])
 @pytest.mark.parametrize("scheme", ["implicit-euler", "etd", "sbdf2", "adaptive"])
 def test_fine_flows_balance_the_stored_amount(scheme, mass):
@@ -64,6 +65,7 @@ def test_flows_converge_to_those_of_an_exact_solution():
     assert record.flows["1"][21:] == pytest.approx(3 * np.e * means, rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "route",
     [
@@ -115,6 +117,7 @@ def test_recording_does_no_fine_work(deim, monkeypatch):
     assert counts[-2] - counts[250] <= (100 if deim else 0)  # a full step makes six
 
 
+@pytest.mark.slow
 def test_a_basis_serves_other_rate_wells_and_refuses_other_operators(problem, basis, tmp_path):
     msfem.save_basis(tmp_path / "basis.h5", basis)
     V, held = problem.V, {"held": Well([0.75, 0.25], value=0.0)}
@@ -135,6 +138,7 @@ def test_a_basis_serves_other_rate_wells_and_refuses_other_operators(problem, ba
             solve(other, basis, **STEPS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("multiscale", [False, True])
 def test_a_record_survives_a_checkpoint(problem, basis, multiscale, tmp_path):
     arguments = problem, basis if multiscale else None
@@ -155,6 +159,7 @@ def test_a_record_survives_a_checkpoint(problem, basis, multiscale, tmp_path):
     assert table(resumed) == pytest.approx(table(unbroken), abs=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("compress", [None, 1e-3])
 def test_a_sweep_over_a_rate(problem, basis, compress):
     rates = [-1.0, 0.0, -0.4, -0.5]

@@ -47,6 +47,7 @@ def l2_norm(solution):
     return matrix_norm(solution.problem, solution.problem.mass, solution.values)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("modes", "dofs", "energy", "nodal"),
     [
@@ -68,6 +69,7 @@ def test_fus_table(k1, modes, dofs, energy, nodal):
     assert fine.max() == near(0.0451743821, 1e-8)
 
 
+@pytest.mark.slow
 def test_k1_steady(k1):
     problem = steady(*k1)
     rows = [("none", 8, 648, 15.963, 2.5771), ("spectral", 8, 968, 3.1986, 0.2121)]
@@ -77,6 +79,7 @@ def test_k1_steady(k1):
     assert basis.eigenvalues[60] == near([0, 48.25, 154.69, 227.05, 495.87])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scheme", "eps", "sign", "peak", "norm", "rows"),
     [
@@ -107,6 +110,7 @@ def test_k1_allen_cahn(k1, scheme, eps, sign, peak, norm, rows):
     compare(problem, fine, (10, 10), rows, **options)
 
 
+@pytest.mark.slow
 def test_spe10_allen_cahn(data):
     def initial(x):
         return np.sin(np.pi * x[0] / 1.2) * np.sin(np.pi * x[1] / 2.2)
@@ -122,6 +126,7 @@ def test_spe10_allen_cahn(data):
     assert msfem.relative_errors(better.u, fine.u, problem).energy < 0.03
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("eps", "lowest", "norm", "row"),
     [
@@ -149,6 +154,7 @@ def test_three_sweeps_on_spe10(data):
     assert levels[3].errors.energy < 1e-3 * levels[0].errors.energy
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("layer", "accuracy"), [(1, 0.05), (36, 0.01)])
 def test_accuracy_on_spe10(data, layer, accuracy):
     problem = steady(space([60, 220], [1.2, 2.2]), spe10(data, layer))

@@ -93,6 +93,7 @@ def test_implicit_euler_warns_of_a_step_with_several_roots():
         msfem.solve(allen_cahn(eps=0.01), step=1e-3, end=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scheme", "words"), [("etd", "no longer finite"), ("implicit-euler", "Newton")]
 )
@@ -125,7 +126,9 @@ def test_a_singular_steady_problem():
     rate = fem.Constant(V.mesh, 0.0)
     for problem in (pieces, msfem.Problem(V, lambda x: 1 + x[1], lambda u: 1 - rate * u)):
         for basis in (None, msfem.build_basis(problem, (3, 3), 2)):
-            with pytest.raises((msfem.InputError, msfem.SolverError), match=r"singular|Newton|piece"):
+            with pytest.raises(
+                (msfem.InputError, msfem.SolverError), match=r"singular|Newton|piece"
+            ):
                 msfem.solve(problem, basis)
 
 

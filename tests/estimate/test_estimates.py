@@ -42,6 +42,7 @@ def test_the_time_error_of_a_mode_that_decays(scheme, steps):
     assert within(1.5, solution.estimates.time, msfem.relative_errors(solution.u, exact, problem))
 
 
+@pytest.mark.slow
 def test_growth_ahead_of_a_front_is_seen():
     problem, run = fisher(), {"step": 5e-4, "end": 0.09, "scheme": "sbdf2"}
     basis = msfem.build_basis(problem, modes=8, method="msgfem")
@@ -52,6 +53,7 @@ def test_growth_ahead_of_a_front_is_seen():
     assert any("mostly from the space: use more modes" in text for text in solution.warnings)
 
 
+@pytest.mark.slow
 def test_growth_is_seen_with_enrichment():
     problem = fisher(lambda x: 1e-2 * np.exp(-((x[0] - 0.5) ** 2 + (x[1] - 0.5) ** 2) / 0.02))
     run = {"step": 5e-4, "end": 0.12, "scheme": "sbdf2", "online": msfem.Online(levels=0)}
@@ -60,6 +62,7 @@ def test_growth_is_seen_with_enrichment():
     assert within(2, solution.estimates.space, solution.errors)
 
 
+@pytest.mark.slow
 def test_a_tight_inclusion_is_seen_in_both_norms_whatever_the_offset():
     found = []
     for offset in (0.0, 293.0, 1e7):
@@ -71,6 +74,7 @@ def test_a_tight_inclusion_is_seen_in_both_norms_whatever_the_offset():
         assert np.ravel(solution.estimates) == pytest.approx(np.ravel(found[0].estimates), rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("level", [1.0, 293.0])
 @pytest.mark.parametrize("modes", [None, 3])
 def test_a_u_that_becomes_constant_draws_no_warning(level, modes):
@@ -81,6 +85,7 @@ def test_a_u_that_becomes_constant_draws_no_warning(level, modes):
     assert np.ptp(solution.values) < 1e-6 and solution.warnings == []
 
 
+@pytest.mark.slow
 def test_long_steps_draw_advice_on_the_steps():
     problem = allen_cahn(initial=lambda x: 4 * (0.5 - x[0]) * (0.5 - x[1]))
     basis = msfem.build_basis(problem, (6, 6), 8, snapshots="global", end=0.1)
@@ -88,6 +93,7 @@ def test_long_steps_draw_advice_on_the_steps():
     assert "mostly from the time steps: use a shorter step" in warning
 
 
+@pytest.mark.slow
 def test_a_pulse_between_two_steps_is_seen():
     def source(t):
         return 1 + 1e3 * ufl.exp(-(((t - 0.955) / 1e-3) ** 2))
@@ -99,6 +105,7 @@ def test_a_pulse_between_two_steps_is_seen():
     assert errors.l2 > 0.5 and within(1.2, solution.estimates.time, errors)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("snapshots", ["harmonic", "global"])
 @pytest.mark.parametrize(("estimate", "factor"), [("full", 1.1), ("residual", 3)])
 def test_a_steady_problem(snapshots, estimate, factor):
@@ -120,6 +127,7 @@ def test_the_residual_estimate_says_what_it_left_out():
     assert cheap.estimate == full.estimate and (cheap.values == full.values).all()
 
 
+@pytest.mark.slow
 def test_a_run_that_is_resumed_and_extended_keeps_its_error(tmp_path):
     problem, run = inclusion(), {"step": 0.01, "scheme": "sbdf2"}
     basis = msfem.build_basis(problem, (3, 3), 6)

@@ -77,6 +77,7 @@ def test_a_basis_that_falls_short_is_improved_and_then_given_up(monkeypatch):
     assert solution.route.space == "fine" and error(problem, solution, 1.0) < 7.5e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["implicit-euler", "etd"])
 def test_a_given_scheme_stays_and_gets_its_step(small, scheme):
     solution = msfem.solve(small, end=0.1, accuracy=0.03, scheme=scheme)
@@ -84,6 +85,7 @@ def test_a_given_scheme_stays_and_gets_its_step(small, scheme):
     assert 3e-3 < error(small, solution, 0.1) < 0.045
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("end", [None, 0.1])
 def test_a_given_basis_stays_and_is_enriched(small, end):
     problem = small if end else steady()
@@ -104,6 +106,7 @@ def test_an_accuracy_out_of_reach_warns_with_what_was_reached(small):
     assert 0.5 < max(solution.estimates.total) / error(small, solution, 0.1) < 2
 
 
+@pytest.mark.slow
 def test_watch_sees_the_final_run_alone_and_may_keep_its_states(small):
     kept = []
     solution = msfem.solve(small, end=0.1, accuracy=0.03, scheme="etd", watch=kept.append)

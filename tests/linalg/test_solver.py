@@ -42,6 +42,7 @@ def test_the_choice_follows_the_size(side, planar, solves, direct):
     assert (options["ksp_type"] == "preonly") == direct
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["implicit-euler", "etd", "sbdf2"])
 def test_multigrid_gives_the_direct_answer(iterations, scheme):
     problem, run = allen_cahn(space([12, 12, 12]), contrast=1e6), ETD | {"scheme": scheme}

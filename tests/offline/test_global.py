@@ -21,6 +21,7 @@ def error(problem, basis, **options):
     return msfem.solve(problem, basis, **options, reference=True, reports=1).errors.energy
 
 
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(
     st.sampled_from(["channels", "inclusions", "lognormal"]),
@@ -34,6 +35,7 @@ def test_it_beats_msgfem_on_any_medium(field, seed, contrast, simplices):
     assert error(problem, global_basis(problem, modes=6)) < min(0.5 * error(problem, local), 0.01)
 
 
+@pytest.mark.slow
 def test_the_error_falls_with_the_modes_and_the_estimate_follows_it():
     problem, errors = allen_cahn(initial=saddle), []
     for modes in (3, 6, 12):
@@ -51,6 +53,7 @@ def test_it_serves_sources_that_it_was_not_built_for():
     assert error(other, global_basis(problem)) < 0.01
 
 
+@pytest.mark.slow
 def test_holes_and_moving_boundary_data():
     V = slotted_space()
     bcs = [
@@ -70,6 +73,7 @@ def test_a_closed_domain_keeps_its_constants(end):
     assert msfem.solve(rest, basis, **ETD).values == pytest.approx(1.0, abs=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["value", "ambient"])
 def test_an_offset_changes_nothing(kind):
     V, answers = space([36, 36]), []
@@ -118,6 +122,7 @@ def test_with_deim_and_enrichment(options, bound):
     assert error(problem, global_basis(problem, modes=5, end=0.03), **ETD, **options) < bound
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stored", [False, True])
 def test_corrected_states_improve_it(stored, tmp_path):
     # The pilot run cannot follow so fast a source.
@@ -131,6 +136,7 @@ def test_corrected_states_improve_it(stored, tmp_path):
     assert error(problem, better, **run) < error(problem, basis, **run) / 2
 
 
+@pytest.mark.slow
 def test_refusals_name_the_way_out(monkeypatch):
     problem = steady(space([14, 14, 14]))
     with pytest.raises(msfem.InputError, match="oversampling"):

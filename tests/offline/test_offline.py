@@ -40,6 +40,7 @@ def assert_partition_of_unity(problem, coarse):
     assert total == pytest.approx(1, abs=1e-13)
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(
     st.lists(st.tuples(st.integers(1, 9), st.integers(1, 4)), min_size=2, max_size=3), st.booleans()
@@ -50,6 +51,7 @@ def test_the_partition_sums_to_one_on_any_grids(sizes, simplices):
     assert_partition_of_unity(msfem.Problem(V, medium(V, "lognormal", 1e7)), coarse)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["gmsfem", "msgfem"])
 @pytest.mark.parametrize("holes", ["held", "closed"])
 def test_neighborhoods_that_are_empty_or_in_pieces(method, holes):
@@ -64,6 +66,7 @@ def test_neighborhoods_that_are_empty_or_in_pieces(method, holes):
     assert msfem.solve(problem, basis, reference=True, online=msfem.Online()).errors.energy < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("node", [0, 8, 24])
 @pytest.mark.parametrize("contrast", [1.0, 1e6])
 def test_slepc_agrees_with_dense_algebra_on_explicit_snapshots(node, contrast):
@@ -86,6 +89,7 @@ def test_a_tie_goes_to_the_function_that_varies_along_x():
         assert abs(np.corrcoef(function, along)[0, 1]) > 0.98
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("cells", "coarse"), [([23, 17], (4, 3)), ([7, 8, 5], (2, 3, 2))])
 @pytest.mark.parametrize("simplices", [False, True])
 def test_the_coarse_operators_are_galerkin_projections(cells, coarse, simplices):
@@ -99,6 +103,7 @@ def test_the_coarse_operators_are_galerkin_projections(cells, coarse, simplices)
         assert abs(as_scipy(coarse_matrix).toarray() - expected).max() < 1e-12 * expected.max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["gmsfem", "msgfem"])
 def test_the_error_does_not_grow_with_contrast(method):
     V = space([48, 48])
@@ -110,6 +115,7 @@ def test_the_error_does_not_grow_with_contrast(method):
     assert errors[3] < 1.02 * errors[2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 1])
 def test_msgfem_halves_the_error_on_lognormal_fields(seed):
     problem = steady(space([64, 64]), msfem.generate_field("lognormal", [64, 64], 1e6, seed))
@@ -118,6 +124,7 @@ def test_msgfem_halves_the_error_on_lognormal_fields(seed):
     )
 
 
+@pytest.mark.slow
 def test_random_and_oversampled_snapshots():
     problem = steady()
     harmonic = energy_error(problem, (4, 4), 6)
@@ -127,6 +134,7 @@ def test_random_and_oversampled_snapshots():
         assert harmonic != error < 3 * harmonic
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("contrast", [1.0, 1e10])
 @pytest.mark.parametrize("method", ["gmsfem", "msgfem"])
 def test_more_modes_than_the_fine_space_has_give_the_fine_solution(method, contrast):
@@ -169,6 +177,7 @@ def test_a_local_space_of_the_users_own():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["implicit-euler", "etd", "sbdf2"])
 def test_boundary_data_that_moves(scheme):
     V = space([48, 48])

@@ -22,6 +22,7 @@ def sharp():
     return problem, msfem.build_basis(problem, (6, 6), 2), {"step": 5e-4, "end": 0.01}
 
 
+@pytest.mark.slow
 @settings(max_examples=15)
 @given(
     st.integers(0, 100),
@@ -40,6 +41,7 @@ def test_the_energy_error_of_a_steady_problem_never_rises(seed, method, marking,
     assert errors[-1] < 0.7 * errors[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("operator", ["step", "stiffness"])
 def test_uniform_levels_add_one_function_for_each_interior_node(sharp, operator):
     problem, _, options = sharp
@@ -50,6 +52,7 @@ def test_uniform_levels_add_one_function_for_each_interior_node(sharp, operator)
     assert solution.levels[2].errors.energy < 0.15 * solution.levels[0].errors.energy
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["implicit-euler", "etd", "sbdf2"])
 @pytest.mark.parametrize("method", METHODS)
 def test_enrichment_recovers_a_sharp_interface(sharp, method, scheme):
@@ -63,6 +66,7 @@ def test_enrichment_recovers_a_sharp_interface(sharp, method, scheme):
     assert (solution.dofs == basis.size) == (method == "correct")
 
 
+@pytest.mark.slow
 def test_accumulate_keeps_to_its_cap_and_rests_once_it_has_enough():
     problem = allen_cahn(sign=0.0)
     basis = msfem.build_basis(problem, (6, 6), 2)
@@ -77,6 +81,7 @@ def test_accumulate_keeps_to_its_cap_and_rests_once_it_has_enough():
     assert runs[1].errors.energy < 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_nothing_depends_on_the_scale(method):
     V = space([48, 48])
@@ -89,6 +94,7 @@ def test_nothing_depends_on_the_scale(method):
     assert runs[1].values * 1e200 == pytest.approx(runs[0].values, rel=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_a_steady_nonlinear_problem_with_data(method):
     V = space([48, 48])
@@ -101,6 +107,7 @@ def test_a_steady_nonlinear_problem_with_data(method):
     )
 
 
+@pytest.mark.slow
 def test_the_memory_budget_changes_no_result(sharp):
     problem, basis, options = sharp
     runs = [
@@ -124,6 +131,7 @@ def test_a_tolerance_that_is_missed_warns(sharp):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "modes"), [("gmsfem", 4), ("gmsfem", 10), ("msgfem", 8)])
 @pytest.mark.parametrize("field", ["channels", "lognormal"])
 @pytest.mark.parametrize("closed", [False, True])
@@ -162,6 +170,7 @@ def test_the_estimate_remembers_what_slow_diffusion_does_not_erase(cause):
     assert solution.warnings
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_the_tolerance_does_not_depend_on_an_offset(method):
     V, errors = space([48, 48]), []
@@ -176,6 +185,7 @@ def test_the_tolerance_does_not_depend_on_an_offset(method):
     assert max(errors) < 2e-3
 
 
+@pytest.mark.slow
 def test_the_estimate_follows_a_solution_that_decays():
     problem = allen_cahn(eps=0.03, sign=-1.0)
     basis = msfem.build_basis(problem, (8, 8), 8, method="msgfem")
@@ -186,6 +196,7 @@ def test_the_estimate_follows_a_solution_that_decays():
     assert 0.3 < solution.estimate / solution.errors.energy < 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "steps"), [("correct", 300), ("reset", 40)])
 def test_a_long_run_does_not_magnify_round_off(method, steps):
     """Another rank count changes only round-off, as this change of the initial state does."""
@@ -203,6 +214,7 @@ def test_a_long_run_does_not_magnify_round_off(method, steps):
     assert distance(problem, *runs).l2 < 1e-11
 
 
+@pytest.mark.slow
 def test_correct_follows_a_drift_that_is_under_the_tolerance_in_every_step(sharp):
     problem, basis, _ = sharp
     options = {"step": 1e-5, "end": 5e-3, "scheme": "etd", "reports": 1, "reference": True}
@@ -226,6 +238,7 @@ def test_a_solution_that_underflows_ends_its_levels():
     assert not any("tolerance of" in text for text in solution.warnings)
 
 
+@pytest.mark.slow
 def test_correct_is_right_where_no_cycle_contracts():
     V = space([32, 32], [1, 1e-3])
     problem = msfem.Problem(V, medium(V), bcs=[msfem.Dirichlet(side(V, 0, 0.0), 1.0)])

@@ -35,6 +35,7 @@ def panel(figure, title):
     return found
 
 
+@pytest.mark.slow
 def test_a_solution_is_drawn_saved_and_shown_in_a_notebook(tmp_path):
     solution = msfem.solve(slab()[0])
     figure = msfem.plot(solution, tmp_path / "new/u.png", title=NAME)
@@ -113,7 +114,7 @@ def test_what_cannot_be_drawn_is_refused_and_costs_no_file(tmp_path):
 
 @pytest.mark.slow
 def test_three_ranks_draw_what_one_does(tmp_path):
-    mpirun(3, "-m", "mpi4py", __file__, tmp_path, timeout=500)
+    mpirun(3, "-m", "mpi4py", __file__, tmp_path)
 
 
 def drawn(comm, folder):

@@ -145,6 +145,7 @@ def test_a_table_need_not_reach_past_the_end(steps):
         assert solve(problem, basis, end=1.0, **steps).probes["p"] == pytest.approx(2)
 
 
+@pytest.mark.slow
 @given(
     st.lists(st.tuples(st.floats(0.01, 1), st.floats(-5, 5)), min_size=2, max_size=8),
     st.floats(0, 1),

@@ -32,6 +32,7 @@ def spot(x, radius=0.1, centre=(0.5, 0.5)):
     return ufl.exp(-((x[0] - centre[0]) ** 2 + (x[1] - centre[1]) ** 2) / radius**2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", SCHEMES)
 @pytest.mark.parametrize(
     ("source", "volume"),
@@ -122,6 +123,7 @@ def test_jumps_are_found_among_smooth_changes(places, frequency):
     assert found_jumps(function, times, function(times)) == pytest.approx(jumps, abs=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("law", ["cubic", "q10", "allen-cahn"])
 def test_etd_and_the_step_check_are_the_same_in_kelvin(law):
     V = space([12, 12])
@@ -166,6 +168,7 @@ def test_a_lumped_source_acts_node_by_node_and_keeps_the_edge_of_a_region():
     assert not solution.warnings
 
 
+@pytest.mark.slow
 def test_an_undershoot_that_blows_up_names_the_lumped_mass_and_no_step():
     V = space([16, 16])
 

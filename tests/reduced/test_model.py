@@ -245,7 +245,7 @@ def test_the_commands(tmp_path, capsys):
 @pytest.mark.slow
 def test_it_is_built_on_some_ranks_and_answers_on_others(tmp_path):
     for ranks in (2, 1, 3):
-        mpirun(ranks, "-m", "mpi4py", __file__, tmp_path, timeout=500)
+        mpirun(ranks, "-m", "mpi4py", __file__, tmp_path)
     one, two, three = (np.load(tmp_path / f"{ranks}.npz") for ranks in (1, 2, 3))
     for other in (two, three):
         assert other["stored"] == pytest.approx(one["stored"], rel=1e-9)

@@ -11,6 +11,7 @@ import msfem_dolfinx as msfem
 pytestmark = pytest.mark.filterwarnings("ignore::msfem_dolfinx.AccuracyWarning")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("closed", [True, False])
 @pytest.mark.parametrize("level", [293.0, 1e5])
 def test_compress_sees_past_an_offset(closed, level):

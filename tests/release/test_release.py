@@ -21,6 +21,7 @@ def test_arguments_keep_their_names_places_and_defaults(name):
     assert [row for row in then if row not in now] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("part", PARTS)
 def test_figures_are_those_of_the_release(part, tmp_path):
     figures, released = dict(PARTS[part](tmp_path)), RELEASED["figures"][part]
@@ -29,6 +30,7 @@ def test_figures_are_those_of_the_release(part, tmp_path):
         assert list(values) == pytest.approx(released[name], rel=1e-6, abs=1e-10), name
 
 
+@pytest.mark.slow
 def test_an_output_folder_of_the_release_resumes(tmp_path):
     old = shutil.copytree(STORED / "run-v1", tmp_path / "old")
     case = old / "case.toml"

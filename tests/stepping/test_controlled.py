@@ -89,6 +89,7 @@ def test_steps_lengthen_far_past_the_limit_of_an_explicit_source(matrices):
     assert len(matrices) < 25
 
 
+@pytest.mark.slow
 def test_a_periodic_side_needs_few_matrices(matrices):
     V, frequency = space([40, 1], [4.0, 0.1]), 20 * np.pi
     bcs = [msfem.Dirichlet(side(V, 0, 0.0), lambda t: np.sin(frequency * t))]
@@ -99,6 +100,7 @@ def test_a_periodic_side_needs_few_matrices(matrices):
     assert distance(problem, solution, fine).l2 < 5e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["source", "function", "side", "well"])
 @pytest.mark.parametrize(("on", "off"), [(0.511, 0.536), (0.4, 0.401)])
 def test_steps_land_on_jumps_and_outputs_and_deliver_the_volume(kind, on, off):

@@ -19,6 +19,7 @@ def orders(errors):
     return np.log2(np.divide(errors[:-1], errors[1:]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dim", "simplices"), [(2, False), (2, True), (3, False), (3, True)])
 def test_second_order_in_space(dim, simplices):
     errors = []
@@ -52,6 +53,7 @@ def manufactured_in_time(V):
     return msfem.Problem(V, 0.1, source, lambda x: exact(x, 0.0), bcs), exact
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("scheme", "order"), [("implicit-euler", 1), ("etd", 1), ("sbdf2", 2)])
 def test_order_in_time(scheme, order):
     V = space([6, 6])
@@ -61,6 +63,7 @@ def test_order_in_time(scheme, order):
     assert orders([abs(run.values - truth).max() for run in runs]) == pytest.approx(order, abs=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::msfem_dolfinx.AccuracyWarning")
 def test_second_order_scheme_keeps_its_order_at_high_contrast_with_deim():
     # The start is a relaxed state. A rough one has a layer in time that no step resolves.
@@ -87,6 +90,7 @@ def affine():
     return msfem.Problem(V, 1.0, lambda u: rate * u + supply, start), rate, supply, start
 
 
+@pytest.mark.slow
 @given(st.floats(-8, 8), st.floats(-2, 2), st.sampled_from([0.0, 1e-200, 1e-9, 0.3, -2.0]))
 def test_etd_is_exact_for_an_affine_source(affine, a, b, u0):
     problem, rate, supply, start = affine
@@ -102,6 +106,7 @@ def test_etd_takes_a_source_that_is_undefined_at_zero():
     assert values == pytest.approx(0.1 ** np.exp(-1.0), rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("axis", "flow"), [(0, 0), (1, 1), (2, 2), (0, 1), (1, 2), (2, 0)])
 def test_layered_media_match_their_exact_solutions(axis, flow):
     problem, exact = layered(axis, flow)

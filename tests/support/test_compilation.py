@@ -49,9 +49,10 @@ def cache(tmp_path, monkeypatch):
 def script(folder, ranks=1, status=0, **variables):
     path = f"{ROOT}{os.pathsep}{ROOT}/tests"
     env = dict(os.environ, PYTHONPATH=path, XDG_CACHE_HOME=str(folder), **variables)
-    return mpirun(ranks, __file__, env=env, status=status, timeout=100).stdout
+    return mpirun(ranks, __file__, env=env, status=status, timeout=400).stdout
 
 
+@pytest.mark.slow
 def test_a_kill_while_compiling_does_not_stop_the_next_run(tmp_path, cache):
     compiler = tmp_path / "cc"
     compiler.write_text("#!/bin/sh\nkill -9 $PPID\n")

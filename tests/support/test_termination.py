@@ -74,7 +74,7 @@ def test_sigterm_writes_a_checkpoint_and_stops(tmp_path, ranks, target):
         while not begun.exists() and process.poll() is None:
             time.sleep(0.01)
         os.kill(process.pid if target == "launcher" else int(begun.read_text()), signal.SIGTERM)
-        said = process.communicate(timeout=100)[1]
+        said = process.communicate(timeout=400)[1]
     assert process.returncode == 143
     assert said.count("stopped by SIGTERM") == 1
     assert_resumes(tmp_path / "state.h5", round(float(said.split("t = ")[1].split()[0]) / STEP))

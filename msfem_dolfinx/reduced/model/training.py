@@ -181,8 +181,6 @@ def reduce(
                 missed = max(_tested(model, values, run, snapshots)[0]) > 0.7 * accuracy
                 if missed and tolerance > RESERVE * POD_SHARE * accuracy:
                     tolerance, model = tolerance / 3, None
-                elif missed:
-                    most = min(most, len(visited) + 2 * passes)
         if progress:
             progress("training", len(visited), len(visited) + passes - len(tests))
         if len(tests) == passes:

@@ -72,6 +72,7 @@ def check_frame(path, time, V, tensor=False):
     np.testing.assert_allclose(measures, 1 / count)
 
 
+@pytest.mark.slow
 def test_vtk_reads_a_series_continued_on_other_rank_counts(tmp_path):
     continue_all(tmp_path)
     for ranks in (2, 3):

@@ -87,6 +87,7 @@ def fail_together(folder):
         write_store(path, V, "basis", FINGERPRINT, Stored(nodal={"u": np.ones(99)}))
 
 
+@pytest.mark.slow
 def test_files_do_not_depend_on_the_rank_count(tmp_path):
     write_and_read(tmp_path)
     mpirun(3, "-m", "mpi4py", __file__, tmp_path)

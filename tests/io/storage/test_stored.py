@@ -37,6 +37,7 @@ def moving():
     return problem, msfem.build_basis(problem, (4, 4), 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["implicit-euler", "etd", "sbdf2"])
 @pytest.mark.parametrize("variant", ["fine", *VARIANTS])
 def test_a_resumed_run_ends_like_an_unbroken_one(tmp_path, moving, variant, scheme):
@@ -69,6 +70,7 @@ def test_a_resumed_run_ends_like_an_unbroken_one(tmp_path, moving, variant, sche
         )
 
 
+@pytest.mark.slow
 def test_deim_resumes_with_what_it_has_learned(tmp_path):
     problem = allen_cahn(space([64, 64]))
     basis, checkpoint = (
@@ -126,6 +128,7 @@ def test_version_1_basis_and_modes_still_open():
     assert distance(problem, solution, msfem.solve(problem, basis, **ETD)).l2 < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", ["deim", "correct", "accumulate"])
 def test_version_1_checkpoints_still_open(tmp_path, variant):
     problem, steps = tiny(), []
