@@ -85,13 +85,13 @@ class FineSpace(Space):
         return solve_stage(self, stage, past)
 
     def make_system(self, stage: Stage) -> System:
-        mat, setting = self.matrix(stage), self.setting
-        solve: Linear | None = None
+        setting = self.setting
         plain = not (setting.options or self.closed) and setting.prefix == Setting.prefix
         if stage.key == (0.0, 1.0) and plain and not self.is_implicit(stage):
-            solve = shifted_solver(self.problem, 0.0, 1).solve  # a global basis may have made it
-        elif not self.needs_jacobian(stage):
-            solve = self._factor(mat.copy())
+            solver = shifted_solver(self.problem, 0.0, 1)  # a global basis may have made it
+            return System(self.problem.stiffness.__matmul__, solver.solve)
+        mat = self.matrix(stage)
+        solve = None if self.needs_jacobian(stage) else self._factor(mat.copy())
         return System(Matrix(mat).__matmul__, solve)
 
     def linearize(self, stage: Stage, u: Array) -> Linear:
