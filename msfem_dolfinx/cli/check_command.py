@@ -1,8 +1,5 @@
 """`msfem check`."""
 
-from mpi4py import MPI
-
-import numpy as np
 from dolfinx import fem
 
 from ..case.case import Case
@@ -23,7 +20,7 @@ from ..problem.problem import Problem
 from ..stepping.setting import Setting
 from ..support.console import Console
 from ..support.errors import InputError, SolverError
-from ..support.parallel import on_root
+from ..support.parallel import extremes, on_root
 from .summary import condition_rows
 
 PICTURE = "kappa.png"
@@ -39,7 +36,7 @@ def check(case: Case, out: OutputFolder, console: Console) -> None:
         load_pod(case.path(keys.deim.file), case.V)
 
     values = principal_values(cell_values(problem.kappa))
-    low, high = _range(comm, values)
+    low, high = extremes(comm, values)
     box = f" ({' x '.join(map(str, keys.domain.cells))})" if keys.domain.cells else ""
     rows = [
         (
@@ -59,7 +56,7 @@ def check(case: Case, out: OutputFolder, console: Console) -> None:
         ("steps", _steps(case, setting)),
     ]
     if problem.capacity is not None:
-        low, high = _range(comm, problem.capacity.x.array)
+        low, high = extremes(comm, problem.capacity.x.array)
         rows.insert(-1, ("capacity", f"{low:.6g} to {high:.6g}"))
     rows += condition_rows(case)
     coarse = None
@@ -88,11 +85,6 @@ def _steps(case: Case, setting: Setting) -> str:
     return (
         f"{setting.steps.count:,}" if time.step else f"chosen by their error, to t = {time.end:g}"
     )
-
-
-def _range(comm: MPI.Comm, values: np.ndarray) -> tuple[float, float]:
-    low = comm.allreduce(values.min(initial=np.inf), op=MPI.MIN)
-    return low, comm.allreduce(values.max(initial=0.0), op=MPI.MAX)
 
 
 def _try_solver(case: Case) -> list[str]:

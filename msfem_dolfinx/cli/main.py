@@ -60,7 +60,8 @@ def _command(given: argparse.Namespace, console: Console) -> None:
         return
     clock = Stopwatch("setup", "offline")
     with clock("setup"):
-        case = Case(given.case, console.comm, vars(given).get("reference", True))
+        # Training a model may need fine runs.
+        case = Case(given.case, console.comm, given.command == "reduce" or given.reference)
         validate(case)
     out = OutputFolder(given.out, given.overwrite, console)
     if given.command == "run":
@@ -94,7 +95,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="msfem",
         allow_abbrev=False,
-        description="Solve u_t - div(kappa grad u) = f(x, t, u) by multiscale finite elements.",
+        description="Solve c u_t - div(kappa grad u) = f(x, t, u) by multiscale finite elements.",
         epilog="To begin, try `msfem example`. The exit status is 0 on success, 2 for bad input "
         "and 1 for a run that failed.",
     )

@@ -24,17 +24,15 @@ from ..support.stopwatch import Stopwatch
 from .summary import common_summary
 from .sweep_command import solution_file, varied, write_sweep
 
-MODEL_FILES = ("model.json", "model.h5")
-SERIES = "sweep.npz"
 # A longer sweep is not printed whole.
 PRINTED_ROWS = 50
 
 
 def reduce(case: Case, out: OutputFolder, console: Console, clock: Stopwatch) -> None:
-    out.require_apart(MODEL_FILES, case.inputs())
+    out.require_apart(folder.MODEL_FILES, case.inputs())
     with clock("offline"):
         model = case_model(case, console.progress)
-    out.clear(MODEL_FILES)
+    out.clear(folder.MODEL_FILES)
     save_model(out.path / "model.h5", model)
     summary = common_summary(case, Reduction(), model.warnings)
     summary |= {"model": _described(model), "seconds": clock.seconds}
@@ -49,7 +47,7 @@ def sweep_model(
     if given.compress is not None:
         raise InputError("--compress and --model are two ways to reduce: give one")
     swept = varied(case, given.vary)
-    out.require_apart([*folder.SWEEP_FILES, SERIES], [*case.inputs(), given.model])
+    out.require_apart(folder.SWEEP_FILES, [*case.inputs(), given.model])
     with clock("setup"):
         model = load_model(given.model, case.problem, case.constants)
     if model.members.stepping != model_stepping(case):
@@ -61,7 +59,7 @@ def sweep_model(
     began, answer = time.perf_counter(), model.query(values, extrapolate=given.extrapolate)
     seconds = (time.perf_counter() - began) / len(answer.values)
     rows, warnings = [], list(model.warnings)
-    out.clear([*folder.SWEEP_FILES, SERIES])
+    out.clear(folder.SWEEP_FILES)
     for k in range(len(answer.values)):
         row = {f"parameter_{name}": listed[k] for name, listed in swept.items()}
         label = ", ".join(f"{name} = {listed[k]:g}" for name, listed in swept.items())
@@ -73,7 +71,7 @@ def sweep_model(
     def write_series() -> None:
         series: dict[str, Any] = {f"flow_{name}": flows for name, flows in answer.flows.items()}
         series |= {f"probe_{name}": probes for name, probes in answer.probes.items()}
-        with atomic_path(out.path / SERIES) as draft:
+        with atomic_path(out.path / "sweep.npz") as draft:
             version = folder.FORMAT_VERSION
             np.savez(
                 draft, times=answer.times, stored=answer.stored, format_version=version, **series
@@ -104,8 +102,9 @@ def _row(
     """The columns of any other sweep. It writes the fine solution, unless that is not wanted."""
     problem = model.problem
     row: dict[str, Any] = {"dofs": model.size, "estimate": float(answer.indicator[k])}
-    row |= dict.fromkeys(["energy", "h1", "l2", "u_norm", "u_min", "u_max", "full_assemblies"])
-    row |= dict.fromkeys(["stepping_seconds", "reference_stepping_seconds", "file"])
+    row |= dict.fromkeys(["estimate_total", "energy", "h1", "l2", "u_norm", "u_min", "u_max"])
+    row |= dict.fromkeys(["full_assemblies", "stepping_seconds", "reference_stepping_seconds"])
+    row["file"] = None
     if given.reference:
         row |= answer.check(k)._asdict()
     if not given.no_fields:

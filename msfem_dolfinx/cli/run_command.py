@@ -17,6 +17,7 @@ from ..io.storage.checkpoint import Checkpoint
 from ..offline.basis import Basis
 from ..pictures.plot import plot
 from ..support.console import Console
+from ..support.limits import MAX_STEPS
 from ..support.parallel import on_root
 from ..support.stopwatch import Stopwatch
 from .summary import answers, common_summary, condition_rows, equation_label
@@ -94,8 +95,9 @@ class Frames:
             self._initial = state
             return
         if self._series is None:
-            # The first state of a resumed run is the one after the checkpoint.
-            keep = state.time * (1 - 0.5 / state.step) if state.step > 1 else None
+            # The first state of a resumed run is the one after the checkpoint, by a step that may
+            # be far shorter than those before it.
+            keep = state.time * (1 - 0.5 / MAX_STEPS) if state.step > 1 else None
             self._out.clear(folder.FINAL_FILES if keep else folder.RUN_FILES)
             self._series = Series(self._out.path, self._kappa, keep_until=keep, flux=self._flux)
         if self._initial:  # a run that starts over thereby replaces all its frames

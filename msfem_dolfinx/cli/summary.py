@@ -14,6 +14,13 @@ def common_summary(case: Case, reduction: Reduction, warnings: Iterable[str]) ->
     """The sizes, the warnings, and the case with the defaults that the library has chosen."""
     resolved, used = case.keys.given(), None
     resolved["boundary"].setdefault("other", {"value": "0"})
+    time = case.keys.time
+    if (
+        time
+        and "scheme" not in time.model_fields_set
+        and (time.tolerance or case.keys.solve.accuracy)
+    ):
+        del resolved["time"]["scheme"]  # the default was not taken
     if basis := reduction.basis:
         counts = basis.counts[basis.counts > 0]
         used = {

@@ -190,8 +190,10 @@ def sweep_parts(rows: Sequence[Mapping[str, Any]]) -> list[Part]:
         FLOWS: _flowing(columns("flow_")),
         PROBES: columns("probe_"),
     }
+    # A model has only its indicator.
+    estimate = labelled(estimate_total="estimate") or labelled(estimate="indicator")
     logarithmic = {
-        "relative error": labelled(estimate="estimate", energy="energy error", l2="L² error"),
+        "relative error": estimate | labelled(energy="energy error", l2="L² error"),
         "seconds": labelled(
             stepping_seconds="stepping", reference_stepping_seconds="fine stepping"
         ),

@@ -59,6 +59,13 @@ def test_a_sweep_is_drawn_against_its_parameter():
         msfem.sweep(problem, None, {level: [1]}, names=["a", "b"])
 
 
+def test_a_sweeps_estimate_counts_the_time_steps():
+    problem, level = slab()
+    solutions = msfem.sweep(problem, None, {level: [1, 2]}, step=0.01, end=0.05)
+    drawn = panel(msfem.plot(solutions), "relative error").lines[0].get_ydata()
+    assert drawn == pytest.approx([max(s.estimates.total) for s in solutions]) and drawn.all()
+
+
 @pytest.mark.slow
 def test_the_answers_of_a_model(tmp_path):
     problem, level = slab()

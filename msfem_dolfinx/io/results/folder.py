@@ -36,7 +36,8 @@ FINAL_FILES = (
 )
 # The checkpoint goes first, so that a kill cannot leave it behind without its series.
 RUN_FILES = (CHECKPOINT, *FINAL_FILES, "solution.pvd", "series")
-SWEEP_FILES = ("sweep.json", "sweep.csv", "sweep.png", "solutions")
+SWEEP_FILES = ("sweep.json", "sweep.csv", "sweep.png", "sweep.npz", "solutions")
+MODEL_FILES = ("model.json", "model.h5")
 
 
 class OutputFolder:
