@@ -19,7 +19,8 @@ from ..support.errors import AccuracyWarning
 from ..support.parallel import Indices, on_root
 from .conditions import Side, all_wells, described_sides, placed_sides, warn_of_default, well_ends
 from .formula import Formula, parse_key
-from .medium import Kappa, Medium
+from .medium import Medium
+from .medium_keys import FieldKeys
 from .memory import require_room
 from .schema import Equation, read_case
 from .timing import FormulaOfTime, as_data, without_schedules
@@ -84,7 +85,7 @@ class Case:
             exact if "\\" not in name or exact.exists() else self.folder / name.replace("\\", "/")
         )
 
-    def variant(self, equation: Equation, kappa: Kappa | None) -> Problem:
+    def variant(self, equation: Equation, kappa: FieldKeys | None) -> Problem:
         """Another problem on the same mesh."""
         return self._problem(equation, kappa or self.keys.kappa, self._constants(equation))
 
@@ -96,7 +97,7 @@ class Case:
         """Take up the Constants' present values. True if that needed a new problem."""
         equation, now = self.keys.equation, dict(_Values(self.constants))
         changed = {name for name, value in now.items() if value != equation.parameters[name]}
-        if rebuilt := bool(changed and changed & self.kappa_parameters()):
+        if rebuilt := bool(changed and changed & self.operator_parameters()):
             self.problem = self._problem(equation, self.keys.kappa, self.constants)
         equation.parameters = now
         return rebuilt
@@ -111,7 +112,7 @@ class Case:
         texts += [well.rate or well.value or "" for well in self.keys.wells.values()]
         return [self._parse("a formula", text, "ut", equation) for text in texts]
 
-    def kappa_parameters(self) -> set[str]:
+    def operator_parameters(self) -> set[str]:
         """The parameters that the operators hold: through κ, the capacity or a transfer."""
         keys, equation = self.keys, self.keys.equation
         fields = filter(None, (keys.kappa, keys.capacity))
@@ -143,7 +144,7 @@ class Case:
     def _constants(self, equation: Equation) -> dict[str, fem.Constant]:
         return {name: fem.Constant(self.mesh, float(v)) for name, v in equation.parameters.items()}
 
-    def _problem(self, equation: Equation, keys: Kappa, constants: dict) -> Problem:
+    def _problem(self, equation: Equation, keys: FieldKeys, constants: dict) -> Problem:
         medium, capacity, values = self.medium, self.keys.capacity, _Values(constants)
 
         def parameters() -> dict[str, float]:

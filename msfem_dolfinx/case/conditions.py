@@ -15,7 +15,7 @@ from ..io.schedule_file import read_schedule
 from ..problem.problem import Problem
 from ..problem.schedule import Schedule
 from ..support.errors import AccuracyWarning, InputError
-from ..support.parallel import Indices, on_root
+from ..support.parallel import Indices, extremes, on_root
 from .medium import Medium
 from .table import Table, Text, Whole
 
@@ -169,9 +169,7 @@ def warn_of_default(
     values = [np.zeros(0), *(np.ravel(term.data(0.0)) for term in terms)]
     if initial:
         values.append(np.delete(problem.initial_values(), problem.boundary.fixed))
-    data = np.concatenate(values)
-    low = problem.comm.allreduce(data.min(initial=np.inf), op=MPI.MIN)
-    high = problem.comm.allreduce(data.max(initial=-np.inf), op=MPI.MAX)
+    low, high = extremes(problem.comm, np.concatenate(values))
     # Data up to 1 is dimensionless, as a rule, and there a side at 0 is the textbook case.
     if low <= high and max(low, -high) > max((high - low) / 4, 1.0):
         names = [n for n, text in described.items() if "u = 0, by default" in text]

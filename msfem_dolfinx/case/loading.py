@@ -157,7 +157,9 @@ class LoadedCase:
     def reduce(self) -> ReducedModel:
         """Train the model that `[reduce]` describes, as `msfem reduce` does."""
         with self._working() as (_, progress):
-            return case_model(self._case, progress)
+            model = case_model(self._case, progress)
+        model.warnings = self._case.doubts(None, model.warnings)
+        return model
 
     def _follow(self) -> None:
         if self._case.follow_constants():

@@ -15,10 +15,10 @@ from dolfinx import fem
 from scipy import ndimage
 
 from ..io.fields import field as files
-from ..io.fields.placement import UNAPPLIED, unapplied
+from ..io.fields.placement import UNAPPLIED, stretched, unapplied
 from ..io.meshes.mesh_file import read_mesh
 from ..mesh.box import box_coordinates, lattice_mesh
-from ..mesh.geometry import midpoints, owned_cells
+from ..mesh.geometry import bounding_box, midpoints, owned_cells
 from ..mesh.lattice import Lattice, cell_indices, is_even
 from ..mesh.numbering import geometry_nodes
 from ..mesh.pieces import cut_off, lowest_point
@@ -29,7 +29,7 @@ from ..support.errors import AccuracyWarning, InputError
 from ..support.limits import require_cells
 from ..support.parallel import Array, Indices, Mask, shared_failure
 from .formula import Formula, function_of_x, parse_key
-from .medium_keys import Domain, Kappa
+from .medium_keys import Domain, FieldKeys
 
 # Cells along an axis, in 2D and in 3D, where neither the case nor a file says.
 DEFAULT_CELLS = {2: 128, 3: 32}
@@ -52,7 +52,7 @@ class Medium:
     def __init__(
         self,
         domain: Domain,
-        kappa: Kappa,
+        kappa: FieldKeys,
         path: Callable[[str], Path],
         comm: MPI.Comm,
         dim: int,
@@ -100,7 +100,7 @@ class Medium:
         """The boundary without the walls of inactive cells, which are closed unless named."""
         return np.setdiff1d(boundary_facets(self.mesh)[0], self._box_sides.get("inactive", []))
 
-    def field(self, name: str, keys: Kappa, parameters: Mapping[str, float]) -> Any:
+    def field(self, name: str, keys: FieldKeys, parameters: Mapping[str, float]) -> Any:
         """What the table of this name describes, in a form that `Problem` takes."""
         if keys.generate:
             dim = len(self.axes)
@@ -124,7 +124,9 @@ class Medium:
         parts = [function_of_x(f"{name}.formula", f, lambda: parameters) for f in formulas]
         return parts[0] if isinstance(keys.formula, str) else lambda x: [part(x) for part in parts]
 
-    def formulas(self, name: str, keys: Kappa, parameters: Mapping[str, float]) -> list[Formula]:
+    def formulas(
+        self, name: str, keys: FieldKeys, parameters: Mapping[str, float]
+    ) -> list[Formula]:
         if keys.factors:
             pairs = keys.factors.items()
             return [parse_key(f"{name}.factors.{key}", text, parameters) for key, text in pairs]
@@ -202,7 +204,7 @@ class Medium:
             domain.size = domain.size or [1.0] * len(cells)
         return lattice
 
-    def _read(self, name: str, keys: Kappa) -> files.Field | None:
+    def _read(self, name: str, keys: FieldKeys) -> files.Field | None:
         if keys.file is None:
             return None
         options, from_file = keys.given("file", "factors"), self._domain.from_file
@@ -229,7 +231,7 @@ class Medium:
     def _scaled(
         self,
         name: str,
-        keys: Kappa,
+        keys: FieldKeys,
         base: fem.Function,
         cells: Mapping[str, Indices | Mask],
         parameters: Mapping[str, float],
@@ -250,7 +252,7 @@ class Medium:
 
         return at_midpoints
 
-    def _sampled(self, name: str, keys: Kappa, field: files.Field) -> fem.Function:
+    def _sampled(self, name: str, keys: FieldKeys, field: files.Field) -> fem.Function:
         if field.dim != (dim := len(self.axes)):
             hint = f"; {name}.layer picks one layer" if field.dim == 3 else ""
             raise InputError(
@@ -259,16 +261,8 @@ class Medium:
         ours = self._keys
         if keys.file == ours.file and set(keys.flip or ()) != set(ours.flip or ()):
             _warn(f"{name}.flip differs from kappa.flip, although both read {keys.file}")
-        if field.from_file and (lattice := self._lattice):
-            for axis, theirs, own in zip(
-                "xyz", field.coordinates, lattice.coordinates, strict=False
-            ):
-                ends = [own.min(), own.max()] if theirs is None else [theirs.min(), theirs.max()]
-                if not np.allclose(ends, [own.min(), own.max()], rtol=0, atol=1e-4 * np.ptp(own)):
-                    _warn(
-                        f"{keys.file} spans {axis} = {ends[0]:g} to {ends[1]:g}, and was stretched "
-                        f"over the mesh, which spans {own.min():g} to {own.max():g}"
-                    )
+        if self._domain.from_file is not False and not (self._lattice and keys.file == ours.file):
+            self._warn_of_stretching(keys, field)
         if (lattice := self._lattice) and lattice.lines:
             for a, (line, count) in enumerate(zip(lattice.lines, field.cells, strict=True)):
                 if count * lattice.split[a] != len(line) - 1 and not is_even(line) and count > 1:
@@ -285,6 +279,17 @@ class Medium:
                 "there. Only the file of [kappa] can leave cells out, and only out of a box"
             )
         return function
+
+    def _warn_of_stretching(self, keys: FieldKeys, field: files.Field) -> None:
+        """For a file that had no part in `_lay_out`, which has spoken of the grid of κ's file."""
+        if lattice := self._lattice:
+            ends = np.array([[x.min(), x.max()] for x in lattice.coordinates])
+            meshed = [grid.coordinates for grid in (lattice, self._field) if grid]
+        else:
+            ends, meshed = np.transpose(bounding_box(self.mesh)), []
+        if doubt := stretched(field.coordinates, ends, meshed):
+            cure = "" if self._domain.from_file else ". If that is meant, set from_file = false"
+            _warn(f"{keys.file} {doubt}{cure}")
 
 
 def _warn_of_corners(lattice: Lattice) -> None:

@@ -39,7 +39,7 @@ class Domain(Table):
         return self
 
 
-class Kappa(Table):
+class FieldKeys(Table):
     file: str | None = None
     format: str | None = None
     shape: Counts | None = None

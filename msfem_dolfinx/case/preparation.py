@@ -29,6 +29,8 @@ def validate(case: Case) -> None:
     keys = case.keys
     if keys.time and not (keys.time.step or keys.time.tolerance or keys.solve.accuracy):
         raise InputError("time.step is missing: give it, or time.tolerance, or solve.accuracy")
+    if keys.time and keys.time.tolerance and keys.time.model_fields_set & {"step", "scheme"}:
+        raise InputError("time.tolerance stands in place of time.step and time.scheme")
     if keys.solve.accuracy and keys.solve.estimate != "full":
         raise InputError('solve.accuracy can be promised only with solve.estimate = "full"')
     if keys.basis:
@@ -49,6 +51,8 @@ def validate(case: Case) -> None:
             raise InputError(f"deim.train: the equation has no parameter {min(unknown)!r}")
         if training.start > (training.end or keys.time.end):
             raise InputError(f"deim.train: start = {training.start:g} is after the end")
+    if keys.deim and (keys.deim.train or keys.deim.file) and keys.solve.accuracy and not keys.basis:
+        raise InputError("deim.train and deim.file need [basis], also with solve.accuracy")
     if keys.deim and not (
         keys.online or keys.deim.guard or keys.deim.train or _exists(case, keys.deim.file)
     ):
@@ -124,8 +128,9 @@ def case_reduction(
     """Add DEIM and enrichment to the case's basis, after any training runs."""
     keys = case.keys
     deim = Deim(keys.deim.tolerance) if keys.deim else None
-    if keys.deim and basis and not keys.online:
-        pod, record = _modes(case, keys.deim, basis, console, progress)
+    if keys.deim and (basis or keys.solve.accuracy) and not keys.online:
+        # Without a basis, these options wait for one that the accuracy may choose.
+        pod, record = _modes(case, keys.deim, basis, console, progress) if basis else (None, None)
         deim = Deim(**keys.deim.given("train", "file", "pod_tolerance"), pod=pod, record=record)
     return Reduction(basis, deim, Online(**keys.online.given()) if keys.online else None)
 
@@ -166,7 +171,7 @@ def _train(
     changes = training.given("kappa", "start", "end")
     changes["parameters"] = keys.equation.parameters | training.parameters
     problem = case.variant(keys.equation.model_copy(update=changes), training.kappa)
-    if training.kappa or case.kappa_parameters() & set(training.parameters):
+    if training.kappa or case.operator_parameters() & set(training.parameters):
         options = keys.basis.given("file", "improve")
         end = keys.time.end if keys.basis.snapshots == "global" else None
         basis = build_basis(problem, **options, end=end, progress=progress)

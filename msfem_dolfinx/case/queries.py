@@ -32,7 +32,7 @@ def require_sweepable(case: Case, parameters: Values) -> None:
     for name in parameters:
         if name not in case.constants:
             raise InputError(f"cannot sweep {name!r}: it is not in equation.parameters")
-        if name in case.kappa_parameters():
+        if name in case.operator_parameters():
             raise InputError(
                 f"cannot sweep {name!r}: kappa holds it, or the capacity or a transfer does, "
                 "and a sweep keeps one basis"

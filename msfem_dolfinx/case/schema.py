@@ -11,7 +11,7 @@ from pydantic import BaseModel, Field, ValidationError, model_validator
 from ..io.text import read_text
 from ..support.errors import InputError
 from .conditions import Point, Side, TimeTable, Well
-from .medium import Domain, Kappa
+from .medium_keys import Domain, FieldKeys
 from .operations import FUNCTIONS
 from .table import Count, Counts, Fraction, Positive, Table, Text, Whole
 
@@ -63,7 +63,7 @@ class Training(Table):
     parameters: dict[str, float] = {}
     source: Text | None = None
     initial: Text | None = None
-    kappa: Kappa | None = None
+    kappa: FieldKeys | None = None
     start: Annotated[float, Field(ge=0)] = 0.0
     end: Positive | None = None
 
@@ -116,8 +116,8 @@ class Reduce(Table):
 
 class CaseFile(Table):
     domain: Domain = Domain()
-    kappa: Kappa
-    capacity: Kappa | None = None
+    kappa: FieldKeys
+    capacity: FieldKeys | None = None
     equation: Equation = Equation()
     boundary: dict[str, Side] = {}
     wells: dict[str, Well] = {}
@@ -142,6 +142,7 @@ class CaseFile(Table):
     def files(self) -> list[str]:
         """The files that the case names."""
         tables = [self.kappa, self.capacity, self.basis, self.deim, *self.tables.values()]
+        tables += [training.kappa for training in (self.deim.train if self.deim else ())]
         names = [self.domain.mesh, *(table.file for table in tables if table)]
         return [name for name in names if name]
 

@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 
 import msfem_dolfinx as msfem
+from msfem_dolfinx.case.preparation import case_reduction
 from msfem_dolfinx.cli.main import main
+from msfem_dolfinx.support.console import Console
 
 # u = f x (1 - x) / (2 k), which linear elements meet at the nodes.
 ROD = """
@@ -108,6 +110,22 @@ def test_doubts_are_warnings_of_the_caller_and_stay_with_the_solution(load):
     assert [warning.filename for warning in caught] == [__file__]
     solution = case.solve()
     assert solution.warnings == case.warnings and "With care" in str(solution)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::msfem_dolfinx.AccuracyWarning")
+def test_doubts_stay_with_a_model(load):
+    warm = ROD.replace("right = { value = 0 }, other = { flux = 0 }", "top = { value = 350 }")
+    case = load(warm.replace("value = 0", "value = 300") + "reduce.parameters.f = [1, 2]")
+    assert case.reduce().warnings == case.warnings != []
+
+
+def test_deims_keys_wait_for_a_basis_that_an_accuracy_chooses(load):
+    text = REACTING + "time.end = 0.02\nsolve.accuracy = 0.01\n[deim]\nregions = [2, 2]\n"
+    case = load(text)._case
+    assert case_reduction(case, None, Console(case.comm), print).asked[0].regions == [2, 2]
+    with pytest.raises(msfem.InputError, match=r"need \[basis\]"):
+        load(text + 'file = "modes.h5"')
 
 
 def test_progress_and_notes_go_where_they_are_asked_to(load, capsys):

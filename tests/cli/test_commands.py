@@ -138,6 +138,7 @@ def test_a_mesh_with_named_regions_and_sides(msfem, tmp_path):
         ("end = 0.06", "", "time.end is missing"),
         ("end = 0.06", "end = -1", "time.end = -1"),
         ("end = 0.06", "end = 1e9", "limit"),
+        ("step = 2e-4", "tolerance = 1e-3", "in place of time.step and time.scheme"),
         ("[40, 32]", "[40, 32", "not valid TOML"),
         ("[40, 32]", "[100000, 100000]", "limit"),
         ("[40, 32]", "[30000, 30000]", "memory"),
@@ -319,6 +320,35 @@ def test_killed_runs_resume_on_other_rank_counts(msfem, tmp_path):
     assert solution(tmp_path / "b") == pytest.approx(solution(tmp_path), abs=1e-8)
     assert (tmp_path / "b/out/solution.pvd").read_text().count("<DataSet") == 11
     assert len(rows(tmp_path / "b/out/history.csv")) == len(rows(tmp_path / "out/history.csv"))
+
+
+@pytest.mark.slow
+def test_a_resumed_series_keeps_its_frames_where_the_next_step_is_short(msfem, tmp_path):
+    case = """
+    domain.cells = [8, 8]
+    kappa.formula = "1"
+    equation.source = "pump(t)"
+    tables.pump = { t = [0, 10], values = [1, 50], between = "step" }
+    output.checkpoint_every = 1000
+    time = { end = 10, tolerance = 1e-3 }
+    """
+    msfem(case)
+    assert summary(tmp_path)["case"]["time"] == {"end": 10, "tolerance": 1e-3}
+    msfem(case.replace("end = 10", "end = 11"), "--resume")
+    times = re.findall(r'timestep="(.*?)"', (tmp_path / "out/solution.pvd").read_text())
+    assert times == ["0.0", "10.0", "11.0"]
+
+
+@pytest.mark.slow
+def test_a_sweep_leaves_nothing_of_a_models_sweep_beside_it(msfem, tmp_path):
+    np.save(tmp_path / "k.npy", np.ones((4, 4)))
+    case, vary = LAYERS + "[reduce]\nparameters = { level = [0, 2] }", ["--vary", "level=0,2"]
+    msfem(case, name="reduce")
+    msfem(case, *vary, "--model", str(tmp_path / "out/model.h5"), name="sweep")
+    msfem(case, *vary, name="sweep")
+    assert [path.parent.name for path in tmp_path.rglob("sweep.npz")] == ["earlier-1"]
+    ours, models = (rows(tmp_path / f"out/{name}/sweep.csv") for name in (".", "earlier-1"))
+    assert list(ours[0]) == list(models[0])
 
 
 @pytest.mark.slow

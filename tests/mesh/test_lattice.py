@@ -92,6 +92,25 @@ def test_a_second_raster_in_another_place_draws_a_warning(run, tmp_path):
     assert "c.asc spans x = 20 to 60, and was stretched" in found.warnings
 
 
+def test_no_files_geometry_is_dropped_in_silence(run, tmp_path):
+    grid = "DIMENS\n2 2 1 /\nDXV\n0.1 0.9 /\nDYV\n2*0.5 /\nPERMX\n4*1 /\nPORO\n1 0.1 1 0.1 /"
+    for name in ("A.DATA", "B.DATA"):
+        (tmp_path / name).write_text(grid)
+    capacity = '[capacity]\nfile = "B.DATA"\nvariable = "PORO"\n'
+    plain = '[kappa]\nformula = "1"\n' + capacity
+    assert "B.DATA has uneven cells along x" in run(plain, "cells = [2, 2]").warnings
+    assert not run(plain, "cells = [2, 2]\nfrom_file = false").warnings
+    for text, domain in [
+        (plain, "widths = [[0.1, 0.9], [0.5, 0.5]]"),
+        ('[kappa]\nfile = "A.DATA"\n' + capacity, "from_file = true\ncells = [4, 4]"),
+    ]:
+        found = run(text, domain)
+        assert (found.case.problem.lumped_mass.sum(), found.warnings) == (pytest.approx(0.19), "")
+    raster, mesh = '[kappa]\nfile = "tables/k.asc"\n', 'mesh = "meshes/two.msh"\nweld = true\n'
+    assert "k.asc spans x = 0 to 40, and was stretched" in run(raster, mesh).warnings
+    assert not run(raster, mesh + "from_file = false").warnings
+
+
 def test_a_seam_and_a_physical_point(run):
     assert "weld = true" in run("meshes/unwelded.toml").warnings
     found = run("meshes/unwelded.toml", "weld = true")
@@ -146,7 +165,7 @@ def test_factors_scale_a_facies_or_a_region(run):
         f'{table}facies = {{ 1 = [4, 2], 2 = 3 }}\nfactors = {{ 1 = "10**p" }}\n{parameters}{sides}'
     )
     assert scaled.u == pytest.approx(run(f"{table}facies = {{ 1 = [40, 20], 2 = 3 }}\n{sides}").u)
-    assert scaled.case.kappa_parameters() == {"p"}
+    assert scaled.case.operator_parameters() == {"p"}
     table = '[kappa]\nregions = { brick = 1.0, foam = 0.1 }\nfactors = { foam = "30*p" }\n'
     domain = 'mesh = "meshes/two.msh"\nweld = true'
     assert run(table + parameters + ACROSS, domain).at(0, 1) == pytest.approx(1 / 4)

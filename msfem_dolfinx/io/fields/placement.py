@@ -146,14 +146,47 @@ def unapplied(stated: Coordinates, lattice: Lattice | None) -> str | None:
         if x is None:
             continue
         name, line = "xyz"[axis], lattice.coordinates[axis].ravel() if lattice else None
-        even = x.size == x.shape[-1 - axis] and is_even(x.ravel())
-        if not even and (line is None or not _same_widths(x.ravel(), line, x.shape[-1 - axis])):
+        fits = line is not None and _same_widths(x.ravel(), line, x.shape[-1 - axis])
+        if not (fits or _is_even_line(x, axis)):
             faults.append(f"has uneven cells along {name}")
         elif line is not None and max(abs(x.min()), abs(x.max() - line[-1])) > _AGREE * line[-1]:
             faults.append(f"spans {name} = {x.min():g} to {x.max():g}, not 0 to {line[-1]:g}")
     if not faults:
         return None
     return f"the file {' and '.join(faults)}, and that is not applied. {UNAPPLIED}"
+
+
+def stretched(stated: Coordinates, ends: Array, meshed: Sequence[Coordinates]) -> str | None:
+    """A warning if a file's cells are lost on a mesh that was made without it.
+
+    Args:
+        stated: The file's nodes.
+        ends: The mesh's lowest and highest coordinate, in a row for each axis.
+        meshed: Other nodes, which the mesh is known to stand for.
+    """
+    faults = []
+    for axis, (x, (low, high)) in enumerate(zip(stated, ends, strict=True)):
+        name, slack = "xyz"[axis], _AGREE * (high - low)
+        if x is None or any(_same_nodes(x, nodes[axis]) for nodes in meshed):
+            continue
+        if max(abs(x.min() - low), abs(x.max() - high)) > slack:
+            faults.append(
+                f"spans {name} = {x.min():g} to {x.max():g}, and was stretched over the mesh, "
+                f"which spans {low:g} to {high:g}"
+            )
+        elif not _is_even_line(x, axis):
+            faults.append(f"has uneven cells along {name}, whose widths are not applied")
+    return "; it ".join(faults) or None
+
+
+def _is_even_line(x: Array, axis: int) -> bool:
+    return x.size == x.shape[-1 - axis] and is_even(x.ravel())
+
+
+def _same_nodes(first: Array, second: Array | None) -> bool:
+    if second is None or first.shape != second.shape:
+        return False
+    return bool(abs(first - second).max() <= _AGREE * np.ptp(first))
 
 
 def _same_widths(first: Array, second: Array, nodes: int | None = None) -> bool:
