@@ -34,7 +34,7 @@ def box_mesh(
 ) -> Mesh:
     """Mesh a box that starts at the origin.
 
-    Each rank makes and keeps one slab of cells, so nothing is partitioned or sent.
+    No rank holds the whole mesh. Each gets one slab of cells, across the box's longest axis.
 
     Args:
         cells: The number of cells along x, y and, in 3D, z.
@@ -108,13 +108,30 @@ def lattice_mesh(lattice: Lattice, comm: MPI.Comm, simplices: bool) -> Mesh:
     vertices = (first[:, None, None] + offsets).reshape(-1, offsets.shape[1])
     name = [["quadrilateral", "hexahedron"], ["triangle", "tetrahedron"]][bool(simplices)][dim - 2]
 
-    def stay(*_: object) -> object:
-        return graph.adjacencylist(np.full((len(vertices), 1), comm.rank, np.int32))._cpp_object
+    def slabs(*_: object) -> object:
+        ranks = (_places_along_length(lattice, ours) * comm.size // count).astype(np.int32)
+        return graph.adjacencylist(np.repeat(ranks, len(offsets))[:, None])._cpp_object
 
     element = basix.ufl.element("Lagrange", name, 1, shape=(dim,))
-    mesh = create_mesh(comm, vertices, element, x, stay if comm.size > 1 else None)
+    mesh = create_mesh(comm, vertices, element, x, slabs if comm.size > 1 else None)
     remember(mesh, lattice)
     return mesh
+
+
+def _places_along_length(lattice: Lattice, cells: Sequence[Indices]) -> Indices:
+    """The numbers of these cells among the active ones, counted slowest along the longest axis.
+
+    Multigrid's smoother works within a rank, and misses the coupling across a cut. That is weakest
+    across the longest axis. Between the flat layers of a reservoir it is by far the strongest.
+    """
+    lengths = [lattice.mean_widths(axis).sum() for axis in range(len(cells))]
+    axes = np.argsort(-np.float32(lengths)[::-1], kind="stable")  # a cube is cut across z
+    places = np.ravel_multi_index(
+        [cells[::-1][axis] for axis in axes], [lattice.cells[::-1][axis] for axis in axes]
+    )
+    if lattice.active is None:
+        return places
+    return np.searchsorted(np.flatnonzero(lattice.active.transpose(axes)), places)
 
 
 def cell_corners(dim: int, simplices: bool) -> Indices:

@@ -5,18 +5,19 @@ from weakref import WeakKeyDictionary, WeakValueDictionary
 import numpy as np
 from petsc4py import PETSc
 
-from ..linalg.distributed import Options, combination
+from ..linalg.distributed import Link, Options, combination, index_set
 from ..linalg.solver import NotConverged, Solver, direct_options, fastest_options
 from ..mesh.geometry import bounding_box, owned_cells
 from ..mesh.lattice import lattice_of
+from ..mesh.numbering import node_coordinates, node_ids
 from ..support.errors import InputError
 from ..support.limits import require_memory
-from ..support.parallel import Array, shared_failure, total
+from ..support.parallel import Array, Indices, shared_failure, total
 from .problem import Problem
 
 
 class FineSolver:
-    """The fastest solver for a symmetric fine matrix, which it takes over and changes.
+    """The fastest solver for a symmetric fine matrix, which it takes over and may destroy.
 
     Args:
         problem: Gives the mesh and the Dirichlet nodes.
@@ -41,6 +42,12 @@ class FineSolver:
         planar = problem.mesh.topology.dim < 3
         self._separator = problem.dofs**0.5 if planar else _separator(problem)
         defaults = fastest_options(mat, planar, self._separator, solves)
+        self._link: Link | None = None
+        if defaults["ksp_type"] != "preonly":
+            order = _sweep_order(problem)
+            self._link, rows = Link(self._comm, problem.owned, order), index_set(order, self._comm)
+            unordered, mat = mat, mat.createSubMatrix(rows, rows)
+            unordered.destroy()
         self._solver = Solver(mat, options, prefix, defaults)
         self._spare = None if options or self._solver.direct else mat
 
@@ -51,6 +58,12 @@ class FineSolver:
     def solve(self, right: Array, tolerance: float | None = None) -> Array:
         """Solve for one vector, or for each row. Its entries at the Dirichlet nodes are zeroed."""
         right[..., self._fixed] = 0.0
+        if (link := self._link) is None:
+            return self._solve(right, tolerance)
+        rows = [link.push(self._solve(link.pull(row), tolerance)) for row in np.atleast_2d(right)]
+        return np.reshape(rows, right.shape)
+
+    def _solve(self, right: Array, tolerance: float | None) -> Array:
         try:
             solve = self._solver.solve if right.ndim == 1 else self._solver.solve_all
             return solve(right, tolerance)
@@ -60,7 +73,7 @@ class FineSolver:
                 raise
         # Multigrid was our choice, and fails on an indefinite Jacobian or at extreme contrast.
         self._solver = Solver(mat, None, self._prefix, direct_options(mat))
-        return self.solve(right, tolerance)
+        return self._solve(right, tolerance)
 
     def _has_room(self, mat: PETSc.Mat) -> bool:
         try:
@@ -96,6 +109,22 @@ def cell_extents(problem: Problem) -> tuple[Array, Array]:
     mean = total(comm, extents.sum(axis=1)) / comm.allreduce(corners.shape[1])
     widest = np.max(comm.allgather(extents.max(axis=1, initial=0)), axis=0)
     return mean / (upper - lower), widest / (upper - lower)
+
+
+def _sweep_order(problem: Problem) -> Indices:
+    """The global dofs that this rank takes in multigrid, in the order that its smoother needs.
+
+    On flat cells, incomplete factors are nearly exact if they sweep whole rows and planes in turn,
+    and useless otherwise. But DOLFINx deals the nodes between two ranks to either at random.
+    """
+    V, comm = problem.V, problem.comm
+    index_map = V.dofmap.index_map
+    local = np.unique(V.dofmap.list[: owned_cells(V.mesh)])
+    dofs = index_map.local_to_global(local)
+    link = Link(comm, problem.owned, dofs)
+    ours = link.pull(link.push(np.full(len(dofs), comm.rank), "max")) == comm.rank
+    keys = node_ids(V)[:, None] if lattice_of(V.mesh) else node_coordinates(V)
+    return dofs[ours][np.lexsort(keys[local[ours]].T)]
 
 
 def _separator(problem: Problem) -> float:
