@@ -16,6 +16,7 @@ from ..linalg.ownership import adopt
 from ..problem.problem import Problem
 from ..support.display import Rows, Summarized, counted, listed, percent
 from ..support.errors import InputError
+from ..support.limits import release_memory
 from ..support.parallel import Array, Indices, Mask
 from .responses import Responses
 from .subdomain import Subdomain
@@ -84,6 +85,7 @@ class Basis(Summarized):
         self._slices = Slices(comm, bounds)
         self._share = (int(np.diff(bounds)[comm.rank]), self.size)
         self.A, self.M = self._galerkin(layers, blocks or {})
+        release_memory()
         self._prolongation = Matrix(self._transposed(layers))
         if self.problem.robin:
             self.A.axpy(1.0, self.galerkin(self.problem.robin.mat))

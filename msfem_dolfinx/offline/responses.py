@@ -1,4 +1,4 @@
-"""Global snapshots: responses of the whole domain, all from one solver for K = A + σM."""
+"""Global snapshots: responses of the whole domain, nearly all from one solver for A + σM."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -26,6 +26,10 @@ FEWEST_STEPS, MOST_STEPS = 4, 12
 OWN_WEIGHT = 10.0
 # Past this many patterns of data, random mixtures stand for them. Few reach any one neighborhood.
 MOST_PATTERNS = 12
+# Soon after a pump starts or a value jumps, u has shapes that no slow response holds. So such data
+# is also solved for with this many times the shift. On ten layers of SPE10, that took the worst
+# error of 2000 steps from 10 % to 2 %, and it did not raise the error at the end.
+QUICK = 100.0
 # Cosines along each axis of a square. The last has a sixtieth of the weight of the first.
 WAVES = {2: 9, 3: 6}
 
@@ -91,10 +95,12 @@ def global_responses(
     """The responses to `count` smooth random sources, to the boundary data, and a pilot run."""
     random = np.random.default_rng(seed)
     shift, steps = shift_for(problem, end)
-    solver = shifted_solver(problem, shift, count + steps)
-    nothing = np.zeros((0, problem.owned)), np.zeros((0, lifting.size)), np.zeros(0)
-    responses = Responses(shift, solver, end, *nothing)
-    done, work = 0, count + steps + 2 * min(lifting.size, MOST_PATTERNS) * bool(end)
+    # A problem without time has one set of data, which the pilot run holds.
+    mixtures = np.eye(lifting.size if end else 0, lifting.size)
+    if len(mixtures) > MOST_PATTERNS:
+        mixtures = random.standard_normal((MOST_PATTERNS, lifting.size))
+    switched = len(mixtures) > 0 and bool(problem.boundary.timed or lifting.rates.any())
+    done, work = 0, count + steps + 2 * len(mixtures) * (1 + switched)
 
     def solve(rows: Array, tolerance: float) -> Array:
         nonlocal done
@@ -106,26 +112,23 @@ def global_responses(
                 progress("snapshots", done, work)
         return np.vstack(found)
 
+    nothing = np.zeros((0, problem.owned)), np.zeros((0, lifting.size)), np.zeros(0)
+    responses = Responses(shift, None, end, *nothing)
+    if switched:
+        solver = shifted_solver(problem, QUICK * shift, 2 * len(mixtures))
+        responses = _with_data(responses, problem, lifting, mixtures, QUICK * shift, solve)
+        del solver  # two at once would be most of the memory
+    solver = shifted_solver(problem, shift, count + steps)
+    responses = replace(responses, solver=solver)
+
     sources = _smooth_functions(problem, grid, count, random)
     # The source is not multiplied by the capacity, and u_t is.
     sources[0::2] *= problem.lumped_mass
     sources[1::2] *= problem.l2_mass @ np.ones(problem.owned)
     rows = solve(sources, RANDOM_TOLERANCE)
     responses = responses.extended(problem, rows, np.zeros((count, lifting.size)), 1.0)
-
-    # A problem without time has one set of data, which the pilot run holds.
-    if end and lifting.size:
-        mixtures = np.eye(lifting.size)
-        if lifting.size > MOST_PATTERNS:
-            mixtures = random.standard_normal((MOST_PATTERNS, lifting.size))
-        lifted, loads = ((columns @ mixtures.T).T for columns in (lifting.functions, lifting.loads))
-        left = loads - np.array([_times_k(problem, shift, row) for row in lifted])
-        rows = lifted + solve(np.ascontiguousarray(left), OWN_TOLERANCE)
-        responses = responses.extended(problem, rows, mixtures, 1.0)
-        # Tight rock around a well fills slowly, in a shape that the first response lacks.
-        rows = solve(np.array([problem.mass @ row for row in rows]), RANDOM_TOLERANCE)
-        responses = responses.extended(problem, rows, 0 * mixtures, 1.0)
-
+    if len(mixtures):
+        responses = _with_data(responses, problem, lifting, mixtures, shift, solve)
     if states := list(_pilot(problem, lifting, responses, steps, solve)):
         rows, data = map(np.array, zip(*states, strict=True))
         responses = responses.extended(problem, rows, data, OWN_WEIGHT / math.sqrt(len(rows)))
@@ -157,6 +160,24 @@ def diffusion_time(problem: Problem) -> float:
         )
         capacity = np.divide(*total(problem.comm, sums))
     return float(capacity * ((upper - lower) ** 2).max() / problem.typical_kappa)
+
+
+def _with_data(
+    responses: Responses,
+    problem: Problem,
+    lifting: Lifting,
+    mixtures: Array,
+    shift: float,
+    solve: Callable[[Array, float], Array],
+) -> Responses:
+    """With two responses to each mixture of the data's patterns, by `solve` for A + shift M."""
+    lifted, loads = ((columns @ mixtures.T).T for columns in (lifting.functions, lifting.loads))
+    left = loads - np.array([_times_k(problem, shift, row) for row in lifted])
+    rows = lifted + solve(np.ascontiguousarray(left), OWN_TOLERANCE)
+    responses = responses.extended(problem, rows, mixtures, 1.0)
+    # Tight rock around a well fills slowly, in a shape that the first response lacks.
+    rows = solve(np.array([problem.mass @ row for row in rows]), RANDOM_TOLERANCE)
+    return responses.extended(problem, rows, 0 * mixtures, 1.0)
 
 
 def _pilot(

@@ -11,7 +11,7 @@ from ..mesh.geometry import bounding_box, owned_cells
 from ..mesh.lattice import lattice_of
 from ..mesh.numbering import node_coordinates, node_ids
 from ..support.errors import InputError
-from ..support.limits import require_memory
+from ..support.limits import release_memory, require_memory
 from ..support.parallel import Array, Indices, shared_failure, total
 from .problem import Problem
 
@@ -48,6 +48,7 @@ class FineSolver:
             self._link, rows = Link(self._comm, problem.owned, order), index_set(order, self._comm)
             unordered, mat = mat, mat.createSubMatrix(rows, rows)
             unordered.destroy()
+            release_memory()
         self._solver = Solver(mat, options, prefix, defaults)
         self._spare = None if options or self._solver.direct else mat
 

@@ -1,5 +1,6 @@
 """Limits on the size of the input, set above real use and checked before allocating."""
 
+import ctypes
 from contextlib import suppress
 from pathlib import Path
 
@@ -42,6 +43,15 @@ def require_memory(size: float, what: str) -> None:
             f"{what} needs about {size / 2**30:.3g} GiB of memory, "
             f"and {available / 2**30:.3g} GiB is available"
         )
+
+
+def release_memory() -> None:
+    """Give freed memory back to the system, before a stage that needs much.
+
+    glibc keeps what small arrays have freed, and takes fresh pages for large ones.
+    """
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(ctypes.c_size_t(0))
 
 
 def _cgroup_limits() -> list[int]:
