@@ -55,38 +55,44 @@ def wells(given):
     began = now()
     problem = five_spot(*medium(given.field))
     _ = problem.A, problem.M
-    setup, kept = now() - began, {}
+    setup, kept, errors = now() - began, {}, {}
 
     def keep(state):
-        if state.step == given.compared:
-            kept["u"] = state.u
+        if 0 < state.step <= given.compared and (state.step < 4 or state.step % 15 == 0):
+            kept[state.step] = state.u
 
     basis = msfem.build_basis(problem, COARSE, 8, snapshots="global", end=END)
     offline = now() - began - setup
     solution = msfem.solve(problem, basis, step=STEP, end=END, scheme="sbdf2", watch=keep)
     whole, memory, estimate = now() - began, peak_gigabytes(), max(solution.estimates.total)
-    parts = {**solution.seconds, "offline": offline}
-    show("parts", ", ".join(f"{name} {seconds:.0f} s" for name, seconds in parts.items()))
+    parts = {**solution.seconds, "setup": setup + solution.seconds["setup"], "offline": offline}
+    show("Our run", f"{whole:.0f} s, {memory:.2g} GB on the largest rank")
+    show("Its parts", ", ".join(f"{name} {seconds:.0f} s" for name, seconds in parts.items()))
+    show("Its estimate at the end", percent(estimate))
     del basis, solution
 
-    stamps = [now()]
-    options = {"estimate": "residual", "petsc_options": LOOSE, "reports": 1}
-    fine = msfem.solve(
-        problem,
-        step=STEP,
-        end=given.compared * STEP,
-        scheme="sbdf2",
-        watch=lambda _: stamps.append(now()),
-        **options,
-    )
-    # The first steps need more iterations than the rest, so the rest are timed by the last third.
-    step = np.diff(stamps)[-given.compared // 3 :].mean()
-    theirs = setup + stamps[-1] - stamps[0] + step * (END / STEP - given.compared)
-    errors = msfem.relative_errors(kept["u"], fine.u, problem)
-    show("error", f"energy {percent(errors.energy)}, L² {percent(errors.l2)}")
-    show("estimate at the end", percent(estimate))
-    show("ours", f"{whole:.0f} s, {memory:.2g} GB on the largest rank")
-    show("fine", f"{step:.2g} s a step, {theirs:.0f} s in all: {theirs / whole:.2g} times ours")
+    def fine(label, steps, options):
+        stamps = [now()]
+
+        def compare(state):
+            stamps.append(now())
+            if state.step in kept:
+                errors[state.step] = msfem.relative_errors(kept[state.step], state.u, problem)
+
+        run = {"scheme": "sbdf2", "estimate": "residual", "petsc_options": options, "reports": 1}
+        msfem.solve(problem, step=STEP, end=steps * STEP, watch=compare, **run)
+        # The first steps need more iterations than the rest, so the later half times the rest.
+        step = np.diff(stamps)[-steps // 2 :].mean()
+        theirs = setup + stamps[-1] - stamps[0] + step * (END / STEP - steps)
+        show(label, f"{step:.2g} s a step, {theirs:.0f} s in all: {theirs / whole:.2g} times ours")
+
+    fine("The fine solver at a tolerance of 10⁻⁴", given.compared, LOOSE)
+    fine("The fine solver as it comes", max(given.compared // 8, 2), None)
+    for norm, name in (("energy", "energy"), ("l2", "L²")):
+        found = {step: getattr(error, norm) for step, error in errors.items()}
+        worst, median = max(found, key=found.get), np.median(list(found.values()))
+        text = f"{percent(median)} in the median, {percent(found[worst])} at step {worst}"
+        show(f"Our {name} error, up to step {given.compared}", text)
 
 
 def steady(given):
@@ -122,7 +128,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("part", choices=("steady", "wells"))
     parser.add_argument("--field")
-    parser.add_argument("--compared", type=int, default=12, help="steps of the fine solver")
+    parser.add_argument("--compared", type=int, default=240, help="steps of the fine solver")
     given = parser.parse_args()
     warnings.simplefilter("ignore", msfem.AccuracyWarning)
     if MPI.COMM_WORLD.rank == 0:

@@ -83,6 +83,13 @@ class PropagatedError:
             events = Events(self._problem, end)
             while not (self.lost or follows(events, end, end / self._windows)):
                 self._shorten(2.0, end / self._space.setting.steps.count)
+        if not self.lost:  # its set-up needs most memory, so it comes before the run's factors
+            try:
+                self._solver = shifted_solver(
+                    self._problem, shift(end, self._windows), self._windows
+                )
+            except SolverError:
+                self.lost = True
 
     def observe(self, step: Step, last: bool) -> None:
         if self.lost or step.solved is None:

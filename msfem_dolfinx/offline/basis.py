@@ -1,6 +1,6 @@
 """The multiscale basis R, and the Galerkin operators R A Rᵀ and R M Rᵀ."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -58,13 +58,13 @@ class Basis(Summarized):
         counts: Indices,
         eigenvalues: Array,
         options: dict[str, Any],
-        blocks: Mapping[int, Block] | None = None,
+        blocks: dict[int, Block] | None = None,
     ) -> None:
         """Make the matrices from `layers`.
 
         Functions of one colour do not overlap, so the k-th of them all make up one fine vector.
         `layers[k, colour]` is that vector at the subdomain's nodes. `blocks` holds those that
-        are assembled already.
+        are assembled already, and is emptied.
         """
         self.subdomain, self.problem, self.options = subdomain, subdomain.problem, options
         self.counts, self.eigenvalues = counts, eigenvalues
@@ -192,7 +192,7 @@ class Basis(Summarized):
         basis.responses = self.responses
         return basis
 
-    def _galerkin(self, layers: Array, blocks: Mapping[int, Block]) -> list[PETSc.Mat]:
+    def _galerkin(self, layers: Array, blocks: dict[int, Block]) -> list[PETSc.Mat]:
         """Sum R A Rᵀ and R M Rᵀ over the blocks, on each of which R is small and dense."""
         subdomain, grid = self.subdomain, self.subdomain.grid
         submeshes = Submeshes(subdomain)
@@ -210,6 +210,7 @@ class Basis(Summarized):
             rows.append(np.repeat(numbers, len(numbers)))
             columns.append(np.tile(numbers, len(numbers)))
             entries.append(np.array([(p + p.T).ravel() / 2 for p in products]))
+        blocks.clear()
         matrices = []
         for summands in np.hstack(entries):
             mat = PETSc.Mat().create(self.problem.comm)
@@ -217,7 +218,9 @@ class Basis(Summarized):
             mat.setType(PETSc.Mat.Type.AIJ)
             mat.setPreallocationCOO(np.concatenate(rows), np.concatenate(columns))
             mat.setValuesCOO(summands)
-            matrices.append(mat)
+            # A plain copy is a quarter of the size, without the places of all summands.
+            matrices.append(PETSc.Mat().createAIJ(mat.sizes, csr=mat.getValuesCSR(), comm=mat.comm))
+            mat.destroy()
         return matrices
 
     def _transposed(self, layers: Array) -> PETSc.Mat:
