@@ -43,6 +43,20 @@ class Matrix:
         return self._left.array_r.copy()
 
 
+class Multiple:
+    """A number times a `Matrix`. It takes no memory until its `mat` is asked for."""
+
+    def __init__(self, factor: float, matrix: Matrix) -> None:
+        self._factor, self._matrix = factor, matrix
+
+    def __matmul__(self, values: Array) -> Array:
+        return self._factor * (self._matrix @ values)
+
+    @property
+    def mat(self) -> PETSc.Mat:
+        return combination((self._factor, self._matrix.mat))
+
+
 def applied(operation: Callable, given: PETSc.Vec, values: Array, found: PETSc.Vec) -> Array:
     """Run `operation(given, found)` with the two vectors standing on arrays, to copy nothing."""
     result = np.empty(found.getLocalSize())

@@ -125,7 +125,7 @@ def _places_along_length(lattice: Lattice, cells: Sequence[Indices]) -> Indices:
     across the longest axis. Between the flat layers of a reservoir it is by far the strongest.
     """
     lengths = [lattice.mean_widths(axis).sum() for axis in range(len(cells))]
-    axes = np.argsort(-np.float32(lengths)[::-1], kind="stable")  # a cube is cut across z
+    axes = np.argsort(-np.array(lengths[::-1], np.float32), kind="stable")  # z first in a cube
     places = np.ravel_multi_index(
         [cells[::-1][axis] for axis in axes], [lattice.cells[::-1][axis] for axis in axes]
     )

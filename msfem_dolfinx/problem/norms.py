@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from dolfinx import fem
 
-from ..linalg.distributed import Matrix
+from ..linalg.distributed import Matrix, Multiple
 from ..support.errors import InputError
 from ..support.parallel import Array, largest
 from .problem import Problem
@@ -43,7 +43,7 @@ def errors_between(problem: Problem, u: Array, reference: Array) -> Errors:
     )
 
 
-def matrix_norm(problem: Problem, matrix: Matrix, u: Array) -> float:
+def matrix_norm(problem: Problem, matrix: Matrix | Multiple, u: Array) -> float:
     """(uᵀ K u)^½, also where the squares of u underflow."""
     scale = largest(problem.comm, u)
     if scale in (0.0, np.inf):

@@ -12,11 +12,11 @@ from numpy.typing import ArrayLike
 from petsc4py import PETSc
 from ufl.algorithms.analysis import extract_constants
 
-from ..linalg.distributed import Matrix, combination, require_indices
+from ..linalg.distributed import Matrix, Multiple, combination, require_indices
 from ..linalg.ownership import adopt
 from ..support.arguments import integer, one_of
 from ..support.errors import InputError
-from ..support.parallel import Array
+from ..support.parallel import Array, extremes
 from .boundary import Boundary
 from .coefficients import as_kappa, cell_values, principal_values
 from .forms import Forms, bind
@@ -154,15 +154,18 @@ class Problem:
     @cached_property
     def mass(self) -> Matrix:
         """The matrix of the storage term."""
-        if self.capacity is None and not self.lumped:
-            return self.l2_mass
         matrix = self._mass(self.capacity)
         return self._lump(matrix) if self.lumped else matrix
 
     @cached_property
-    def l2_mass(self) -> Matrix:
+    def l2_mass(self) -> Matrix | Multiple:
         """∫ u v, which gives the L² norm."""
-        return self._mass(None)
+        if self.lumped:
+            return self._mass(None)
+        if self.capacity is None:
+            return self.mass
+        low, high = extremes(self.comm, cell_values(self.capacity))
+        return Multiple(1 / low, self.mass) if low == high else self._mass(None)
 
     @cached_property
     def lumped_mass(self) -> Array:

@@ -195,3 +195,19 @@ def test_five_wells_on_schedules_in_a_layer_of_spe10(data, layer):
     history = msfem.solve(problem, global_basis(problem, (6, 22), end=100), **run).history
     worst = np.max([report.errors for report in history], axis=0)
     assert max(worst[0], worst[2]) < 0.02
+
+
+@pytest.mark.slow
+def test_the_first_steps_of_a_long_run_with_wells_in_layers_of_spe10(data):
+    """Slow responses alone leave these steps several times as far off."""
+    fields = np.load(data / "spe10_model2.npz")
+    kappa = np.stack([fields[name][30:40] for name in ("kx", "kx", "kz")], axis=-1)
+    V = space([60, 220, 10], (1200, 2200, 20))
+    wells = {
+        str(at): msfem.Well([*at, 0], [*at, 20], rate=rate)
+        for at, rate in (((600, 1100), 2.0), ((20, 10), -1.0), ((1180, 2190), -1.0))
+    }
+    problem = msfem.Problem(V, msfem.sample_field(V.mesh, kappa), capacity=1e-3, wells=wells)
+    run = {"step": 0.05, "end": 0.6, "scheme": "sbdf2", "reference": True, "reports": 12}
+    history = msfem.solve(problem, global_basis(problem, (6, 22, 2), end=100), **run).history
+    assert max(max(report.errors.energy, report.errors.l2) for report in history) < 0.03

@@ -180,6 +180,15 @@ def test_etd_follows_the_rate_over_the_capacity():
     assert solution.values == pytest.approx(np.exp(-2)) and not solution.warnings
 
 
+@pytest.mark.parametrize("mass", ["consistent", "lumped"])
+@pytest.mark.parametrize("capacity", [None, 200.0, lambda x: 1 + 9 * x[0]])
+def test_the_l2_norm_knows_nothing_of_the_capacity(capacity, mass):
+    problem = Problem(space([4, 4]), 1.0, initial=lambda x: x[0], capacity=capacity, mass=mass)
+    u = problem.initial_values()
+    assert u @ (problem.l2_mass @ u) == pytest.approx(1 / 3)
+    assert problem.l2_mass.mat.getRowSum().sum() == pytest.approx(1)
+
+
 def tight(source=0.0, **options):
     V = space([16, 16])
     x = ufl.SpatialCoordinate(V.mesh)
