@@ -45,20 +45,15 @@ FIGURES = {
 }
 
 
-def stepping(options, sign, method, tolerance):
-    """Steps of 1e-4 to t = 0.1, or to 0.09 for the decay, which then nears underflow.
-
-    Method 1 costs the most, so without --full only one of its runs goes to the end.
-    """
+def stepping(options, sign):
+    """Steps of 1e-4 to t = 0.1, or to 0.09 for the decay, which then nears underflow."""
     scheme, end = ("implicit-euler", 0.09) if sign == "printed" else ("etd", 0.1)
-    if method == "reset" and (sign, tolerance) != ("allen-cahn", 1e-3) and not options.full:
-        end = EARLY
     return {"scheme": scheme, "step": 1e-4, "end": 2e-4 if options.quick else end}
 
 
 def history(options, sign, field, method, tolerance):
     """The unknowns and the errors, every twenty steps."""
-    steps = stepping(options, sign, method, tolerance)
+    steps = stepping(options, sign)
     grid, every = grid_for(options, steps["step"]), 1 if options.quick else 20
     fine = fine_states(grid, field, sign, 0.01, every=every, **steps)
     problem = make_problem(grid, field, sign)
