@@ -40,6 +40,10 @@ _GAMG = {
     "pc_type": "gamg",
     "pc_gamg_threshold": 0.01,
     "mg_levels_ksp_max_it": 1,
+    # A smoother diverges on what lies above its estimate of the spectrum. At high contrast PETSc's
+    # own, by GMRES with a margin of 1.1, is often too low.
+    "mg_levels_esteig_ksp_type": "cg",
+    "mg_levels_ksp_chebyshev_esteig": "0,0.1,0,1.4",
     "mg_levels_pc_type": "bjacobi",
     "mg_levels_sub_pc_type": "icc",
     "mg_levels_sub_pc_factor_zeropivot": 0.0,

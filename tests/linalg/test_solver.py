@@ -1,6 +1,11 @@
-"""The choice of the linear solver, and multigrid against a factorization."""
+"""The choice of the linear solver, and multigrid against a factorization.
 
+As a script, the MPI side of a test.
+"""
+
+import numpy as np
 import pytest
+from launch import mpirun
 from problems import ETD, allen_cahn, distance, layered, medium, space
 
 import msfem_dolfinx as msfem
@@ -72,6 +77,12 @@ def test_multigrid_on_layers(iterations, axis, flow):
     assert msfem.solve(problem).values == pytest.approx(exact, rel=1e-5)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("ranks", [1, 2, 3])
+def test_multigrid_needs_no_rescue_at_high_contrast(ranks):
+    mpirun(ranks, "-m", "mpi4py", __file__)
+
+
 def test_a_factorization_takes_over_where_our_multigrid_fails(iterations, monkeypatch):
     problem, exact = layered(0, 0)
     monkeypatch.setitem(solver._ACCELERATED, "ksp_max_it", 1)
@@ -93,3 +104,19 @@ def test_one_solver_serves_the_snapshots_and_the_reference(monkeypatch):
     assert shifted_solver(problem, 0.0, 1) is basis.responses.solver
     monkeypatch.setattr("msfem_dolfinx.problem.fine_solver.Solver", None)
     assert msfem.solve(problem, basis, reference=True).errors.energy < 0.01
+
+
+if __name__ == "__main__":
+    solver.SMALL_SEPARATOR = solver.LARGE_SEPARATOR = 0
+    for kind, side, contrast in (
+        ("channels", 16, 1e6),
+        ("channels", 24, 1e7),
+        ("strands", 32, 1e4),
+    ):
+        V = space([side] * 3)
+        kappa = msfem.sample_field(V.mesh, msfem.generate_field(kind, [side] * 3, contrast))
+        problem = msfem.Problem(V, kappa, bcs=[msfem.Dirichlet()])
+        fine = shifted_solver(problem, 30.0, 1)
+        fine.solve(np.ones(problem.owned), 1e-6)
+        assert not fine.direct, kind
+        assert fine._solver._ksp.its < 15, kind
