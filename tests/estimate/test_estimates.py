@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 import ufl
 from drawn import cubic
-from problems import allen_cahn, bump, medium, side, space, steady
+from problems import allen_cahn, bump, medium, saddle, side, space, steady
 
 import msfem_dolfinx as msfem
+from msfem_dolfinx.stepping.fine_space import FineSpace
 
 pytestmark = pytest.mark.filterwarnings("ignore::msfem_dolfinx.AccuracyWarning")
 
@@ -94,6 +95,20 @@ def test_long_steps_draw_advice_on_the_steps():
 
 
 @pytest.mark.slow
+@pytest.mark.slow
+def test_doubled_steps_that_cannot_follow_thin_fronts_are_given_up_early(monkeypatch):
+    jacobians, linearize = [], FineSpace.linearize
+    monkeypatch.setattr(FineSpace, "linearize", lambda *a: jacobians.append(1) or linearize(*a))
+    field = msfem.generate_field("strands", [64, 64], 1e4)
+    problem = allen_cahn(space([64, 64]), field, 0.01, initial=saddle)
+    msfem.solve(problem, end=0.1, time_tolerance=0.01, estimate="residual")
+    alone = len(jacobians)
+    solution = msfem.solve(problem, end=0.1, time_tolerance=0.01)
+    assert len(jacobians) - alone < 3 * alone
+    truth = msfem.solve(problem, end=0.1, time_tolerance=1e-4, estimate="residual")
+    assert within(3, solution.estimates.time, msfem.relative_errors(solution.u, truth.u, problem))
+
+
 def test_a_pulse_between_two_steps_is_seen():
     def source(t):
         return 1 + 1e3 * ufl.exp(-(((t - 0.955) / 1e-3) ** 2))

@@ -67,7 +67,7 @@ def test_it_meets_its_accuracy_at_new_values(name):
     model = msfem.reduce(problem, ranges, 0.005, **steps)
     assert not model.warnings and max(model.error) <= 0.005
     assert [float(constant) for constant in ranges] == before
-    answer = model.query(values := unseen(model, 4))
+    answer = model.query(values := unseen(model, 20 if name == "regions" else 4))
     for k, row in enumerate(values):
         fine = fine_solution(problem, ranges, steps, row)
         errors = msfem.relative_errors(answer.u(k), fine.u, fine.problem)

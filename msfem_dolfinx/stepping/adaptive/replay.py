@@ -9,11 +9,9 @@ from itertools import pairwise
 import numpy as np
 
 from ..control import AdaptiveSteps, Planned, Step
-from ..newton import NewtonFailure
 from ..space import Space
 from .bdf import CHAIN, LONGEST, SHORTEST, Stepper
 
-MAX_HALVINGS = 3
 # A weight that serves this many steps is worth a matrix in the run with doubled steps too.
 LASTING = 8
 
@@ -24,17 +22,9 @@ def replayed_steps(space: Space, step: Step, steps: AdaptiveSteps) -> Iterator[l
     stepper = Stepper(space, step.past[0], steps)
     while True:
         planned = plan[bisect_right(plan, step.time, key=lambda planned: planned.time)]
-        # Where a doubled step is too long for Newton's method, its halves must do.
-        for halvings in range(MAX_HALVINGS + 1):
-            pace = replace(step.pace or stepper.first_pace(step))
-            pace.reweigh(planned.weight)
-            try:
-                attempt = stepper.attempt(step, pace, planned)
-                break
-            except NewtonFailure:
-                if steps.stride == 1 or planned.opens or halvings == MAX_HALVINGS:
-                    raise
-                planned = Planned((step.time + planned.time) / 2, planned.weight / 2, False)
+        pace = replace(step.pace or stepper.first_pace(step))
+        pace.reweigh(planned.weight)
+        attempt = stepper.attempt(step, pace, planned)
         yield attempt.steps
         step = attempt.steps[-1]
 
