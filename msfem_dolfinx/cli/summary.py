@@ -53,18 +53,15 @@ def answers(solution: Solution) -> dict[str, Any]:
 
 def condition_rows(case: Case, solution: Solution | None = None) -> list[tuple[str, str]]:
     """What each side and well got, for the console; after a run, with its flow."""
-    texts = {name: ("side", text) for name, text in case.sides.items()}
+    rows = {
+        name: (f"side {name}" if name in case.medium.side_names else "all unnamed sides", text)
+        for name, text in case.sides.items()
+    }
     for name, well in case.wells.items():
-        texts[name] = "well", f"u = {well.value}" if well.rate is None else f"rate {well.rate}"
-    flows = solution.flows if solution else {}
-    return [
-        (
-            f"{kind} {name}",
-            " ".join(text.split())
-            + (f"; flow in {flows[name] + 0.0:.6g}" if name in flows else ""),
-        )
-        for name, (kind, text) in texts.items()
-    ]
+        given = f"u = {well.value}" if well.rate is None else f"rate {well.rate}"
+        rows[name] = f"well {name}", given
+    flows = {n: f"; flow in {q + 0.0:.6g}" for n, q in solution.flows.items()} if solution else {}
+    return [(label, " ".join(text.split()) + flows.get(n, "")) for n, (label, text) in rows.items()]
 
 
 def equation_label(case: Case) -> str:
