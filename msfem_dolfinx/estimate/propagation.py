@@ -76,7 +76,7 @@ class PropagatedError:
             nudge = np.full(len(initial), 1e-6 * (largest(self._problem.comm, initial) or 1.0))
             before, after = (self._fine.source(initial + k * nudge, 0.0) for k in (0, 1))
             self._familiar = extremes(self._problem.comm, initial)
-            self._shorten(self._excess(initial, nudge, after - before), 0.0)
+            self._shorten(max(self._excesses(initial, nudge, after - before)), 0.0)
         source, end = self._problem.source, self._space.setting.duration
         # The forcing is summed step by step. Any other change with time is only sampled.
         if len(source.signals()) > sum(bool(term.amplitude) for term in source.forcing):
@@ -140,33 +140,41 @@ class PropagatedError:
             """N(u + error) - N(u) + r, in this step."""
             return self._fine.residual(stage._replace(at=at + error), u) / stage.weight
 
-        rate = shift(duration, self._windows)
-        solver = self._solver = self._solver or shifted_solver(problem, rate, self._windows)
         if not self._taken and problem.source.depends_on_u:
             # What diffusion erases at once of the initial error has no time to grow.
-            self.error = self.earlier = solver.solve(rate * (problem.mass @ self.error), LOOSE)
+            stored = shift(duration, self._windows) * (problem.mass @ self.error)
+            self.error = self.earlier = self._solve(stored)
         now = force(guess := self._guess())
+        if problem.source.depends_on_u and self._taken and self._is_unfamiliar(u):
+            growth, decay = self._excesses(u, guess, now - force(self._zero))
+            parts = self._shorten(max(growth, decay), step.length)
+            # The parts all take the slope at the window's end, which fast growth does not forgive.
+            self.lost = self.lost or growth > 2
+            if self.lost:
+                return
+            if parts > 1:
+                count, now = count * parts, force(self._guess())
+        rate = shift(duration, self._windows)
         mean = (
             self._mean_force(elapsed, stage, u, now) * elapsed / (count * duration / self._windows)
         )
-        excess = 0.0
-        if problem.source.depends_on_u and self._taken and self._is_unfamiliar(u):
-            excess = self._excess(u, guess, now - force(self._zero))
 
         for k in range(count):
             right = rate * (problem.mass @ ((4 * self.error - self.earlier) / 3)) + mean
             if k and problem.source.depends_on_u:
                 right += force(self._guess()) - now
-            self.earlier, self.error = self.error, solver.solve(right, LOOSE)
+            self.earlier, self.error = self.error, self._solve(right)
             self._taken += 1
         self._closed, self._since = self._closed + count, step.time
-        # A window that was twice too long has already given a wrong error.
-        self.lost = not (excess <= 2 and largest(problem.comm, self.error) < np.inf)
+        self.lost = not largest(problem.comm, self.error) < np.inf
         if last:
             # Where diffusion is fast, the error follows the latest residual and not the mean.
-            self.error = self.error + solver.solve(now - mean, LOOSE)
-        elif not self.lost:
-            self._shorten(excess, step.length)
+            self.error = self.error + self._solve(now - mean)
+
+    def _solve(self, right: Array) -> Array:
+        rate = shift(self._space.setting.duration, self._windows)
+        self._solver = self._solver or shifted_solver(self._problem, rate, self._windows)
+        return self._solver.solve(right, LOOSE)
 
     def _guess(self) -> Array:
         """The error at a window's end.
@@ -235,19 +243,22 @@ class PropagatedError:
     def _shapes(self) -> Array:
         return self._problem.source.shapes()
 
-    def _excess(self, u: Array, change: Array, gain: Array) -> float:
-        """How many times too long the windows are, by what the source gains from a change of u."""
+    def _excesses(self, u: Array, change: Array, gain: Array) -> tuple[float, float]:
+        """How many times too long the windows are for growth, and for decay.
+
+        The source gains `gain` from this `change` of u.
+        """
         problem, length = self._problem, self._space.setting.duration / self._windows
         # A change that is lost in the round-off of u tells nothing.
         size = problem.mass @ (abs(change) + 1e-10 * largest(problem.comm, u)) + 1e-300
         slopes = self._free(np.sign(problem.mass @ change) * gain / size)
-        return length * largest(
-            problem.comm, slopes / np.where(slopes > 0, MOST_GROWTH, MOST_DECAY)
-        )
+        growth, decay = (largest(problem.comm, s.clip(min=0)) for s in (slopes, -slopes))
+        return length * growth / MOST_GROWTH, length * decay / MOST_DECAY
 
-    def _shorten(self, excess: float, step: float) -> None:
+    def _shorten(self, excess: float, step: float) -> int:
+        """Cut each window into as many parts as it needs, and return that number."""
         if excess <= 1:
-            return
+            return 1
         setting = self._space.setting
         factor = 2 ** math.ceil(math.log2(min(excess, 1e12)))
         self._windows, self._closed = factor * self._windows, factor * self._closed
@@ -255,6 +266,7 @@ class PropagatedError:
         shortest = step if setting.steps.adaptive else setting.duration / setting.steps.count
         self.lost = excess == np.inf or setting.duration / self._windows < WINDOW_COST * shortest
         self._solver = None
+        return factor
 
     def _free(self, vector: Array) -> Array:
         vector = vector.copy()
