@@ -96,11 +96,11 @@ def global_responses(
     random = np.random.default_rng(seed)
     shift, steps = shift_for(problem, end)
     # A problem without time has one set of data, which the pilot run holds.
-    mixtures = np.eye(lifting.size if end else 0, lifting.size)
-    if len(mixtures) > MOST_PATTERNS:
-        mixtures = random.standard_normal((MOST_PATTERNS, lifting.size))
-    switched = len(mixtures) > 0 and bool(problem.boundary.timed or lifting.rates.any())
-    done, work = 0, count + steps + 2 * len(mixtures) * (1 + switched)
+    mixtures = _mixtures(lifting.size, random) if end else np.zeros((0, lifting.size))
+    shapes = _timed_shapes(problem, random) if end else np.zeros((0, problem.owned))
+    patterns = len(mixtures) + len(shapes)
+    switched = patterns and (problem.boundary.timed or lifting.rates.any() or len(shapes))
+    done, work = 0, count + steps + 2 * patterns * (2 if switched else 1)
 
     def solve(rows: Array, tolerance: float) -> Array:
         nonlocal done
@@ -115,8 +115,8 @@ def global_responses(
     nothing = np.zeros((0, problem.owned)), np.zeros((0, lifting.size)), np.zeros(0)
     responses = Responses(shift, None, end, *nothing)
     if switched:
-        solver = shifted_solver(problem, QUICK * shift, 2 * len(mixtures))
-        responses = _with_data(responses, problem, lifting, mixtures, QUICK * shift, solve)
+        solver = shifted_solver(problem, QUICK * shift, 2 * patterns)
+        responses = _with_data(responses, problem, lifting, mixtures, shapes, QUICK * shift, solve)
         del solver  # two at once would be most of the memory
     solver = shifted_solver(problem, shift, count + steps)
     responses = replace(responses, solver=solver)
@@ -127,8 +127,8 @@ def global_responses(
     sources[1::2] *= problem.l2_mass @ np.ones(problem.owned)
     rows = solve(sources, RANDOM_TOLERANCE)
     responses = responses.extended(problem, rows, np.zeros((count, lifting.size)), 1.0)
-    if len(mixtures):
-        responses = _with_data(responses, problem, lifting, mixtures, shift, solve)
+    if patterns:
+        responses = _with_data(responses, problem, lifting, mixtures, shapes, shift, solve)
     if states := list(_pilot(problem, lifting, responses, steps, solve)):
         rows, data = map(np.array, zip(*states, strict=True))
         responses = responses.extended(problem, rows, data, OWN_WEIGHT / math.sqrt(len(rows)))
@@ -162,17 +162,37 @@ def diffusion_time(problem: Problem) -> float:
     return float(capacity * ((upper - lower) ** 2).max() / problem.typical_kappa)
 
 
+def _mixtures(patterns: int, random: np.random.Generator) -> Array:
+    if patterns > MOST_PATTERNS:
+        return random.standard_normal((MOST_PATTERNS, patterns))
+    return np.eye(patterns)
+
+
+def _timed_shapes(problem: Problem, random: np.random.Generator) -> Array:
+    """The loads of the source's fixed shapes that swell and fade, as a well's rate does."""
+    timed = [bool(term.amplitude) for term in problem.source.forcing]
+    if not any(timed):
+        return np.zeros((0, problem.owned))
+    return _mixtures(sum(timed), random) @ problem.source.shapes()[timed]
+
+
 def _with_data(
     responses: Responses,
     problem: Problem,
     lifting: Lifting,
     mixtures: Array,
+    shapes: Array,
     shift: float,
     solve: Callable[[Array, float], Array],
 ) -> Responses:
-    """With two responses to each mixture of the data's patterns, by `solve` for A + shift M."""
+    """With two responses to each mixture of the data's patterns, and to each of the `shapes`.
+
+    `solve` is for A + shift M.
+    """
+    mixtures = np.vstack([mixtures, np.zeros((len(shapes), lifting.size))])
     lifted, loads = ((columns @ mixtures.T).T for columns in (lifting.functions, lifting.loads))
     left = loads - np.array([_times_k(problem, shift, row) for row in lifted])
+    left[len(left) - len(shapes) :] += shapes
     rows = lifted + solve(np.ascontiguousarray(left), OWN_TOLERANCE)
     responses = responses.extended(problem, rows, mixtures, 1.0)
     # Tight rock around a well fills slowly, in a shape that the first response lacks.

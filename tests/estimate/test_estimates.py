@@ -109,6 +109,21 @@ def test_doubled_steps_that_cannot_follow_thin_fronts_are_given_up_early(monkeyp
     assert within(3, solution.estimates.time, msfem.relative_errors(solution.u, truth.u, problem))
 
 
+@pytest.mark.slow
+def test_a_decay_that_sets_in_at_once_is_followed_without_a_fine_run(monkeypatch):
+    def source(x, t, u):
+        spot = ufl.exp(-((x[0] - 0.4) ** 2 + (x[1] - 0.55) ** 2) / 0.2**2)
+        return 100 * (u - u**3) + 5e3 * ufl.cos(2334 * t) * spot
+
+    V, run = space([48, 48]), {"step": 5e-5, "end": 0.1, "scheme": "sbdf2"}
+    problem = msfem.Problem(V, medium(V, "lognormal", 30), source, saddle, [msfem.Dirichlet()])
+    fine = msfem.solve(problem, **run, estimate="residual")
+    basis = msfem.build_basis(problem, (4, 4), 4, snapshots="global", end=0.1)
+    monkeypatch.setattr(FineSpace, "solve", None)
+    solution = msfem.solve(problem, basis, **run)
+    assert within(2, solution.estimates.space, msfem.relative_errors(solution.u, fine.u, problem))
+
+
 def test_a_pulse_between_two_steps_is_seen():
     def source(t):
         return 1 + 1e3 * ufl.exp(-(((t - 0.955) / 1e-3) ** 2))

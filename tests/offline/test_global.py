@@ -9,6 +9,7 @@ from problems import ETD, allen_cahn, distance, medium, saddle, side, slotted_sp
 
 import msfem_dolfinx as msfem
 from msfem_dolfinx.linalg import solver
+from msfem_dolfinx.offline import responses
 
 pytestmark = pytest.mark.filterwarnings("ignore::msfem_dolfinx.AccuracyWarning")
 
@@ -54,6 +55,22 @@ def test_it_serves_sources_that_it_was_not_built_for():
 
 
 @pytest.mark.slow
+def test_it_holds_the_quick_response_to_a_source_that_swings(monkeypatch):
+    def spot(x, t):
+        return ufl.cos(3000 * t) * ufl.exp(-((x[0] - 0.4) ** 2 + (x[1] - 0.55) ** 2) / 0.1**2)
+
+    def error():
+        basis = global_basis(problem, (4, 4), end=0.1)
+        run = {"step": 2.5e-4, "end": 0.1, "scheme": "sbdf2", "estimate": "residual"}
+        return msfem.solve(problem, basis, **run, reference=True).errors.energy
+
+    V = space([48, 48])
+    problem = msfem.Problem(V, medium(V, "strands"), spot, bcs=[msfem.Dirichlet()])
+    ours = error()
+    monkeypatch.setattr(responses, "_timed_shapes", lambda *_: np.zeros((0, problem.owned)))
+    assert ours < 0.6 * error()
+
+
 def test_holes_and_moving_boundary_data():
     V = slotted_space()
     bcs = [
