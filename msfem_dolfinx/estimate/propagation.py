@@ -85,9 +85,7 @@ class PropagatedError:
                 self._shorten(2.0, end / self._space.setting.steps.count)
         if not self.lost:  # its set-up needs most memory, so it comes before the run's factors
             try:
-                self._solver = shifted_solver(
-                    self._problem, shift(end, self._windows), self._windows
-                )
+                self._window_solver()
             except SolverError:
                 self.lost = True
 
@@ -172,9 +170,12 @@ class PropagatedError:
             self.error = self.error + self._solve(now - mean)
 
     def _solve(self, right: Array) -> Array:
+        return self._window_solver().solve(right, LOOSE)
+
+    def _window_solver(self) -> FineSolver:
         rate = shift(self._space.setting.duration, self._windows)
         self._solver = self._solver or shifted_solver(self._problem, rate, self._windows)
-        return self._solver.solve(right, LOOSE)
+        return self._solver
 
     def _guess(self) -> Array:
         """The error at a window's end.

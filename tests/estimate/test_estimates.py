@@ -95,7 +95,6 @@ def test_long_steps_draw_advice_on_the_steps():
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 def test_doubled_steps_that_cannot_follow_thin_fronts_are_given_up_early(monkeypatch):
     jacobians, linearize = [], FineSpace.linearize
     monkeypatch.setattr(FineSpace, "linearize", lambda *a: jacobians.append(1) or linearize(*a))
@@ -124,6 +123,7 @@ def test_a_decay_that_sets_in_at_once_is_followed_without_a_fine_run(monkeypatch
     assert within(2, solution.estimates.space, msfem.relative_errors(solution.u, fine.u, problem))
 
 
+@pytest.mark.slow
 def test_a_pulse_between_two_steps_is_seen():
     def source(t):
         return 1 + 1e3 * ufl.exp(-(((t - 0.955) / 1e-3) ** 2))

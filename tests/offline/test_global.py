@@ -71,6 +71,7 @@ def test_it_holds_the_quick_response_to_a_source_that_swings(monkeypatch):
     assert ours < 0.6 * error()
 
 
+@pytest.mark.slow
 def test_holes_and_moving_boundary_data():
     V = slotted_space()
     bcs = [
