@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from itertools import pairwise
 
@@ -44,6 +45,11 @@ def time_error(setting: Setting, spaces: Spaces, u: Array, scale: Scale) -> Esti
         if all(part <= TRUSTED for part in distance):
             return distance.times(1 / (ratio - 1))
     steps = setting.steps
+    if isinstance(steps, AdaptiveSteps):
+        # A lower tolerance leaves some steps as they were, and would not show their error.
+        with suppress(SolverError):
+            distance = scale.of(final_state(spaces(setting, 1.0), steps.halved()) - u)
+            return distance.times(DOUBLED / (DOUBLED - 1))
     tolerance = steps.tolerance / 8 if isinstance(steps, AdaptiveSteps) else TOLERANCE
     steps = AdaptiveSteps(setting.problem, steps.end, tolerance)
     better = replace(setting, steps=steps, scheme=CONTROLLED)
@@ -62,8 +68,9 @@ def final_state(space: Space, steps: Controller | None = None) -> Array:
 def _coarser(setting: Setting, u: Array) -> Iterator[tuple[Controller, float]]:
     """Longer steps to try, the cheapest first, and how many times the run's error each has."""
     steps, problem = setting.steps, setting.problem
-    if steps.adaptive:
-        yield steps.coarsened(), DOUBLED
+    if isinstance(steps, AdaptiveSteps):
+        if 2**3 * steps.tolerance <= TRUSTED:
+            yield steps.coarsened(), DOUBLED
         return
     events, order = Events(problem, steps.end), setting.scheme.order
     if len(events.jumps) and problem.boundary.has_dirichlet and problem.boundary.timed:

@@ -63,6 +63,7 @@ class PropagatedError:
         self._solver: FineSolver | None = None
         self._timed = space.problem.source.depends_on_time or space.problem.boundary.timed
         self._familiar = 0.0, 0.0
+        self._slope_is_timed = bool(space.problem.source.signals(forcing=False))
         steps = space.setting.steps
         few = not steps.adaptive and steps.count < WINDOW_COST * WINDOWS
         # A source that moves is somewhere else in every step.
@@ -208,7 +209,8 @@ class PropagatedError:
         """Whether the source's slope may be new. Finding it costs an assembly."""
         (low, high), (least, most) = extremes(self._problem.comm, u), self._familiar
         margin = FAMILIAR * (most - least)
-        if least - margin <= low and high <= most + margin and self._taken % 4 and not self._timed:
+        within = least - margin <= low and high <= most + margin
+        if within and self._taken % 4 and not self._slope_is_timed:
             return False
         self._familiar = min(low, least), max(high, most)
         return True

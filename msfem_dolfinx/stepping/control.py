@@ -111,10 +111,10 @@ class AdaptiveSteps:
     Attributes:
         outputs: The times on which steps must land, besides the data's jumps.
         taken: Those of the last run.
-        stride: Zero to choose the steps, 1 to repeat those taken, and 2 for every second one.
+        stride: Zero to choose the steps, and else how many of those taken make one step.
     """
 
-    adaptive, stride = True, 0
+    adaptive, stride = True, 0.0
 
     def __init__(self, problem: Problem, end: float, tolerance: float) -> None:
         self.end = positive_number("end", end)
@@ -171,6 +171,10 @@ class AdaptiveSteps:
         """Steps twice as long, for a run after this one has ended."""
         return self._replayed(2)
 
+    def halved(self) -> "AdaptiveSteps":
+        """Each step in two, for a run after this one has ended."""
+        return self._replayed(0.5)
+
     def next_jump(self, time: float) -> float:
         """The first jump after `time`, or the end."""
         jumps = self.events.jumps
@@ -185,7 +189,7 @@ class AdaptiveSteps:
         margin = SAME_TIME * self.end
         return time > 0 and self.next_jump(time - margin) <= time + margin
 
-    def _replayed(self, stride: int) -> "AdaptiveSteps":
+    def _replayed(self, stride: float) -> "AdaptiveSteps":
         other = copy.copy(self)  # it shares `taken`
         other.stride = stride
         return other

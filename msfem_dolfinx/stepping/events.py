@@ -52,6 +52,25 @@ class Events:
                     return False
         return True
 
+    def longest_step(self, start: float, stop: float, count: int, tolerance: float) -> float:
+        """The longest that `count` steps from `start` may be, if the data alone judged them.
+
+        Its third differences must be within `tolerance` of its amplitude. No jump precedes `stop`.
+        """
+        longest = np.inf
+        for times, values in self._signals:
+            first, last = np.searchsorted(times, [start * (1 + 1e-9), stop * (1 - 1e-9)])
+            stride = 1
+            while 3 * stride < last - first:  # upwards, as a long stride may alias a period
+                third = values[first:last][: max(count, 3) * stride + 1]
+                for _ in range(3):
+                    third = third[stride:] - third[:-stride]
+                if (excess := 2 * abs(third).max() / tolerance) > 1:
+                    longest = min(longest, max(stride / excess ** (1 / 3), stride // 2) * times[1])
+                    break
+                stride *= 2
+        return float(longest)
+
 
 def rate_jumps(problem: Problem, end: float) -> Array:
     """The jumps of the schedules, and of all rates whose mean over each step is delivered."""

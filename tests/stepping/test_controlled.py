@@ -130,6 +130,32 @@ def test_a_smooth_pulse_after_a_long_rest_is_not_stepped_over():
     assert solution.steps < 400
 
 
+@pytest.mark.parametrize("delay", [0.0, 0.03])
+def test_the_first_steps_resolve_a_forcing_whose_effect_then_grows(delay):
+    V, omega, growth = space([2, 2]), 60.0, 5.0
+
+    def forcing(t, lib=ufl):
+        return omega * lib.cos(omega * t) * (lib.exp(-((t / delay - 3) ** 2)) if delay else 1)
+
+    exact = integrate.quad(lambda t: np.exp(growth * (1 - t)) * forcing(t, np), 0, 1, limit=200)[0]
+    problem = msfem.Problem(V, medium(V, np.ones((2, 2))), lambda t, u: growth * u + forcing(t))
+    errors = []
+    for tolerance in (1e-2, 1e-3):
+        errors.append(abs(solve(problem, 1.0, tolerance).values / exact - 1).max())
+    assert errors[0] < 0.03
+    assert errors[1] < 0.01
+
+
+def test_steps_that_are_too_long_to_double_are_halved_for_the_estimate():
+    V = space([2, 2])
+    exact = integrate.quad(lambda t: np.exp(5 * (1 - t)), 0, 1, weight="sin", wvar=200)[0]
+    problem = msfem.Problem(V, medium(V, np.ones((2, 2))), lambda t, u: 5 * u + ufl.sin(200 * t))
+    solution = msfem.solve(problem, end=1.0, time_tolerance=0.03)
+    error = abs(solution.values / exact - 1).max()
+    assert error > 0.05
+    assert solution.estimates.time.l2 == pytest.approx(error, rel=0.4)
+
+
 def test_a_blow_up_is_placed_and_no_step_is_advised():
     problem = msfem.Problem(space([2, 2]), 1.0, lambda u: u * u, 1.0)
     with pytest.raises(msfem.SolverError, match=r"t = (0\.99\d*|1\.00\d*|1), as u is blowing up"):

@@ -56,11 +56,11 @@ class Stepper:
     def __init__(self, space: Space, like: Array, steps: AdaptiveSteps) -> None:
         self.space, self.gauge, self._steps = space, Gauge(space, like), steps
         # Differences magnify the noise of inexact solves, and shorter steps would not lessen it.
-        self.tolerance = max(steps.tolerance * max(steps.stride, 1) ** 3, 4 * space.noise)
+        self.tolerance = max(steps.tolerance * (steps.stride or 1) ** 3, 4 * space.noise)
         self.resolution = self.tolerance ** (1 / 3)
         # Repeated steps cannot be shortened, so Newton's method must try harder. Doubled steps that
         # need as much are too long to tell the error, and had better fail early.
-        self._most_jacobians = 4 if steps.stride == 1 else 1
+        self._most_jacobians = 4 if 0 < steps.stride <= 1 else 1
         self._integrals = Integrals(space.setting.duration)
         self._timed = space.problem.boundary.timed or space.problem.source.depends_on_time
         # A fit to direct solves in 2D. It is a count and not a clock, so that runs repeat.

@@ -80,13 +80,20 @@ class StepControl:
         raise StepFailure("no length is short enough")
 
     def _first_length(self, step: Step) -> float:
-        """Short enough to resolve growth, and for a rough start to fade before the next output."""
+        """Short enough for a rough start to fade before the next output.
+
+        The first steps are judged mildly or not at all. What they miss of growth or of the data
+        would not fade, so they must resolve both.
+        """
         space, outputs = self._stepper.space, self._steps.outputs
         k = bisect_right(outputs, step.time)
         wait = outputs[k] - step.time
         if k + 1 < len(outputs):  # an output soon after a jump is not worth much shorter steps
             wait = max(wait, (outputs[k + 1] - outputs[k]) / 4)
         length = min(wait * self._stepper.resolution / OPENING, self._longest)
+        mild = math.ceil(OPENING / self._stepper.resolution)
+        span = step.time, self._steps.next_jump(step.time)
+        length = min(length, self.events.longest_step(*span, mild, self._stepper.tolerance))
         if space.problem.source.depends_on_u:
             u = space.to_fine(step.past[0])
             growth = fastest_rates(space.setting.reaction, u, step.time).spread

@@ -1,4 +1,4 @@
-"""The steps of an error-controlled run again, or every second one."""
+"""The steps of an error-controlled run again: the same ones, every second one, or each halved."""
 
 import math
 from bisect import bisect_right
@@ -18,7 +18,7 @@ LASTING = 8
 
 def replayed_steps(space: Space, step: Step, steps: AdaptiveSteps) -> Iterator[list[Step]]:
     """The steps after this one, in the groups in which they are taken."""
-    plan = steps.taken if steps.stride == 1 else _every_second(steps.taken)
+    plan = {0.5: _halved, 1: lambda taken: taken, 2: _every_second}[steps.stride](steps.taken)
     stepper = Stepper(space, step.past[0], steps)
     while True:
         planned = plan[bisect_right(plan, step.time, key=lambda planned: planned.time)]
@@ -27,6 +27,17 @@ def replayed_steps(space: Space, step: Step, steps: AdaptiveSteps) -> Iterator[l
         attempt = stepper.attempt(step, pace, planned)
         yield attempt.steps
         step = attempt.steps[-1]
+
+
+def _halved(taken: list[Planned]) -> list[Planned]:
+    plan = list[Planned]()
+    for planned in taken:
+        start = plan[-1].time if plan else 0.0
+        times = np.linspace(start, planned.time, 7 if planned.opens else 3).tolist()
+        if planned.opens:  # it is three steps long
+            plan.append(Planned(times[3], planned.weight / 2, True))
+        plan += [Planned(t, planned.weight / 2, False) for t in times[4 if planned.opens else 1 :]]
+    return plan
 
 
 def _every_second(taken: list[Planned]) -> list[Planned]:
