@@ -202,7 +202,7 @@ class DeimSpace(CoarseSpace):
         self._levels, self._amplitudes = self._levels_at(time), self.approximation.amplitudes(time)
         self.costs.full_assemblies += 1
         values = self.to_fine(u)
-        self._full, self.full_source = (u, values), self.setting.reaction.assemble(values, time)
+        self._full, self.full_source = (u, values), self._fine.assemble(values, time)
         self._rim = self._at_fixed(self.measure(self.full_source))
 
     def _at_fixed(self, source: Array) -> Array | None:

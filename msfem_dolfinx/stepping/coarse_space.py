@@ -1,6 +1,7 @@
 """The multiscale space: the paper's problem (6)."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any, Protocol
 
 from mpi4py import MPI
@@ -10,18 +11,28 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from ..linalg.distributed import Matrix, Options
+from ..linalg.recycling import Recycled
+from ..mesh.numbering import owned_ids
 from ..offline.basis import Basis
 from ..offline.lifting import Lifting
 from ..offline.subdomain import Subdomain
 from ..offline.well_responses import with_wells
 from ..problem.schedule import Window
-from ..support.parallel import Array, Indices, total
+from ..support.parallel import Array, Indices, scrambled, total
 from .fine_space import FineSpace
 from .newton import Linear
 from .schemes import Stage
 from .setting import Setting
 from .space import Space, System
 from .stages import solve_stage
+
+# Solutions are kept up to this share of the unknowns in a layer of coarse nodes, which is half
+# the memory of band factors.
+RECYCLED_SHARE = 0.25
+# Fewer than the first would not span a run, and more than the second are slow to search.
+FEWEST_RECYCLED, MOST_RECYCLED = 64, 200
+# So many probes all read an error a hundred times too low once in 10⁸ steps.
+PROBES = 4
 
 
 class Operator(Protocol):
@@ -119,6 +130,10 @@ class CoarseSpace(Space):
     def assemble(self, u: Array, time: float) -> Array:
         return self.basis.restrict(self.measure(self._fine.assemble(self.to_fine(u), time)))
 
+    def restart(self) -> None:
+        super().restart()
+        self._fine.restart()
+
     def solve(self, stage: Stage, past: Sequence[Array]) -> Array:
         return solve_stage(self, stage, past)
 
@@ -130,7 +145,7 @@ class CoarseSpace(Space):
         else:
             matrix = self.basis.operator(mass, weight, options, prefix)
         border = mass * self._lifted_mass + weight * self._lifted_stiffness
-        solve = None if self.needs_jacobian(stage) else self._padded(matrix.solve)
+        solve = None if self.needs_jacobian(stage) else self._padded(self._recycled(matrix.solve))
         return System(self._bordered(matrix.__matmul__, border), solve)
 
     def linearize(self, stage: Stage, u: Array) -> Linear:
@@ -142,6 +157,22 @@ class CoarseSpace(Space):
     def tested(self, vectors: Array) -> Array:
         """Rows that were tested against the offline basis, as this space tests them."""
         return vectors
+
+    def _recycled(self, solve: Linear) -> Linear:
+        """Where the coarse factors are wide, as in 3D, earlier solutions answer far sooner."""
+        layers = self.basis.subdomain.grid.shape.max() + 1
+        room = min(int(RECYCLED_SHARE * self.dofs / layers), MOST_RECYCLED)
+        # A user's solver may not be exact.
+        if room < FEWEST_RECYCLED or self.setting.options or not self.setting.duration:
+            return solve
+        return Recycled(solve, self._probes, room)
+
+    @cached_property
+    def _probes(self) -> Array:
+        """White noise, whose products with a function are on the scale of its L² norm."""
+        ids, weights = owned_ids(self.problem.V), np.sqrt(self.problem.lumped_mass)
+        noise = (scrambled(PROBES * ids + k) / 2.0**64 - 0.5 for k in range(PROBES))
+        return np.array([self.basis.restrict(weights * row) for row in noise])
 
     def _restricted(self, columns: sparse.csc_array, matrix: Matrix | None) -> Array:
         result = np.empty((self.dofs, columns.shape[1]))

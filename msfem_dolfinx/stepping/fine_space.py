@@ -14,7 +14,7 @@ from ..problem.schedule import Window
 from ..support.errors import InputError
 from ..support.parallel import Array, largest, total
 from .newton import Linear
-from .schemes import Stage
+from .schemes import STEADY, Stage
 from .setting import Setting
 from .space import Space, System
 from .stages import solve_stage
@@ -33,6 +33,7 @@ class FineSpace(Space):
         self._load = Sum(self._boundary.loading, self._boundary.loaded, setting.duration)
         given = largest(self.comm, np.concatenate([self._values(0.0), self._load(0.0)])) > 0
         self.inhomogeneous = self._boundary.timed or given
+        self._forcing: Array | None = None
 
     def from_fine(self, values: Array, time: float) -> Array:
         return values
@@ -66,8 +67,16 @@ class FineSpace(Space):
         return load
 
     def assemble(self, u: Array, time: float) -> Array:
-        source = self.setting.reaction.assemble(u, time)
+        setting, f = self.setting, self.problem.source
+        if setting.duration and setting.scheme.integrand is STEADY.integrand and f.unforced:
+            self._forcing = f.shapes() if self._forcing is None else self._forcing
+            return self.measure(f.unforced.assemble(u, time) + f.amplitudes(time) @ self._forcing)
+        source = setting.reaction.assemble(u, time)
         return self.measure(closed.balanced(self.problem, source) if self.closed else source)
+
+    def restart(self) -> None:
+        super().restart()
+        self._forcing = None
 
     def matrix(self, stage: Stage) -> PETSc.Mat:
         mat = combination((stage.key[0], self.problem.M), (stage.weight, self.problem.A))

@@ -1,5 +1,7 @@
 """Sweeps: offsets under `compress`, the whole estimate, and controlled steps."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import ufl
@@ -7,6 +9,7 @@ from dolfinx import fem
 from problems import allen_cahn, distance, medium, side, space
 
 import msfem_dolfinx as msfem
+from msfem_dolfinx.stepping.schemes import SCHEMES
 
 pytestmark = pytest.mark.filterwarnings("ignore::msfem_dolfinx.AccuracyWarning")
 
@@ -49,3 +52,21 @@ def test_each_value_gets_controlled_steps_of_its_own():
     alone = msfem.solve(problem, **run, reports=1)
     assert swept[0].steps != swept[1].steps == alone.steps
     assert distance(problem, swept[1], alone).energy < 1e-9
+
+
+@pytest.mark.parametrize("way", ["fine", "coarse", "deim"])
+def test_a_forcing_that_is_assembled_once_follows_its_constants(way):
+    V = space([16, 16])
+    place = fem.Constant(V.mesh, 0.3)
+
+    def source(x, t, u):
+        return 50 * ufl.cos(9 * t) * ufl.exp(-20 * (x[0] - place) ** 2) - u**3
+
+    problem = msfem.Problem(V, medium(V), source, bcs=[msfem.Dirichlet()])
+    basis = None if way == "fine" else msfem.build_basis(problem, (4, 4), 4)
+    run = {"step": 0.01, "end": 0.2, "scheme": "sbdf2", "estimate": "residual"}
+    deim = msfem.Deim(1e-8) if way == "deim" else None
+    swept = msfem.sweep(problem, basis, {place: [0.3, 0.7]}, **run, deim=deim)[1]
+    # A scheme with an integrand of its own assembles all of the source in every step.
+    place.value, run["scheme"] = 0.7, replace(SCHEMES["sbdf2"], integrand=lambda f, u, _: f(u))
+    assert distance(problem, swept, msfem.solve(problem, basis, **run)).energy < 1e-6

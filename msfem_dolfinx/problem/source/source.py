@@ -82,6 +82,7 @@ class Source:
         varying = [split.holds_u(term.shape) or split.holds_time(term.shape) for term in terms]
         self.forcing = [term for term, varies in zip(terms, varying, strict=True) if not varies]
         self.is_separable, self.moves = not any(varying), any(split.moves(t.shape) for t in terms)
+        self._varying = [term for term, varies in zip(terms, varying, strict=True) if varies]
         self._terms = terms if self.depends_on_time else []
         self._evaluated = _summed(terms) if self._terms else source
         self._window: Window | None = None
@@ -144,6 +145,12 @@ class Source:
                 term.constant.value[...] = term is chosen
             row[:] = self._forcing.assembled()
         return rows
+
+    @cached_property
+    def unforced(self) -> Reaction | None:
+        """f less the `forcing`, if that is costly: an exponential of x doubles an assembly."""
+        costly = (extract_type(term.shape, ufl.classes.MathFunction) for term in self.forcing)
+        return Reaction(self, _summed(self._varying)) if self._varying and any(costly) else None
 
     def signals(self, forcing: bool = True) -> list[Signal]:
         """The functions of t alone that f is made of, with or without the forcing's amplitudes."""
