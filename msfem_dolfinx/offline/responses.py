@@ -114,9 +114,12 @@ def global_responses(
 
     nothing = np.zeros((0, problem.owned)), np.zeros((0, lifting.size)), np.zeros(0)
     responses = Responses(shift, None, end, *nothing)
+    data = problem, lifting, mixtures, shapes
+    # Under data that switches, these responses are the problem's own states as much as the pilot's.
+    weight = OWN_WEIGHT / math.sqrt(patterns) if switched else 1.0
     if switched:
         solver = shifted_solver(problem, QUICK * shift, 2 * patterns)
-        responses = _with_data(responses, problem, lifting, mixtures, shapes, QUICK * shift, solve)
+        responses = _with_data(responses, *data, QUICK * shift, solve, weight)
         del solver  # two at once would be most of the memory
     solver = shifted_solver(problem, shift, count + steps)
     responses = replace(responses, solver=solver)
@@ -128,10 +131,10 @@ def global_responses(
     rows = solve(sources, RANDOM_TOLERANCE)
     responses = responses.extended(problem, rows, np.zeros((count, lifting.size)), 1.0)
     if patterns:
-        responses = _with_data(responses, problem, lifting, mixtures, shapes, shift, solve)
+        responses = _with_data(responses, *data, shift, solve, weight)
     if states := list(_pilot(problem, lifting, responses, steps, solve)):
-        rows, data = map(np.array, zip(*states, strict=True))
-        responses = responses.extended(problem, rows, data, OWN_WEIGHT / math.sqrt(len(rows)))
+        rows, held = map(np.array, zip(*states, strict=True))
+        responses = responses.extended(problem, rows, held, OWN_WEIGHT / math.sqrt(len(rows)))
     return responses
 
 
@@ -184,6 +187,7 @@ def _with_data(
     shapes: Array,
     shift: float,
     solve: Callable[[Array, float], Array],
+    weight: float,
 ) -> Responses:
     """With two responses to each mixture of the data's patterns, and to each of the `shapes`.
 
@@ -194,10 +198,10 @@ def _with_data(
     left = loads - np.array([_times_k(problem, shift, row) for row in lifted])
     left[len(left) - len(shapes) :] += shapes
     rows = lifted + solve(np.ascontiguousarray(left), OWN_TOLERANCE)
-    responses = responses.extended(problem, rows, mixtures, 1.0)
+    responses = responses.extended(problem, rows, mixtures, weight)
     # Tight rock around a well fills slowly, in a shape that the first response lacks.
     rows = solve(np.array([problem.mass @ row for row in rows]), RANDOM_TOLERANCE)
-    return responses.extended(problem, rows, 0 * mixtures, 1.0)
+    return responses.extended(problem, rows, 0 * mixtures, weight)
 
 
 def _pilot(
