@@ -6,7 +6,7 @@ import numpy as np
 
 from ..mesh.geometry import bounding_box
 from ..problem.problem import Problem
-from ..stepping.space import Space
+from ..stepping.space import Space, Stored
 from ..support.parallel import largest
 from .observers import Observer
 from .sizing import coarse_grids
@@ -39,17 +39,23 @@ class Forecast(Observer):
         self._setting, self._times = space.setting, [0.0]
         self.obstacle: str | None = None
 
+    def start(self, state: State, stored: Stored | None) -> None:
+        """The data, or the user, may set the number of steps. Then no fine step is needed."""
+        self._judge(state, self._setting.steps.per_matrix)
+
     def observe(self, state: State) -> None:
         setting, times = self._setting, self._times
         times.append(state.time)
         third = state.step // 3
-        if self.obstacle or state.step < (FEWEST_STEPS if setting.steps.adaptive else 3):
+        if self.obstacle or state.step < FEWEST_STEPS:
             return
         earlier, later = np.diff([times[-1 - 2 * third], times[-1 - third], times[-1]])
         if later > STEADY_PACE * earlier:
             return
-        left = (setting.duration - state.time) * third / later
-        share = COARSE_SHARE + OVERHEAD / (setting.problem.dofs + OVERHEAD)
+        self._judge(state, (setting.duration - state.time) * third / later)
+
+    def _judge(self, state: State, left: float) -> None:
+        share = COARSE_SHARE + OVERHEAD / (self._setting.problem.dofs + OVERHEAD)
         if left - share * (left + state.step) > MARGIN * BASIS_WORK:
             self.obstacle = self._obstacle(state)
             if self.obstacle is None:

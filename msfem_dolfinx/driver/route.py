@@ -29,7 +29,9 @@ from .solution import Route, Solution
 # it is under the second share, so two such parts are within the accuracy.
 AIM, ENOUGH = 0.3, 0.5
 # DEIM and enrichment leave errors of up to a few times their tolerances.
-DEIM_SHARE, ONLINE_SHARE = 0.02, 0.01
+DEIM_SHARE, ONLINE_SHARE = 0.05, 0.01
+# DEIM that keeps all it learns serves the run that checks the steps at no further assembly.
+DEIM_MODES = 160
 # Under these, round-off and not the tolerance decides the error.
 LEAST_TIME_TOLERANCE, LEAST_ONLINE_TOLERANCE = 1e-9, 1e-10
 # Equal steps start from this many. One change makes steps at most that many times shorter.
@@ -43,6 +45,8 @@ CAUTION = 20
 DRIVEN = 3
 # Corrected states have made a basis up to about this many times better.
 IMPROVEMENT = 10
+# For a run that has only to take the shapes that the answer will.
+ROUGH_TOLERANCE, ROUGH_DEIM = 0.03, 3e-3
 
 
 @dataclass
@@ -68,6 +72,12 @@ class Steps:
         """The arguments of `solve` that were given for the steps."""
         given = {"step": self.step, "scheme": self.scheme, "time_tolerance": self.tolerance}
         return {"end": self.end} | {k: value for k, value in given.items() if value is not None}
+
+    def coarsened(self) -> "Steps":
+        """Error-controlled steps about twice as long. Equal ones stay, as they may be unstable."""
+        if self.tolerance is None:
+            return self
+        return replace(self, tolerance=max(self.tolerance, ROUGH_TOLERANCE))
 
     def completed(self, problem: Problem, accuracy: float) -> "Steps":
         """With a first choice for what was not given."""
@@ -111,13 +121,13 @@ class Search:
         self.accuracy = accuracy = fraction("accuracy", self.accuracy)
         self._theirs = theirs = self.reduction
         self._forecast: Forecast | None = None
-        self._improved = False
+        self._improved, self._deim = False, Deim(DEIM_SHARE * accuracy, max_modes=DEIM_MODES)
         with self.clock("setup"):
             self.steps = self.given.completed(
                 self.problem, accuracy / CAUTION if self.once else accuracy
             )
         if theirs.basis and self.given.end and not (theirs.deim or theirs.online):
-            self.reduction = replace(theirs, deim=Deim(DEIM_SHARE * accuracy))
+            self.reduction = replace(theirs, deim=self._deim)
         self._undecided = not (theirs.basis or self.once) and self.given.end is not None
 
     def solve(self, run: Callable[..., Solution]) -> tuple[Solution, Setting]:
@@ -165,11 +175,14 @@ class Search:
                     end=self.steps.end,
                     progress=self.progress,
                 )
+                # A rough run costs far less than the estimate that would find the basis wanting.
+                rough = self.steps.coarsened().timing()
+                basis = improve_basis(basis, **rough, deim=Deim(ROUGH_DEIM))
         except (InputError, SolverError, MemoryError) as error:
             self.reasons.append(f"the fine grid, as no basis could be built: {error}")
             return
         deim, online = self._theirs.asked
-        self.reduction = Reduction(basis, deim or Deim(DEIM_SHARE * self.accuracy), online)
+        self.reduction = Reduction(basis, deim or self._deim, online)
         self.reasons.append(f"a basis, as {reason}")
 
     def _refine(self, solution: Solution, setting: Setting) -> bool:
