@@ -31,6 +31,9 @@ CHAIN = 5
 STALLED = 0.6
 # A contraction that is not measured is taken to grow by this each step, so it is measured in time.
 AGEING = 1.1
+# The most that an iteration may leave, at any tolerance. More hides one that diverges in a few
+# cells, as behind a thin front, and the swings there then keep the steps short.
+ROUGHEST = 2e-3
 MAX_ITERATIONS = 16
 
 
@@ -57,6 +60,8 @@ class Stepper:
         self.space, self.gauge, self._steps = space, Gauge(space, like), steps
         # Differences magnify the noise of inexact solves, and shorter steps would not lessen it.
         self.tolerance = max(steps.tolerance * (steps.stride or 1) ** 3, 4 * space.noise)
+        # Doubled steps must iterate as the run did, or their error would not be a multiple of its.
+        self._roughest = ROUGHEST * (steps.stride or 1) ** 4
         self.resolution = self.tolerance ** (1 / 3)
         # Repeated steps cannot be shortened, so Newton's method must try harder. Doubled steps that
         # need as much are too long to tell the error, and had better fail early.
@@ -140,7 +145,8 @@ class Stepper:
         """The solution, its size, and its distance from the guess `stage.at`."""
         space, gauge, guess = self.space, self.gauge, stage.at
         assert guess is not None
-        at, goal, linear = guess, max(goal, space.noise), not space.problem.source.depends_on_u
+        goal = max(min(goal, self._roughest), space.noise)
+        at, linear = guess, not space.problem.source.depends_on_u
         jacobians, last, scale = 0, 0.0, None
         pace.contraction = min(max(AGEING * pace.contraction, 0.005), 1.0)
         for _ in range(MAX_ITERATIONS):
