@@ -21,6 +21,9 @@ from ...problem.source import Reaction
 from ...support.parallel import Array, Indices
 
 _FFI = cffi.FFI()
+# FFCx reads a value at one point by a sum over all points, so a kernel's cost would grow as their
+# square. Each of its points therefore carries this many values. More are slow to compile.
+LANES = 8
 
 
 def quadrature_points(problem: Problem) -> Array:
@@ -70,34 +73,39 @@ def field_values(problem: Problem, reaction: Reaction, cells: Indices) -> Array:
 class Kernel:
     """Evaluates the integrand at `count` points in one call. Making it is collective.
 
-    The points are the quadrature points of one stand-in cell, on which u and the parts that depend
-    on the place are coefficients. So no mesh takes part, and a call costs about a microsecond.
+    The points lie in one stand-in cell, on which u and the parts that depend on the place are
+    coefficients. So no mesh takes part, and a call costs a few microseconds.
     """
 
     def __init__(self, problem: Problem, reaction: Reaction, count: int) -> None:
         integrand, fields = _fields(reaction)
         mesh = box_mesh([1, 1], comm=problem.comm)
-        points = np.column_stack([np.linspace(0.1, 0.9, count)] * 2)
+        points = np.column_stack([np.linspace(0.1, 0.9, count // LANES)] * 2)
         element = basix.ufl.quadrature_element(
-            "quadrilateral", points=points, weights=np.ones(count)
+            "quadrilateral", (LANES,), points=points, weights=np.ones(len(points))
         )
         space = fem.functionspace(mesh, element)
         inputs = [
             fem.Function(space) for _ in range(1 + sum(math.prod(f.ufl_shape) for f in fields))
         ]
-        given, originals = iter(inputs), extract_constants(reaction.integrand)
-        replaced = {reaction.source.u: next(given)}
-        for field in fields:
-            components = np.empty(field.ufl_shape, dtype=object)
-            for index in np.ndindex(field.ufl_shape):
-                components[index] = next(given)
-            replaced[field] = (
-                ufl.as_tensor(components.tolist()) if field.ufl_shape else components[()]
-            )
+        originals = extract_constants(reaction.integrand)
         twins = {constant: fem.Constant(mesh, constant.value) for constant in originals}
-        # The term in u keeps u among the coefficients, even of a source that has none.
         zero = fem.Constant(mesh, 0.0)
-        value = ufl.replace(integrand, replaced | twins) + zero * sum(inputs)
+
+        def in_lane(lane: int) -> Expr:
+            given = (function[lane] for function in inputs)
+            replaced = {reaction.source.u: next(given)}
+            for field in fields:
+                components = np.empty(field.ufl_shape, dtype=object)
+                for index in np.ndindex(field.ufl_shape):
+                    components[index] = next(given)
+                replaced[field] = (
+                    ufl.as_tensor(components.tolist()) if field.ufl_shape else components[()]
+                )
+            # The last term keeps u among the coefficients, even of a source that has none.
+            return ufl.replace(integrand, replaced | twins) + zero * sum(f[lane] for f in inputs)
+
+        value = ufl.as_vector([in_lane(lane) for lane in range(LANES)])
         self._compiled = expression(mesh, value, points)
         kept = self._compiled.ufcx_expression
         held = extract_coefficients(value)
