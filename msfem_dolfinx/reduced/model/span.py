@@ -21,24 +21,36 @@ class Span:
 
     def add(self, vectors: Array, tolerance: float) -> Array:
         """Grow until no row is further than `tolerance` from the span. Gives their coordinates."""
-        coordinates, rest = np.zeros((len(vectors), 0)), vectors
+        rest, weighed = vectors, self._weighed(vectors)
+        coordinates = overlaps = total(self._comm, weighed @ self.rows.T)
         # A Gram matrix resolves seven digits, so what lies under those waits for another round.
         while True:
-            overlaps = total(self._comm, self._weighed(rest) @ self.rows.T)
-            rest = rest - overlaps @ self.rows
+            if len(self):
+                rest = rest - overlaps @ self.rows
+                weighed = self._weighed(rest)
+            values, directions = np.linalg.eigh(total(self._comm, weighed @ rest.T))
+            resolved = 1e-10 * values.max(initial=0)
+            if (new := values > max(tolerance**2, resolved)).any():
+                self._extend((directions[:, new] / np.sqrt(values[new])).T[::-1] @ rest)
+            overlaps = total(self._comm, weighed @ self.rows.T)
             coordinates = stacked(list(coordinates), len(self)) + overlaps
-            values, directions = np.linalg.eigh(total(self._comm, self._weighed(rest) @ rest.T))
-            if not (new := values > max(tolerance**2, 1e-10 * values.max(initial=0))).any():
+            if not resolved > tolerance**2:
                 return coordinates
-            rows = (directions[:, new] / np.sqrt(values[new])).T[::-1] @ rest
+
+    def _extend(self, rows: Array) -> None:
+        """Take rows that are orthonormal, and orthogonal to ours, but for magnified round-off."""
+        if len(self):
             rows -= total(self._comm, self._weighed(rows) @ self.rows.T) @ self.rows
-            factor = np.linalg.cholesky(total(self._comm, self._weighed(rows) @ rows.T))
-            self.rows = np.vstack([self.rows, np.linalg.inv(factor) @ rows])
+        factor = np.linalg.cholesky(total(self._comm, self._weighed(rows) @ rows.T))
+        self.rows = np.vstack([self.rows, np.linalg.inv(factor) @ rows])
 
     def _weighed(self, rows: Array) -> Array:
-        if self._weigh is None or not len(rows):
+        if self._weigh is None:
             return rows
-        return np.array([self._weigh(row) for row in rows])
+        weighed = np.empty_like(rows)
+        for image, row in zip(weighed, rows, strict=True):
+            image[:] = self._weigh(row)
+        return weighed
 
 
 def stacked(coordinates: Sequence[Array], width: int) -> Array:
