@@ -19,7 +19,7 @@ import msfem_dolfinx as msfem
 from msfem_dolfinx.cli.main import main
 from msfem_dolfinx.linalg.distributed import Matrix
 from msfem_dolfinx.problem.source import Reaction
-from msfem_dolfinx.reduced.model import training
+from msfem_dolfinx.reduced.model import teacher, training
 from msfem_dolfinx.reduced.model.family import Family
 from msfem_dolfinx.reduced.model.span import Span
 
@@ -87,7 +87,7 @@ def test_it_meets_its_accuracy_at_new_values(name):
 
 @pytest.mark.slow
 def test_multiscale_runs_can_teach_it(monkeypatch):
-    monkeypatch.setattr(training, "MULTISCALE_DOFS", 0)
+    monkeypatch.setattr(teacher, "MULTISCALE_DOFS", 0)
     problem = allen_cahn(space([64, 64]), initial=saddle)
     model = msfem.reduce(
         problem, {problem.eps: (0.09, 0.12)}, 0.02, step=2e-4, end=0.06, scheme="etd"

@@ -1,0 +1,181 @@
+"""The runs that a model learns from and is tested against, by the cheapest route that will do."""
+
+from collections.abc import Callable
+from contextlib import suppress
+
+import numpy as np
+
+from ...deim.deim_space import DeimSpace
+from ...deim.options import Deim
+from ...driver.build import build_basis
+from ...driver.improve import CorrectedStates
+from ...driver.observers import Observer, observed_run
+from ...driver.reduction import Reduction
+from ...driver.solution import State
+from ...estimate.propagation import PropagatedError
+from ...estimate.scale import Scale
+from ...offline.basis import Basis
+from ...offline.global_modes import global_basis
+from ...stepping.control import Step
+from ...stepping.fine_space import FineSpace
+from ...stepping.schemes import Stage
+from ...stepping.setting import Setting
+from ...stepping.space import Space, Stored
+from ...support.errors import SolverError
+from ...support.parallel import Array
+
+# A multiscale run pays from about this many steps and unknowns: its basis costs 100 fine steps,
+# and DEIM's training and the corrections about as many.
+MULTISCALE_STEPS, MULTISCALE_DOFS = 250, 10_000
+# The largest correction of a multiscale run, as a share of the accuracy.
+CORRECTION_SHARE = 0.6
+# A basis that falls short is built again with this many corrected states of its run.
+IMPROVING_STATES = 4
+# Bytes for the coarse states that wait to learn whether their error is needed.
+WAITING_BYTES = 2**27
+
+
+class Snapshots(Observer):
+    """Keeps fine states: densely after the start and after each jump, where most changes."""
+
+    def __init__(self, setting: Setting) -> None:
+        problem = setting.problem
+        times, timed = setting.steps.times, problem.boundary.timed or problem.source.depends_on_time
+        last, jumps = len(times) - 1, problem.jumps(setting.duration) if timed else np.zeros(0)
+        after = np.searchsorted(times, jumps[:: len(jumps) // 16 + 1])[:, None] + [0, 1, 3, 9, 27]
+        spread = np.arange(100 if timed else 16) * (5**0.5 - 1) / 2 % 1 * last  # it meets no period
+        self._kept = {
+            *np.geomspace(1, last, 22).astype(int),
+            *after.ravel(),
+            *spread.astype(int),
+            last,
+        }
+        self.steps: list[int] = []
+        self.states: list[tuple[Array, Stage]] = []
+        self._setting = setting
+
+    def start(self, state: State, stored: Stored | None) -> None:
+        if self._setting.duration:
+            self.steps, self.states = [0], [(self._setting.start.values, Stage(1.0, 0.0, None))]
+
+    def observe(self, state: State) -> None:
+        if state.step in self._kept and state.taken.solved:
+            self.steps.append(state.step)
+            self.states.append((state.values, state.taken.solved[0]._replace(start=None, at=None)))
+
+
+class Corrections(Observer):
+    """Keeps the coarse states of a run, to make only the corrections that are asked for."""
+
+    def __init__(self, space: Space, basis: Basis) -> None:
+        assert basis.responses and basis.responses.solver
+        self._space, self._solver = space, basis.responses.solver
+        self._due = space.setting.steps.landings(IMPROVING_STATES)
+        self._landed, self._waiting = list[State](), list[Step]()
+        self._propagated: PropagatedError | None = None
+
+    def start(self, state: State, stored: Stored | None) -> None:
+        self._initial = state
+
+    def observe(self, state: State) -> None:
+        if state.time in self._due:
+            self._landed.append(state)
+        self._waiting.append(state.taken)
+        if 8 * self._space.dofs * len(self._waiting) > WAITING_BYTES:
+            self.propagated()
+
+    def states(self, count: int) -> list[tuple[Array, float]]:
+        """Evenly spaced ones up to the end, with the shapes that the space lacks, and when."""
+        corrected = CorrectedStates(self._space, self._solver, count)
+        for state in self._landed:
+            corrected.observe(state)
+        return corrected.states
+
+    def propagated(self) -> PropagatedError:
+        """The distance to the fine solution, with all that the run has made of earlier errors."""
+        if self._propagated is None:
+            self._propagated = PropagatedError(self._space)
+            self._propagated.start(self._initial.values)
+        for step in self._waiting:
+            self._propagated.observe(step, self._space.setting.steps.is_last(step))
+        self._waiting = []
+        return self._propagated
+
+
+class Teacher:
+    """Runs a problem by the cheapest route that is well within the accuracy."""
+
+    def __init__(self, central: Setting, accuracy: float) -> None:
+        problem, many = central.problem, len(central.steps.times) > MULTISCALE_STEPS
+        # Neither DEIM nor the estimate follows a source that moves.
+        self.multiscale = many and problem.dofs >= MULTISCALE_DOFS and not problem.source.moves
+        self._accuracy, self._deim, self.fine_runs = accuracy, Deim(min(accuracy / 50, 1e-3)), 0
+        self._forget()
+
+    def run[T](
+        self, setting: Setting, judge: Callable[[Snapshots], T | None]
+    ) -> tuple[Snapshots, T | None]:
+        """The states of a run, and the test that `judge` makes of them, if the model passes it.
+
+        Such a test rests on the fine solution at the end, or on a state that is corrected to it.
+        """
+        with suppress(SolverError):  # the fine run will tell whether the fault was the space's
+            if found := self.multiscale and self._multiscale(setting, judge):
+                return found
+        self._forget()
+        self.multiscale, self.fine_runs = False, self.fine_runs + 1
+        observed_run(FineSpace(setting), [snapshots := Snapshots(setting)], None)
+        return snapshots, judge(snapshots)
+
+    def _multiscale[T](
+        self, setting: Setting, judge: Callable[[Snapshots], T | None]
+    ) -> tuple[Snapshots, T | None] | None:
+        problem, end, basis = setting.problem, setting.duration, self._basis
+        modes = 8 if problem.mesh.geometry.dim < 3 else 12
+        if basis is None or basis.problem is not problem:
+            self._forget()
+            basis = build_basis(problem, None, modes, snapshots="global", end=end)
+        for improved in (False, True):
+            space = self._space(setting, basis)
+            snapshots, corrections = Snapshots(setting), Corrections(space, basis)
+            observed_run(space, [snapshots, corrections], None)
+            u = snapshots.states[-1][0]
+            # Shapes are all that a model learns from, and the true error costs as much as the run.
+            if self._corrected(setting, snapshots, u, corrections.states(1)[0][0] - u):
+                if not judge(snapshots):
+                    return snapshots, None
+                self._propagated = propagated = corrections.propagated()
+                if propagated.lost:
+                    break
+                if self._corrected(setting, snapshots, u, propagated.error):
+                    return snapshots, judge(snapshots)
+            if not improved:
+                counts, states = (
+                    np.full_like(basis.counts, modes),
+                    corrections.states(IMPROVING_STATES),
+                )
+                basis = global_basis(
+                    basis.subdomain, counts, basis.options, end, None, basis.responses, states
+                )
+        return None
+
+    def _space(self, setting: Setting, basis: Basis) -> Space:
+        # What DEIM has learned holds while the functions stay the same, as a well's responses do.
+        kinds = {term.kind for term in setting.problem.boundary.loading if term.is_rate}
+        earlier = self._sampled if basis is self._basis and kinds <= {"rate"} else None
+        reduction = Reduction(basis, self._deim)
+        self._basis, self._sampled = basis, reduction.sampled_space(setting, earlier)
+        return self._sampled or reduction.space(setting)
+
+    def _corrected(self, setting: Setting, snapshots: Snapshots, u: Array, error: Array) -> bool:
+        """End the snapshots with `u + error`, and say whether so small an error can be trusted."""
+        snapshots.states[-1] = u + error, snapshots.states[-1][1]
+        size = Scale(setting.problem, u, setting.start.values).of(error)
+        return all(part <= CORRECTION_SHARE * self._accuracy for part in size)
+
+    def _forget(self) -> None:
+        self._basis: Basis | None = None
+        self._sampled: DeimSpace | None = None
+        self._propagated: PropagatedError | None = (
+            None  # while it lives, the next shares its solver
+        )
