@@ -85,9 +85,9 @@ class Corrections(Observer):
             self.propagated()
 
     def states(self, count: int) -> list[tuple[Array, float]]:
-        """Evenly spaced ones up to the end, with the shapes that the space lacks, and when."""
-        corrected = CorrectedStates(self._space, self._solver, count)
-        for state in self._landed:
+        """The last of those that were kept, with the shapes that the space lacks, and when."""
+        corrected = CorrectedStates(self._space, self._solver, self._space.setting.steps.count)
+        for state in self._landed[-count:]:
             corrected.observe(state)
         return corrected.states
 
@@ -110,7 +110,9 @@ class Teacher:
         # Neither DEIM nor the estimate follows a source that moves.
         self.multiscale = many and problem.dofs >= MULTISCALE_DOFS and not problem.source.moves
         self._accuracy, self._deim, self.fine_runs = accuracy, Deim(min(accuracy / 50, 1e-3)), 0
-        self._forget()
+        self._basis: Basis | None = None
+        self._sampled: DeimSpace | None = None
+        self._propagated: PropagatedError | None = None  # the next one shares its solver
 
     def run[T](
         self, setting: Setting, judge: Callable[[Snapshots], T | None]
@@ -150,10 +152,8 @@ class Teacher:
                 if self._corrected(setting, snapshots, u, propagated.error):
                     return snapshots, judge(snapshots)
             if not improved:
-                counts, states = (
-                    np.full_like(basis.counts, modes),
-                    corrections.states(IMPROVING_STATES),
-                )
+                counts = np.full_like(basis.counts, modes)
+                states = corrections.states(IMPROVING_STATES)
                 basis = global_basis(
                     basis.subdomain, counts, basis.options, end, None, basis.responses, states
                 )
@@ -174,8 +174,4 @@ class Teacher:
         return all(part <= CORRECTION_SHARE * self._accuracy for part in size)
 
     def _forget(self) -> None:
-        self._basis: Basis | None = None
-        self._sampled: DeimSpace | None = None
-        self._propagated: PropagatedError | None = (
-            None  # while it lives, the next shares its solver
-        )
+        self._basis = self._sampled = self._propagated = None
