@@ -8,7 +8,7 @@ from scipy.linalg.blas import dnrm2
 
 from ..mesh.numbering import node_coordinates, owned_ids
 from ..offline.grid import CoarseGrid
-from ..stepping.coarse_space import CoarseSpace
+from ..stepping.coarse_space import CoarseBasis, CoarseSpace
 from ..support.errors import InputError
 from ..support.parallel import Array, Indices, norm, total
 from .interpolant import Interpolant
@@ -75,6 +75,13 @@ class Approximation:
 
     def amplitudes(self, time: float) -> Array:
         return self._source.amplitudes(time) if len(self.shapes) else np.zeros(0)
+
+    def rebase(self, basis: CoarseBasis) -> None:
+        """Have the next `attach` test the modes with these functions."""
+        if basis is not self._basis:
+            self._basis, self._shapes_in_basis = basis, list(map(basis.restrict, self.shapes))
+            for region in self.regions:
+                region.projected = []
 
     def attach(self, space: CoarseSpace) -> None:
         """Serve this space from now on. Its basis is the same, or a compression of it."""

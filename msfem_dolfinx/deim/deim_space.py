@@ -8,6 +8,7 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg.blas import dnrm2
 
+from ..offline.basis import Basis
 from ..stepping.coarse_space import CoarseBasis, CoarseSpace
 from ..stepping.events import SAMPLES
 from ..stepping.newton import Jacobian, Linear
@@ -73,6 +74,8 @@ class DeimSpace(CoarseSpace):
             self.approximation = Approximation(self, deim)
         else:
             self.approximation = other.approximation
+            if isinstance(basis, Basis):  # its responses to wells and fluxes may be new ones
+                self.approximation.rebase(self.basis)
             self.approximation.attach(self)
         problem = self.problem
         cells = problem.mesh.topology.index_map(problem.mesh.topology.dim).size_global

@@ -8,6 +8,7 @@ import pytest
 import msfem_dolfinx as msfem
 from msfem_dolfinx.case.preparation import case_reduction
 from msfem_dolfinx.cli.main import main
+from msfem_dolfinx.deim import deim_space
 from msfem_dolfinx.support.console import Console
 
 # u = f x (1 - x) / (2 k), which linear elements meet at the nodes.
@@ -145,3 +146,22 @@ def test_bad_input(load, tmp_path):
         load(ROD, progress="yes")
     with pytest.raises(msfem.InputError, match="nothing to reduce"):
         load(ROD).reduce()
+
+
+@pytest.mark.slow
+def test_deim_follows_a_scheduled_flux_that_a_sweep_moves(load, monkeypatch):
+    monkeypatch.setattr(deim_space, "FIRST_BUDGET", 100.0)  # on so few cells it would stand aside
+    case = load("""
+    domain.cells = [24, 24]
+    kappa.formula = "1"
+    equation = { source = "40 * u * (1 - u * u)", initial = "0", parameters = { place = 0.2 } }
+    tables.pump = { t = [0, 0.1], values = [20, 5], between = "step" }
+    boundary.left.flux = "pump(t) * exp(-400 * (y - place)**2)"
+    basis = { coarse = [4, 4], modes = 3 }
+    deim.tolerance = 1e-4
+    time = { step = 2e-3, end = 0.2, scheme = "sbdf2" }
+    """)
+    swept = case.sweep({"place": [0.2, 0.8]})[1]
+    (alone,) = case.sweep({"place": [0.8]})
+    assert swept.deim.steps_aside == 0
+    assert msfem.relative_errors(swept.u, alone.u, case.problem).energy < 1e-3

@@ -160,9 +160,7 @@ class Teacher:
         return None
 
     def _space(self, setting: Setting, basis: Basis) -> Space:
-        # What DEIM has learned holds while the functions stay the same, as a well's responses do.
-        kinds = {term.kind for term in setting.problem.boundary.loading if term.is_rate}
-        earlier = self._sampled if basis is self._basis and kinds <= {"rate"} else None
+        earlier = self._sampled if basis is self._basis else None
         reduction = Reduction(basis, self._deim)
         self._basis, self._sampled = basis, reduction.sampled_space(setting, earlier)
         return self._sampled or reduction.space(setting)
