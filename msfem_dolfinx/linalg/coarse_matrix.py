@@ -48,16 +48,20 @@ class CoarseMatrix:
     def __init__(
         self, mat: PETSc.Mat, options: Options | None = None, prefix: str = "", block: int = 1
     ) -> None:
-        self._options, self._prefix = options, prefix
+        self._options, self._prefix, self._block = options, prefix, block
         self._copy = fetch(mat, None, None) if is_small(mat) and not options else None
-        if self._copy is not None:
-            mat = local_mat(self._copy)
-            if block > 3:  # half the entries and few indices make products several times faster
-                mat.setBlockSize(block)
-                mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-                mat = mat.convert(PETSc.Mat.Type.SEQSBAIJ, PETSc.Mat())
-        self._matrix = Matrix(mat)
+        self._mat = mat = mat if self._copy is None else local_mat(self._copy)
         self._slices = Slices(mat.comm.tompi4py(), mat.getOwnershipRanges())
+
+    @cached_property
+    def _matrix(self) -> Matrix:
+        mat = self._mat
+        # Half the entries and few indices make products several times faster.
+        if self._block > 3 and not self._options:
+            mat.setBlockSize(self._block)
+            mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+            mat = mat.convert(PETSc.Mat.Type.SBAIJ, PETSc.Mat())
+        return Matrix(mat)
 
     def __matmul__(self, vector: Array) -> Array:
         return self._slices.join(self._matrix @ vector[self._slices.own])
@@ -65,8 +69,7 @@ class CoarseMatrix:
     @cached_property
     def solve(self) -> Callable[[Array], Array]:
         if self._copy is None:
-            mat = self._matrix.mat
-            solver = Solver(mat, self._options, self._prefix, direct_options(mat))
+            solver = Solver(self._mat, self._options, self._prefix, direct_options(self._mat))
             return lambda right: self._slices.join(solver.solve(right[self._slices.own]))
         try:
             return BandCholesky(self._copy).solve

@@ -80,6 +80,12 @@ def adopt(holder: object, mesh: Mesh, share: float = 1.0) -> None:
         inner.Set_attr(_watch_key(), team.handles[-1])
 
 
+def release(comm: MPI.Comm) -> None:
+    """In parallel, PETSc frees what Python has dropped only when all ranks ask for it."""
+    if comm.size > 1:
+        PETSc.garbage_cleanup(comm)
+
+
 @cache
 def _watch_key() -> int:
     def forget(_comm: MPI.Comm, _key: int, handle: _Handle) -> None:

@@ -1,5 +1,6 @@
 """PETSc's solvers for a symmetric system, and the choice among them."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -50,6 +51,14 @@ _GAMG = {
     "mg_coarse_sub_pc_factor_zeropivot": 0.0,
     "mg_coarse_sub_pc_factor_shift_type": "none",
 }
+# The same cycle on the grids that GAMG found for another matrix. Its coarsest lies on one rank.
+_GALERKIN = {
+    **{key: value for key, value in _GAMG.items() if "gamg" not in key},
+    "pc_type": "mg",
+    "pc_mg_galerkin": "both",
+    "mg_coarse_pc_type": "bjacobi",
+    "mg_coarse_sub_pc_type": "lu",
+}
 
 
 class NotConverged(SolverError):
@@ -76,8 +85,8 @@ def direct_options(mat: PETSc.Mat, native: bool = False, planar: bool = False) -
     return options
 
 
-def multigrid_options() -> Options:
-    method = _HYPRE if PETSc.Sys.hasExternalPackage("hypre") else _GAMG
+def multigrid_options(method: Options | None = None) -> Options:
+    method = method or (_HYPRE if PETSc.Sys.hasExternalPackage("hypre") else _GAMG)
     return {**_ACCELERATED, **_GUESS, **method, "ksp_rtol": TOLERANCE}
 
 
@@ -107,13 +116,19 @@ class Solver:
         options: The user's PETSc options. Those from the command line come before them.
         prefix: Their prefix in PETSc's database.
         defaults: Our choice of solver. It is dropped if the user names another kind.
+        interpolations: Another solver's. They spare multigrid two thirds of its set-up.
 
     Attributes:
         direct: Whether solves are exact, whatever their tolerance.
     """
 
     def __init__(
-        self, mat: PETSc.Mat, options: Options | None, prefix: str, defaults: Options
+        self,
+        mat: PETSc.Mat,
+        options: Options | None,
+        prefix: str,
+        defaults: Options,
+        interpolations: Sequence[PETSc.Mat] = (),
     ) -> None:
         database, options = PETSc.Options(prefix), options or {}
         named = database.getString("pc_type", "") or options.get("pc_type")
@@ -127,6 +142,12 @@ class Solver:
         self._ksp, self._size = PETSc.KSP().create(mat.comm), mat.getSize()[0]
         self._ksp.setOptionsPrefix(prefix)
         self._ksp.setOperators(mat)
+        if interpolations and not named:
+            defaults, pc = multigrid_options(_GALERKIN), self._ksp.pc
+            pc.setType("mg")
+            pc.setMGLevels(len(interpolations) + 1)
+            for level, interpolation in enumerate(interpolations, start=1):
+                pc.setMGInterpolation(level, interpolation)
         self._right, self._solution = mat.createVecs()
         added = {k: v for k, v in {**defaults, **options}.items() if k not in database}
         try:
@@ -157,6 +178,13 @@ class Solver:
             for key in added:
                 del database[key]
         self._tolerance = self._ksp.rtol
+
+    @property
+    def interpolations(self) -> list[PETSc.Mat]:
+        """Those between the grids that GAMG has found, if it is used."""
+        pc = self._ksp.pc
+        levels = pc.getMGLevels() if pc.getType() == "gamg" else 0
+        return [pc.getMGInterpolation(level) for level in range(1, levels)]
 
     def solve(self, right: Array, tolerance: float | None = None) -> Array:
         """An iterative solver stops at this relative `tolerance`, if one is given."""

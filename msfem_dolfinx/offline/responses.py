@@ -3,14 +3,17 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
+from ..linalg.ownership import release
 from ..mesh.geometry import bounding_box
 from ..mesh.numbering import node_coordinates
 from ..problem.fine_solver import FineSolver, shifted_solver
 from ..problem.problem import Problem
 from ..problem.source import Expr
+from ..support.limits import release_memory
 from ..support.parallel import Array, largest, total
 from .grid import CoarseGrid
 from .lifting import Lifting
@@ -101,8 +104,9 @@ def global_responses(
     patterns = len(mixtures) + len(shapes)
     switched = patterns and (problem.boundary.timed or lifting.rates.any() or len(shapes))
     done, work = 0, count + steps + 2 * patterns * (2 if switched else 1)
+    solver = shifted_solver(problem, shift, count + steps)
 
-    def solve(rows: Array, tolerance: float) -> Array:
+    def solve(rows: Array, tolerance: float, solver: FineSolver = solver) -> Array:
         nonlocal done
         found = []
         for part in [rows] if solver.direct else rows[:, None]:  # multigrid gains nothing by blocks
@@ -113,16 +117,16 @@ def global_responses(
         return np.vstack(found)
 
     nothing = np.zeros((0, problem.owned)), np.zeros((0, lifting.size)), np.zeros(0)
-    responses = Responses(shift, None, end, *nothing)
+    responses = Responses(shift, solver, end, *nothing)
     data = problem, lifting, mixtures, shapes
     # Under data that switches, these responses are the problem's own states as much as the pilot's.
     weight = OWN_WEIGHT / math.sqrt(patterns) if switched else 1.0
     if switched:
-        solver = shifted_solver(problem, QUICK * shift, 2 * patterns)
-        responses = _with_data(responses, *data, QUICK * shift, solve, weight)
-        del solver  # two at once would be most of the memory
-    solver = shifted_solver(problem, shift, count + steps)
-    responses = replace(responses, solver=solver)
+        quick = partial(solve, solver=shifted_solver(problem, QUICK * shift, 2 * patterns))
+        responses = _with_data(responses, *data, QUICK * shift, quick, weight)
+        del quick
+        release(problem.comm)
+        release_memory()
 
     sources = _smooth_functions(problem, grid, count, random)
     # The source is not multiplied by the capacity, and u_t is.

@@ -162,5 +162,8 @@ class BasisWithWells:
         return BorderedMatrix(self._basis.project(mat, options, prefix), self._border(Matrix(mat)))
 
     def _border(self, matrix: Matrix) -> Array:
-        functions = (self._responses[:, [k]].toarray() for k in range(self._responses.shape[1]))
-        return np.array([self.restrict(matrix @ function.ravel()) for function in functions]).T
+        images = mapped(matrix.__matmul__, self._responses, self._responses.shape[0]).tocsr()
+        near = np.flatnonzero(np.diff(images.indptr))
+        main = list(map(self._basis.restriction(near), images[near].toarray().T))
+        extra = total(self._comm, (self._transposed @ images).toarray())
+        return np.vstack([np.transpose(main), extra])

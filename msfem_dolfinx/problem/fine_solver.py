@@ -6,6 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..linalg.distributed import Link, Options, combination, index_set
+from ..linalg.ownership import release
 from ..linalg.solver import NotConverged, Solver, direct_options, fastest_options
 from ..mesh.geometry import bounding_box, owned_cells
 from ..mesh.lattice import lattice_of
@@ -14,6 +15,10 @@ from ..support.errors import InputError
 from ..support.limits import release_memory, require_memory
 from ..support.parallel import Array, Indices, shared_failure, total
 from .problem import Problem
+
+# Multigrid's interpolations for A + shift M serve any larger shift as well. A smaller one needs
+# its own, as the nodes where mass dominates are left out of the coarse grids.
+_INTERPOLATIONS = WeakKeyDictionary[Problem, tuple[float, list[PETSc.Mat]]]()
 
 
 class FineSolver:
@@ -24,6 +29,7 @@ class FineSolver:
         mat: The matrix, without boundary conditions.
         solves: About how many right-hand sides will come.
         options: The user's PETSc options, with their `prefix`.
+        shift: Says that the matrix is a multiple of A + shift M.
     """
 
     def __init__(
@@ -33,8 +39,9 @@ class FineSolver:
         solves: float,
         options: Options | None = None,
         prefix: str = "msfem_",
+        shift: float | None = None,
     ) -> None:
-        PETSc.garbage_cleanup(mat.comm)  # in parallel, this is what frees earlier factors
+        release(problem.comm)  # of earlier factors
         self._fixed, self._comm, self._prefix = problem.boundary.fixed, problem.comm, prefix
         # Multigrid needs these rows on the scale of the others, whatever the unit of κ.
         scale = mat.getDiagonal().norm(PETSc.NormType.N1) / problem.dofs
@@ -49,7 +56,12 @@ class FineSolver:
             unordered, mat = mat, mat.createSubMatrix(rows, rows)
             unordered.destroy()
             release_memory()
-        self._solver = Solver(mat, options, prefix, defaults)
+        least, known = _INTERPOLATIONS.get(problem, (np.inf, []))
+        shift = None if options or self._link is None else shift
+        served = shift is not None and shift >= least
+        self._solver = Solver(mat, options, prefix, defaults, known if served else ())
+        if shift is not None and (found := self._solver.interpolations):
+            _INTERPOLATIONS[problem] = shift, found
         self._spare = None if options or self._solver.direct else mat
 
     @property
@@ -95,7 +107,7 @@ def shifted_solver(problem: Problem, shift: float, solves: float) -> FineSolver:
     # Python frees objects at different times on different ranks.
     if problem.comm.allreduce(solver is None) or solver is None:
         mat = combination((1.0, problem.A), (shift, problem.M))
-        kept[shift] = solver = FineSolver(problem, mat, solves)
+        kept[shift] = solver = FineSolver(problem, mat, solves, shift=shift)
     return solver
 
 

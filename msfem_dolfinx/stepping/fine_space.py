@@ -100,7 +100,8 @@ class FineSpace(Space):
             solver = shifted_solver(self.problem, 0.0, 1)  # a global basis may have made it
             return System(self.problem.stiffness.__matmul__, solver.solve)
         mat = self.matrix(stage)
-        solve = None if self.needs_jacobian(stage) else self._factor(mat.copy())
+        shift = stage.key[0] / stage.key[1] if plain and stage.key[1] else None
+        solve = None if self.needs_jacobian(stage) else self._factor(mat.copy(), shift)
         return System(Matrix(mat).__matmul__, solve)
 
     def linearize(self, stage: Stage, u: Array) -> Linear:
@@ -117,10 +118,10 @@ class FineSpace(Space):
         residual[self._boundary.fixed] = 0.0
         return residual
 
-    def _factor(self, mat: PETSc.Mat) -> Linear:
+    def _factor(self, mat: PETSc.Mat, shift: float | None = None) -> Linear:
         setting = self.setting
         solves = setting.steps.per_matrix
-        return FineSolver(self.problem, mat, solves, setting.options, setting.prefix).solve
+        return FineSolver(self.problem, mat, solves, setting.options, setting.prefix, shift).solve
 
 
 def require_determined(fine: FineSpace, u: Array) -> None:

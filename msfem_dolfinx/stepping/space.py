@@ -10,9 +10,9 @@ from mpi4py import MPI
 
 import numpy as np
 from numpy.typing import NDArray
-from petsc4py import PETSc
 from scipy import sparse
 
+from ..linalg.ownership import release
 from ..problem.closed import is_closed
 from ..problem.schedule import Window
 from ..support.parallel import Array
@@ -219,9 +219,3 @@ class Space(ABC):
                 found.append((self.assemble(u, 0.0), self.supplied))
         vectors, supplied = zip(*found, strict=True)
         return np.array(vectors), np.array(supplied)
-
-
-def release(comm: MPI.Comm) -> None:
-    """In parallel, PETSc frees what Python has dropped only when all ranks ask for it."""
-    if comm.size > 1:
-        PETSc.garbage_cleanup(comm)

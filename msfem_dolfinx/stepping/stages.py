@@ -9,11 +9,12 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ..linalg.ownership import release
 from ..problem.source import Reaction
 from ..support.parallel import Array, largest
 from .newton import Jacobian, Linear, NewtonFailure, newton
 from .schemes import Stage
-from .space import Space, release
+from .space import Space
 
 # Corrections this small, relative to u, are near round-off at the contrasts that we serve.
 NEWTON_TOLERANCE = 1e-11

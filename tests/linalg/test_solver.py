@@ -116,7 +116,13 @@ if __name__ == "__main__":
         V = space([side] * 3)
         kappa = msfem.sample_field(V.mesh, msfem.generate_field(kind, [side] * 3, contrast))
         problem = msfem.Problem(V, kappa, bcs=[msfem.Dirichlet()])
-        fine = shifted_solver(problem, 30.0, 1)
-        fine.solve(np.ones(problem.owned), 1e-6)
-        assert not fine.direct, kind
-        assert fine._solver._ksp.its < 15, kind
+        x = V.tabulate_dof_coordinates()[: problem.owned]
+        exact = np.prod(x * (1 - x), axis=1)
+        for shift, reuses in ((30.0, False), (3e4, True), (3.0, False), (10.0, True)):
+            fine = shifted_solver(problem, shift, 1)
+            fine.solve(np.ones(problem.owned), 1e-6)
+            ksp = fine._solver._ksp
+            assert not fine.direct and ksp.its < 15, (kind, shift)
+            assert ksp.pc.getType() in (["mg", "hypre"] if reuses else ["gamg", "hypre"])
+            found = fine.solve(problem.stiffness @ exact + shift * (problem.mass @ exact), 1e-11)
+            assert found == pytest.approx(exact, abs=1e-6), (kind, shift)
