@@ -19,6 +19,9 @@ MULTIGRID_SETUP, MULTIGRID_LOSS, MUMPS_LOSS = 7000.0, 1500.0, 140.0
 # Under the first separator a factorization takes a second or two, and its exactness is worth that.
 # Over the second it takes gigabytes, and solves no faster than multigrid.
 SMALL_SEPARATOR, LARGE_SEPARATOR = 1300, 3000
+# PETSc's own factors are as quick up to this many entries. On wider rows, as of a coarse matrix in
+# 3D, they take ten times as long as MUMPS.
+NATIVE_ENTRIES = 200_000
 # On the energy of the error. It keeps a run of a thousand steps within 1e-6 of a direct solver's.
 TOLERANCE = 1e-9
 # Multigrid has taken up to 100 iterations, on SPE10.
@@ -67,7 +70,7 @@ class NotConverged(SolverError):
 
 def direct_options(mat: PETSc.Mat, native: bool = False, planar: bool = False) -> Options:
     """A factorization: PETSc's own if `native` or small, where there is only one rank."""
-    native = mat.comm.size == 1 and (native or mat.getSize()[0] < 20_000)
+    native = mat.comm.size == 1 and (native or mat.getInfo()["nz_used"] < NATIVE_ENTRIES)
     packages = [p for p in ("mumps", "superlu_dist") if PETSc.Sys.hasExternalPackage(p)]
     if not packages and mat.comm.size > 1:  # PETSc's own factors live on one rank
         return multigrid_options()

@@ -43,6 +43,9 @@ def test_the_choice_follows_the_size(side, planar, solves, direct):
         def getSize(self):
             return (side ** (3 - planar),) * 2
 
+        def getInfo(self):
+            return {"nz_used": (3 * side) ** (3 - planar)}
+
     options = solver.fastest_options(Sized(), planar, side ** (2 - planar), solves)
     assert (options["ksp_type"] == "preonly") == direct
 
