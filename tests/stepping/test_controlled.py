@@ -90,7 +90,6 @@ def test_steps_lengthen_far_past_the_limit_of_an_explicit_source(matrices):
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 def test_a_loose_tolerance_does_not_leave_swings_behind_thin_fronts():
     V = space([64, 64])
     kappa = medium(V, msfem.generate_field("strands", [64, 64], 1e4, 0))
@@ -99,6 +98,7 @@ def test_a_loose_tolerance_does_not_leave_swings_behind_thin_fronts():
     assert loose.steps < tight.steps
 
 
+@pytest.mark.slow
 def test_a_periodic_side_needs_few_matrices(matrices):
     V, frequency = space([40, 1], [4.0, 0.1]), 20 * np.pi
     bcs = [msfem.Dirichlet(side(V, 0, 0.0), lambda t: np.sin(frequency * t))]
