@@ -10,6 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..linalg.distributed import Matrix
+from ..linalg.ownership import release
 from ..offline.basis import Basis
 from ..offline.lifting import Lifting
 from ..stepping.fine_space import FineSpace
@@ -199,7 +200,7 @@ class OnlineSpace(FineSpace):
         self._key, self._jacobian.solve = (*stage.key, stage.frozen), self.coarse_correction
 
     def _use(self, stage: Stage, mat: PETSc.Mat) -> None:
-        PETSc.garbage_cleanup(mat.comm)
+        release(self.problem.comm)
         self.matrix_in_use, local = Matrix(mat), mat
         if self.online.operator == "stiffness":
             local = self.matrix(stage._replace(start=None))
