@@ -7,12 +7,13 @@ from mpi4py import MPI
 
 from dolfinx import fem, mesh
 
+from msfem_dolfinx import box_mesh
 from msfem_dolfinx.mesh.numbering import node_coordinates
 
 
 def space(name="quadrilateral", comm=MPI.COMM_WORLD):
     if name == "one-cell":  # leaves ranks with nothing
-        domain = mesh.create_unit_square(comm, 1, 1, mesh.CellType.quadrilateral)
+        domain = box_mesh([1, 1], comm=comm)
     elif name == "gaps":
         parent = mesh.create_unit_square(comm, 8, 8, ghost_mode=mesh.GhostMode.none)
         cells = mesh.locate_entities(parent, 2, lambda x: (x[1] < 0.13) | (x[0] > 0.7))

@@ -1,10 +1,10 @@
 """How much memory a case will need, from its sizes alone."""
 
-import math
-
 from mpi4py import MPI
 
-from ..linalg.solver import LARGE_SEPARATOR
+import numpy as np
+
+from ..linalg.solver import ENTRY_BYTES, MANY_ENTRIES, dissection
 from ..support.limits import require_memory
 from ..support.parallel import shared_failure
 from .schema import CaseFile
@@ -15,9 +15,10 @@ PROCESS_BYTES = 250e6
 def expected_bytes(case: CaseFile, nodes: int, dim: int, reference: bool) -> float:
     """The peak on all ranks together, to within a factor of about two."""
     per_node = 700.0 if dim == 2 else 1700.0  # the mesh, A, M and the time loop's vectors
-    solver = 45 * math.log2(nodes) if dim == 2 else 110 * nodes ** (1 / 3)  # factors fill in
-    if dim == 3 and nodes > LARGE_SEPARATOR**1.5 and not case.petsc:
-        solver = 700.0  # multigrid takes their place
+    entries = dissection(np.full(dim, nodes ** (1 / dim)))[1]
+    solver = ENTRY_BYTES * entries / nodes
+    if dim == 3 and entries > MANY_ENTRIES and not case.petsc:
+        solver = 700.0  # multigrid takes the factors' place
     per_node += solver * (case.basis is None or reference)
     if case.basis is not None:
         per_node += solver * ((case.basis.snapshots == "global") + (case.solve.estimate == "full"))

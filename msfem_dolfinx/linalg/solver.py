@@ -10,15 +10,15 @@ from ..support.errors import InputError, SolverError
 from ..support.parallel import Array, norm
 from .distributed import Matrix, Options, applied
 
-# Nanoseconds on one core, from boxes of 256² to 1024² and of 32³ to 64³ cells. Only their ratios
-# count. A factorization costs in proportion to the cube of the largest separator.
-PETSC_FACTOR, MUMPS_FACTOR = 34.0, 0.8
-# For each unknown: multigrid's set-up, and what a solve loses with multigrid against MUMPS, and
-# with MUMPS against PETSc's own factors.
-MULTIGRID_SETUP, MULTIGRID_LOSS, MUMPS_LOSS = 7000.0, 1500.0, 140.0
-# Under the first separator a factorization takes a second or two, and its exactness is worth that.
-# Over the second it takes gigabytes, and solves no faster than multigrid.
-SMALL_SEPARATOR, LARGE_SEPARATOR = 1300, 3000
+# Nanoseconds on one core, from squares, cubes, slabs and rods of many sizes. Only their ratios
+# count. These are for an operation of a factorization, and for an entry of MUMPS's in a solve.
+PETSC_OPERATION, MUMPS_OPERATION, MUMPS_ENTRY = 1.75, 0.1, 2.0
+# For each unknown: multigrid's set-up and solve, and what MUMPS loses to PETSc's own in a solve.
+MULTIGRID_SETUP, MULTIGRID_SOLVE, MUMPS_LOSS = 7000.0, 1500.0, 140.0
+# Exactness is worth the second or two that so few operations take. So many entries take gigabytes.
+FEW_OPERATIONS, MANY_ENTRIES = 1.7e10, 1.2e8
+# What a factorization takes at its peak.
+ENTRY_BYTES = 10
 # PETSc's own factors are as quick up to this many entries. On wider rows, as of a coarse matrix in
 # 3D, they take ten times as long as MUMPS.
 NATIVE_ENTRIES = 200_000
@@ -32,11 +32,16 @@ _MUMPS_MEMORY = (-5, -7, -13, -19, -50)
 _ACCELERATED = {"ksp_type": "cg", "ksp_norm_type": "natural", "ksp_max_it": MAX_ITERATIONS}
 # The guess is the best combination of the last solutions, which extrapolates steps of any length.
 _GUESS = {"ksp_guess_type": "fischer", "ksp_guess_fischer_model": "3,8"}
+# Short rows of interpolation and one sweep each way take a third of the time of hypre's defaults.
 _HYPRE = {
     "pc_type": "hypre",
     "pc_hypre_boomeramg_coarsen_type": "HMIS",
     "pc_hypre_boomeramg_interp_type": "ext+i",
+    "pc_hypre_boomeramg_P_max": 4,
     "pc_hypre_boomeramg_strong_threshold": 0.5,
+    "pc_hypre_boomeramg_no_CF": True,
+    "pc_hypre_boomeramg_relax_type_down": "l1-Gauss-Seidel",
+    "pc_hypre_boomeramg_relax_type_up": "backward-l1-Gauss-Seidel",
 }
 # The threshold keeps aggregates from crossing a jump in κ, and ICC smooths along flat cells. With
 # both, SPE10 takes a fifth of the iterations of GAMG's defaults, and channels a tenth.
@@ -88,27 +93,49 @@ def direct_options(mat: PETSc.Mat, native: bool = False, planar: bool = False) -
     return options
 
 
-def multigrid_options(method: Options | None = None) -> Options:
-    method = method or (_HYPRE if PETSc.Sys.hasExternalPackage("hypre") else _GAMG)
+def multigrid_options(simplices: bool = True) -> Options:
+    """On hexahedra GAMG takes half of hypre's time, and on distorted tetrahedra ten times it."""
+    return _accelerated(_HYPRE if simplices and PETSc.Sys.hasExternalPackage("hypre") else _GAMG)
+
+
+def _accelerated(method: Options) -> Options:
     return {**_ACCELERATED, **_GUESS, **method, "ksp_rtol": TOLERANCE}
 
 
-def fastest_options(mat: PETSc.Mat, planar: bool, separator: float, solves: float) -> Options:
+def fastest_options(mat: PETSc.Mat, shape: Array, solves: float, simplices: bool) -> Options:
     """The solver that takes least time for so many solves, by counted work.
 
     Args:
         mat: A fine matrix.
-        planar: Whether its mesh is.
-        separator: About how many nodes cut the mesh in two.
+        shape: About how many nodes its mesh has along each axis.
         solves: About how many right-hand sides will come.
+        simplices: Whether its cells are.
     """
-    size, cube = mat.getSize()[0], separator**3
-    if not planar and separator > SMALL_SEPARATOR:
-        saved = size * (MULTIGRID_SETUP + solves * MULTIGRID_LOSS)
-        if separator > LARGE_SEPARATOR or MUMPS_FACTOR * cube > saved:
-            return multigrid_options()
-    native = planar and PETSC_FACTOR * cube < size * solves * MUMPS_LOSS
-    return direct_options(mat, native, planar)
+    size, (operations, entries) = shape.prod(), dissection(shape)
+    if len(shape) < 3:
+        native = PETSC_OPERATION * operations < size * solves * MUMPS_LOSS
+        return direct_options(mat, native, planar=True)
+    factored = MUMPS_OPERATION * operations + solves * MUMPS_ENTRY * entries
+    iterated = size * (MULTIGRID_SETUP + solves * MULTIGRID_SOLVE)
+    if entries > MANY_ENTRIES or (operations > FEW_OPERATIONS and factored > iterated):
+        return multigrid_options(simplices)
+    return direct_options(mat)
+
+
+def dissection(shape: Array) -> tuple[float, float]:
+    """The operations and the entries of Cholesky's factors on a box of nodes.
+
+    Nested dissection halves each piece across its longest axis. The nodes of a cut make a dense
+    block with those of the earlier cuts that border the piece.
+    """
+    pieces, operations, entries = np.ones(len(shape)), 0.0, 0.0
+    while (sides := np.maximum(shape / pieces, 1.0)).max() > 1:
+        faces = sides.prod() / sides
+        cut, border = faces.min(), faces @ (2 - 2 / pieces)
+        operations += pieces.prod() * cut * (cut**2 / 3 + cut * border + border**2)
+        entries += pieces.prod() * cut * (cut / 2 + border)
+        pieces[sides.argmax()] *= 2
+    return operations, entries
 
 
 class Solver:
@@ -146,7 +173,7 @@ class Solver:
         self._ksp.setOptionsPrefix(prefix)
         self._ksp.setOperators(mat)
         if interpolations and not named:
-            defaults, pc = multigrid_options(_GALERKIN), self._ksp.pc
+            defaults, pc = _accelerated(_GALERKIN), self._ksp.pc
             pc.setType("mg")
             pc.setMGLevels(len(interpolations) + 1)
             for level, interpolation in enumerate(interpolations, start=1):

@@ -7,7 +7,14 @@ from petsc4py import PETSc
 
 from ..linalg.distributed import Link, Options, combination, index_set
 from ..linalg.ownership import release
-from ..linalg.solver import NotConverged, Solver, direct_options, fastest_options
+from ..linalg.solver import (
+    ENTRY_BYTES,
+    NotConverged,
+    Solver,
+    direct_options,
+    dissection,
+    fastest_options,
+)
 from ..mesh.geometry import bounding_box, owned_cells
 from ..mesh.lattice import lattice_of
 from ..mesh.numbering import node_coordinates, node_ids
@@ -46,9 +53,8 @@ class FineSolver:
         # Multigrid needs these rows on the scale of the others, whatever the unit of κ.
         scale = mat.getDiagonal().norm(PETSc.NormType.N1) / problem.dofs
         mat.zeroRowsColumnsLocal(self._fixed.astype(PETSc.IntType), scale or 1.0)
-        planar = problem.mesh.topology.dim < 3
-        self._separator = problem.dofs**0.5 if planar else _separator(problem)
-        defaults = fastest_options(mat, planar, self._separator, solves)
+        self._shape = _node_counts(problem)
+        defaults = fastest_options(mat, self._shape, solves, problem.mesh.ufl_cell().is_simplex)
         self._link: Link | None = None
         if defaults["ksp_type"] != "preonly":
             order = _sweep_order(problem)
@@ -82,16 +88,17 @@ class FineSolver:
             return solve(right, tolerance)
         except NotConverged:
             mat, self._spare = self._spare, None
-            if mat is None or not self._has_room(mat):
+            if mat is None or not self._has_room():
                 raise
         # Multigrid was our choice, and fails on an indefinite Jacobian or at extreme contrast.
         self._solver = Solver(mat, None, self._prefix, direct_options(mat))
         return self._solve(right, tolerance)
 
-    def _has_room(self, mat: PETSc.Mat) -> bool:
+    def _has_room(self) -> bool:
         try:
-            with shared_failure(self._comm):  # MUMPS took 2 GB for 64³ cells
-                require_memory(110 * mat.getLocalSize()[0] * self._separator**0.5, "its factor")
+            with shared_failure(self._comm):
+                entries = dissection(self._shape)[1] / self._comm.size
+                require_memory(ENTRY_BYTES * entries, "its factor")
         except InputError:
             return False
         return True
@@ -140,6 +147,7 @@ def _sweep_order(problem: Problem) -> Indices:
     return dofs[ours][np.lexsort(keys[local[ours]].T)]
 
 
-def _separator(problem: Problem) -> float:
-    """The nodes of a cut across the axis that has most cells."""
-    return problem.dofs / (1 + 1 / float(cell_extents(problem)[0].min()))
+def _node_counts(problem: Problem) -> Array:
+    """The nodes along each axis of a box with the mesh's proportions, and as many in all."""
+    counts = 1 + 1 / cell_extents(problem)[0]
+    return counts * (problem.dofs / counts.prod()) ** (1 / len(counts))

@@ -3,14 +3,18 @@
 As a script, the MPI side of a test.
 """
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
+from dolfinx import fem, mesh
 from launch import mpirun
+from petsc4py import PETSc
 from problems import ETD, allen_cahn, distance, layered, medium, space
 
 import msfem_dolfinx as msfem
 from msfem_dolfinx.linalg import solver
-from msfem_dolfinx.problem.fine_solver import shifted_solver
+from msfem_dolfinx.problem.fine_solver import FineSolver, _node_counts, shifted_solver
 
 pytestmark = pytest.mark.filterwarnings("ignore::msfem_dolfinx.AccuracyWarning")
 DIRECT = {"petsc_options": {"pc_type": "lu"}}
@@ -26,28 +30,47 @@ def iterations(monkeypatch):
         counts.extend([] if self.direct else [self._ksp.its])
         return result
 
-    monkeypatch.setattr(solver, "SMALL_SEPARATOR", 0)
-    monkeypatch.setattr(solver, "LARGE_SEPARATOR", 0)
+    monkeypatch.setattr(solver, "MANY_ENTRIES", 0)
     monkeypatch.setattr(solver.Solver, "solve", counted)
     return counts
 
 
 @pytest.mark.parametrize(
-    ("side", "planar", "solves", "direct"),
-    [(1024, True, 1, True), (30, False, 1, True), (48, False, 1, False), (64, False, 1e6, False)],
+    ("shape", "solves", "direct"),
+    [
+        ([1024, 1024], 1, True),
+        ([30, 30, 30], 1, True),
+        ([48, 48, 48], 1, False),
+        ([64, 64, 64], 1e6, False),
+        ([61, 221, 26], 1e6, False),  # its cuts are small, but many: the factors take 3 GB
+        ([61, 221, 13], 1, False),
+        ([61, 221, 13], 1000, True),
+    ],
 )
-def test_the_choice_follows_the_size(side, planar, solves, direct):
-    class Sized:
-        comm = space([2, 2]).mesh.comm
-
-        def getSize(self):
-            return (side ** (3 - planar),) * 2
-
-        def getInfo(self):
-            return {"nz_used": (3 * side) ** (3 - planar)}
-
-    options = solver.fastest_options(Sized(), planar, side ** (2 - planar), solves)
+def test_the_choice_follows_the_size_and_the_shape(shape, solves, direct):
+    mat = msfem.Problem(space([2, 2]), 1.0).A
+    options = solver.fastest_options(mat, np.array(shape, dtype=float), solves, True)
     assert (options["ksp_type"] == "preonly") == direct
+
+
+@pytest.mark.parametrize("cells", [[200, 200], [800, 40], [24, 24, 24], [60, 50, 4], [120, 12, 12]])
+def test_dissection_counts_what_mumps_does(cells):
+    problem = msfem.Problem(space(cells), 1.0)
+    options = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": 5}  # by METIS
+    factor = FineSolver(problem, problem.M.copy(), 1, options)._solver._ksp.pc.getFactorMatrix()
+    operations, entries = solver.dissection(_node_counts(problem))
+    assert operations == pytest.approx(factor.getMumpsRinfog(3), rel=0.35)
+    assert entries == pytest.approx(factor.getMumpsInfog(29), rel=0.35)
+
+
+def test_multigrid_on_tetrahedra(iterations):
+    V = fem.functionspace(mesh.create_unit_cube(MPI.COMM_WORLD, 14, 14, 14), ("Lagrange", 1))
+    V.mesh.geometry.x[:] **= 1.3
+    problem = msfem.Problem(V, 1e-15 * medium(V), 1.0, bcs=[msfem.Dirichlet()])
+    assert distance(problem, msfem.solve(problem), msfem.solve(problem, **DIRECT)).energy < 1e-7
+    assert 0 < max(iterations) < 40
+    kind = shifted_solver(problem, 0.0, 1)._solver._ksp.pc.getType()
+    assert kind in (["hypre"] if PETSc.Sys.hasExternalPackage("hypre") else ["gamg", "mg"])
 
 
 @pytest.mark.slow
@@ -110,7 +133,7 @@ def test_one_solver_serves_the_snapshots_and_the_reference(monkeypatch):
 
 
 if __name__ == "__main__":
-    solver.SMALL_SEPARATOR = solver.LARGE_SEPARATOR = 0
+    solver.MANY_ENTRIES = 0
     for kind, side, contrast in (
         ("channels", 16, 1e6),
         ("channels", 24, 1e7),
@@ -126,6 +149,6 @@ if __name__ == "__main__":
             fine.solve(np.ones(problem.owned), 1e-6)
             ksp = fine._solver._ksp
             assert not fine.direct and ksp.its < 15, (kind, shift)
-            assert ksp.pc.getType() in (["mg", "hypre"] if reuses else ["gamg", "hypre"])
+            assert ksp.pc.getType() == ("mg" if reuses else "gamg")
             found = fine.solve(problem.stiffness @ exact + shift * (problem.mass @ exact), 1e-11)
             assert found == pytest.approx(exact, abs=1e-6), (kind, shift)

@@ -43,7 +43,7 @@ if __name__ == "__main__":
     check_slabs([1, 1, 1], 2, False)
     check_slabs([3, 1, 2], 0, True)
     check_slabs([1, 3, 2], 1, False, np.indices((6, 6, 6))[2] % 3 > 0)
-    solver.SMALL_SEPARATOR = solver.LARGE_SEPARATOR = 0
+    solver.MANY_ENTRIES = 0
     alone, shared = map(iterations_on_flat_cells, (MPI.COMM_SELF, MPI.COMM_WORLD))
     assert 1 < shared < 2 * alone < 50, (
         alone,

@@ -13,6 +13,7 @@ import basix.ufl
 import dolfinx
 import numpy as np
 import ufl
+from dolfinx import graph
 from dolfinx.io.utils import distribute_entity_data
 from numpy.typing import NDArray
 
@@ -106,7 +107,9 @@ def read_mesh(
 def _create(comm: MPI.Comm, arrays: MeshArrays) -> dolfinx.mesh.Mesh:
     dim = arrays.points.shape[1]
     domain = ufl.Mesh(basix.ufl.element("Lagrange", arrays.cell_name, 1, shape=(dim,)))
-    partitioner = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, 2)
+    # ParMETIS, the default where DOLFINx has it, hangs if a rank's cells have no neighbors.
+    cut = graph.partitioner_scotch() if dolfinx.has_ptscotch else graph.partitioner()
+    partitioner = dolfinx.mesh.create_cell_partitioner(cut, dolfinx.mesh.GhostMode.shared_facet, 2)
     mesh = dolfinx.mesh.create_mesh(comm, arrays.cells, domain, arrays.points, partitioner)
     mesh.topology.create_connectivity(dim - 1, dim)
     return mesh
