@@ -59,9 +59,10 @@ _GAMG = {
     "mg_coarse_sub_pc_factor_zeropivot": 0.0,
     "mg_coarse_sub_pc_factor_shift_type": "none",
 }
-# The same cycle on the grids that GAMG found for another matrix. Its coarsest lies on one rank.
+# Among slivers ICC meets negative pivots, and the shift that cures them costs ten times the work.
+_GAMG_ON_SIMPLICES = _GAMG | {"mg_levels_pc_type": "sor"}
+# For the same cycle on the grids that GAMG found for another matrix. Its coarsest lies on one rank.
 _GALERKIN = {
-    **{key: value for key, value in _GAMG.items() if "gamg" not in key},
     "pc_type": "mg",
     "pc_mg_galerkin": "both",
     "mg_coarse_pc_type": "bjacobi",
@@ -94,11 +95,10 @@ def direct_options(mat: PETSc.Mat, native: bool = False, planar: bool = False) -
 
 
 def multigrid_options(simplices: bool = True) -> Options:
-    """On hexahedra GAMG takes half of hypre's time, and on distorted tetrahedra ten times it."""
-    return _accelerated(_HYPRE if simplices and PETSc.Sys.hasExternalPackage("hypre") else _GAMG)
-
-
-def _accelerated(method: Options) -> Options:
+    """On hexahedra GAMG takes half of hypre's time and memory."""
+    method = _GAMG
+    if simplices:
+        method = _HYPRE if PETSc.Sys.hasExternalPackage("hypre") else _GAMG_ON_SIMPLICES
     return {**_ACCELERATED, **_GUESS, **method, "ksp_rtol": TOLERANCE}
 
 
@@ -173,7 +173,7 @@ class Solver:
         self._ksp.setOptionsPrefix(prefix)
         self._ksp.setOperators(mat)
         if interpolations and not named:
-            defaults, pc = _accelerated(_GALERKIN), self._ksp.pc
+            defaults, pc = {**defaults, **_GALERKIN}, self._ksp.pc
             pc.setType("mg")
             pc.setMGLevels(len(interpolations) + 1)
             for level, interpolation in enumerate(interpolations, start=1):

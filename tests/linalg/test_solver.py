@@ -63,12 +63,15 @@ def test_dissection_counts_what_mumps_does(cells):
     assert entries == pytest.approx(factor.getMumpsInfog(29), rel=0.35)
 
 
-def test_multigrid_on_tetrahedra(iterations):
-    V = fem.functionspace(mesh.create_unit_cube(MPI.COMM_WORLD, 14, 14, 14), ("Lagrange", 1))
-    V.mesh.geometry.x[:] **= 1.3
-    problem = msfem.Problem(V, 1e-15 * medium(V), 1.0, bcs=[msfem.Dirichlet()])
+def test_multigrid_on_distorted_tetrahedra(iterations):
+    domain = mesh.create_box(MPI.COMM_WORLD, [[0, 0, 0], [1, 1, 0.1]], [20, 20, 20])
+    x = domain.geometry.x
+    x += np.sin(1234.5 * x[:, [1, 2, 0]] + 777 * x) * [0.01, 0.01, 0.001]  # this makes slivers
+    side = mesh.locate_entities_boundary(domain, 2, lambda x: x[0] < 0.02)
+    V = fem.functionspace(domain, ("Lagrange", 1))
+    problem = msfem.Problem(V, 1e-15, 1.0, bcs=[msfem.Dirichlet(side)])
     assert distance(problem, msfem.solve(problem), msfem.solve(problem, **DIRECT)).energy < 1e-7
-    assert 0 < max(iterations) < 40
+    assert 0 < max(iterations) < 60
     kind = shifted_solver(problem, 0.0, 1)._solver._ksp.pc.getType()
     assert kind in (["hypre"] if PETSc.Sys.hasExternalPackage("hypre") else ["gamg", "mg"])
 

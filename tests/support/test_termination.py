@@ -8,6 +8,8 @@ import threading
 import time
 from pathlib import Path
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 from launch import ROOT, command
@@ -68,6 +70,8 @@ def test_other_runs_leave_the_signal_alone(tmp_path, handled):
 @pytest.mark.slow
 @pytest.mark.parametrize(("ranks", "target"), [(1, "launcher"), (2, "launcher"), (3, "one rank")])
 def test_sigterm_writes_a_checkpoint_and_stops(tmp_path, ranks, target):
+    if ranks > 1 and MPI.get_vendor()[0] == "Open MPI":  # its launcher kills them without delay
+        target = "one rank"
     env = dict(os.environ, PYTHONPATH=f"{ROOT}{os.pathsep}{ROOT}/tests")
     arguments, begun = command(ranks, __file__, tmp_path), tmp_path / "begun"
     with subprocess.Popen(arguments, env=env, stderr=subprocess.PIPE, text=True) as process:
