@@ -60,7 +60,11 @@ _GAMG = {
     "mg_coarse_sub_pc_factor_shift_type": "none",
 }
 # Among slivers ICC meets negative pivots, and the shift that cures them costs ten times the work.
-_GAMG_ON_SIMPLICES = _GAMG | {"mg_levels_pc_type": "sor"}
+_GAMG_ON_SIMPLICES = _GAMG | {
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_pc_type": "sor",
+    "mg_levels_pc_sor_omega": 1.001,  # at 1, PETSc inverts blocks of rows, and takes 1e-15 for zero
+}
 # For the same cycle on the grids that GAMG found for another matrix. Its coarsest lies on one rank.
 _GALERKIN = {
     "pc_type": "mg",

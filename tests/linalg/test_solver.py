@@ -63,15 +63,20 @@ def test_dissection_counts_what_mumps_does(cells):
     assert entries == pytest.approx(factor.getMumpsInfog(29), rel=0.35)
 
 
-def test_multigrid_on_distorted_tetrahedra(iterations):
+@pytest.mark.parametrize("jitter", [0.01, 0.018])
+def test_multigrid_on_distorted_tetrahedra(iterations, jitter):
     domain = mesh.create_box(MPI.COMM_WORLD, [[0, 0, 0], [1, 1, 0.1]], [20, 20, 20])
     x = domain.geometry.x
-    x += np.sin(1234.5 * x[:, [1, 2, 0]] + 777 * x) * [0.01, 0.01, 0.001]  # this makes slivers
+    x += np.sin(1234.5 * x[:, [1, 2, 0]] + 777 * x) * [jitter, jitter, jitter / 10]  # this makes slivers
     side = mesh.locate_entities_boundary(domain, 2, lambda x: x[0] < 0.02)
     V = fem.functionspace(domain, ("Lagrange", 1))
-    problem = msfem.Problem(V, 1e-15, 1.0, bcs=[msfem.Dirichlet(side)])
+
+    def kappa(x):
+        return 10 ** (2 * np.sin(20 * x[0]) * np.sin(23 * x[1]) * np.cos(90 * x[2]) - 15)
+
+    problem = msfem.Problem(V, kappa, 1.0, bcs=[msfem.Dirichlet(side)])
     assert distance(problem, msfem.solve(problem), msfem.solve(problem, **DIRECT)).energy < 1e-7
-    assert 0 < max(iterations) < 60
+    assert 0 < max(iterations) < 80
     kind = shifted_solver(problem, 0.0, 1)._solver._ksp.pc.getType()
     assert kind in (["hypre"] if PETSc.Sys.hasExternalPackage("hypre") else ["gamg", "mg"])
 
