@@ -18,7 +18,9 @@ from tables import header, line, percent
 
 import msfem_dolfinx as msfem
 
-VALUES, TRAINED = np.linspace(0.08, 0.12, 50), (0, 49, 25)
+VALUES, TESTED, ACCURACY = np.linspace(0.08, 0.12, 50), range(2, 50, 5), 0.005
+# pyMOR learns from more and more of the values, by bisection, until it is within the accuracy.
+TRAINED = (0,), (49,), (25,), (13, 38), (6, 19), (31, 44)
 SNAPSHOTS = {*np.geomspace(1, STEPS, 30).astype(int) - 1, *range(0, STEPS, 25)}
 RUN = {"step": STEP, "end": END, "scheme": "etd"}
 
@@ -52,12 +54,12 @@ def pod_deim(fine, states, loads):
     return solve, basis.shape[1]
 
 
-def main(name="smooth", tests=10):
-    case, tested = CASES[name], np.linspace(2, 47, tests).astype(int)
+def main(name="smooth", stride=1):
+    case, tested = CASES[name], TESTED[::stride]
     set_log_levels({"pymor": "ERROR"})
     warnings.simplefilter("ignore", msfem.AccuracyWarning)
     tiny, eps = make_problem(CASES["tiny-3d" if name == "3d" else "tiny"])  # warm the compile cache
-    msfem.reduce(tiny, {eps: (0.08, 0.12)}, 0.005, **RUN)
+    msfem.reduce(tiny, {eps: (0.08, 0.12)}, ACCURACY, **RUN)
     began = time.process_time()
     fine = Baseline(case, STEPS)
     setup, truths, began = time.process_time() - began, {}, time.process_time()
@@ -81,10 +83,11 @@ def main(name="smooth", tests=10):
         l2, energy = (max(getattr(e, name) for e in errors) for name in ("l2", "energy"))
         times = f"{total:.1f}", f"{query:.3f}", f"{fine_seconds / query:.0f}"
         line(label, f"{size:.0f}", percent(l2), percent(energy), *times)
+        return max(l2, energy)
 
     began = time.process_time()
     problem, eps = make_problem(case)
-    model = msfem.reduce(problem, {eps: VALUES[[0, -1]]}, 0.005, **RUN)
+    model = msfem.reduce(problem, {eps: VALUES[[0, -1]]}, ACCURACY, **RUN)
     trained = time.process_time()
     answer = model.query({eps: VALUES})
     fields = [answer.u(k).x.array for k in range(len(VALUES))]
@@ -103,9 +106,10 @@ def main(name="smooth", tests=10):
             states.append(u / np.linalg.norm(u))
             loads.append(b / np.linalg.norm(b))
 
-    for count, k in enumerate(TRAINED, start=1):
-        began, fine.eps.value = time.process_time(), VALUES[k]
-        fine.run(record)
+    for stage, places in enumerate(TRAINED, start=1):
+        began = time.process_time()
+        for fine.eps.value in VALUES[list(places)]:
+            fine.run(record)
         training += time.process_time() - began
         began = time.process_time()
         solve, size = pod_deim(fine, states, loads)
@@ -113,10 +117,12 @@ def main(name="smooth", tests=10):
         for fine.eps.value in VALUES:
             answers.append(solve()[order])
         ended = time.process_time()
-        row(
-            f"pyMOR, {count} fine run(s)",
+        error = row(
+            f"pyMOR, {sum(map(len, TRAINED[:stage]))} fine run(s)",
             size,
             answers,
             training + ended - began,
             (ended - ready) / len(VALUES),
         )
+        if error <= ACCURACY:
+            break

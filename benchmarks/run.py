@@ -107,7 +107,7 @@ def main():
         ranks()
     if "scaling" in chosen:
         scaling()
-    for part, case in (("queries", ("smooth", 10)), ("queries-3d", ("3d", 1))):
+    for part, case in (("queries", ("smooth", 1)), ("queries-3d", ("3d", 4))):
         if part in chosen:
             import queries  # only this part needs pyMOR
 

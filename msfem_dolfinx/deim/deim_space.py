@@ -8,6 +8,7 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg.blas import dnrm2
 
+from ..linalg.solver import TOLERANCE
 from ..offline.basis import Basis
 from ..stepping.coarse_space import CoarseBasis, CoarseSpace
 from ..stepping.events import SAMPLES
@@ -39,6 +40,8 @@ STEP_OVERHEAD, SAMPLE_OVERHEAD, LEARNING_OVERHEAD = 1500, 600, 20_000
 FIRST_BUDGET, RETRY_RATE, RETRY_BUDGET = 0.1, 0.02, 20.0
 # A companion's DEIM errs in proportion to its steps, but by no more than this.
 LOOSEST = 0.02
+# The errors of inexact coarse solves may add up, over a run, to this share of DEIM's tolerance.
+SLACK = 0.1
 
 
 @dataclass
@@ -68,7 +71,7 @@ class DeimSpace(CoarseSpace):
         self, setting: Setting, basis: CoarseBasis, deim: Deim, other: "DeimSpace | None" = None
     ) -> None:
         """`other` hands over what it has learned."""
-        super().__init__(setting, basis)
+        super().__init__(setting, basis, other)
         self.deim, self.guard, self._asked = deim, self, deim
         if other is None:
             self.approximation = Approximation(self, deim)
@@ -94,6 +97,8 @@ class DeimSpace(CoarseSpace):
             FIRST_BUDGET * self.setting.steps.count, interval=self.costs.interval
         )
         self.approximation.renew_shapes()
+        if self.deim.guard:
+            self.slack = max(SLACK * self.deim.tolerance / self.setting.steps.count, TOLERANCE)
         end, jumps = self.setting.duration, self.problem.source.jumps(self.setting.duration)
         times = np.append(np.linspace(0, end, SAMPLES + 1), jumps * (1 + 1e-9))
         self._margins = [EVENT * np.ptp(np.nan_to_num(signal(times))) for signal in self._signals]

@@ -67,7 +67,7 @@ class Estimator(ResidualEstimator):
 
     @cached_property
     def _volumes(self) -> Array:
-        return self._fetch(self._problem.l2_mass @ np.ones(self._problem.owned))
+        return self._fetch(self._problem.volumes)
 
     def _factor(
         self, submeshes: Submeshes, copies: Memo[BandCholesky], node: int

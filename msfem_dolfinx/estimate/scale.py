@@ -58,7 +58,7 @@ class Scale:
         self, problem: Problem, u: Array, initial: Array | None, swing: float = 0.0
     ) -> None:
         self._problem, comm = problem, problem.comm
-        weights = problem.l2_mass @ np.ones(problem.owned)
+        weights = problem.volumes
         volume = comm.allreduce(weights.sum())
         # The offset is the mean at the start, or the lowest given value if that is lower.
         level = comm.allreduce(weights @ (u if initial is None else initial)) / volume

@@ -9,7 +9,7 @@ from .solver import TOLERANCE
 
 
 class Recycled:
-    """Answers from the span of earlier solutions where that is within `TOLERANCE`, and else solves.
+    """Answers from the span of earlier solutions where that is accurate, and else solves.
 
     For a probe g and z = K⁻¹g, the error e of an answer with the residual r has g·e = z·r. So a
     few random probes measure the error, with no solve and whatever the condition of K.
@@ -25,7 +25,7 @@ class Recycled:
         self._duals: Array | None = None
         self._kept = self._spared = 0
 
-    def __call__(self, right: Array) -> Array:
+    def __call__(self, right: Array, tolerance: float = TOLERANCE) -> Array:
         if not self._room:
             return self._solve(right)
         if self._duals is None:
@@ -40,7 +40,7 @@ class Recycled:
         # Errors count against how far the solutions vary, so that an offset does not hide them.
         self._travelled = max(self._travelled, abs(wanted - self._first).max())
         scale = min(self._travelled, abs(wanted).max())
-        if abs(wanted - shares @ self._readings[:kept]).max() < TOLERANCE * scale:
+        if abs(wanted - shares @ self._readings[:kept]).max() < tolerance * scale:
             self._spared += 1
             return shares @ solutions
         rest = right - shares @ loads

@@ -115,7 +115,7 @@ def fastest_options(mat: PETSc.Mat, shape: Array, solves: float, simplices: bool
         solves: About how many right-hand sides will come.
         simplices: Whether its cells are.
     """
-    size, (operations, entries) = shape.prod(), dissection(shape)
+    size, (operations, entries) = float(shape.prod()), dissection(shape)
     if len(shape) < 3:
         native = PETSC_OPERATION * operations < size * solves * MUMPS_LOSS
         return direct_options(mat, native, planar=True)

@@ -131,7 +131,7 @@ def global_responses(
     sources = _smooth_functions(problem, grid, count, random)
     # The source is not multiplied by the capacity, and u_t is.
     sources[0::2] *= problem.lumped_mass
-    sources[1::2] *= problem.l2_mass @ np.ones(problem.owned)
+    sources[1::2] *= problem.volumes
     rows = solve(sources, RANDOM_TOLERANCE)
     responses = responses.extended(problem, rows, np.zeros((count, lifting.size)), 1.0)
     if patterns:
@@ -162,9 +162,7 @@ def diffusion_time(problem: Problem) -> float:
     lower, upper = bounding_box(problem.mesh)
     capacity = 1.0
     if problem.capacity is not None:
-        sums = np.array(
-            [problem.lumped_mass.sum(), (problem.l2_mass @ np.ones(problem.owned)).sum()]
-        )
+        sums = np.array([problem.lumped_mass.sum(), problem.volumes.sum()])
         capacity = np.divide(*total(problem.comm, sums))
     return float(capacity * ((upper - lower) ** 2).max() / problem.typical_kappa)
 

@@ -49,7 +49,7 @@ def balanced(problem: Problem, source: Array) -> Array:
 
 def mean_weights(problem: Problem) -> Array:
     """The functional u ↦ ∫ u / ∫ 1."""
-    volumes = problem.l2_mass @ np.ones(problem.owned)
+    volumes = problem.volumes
     return volumes / problem.comm.allreduce(volumes.sum())
 
 

@@ -172,6 +172,11 @@ class Problem:
         """∫ c v: its product with u is the stored amount."""
         return self.mass @ np.ones(self.owned)
 
+    @cached_property
+    def volumes(self) -> Array:
+        """∫ v: each node's share of the domain."""
+        return self.l2_mass @ np.ones(self.owned)
+
     def jumps(self, end: float) -> Array:
         """The times in (0, end) at which the data is known to jump, ascending.
 

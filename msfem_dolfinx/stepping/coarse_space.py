@@ -12,6 +12,7 @@ from scipy import sparse
 
 from ..linalg.distributed import Matrix, Options
 from ..linalg.recycling import Recycled
+from ..linalg.solver import TOLERANCE
 from ..mesh.numbering import owned_ids
 from ..offline.basis import Basis
 from ..offline.lifting import Lifting
@@ -67,11 +68,17 @@ class CoarseSpace(Space):
     """A state is the coefficients of the basis, then the amplitudes of the liftings.
 
     The responses to wells join the basis. Every rank holds all of a state.
+
+    Attributes:
+        slack: The relative error that a solve may leave.
     """
 
-    nodal = False
+    nodal, slack = False, TOLERANCE
 
-    def __init__(self, setting: Setting, basis: CoarseBasis) -> None:
+    def __init__(
+        self, setting: Setting, basis: CoarseBasis, other: "CoarseSpace | None" = None
+    ) -> None:
+        """`other` has the same operators and options. In the same basis, its solvers serve."""
         super().__init__(setting)
         self.offline_basis = basis
         self.lifting = lifting = Lifting(self.problem, basis.subdomain, setting.steps.times)
@@ -85,7 +92,13 @@ class CoarseSpace(Space):
             for matrix in (self.problem.mass, self.problem.stiffness)
         )
         self._loads = self._restricted(self.lifting.loads, None)
-        self.mass_matrix = basis.operator(1.0, 0.0, setting.options, setting.prefix)
+        self.mass_matrix: Operator
+        self._solvers: dict[tuple[float, float], tuple[Operator, Linear | Recycled]]
+        if other and other.basis is basis:
+            self.mass_matrix, self._solvers = other.mass_matrix, other._solvers
+        else:
+            self.mass_matrix = basis.operator(1.0, 0.0, setting.options, setting.prefix)
+            self._solvers = {}
         self._times_mass = self._bordered(self.mass_matrix.__matmul__, self._lifted_mass)
 
     def from_fine(self, values: Array, time: float) -> Array:
@@ -108,7 +121,7 @@ class CoarseSpace(Space):
         return self.problem.mass @ self.basis.prolong(self.mass_matrix.solve(self.restrict(vector)))
 
     def companion(self, setting: Setting, ratio: float) -> Space:
-        return self if setting is self.setting else CoarseSpace(setting, self.offline_basis)
+        return self if setting is self.setting else CoarseSpace(setting, self.offline_basis, self)
 
     def functionals(self, rows: sparse.csr_array) -> Callable[[Array], Array]:
         if self.closed:  # read once, and `to_fine` takes the mean off
@@ -138,15 +151,16 @@ class CoarseSpace(Space):
         return solve_stage(self, stage, past)
 
     def make_system(self, stage: Stage) -> System:
-        mass, weight = stage.key
-        options, prefix = self.setting.options, self.setting.prefix
-        if self.closed:
-            matrix = self.basis.project(self._fine.matrix(stage), options, prefix)
-        else:
-            matrix = self.basis.operator(mass, weight, options, prefix)
-        border = mass * self._lifted_mass + weight * self._lifted_stiffness
-        solve = None if self.needs_jacobian(stage) else self._padded(self._recycled(matrix.solve))
-        return System(self._bordered(matrix.__matmul__, border), solve)
+        border = stage.key[0] * self._lifted_mass + stage.weight * self._lifted_stiffness
+        if self.needs_jacobian(stage):
+            return System(self._bordered(self._operator(stage).__matmul__, border), None)
+        if (found := self._solvers.get(stage.key)) is None:
+            found = (matrix := self._operator(stage)), self._recycled(matrix.solve)
+            if not self.setting.steps.adaptive:  # those come to ever new weights
+                self._solvers[stage.key] = found
+        matrix, kept = found
+        solve = (lambda right: kept(right, self.slack)) if isinstance(kept, Recycled) else kept
+        return System(self._bordered(matrix.__matmul__, border), self._padded(solve))
 
     def linearize(self, stage: Stage, u: Array) -> Linear:
         mat = self._fine.jacobian_matrix(stage, self.to_fine(u))
@@ -157,6 +171,12 @@ class CoarseSpace(Space):
     def tested(self, vectors: Array) -> Array:
         """Rows that were tested against the offline basis, as this space tests them."""
         return vectors
+
+    def _operator(self, stage: Stage) -> Operator:
+        options, prefix = self.setting.options, self.setting.prefix
+        if self.closed:
+            return self.basis.project(self._fine.matrix(stage), options, prefix)
+        return self.basis.operator(*stage.key, options, prefix)
 
     def _recycled(self, solve: Linear) -> Linear:
         """Where the coarse factors are wide, as in 3D, earlier solutions answer far sooner."""

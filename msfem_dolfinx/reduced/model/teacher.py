@@ -11,6 +11,7 @@ from ...driver.build import build_basis
 from ...driver.improve import CorrectedStates
 from ...driver.observers import Observer, observed_run
 from ...driver.reduction import Reduction
+from ...driver.route import DEIM_MODES
 from ...driver.solution import State
 from ...estimate.propagation import PropagatedError
 from ...estimate.scale import Scale
@@ -109,7 +110,8 @@ class Teacher:
         problem, many = central.problem, len(central.steps.times) > MULTISCALE_STEPS
         # Neither DEIM nor the estimate follows a source that moves.
         self.multiscale = many and problem.dofs >= MULTISCALE_DOFS and not problem.source.moves
-        self._accuracy, self._deim, self.fine_runs = accuracy, Deim(min(accuracy / 50, 1e-3)), 0
+        self._accuracy, self.fine_runs = accuracy, 0
+        self._deim = Deim(min(accuracy / 50, 1e-3), max_modes=DEIM_MODES)
         self._basis: Basis | None = None
         self._sampled: DeimSpace | None = None
         self._propagated: PropagatedError | None = None  # the next one shares its solver
@@ -160,9 +162,8 @@ class Teacher:
         return None
 
     def _space(self, setting: Setting, basis: Basis) -> Space:
-        earlier = self._sampled if basis is self._basis else None
         reduction = Reduction(basis, self._deim)
-        self._basis, self._sampled = basis, reduction.sampled_space(setting, earlier)
+        self._basis, self._sampled = basis, reduction.sampled_space(setting, self._sampled)
         return self._sampled or reduction.space(setting)
 
     def _corrected(self, setting: Setting, snapshots: Snapshots, u: Array, error: Array) -> bool:
