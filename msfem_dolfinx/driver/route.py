@@ -40,9 +40,9 @@ MOST_RUNS = 8
 # Error-controlled steps mostly leave less than their tolerance, and 17 times it on a Fisher front.
 # A run that cannot start over takes a tolerance that is this many times lower.
 CAUTION = 20
-# Under data that swings, the error swings too. It has ended at over twice the tolerance, in a phase
-# in which a run with longer steps hid it. So the tolerance starts this many times lower.
-DRIVEN = 3
+# Diffusion damps the errors of earlier steps. A reaction may magnify them, and under swinging
+# data they have ended at over twice the tolerance. There it starts this many times lower.
+UNDAMPED = 3
 # Corrected states have made a basis up to about this many times better.
 IMPROVEMENT = 10
 # For a run that has only to take the shapes that the answer will.
@@ -84,8 +84,9 @@ class Steps:
         if self.end is None or self.tolerance is not None:
             return self
         if self.step is None and self.scheme is None:
-            driven = problem.boundary.timed or problem.source.depends_on_time
-            tolerance = accuracy / DRIVEN if driven else accuracy
+            source = problem.source
+            undamped = problem.boundary.timed or source.depends_on_time or source.depends_on_u
+            tolerance = accuracy / UNDAMPED if undamped else accuracy
             return replace(self, tolerance=max(tolerance, LEAST_TIME_TOLERANCE))
         if self.step is None:
             length = positive_number("end", self.end) / FIRST_COUNT

@@ -38,7 +38,10 @@ MAX_ITERATIONS = 16
 
 
 class Attempt(NamedTuple):
-    """Steps that were computed, and the distance of the last from its prediction, relative to u."""
+    """Steps that were computed, and the distance of the last from its prediction, relative to u.
+
+    An opening has no prediction. Its distance is that of its first state from its own polynomial.
+    """
 
     steps: list[Step]
     size: Size
@@ -137,7 +140,9 @@ class Stepper:
         # The first state may be rough, so no polynomial goes through it.
         pace.times, pace.opened = tuple(times[::-1]), step.time
         last = steps[3]._replace(past=steps[3].past[:3], pace=pace, interior=False)
-        return Attempt([*steps[1:3], last], size, 0.0)
+        smooth, first = _combined(np.linalg.inv(moments[-3:])[0], chain[-3:]), step.past[0]
+        scale = pace.scale(self.gauge(first), self.gauge(chain[-1] - first), 1.0, math.inf)
+        return Attempt([*steps[1:3], last], size, self.gauge(first - smooth).relative_to(scale))
 
     def _solve(
         self, stage: Stage, pace: Pace, before: Array, left: float, goal: float

@@ -4,6 +4,7 @@ import math
 from bisect import bisect_right
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cache, partial
 
 from ...support.errors import SolverError
 from ...support.limits import MAX_STEPS
@@ -11,7 +12,7 @@ from ..control import AdaptiveSteps, Planned, Step
 from ..newton import NewtonFailure, StepFailure
 from ..schemes import Stage
 from ..space import KEPT_SYSTEMS, Space
-from ..stability import fastest_rates
+from ..stability import Rates, fastest_rates
 from .bdf import LONGEST, SHORTEST, Attempt, Stepper
 from .pace import Pace
 
@@ -24,6 +25,8 @@ MAX_GROWTH = 5.0
 # After a rough start the error falls as the cube of the steps taken, whatever their length. So the
 # first OPENING / tolerance^⅓ steps are judged more mildly, and an output waits for that many.
 OPENING = 1.3
+# An opening misses about this share of what the source does in a step to a mode that fades in one.
+MISSED = 0.1
 # A source that moves shows no event in its formula, so it gets at least this many steps.
 MOVING_STEPS = 64
 # After this many rejections in a row the solution is taken to be rough, and the steps open afresh.
@@ -54,7 +57,8 @@ class StepControl:
         """The next step that passes."""
         before = step.pace or self._stepper.first_pace(step)
         opens = len(before.times) == 1 or self._steps.is_jump(step.time)
-        wanted = self._first_length(step) if opens else before.wanted
+        rates = cache(partial(self._rates, step))
+        wanted = self._first_length(step, rates().spread) if opens else before.wanted
         for rejections in range(1, 200):
             if wanted < 1e-13 * self.end:
                 break
@@ -71,21 +75,30 @@ class StepControl:
             except NewtonFailure:
                 wanted = length / 4
             else:
-                excess = 0.0 if opens else self._judge(pace, attempt)
+                if opens:
+                    excess, order = self._judge_opening(attempt, length, rates()), 1
+                else:
+                    excess, order = self._judge(pace, attempt), 3
                 if excess <= REJECTED:
                     self._look_ahead(pace, attempt, length, wanted)
                     return planned, attempt.steps
-                wanted = length * max((AIM / excess) ** (1 / 3), 0.2)
+                wanted = length * max(AIM / excess, 0.2**3) ** (1 / order)
             opens = opens or rejections > MAX_REJECTIONS
         raise StepFailure("no length is short enough")
 
-    def _first_length(self, step: Step) -> float:
+    def _rates(self, step: Step) -> Rates:
+        space = self._stepper.space
+        if not space.problem.source.depends_on_u:
+            return Rates(0.0, 0.0, 0.0, 0.0)
+        return fastest_rates(space.setting.reaction, space.to_fine(step.past[0]), step.time)
+
+    def _first_length(self, step: Step, growth: float) -> float:
         """Short enough for a rough start to fade before the next output.
 
         The first steps are judged mildly or not at all. What they miss of growth or of the data
         would not fade, so they must resolve both.
         """
-        space, outputs = self._stepper.space, self._steps.outputs
+        outputs = self._steps.outputs
         k = bisect_right(outputs, step.time)
         wait = outputs[k] - step.time
         if k + 1 < len(outputs):  # an output soon after a jump is not worth much shorter steps
@@ -94,10 +107,7 @@ class StepControl:
         mild = math.ceil(OPENING / self._stepper.resolution)
         span = step.time, self._steps.next_jump(step.time)
         length = min(length, self.events.longest_step(*span, mild, self._stepper.tolerance))
-        if space.problem.source.depends_on_u:
-            u = space.to_fine(step.past[0])
-            growth = fastest_rates(space.setting.reaction, u, step.time).spread
-            length = min(length, self._stepper.resolution / growth) if growth else length
+        length = min(length, self._stepper.resolution / growth) if growth else length
         return max(length, 1e-9 * self.end)
 
     def _awaited(self, step: Step, weight: float) -> float:
@@ -153,6 +163,14 @@ class StepControl:
         pace.derivatives = (third ** (1 / 3) / length, *pace.derivatives[:2])
         # After a cut in length, a kink shows in the distance alone.
         return max(third, attempt.distance / 3) / self._allowed(pace, length)
+
+    def _judge_opening(self, attempt: Attempt, length: float, rates: Rates) -> float:
+        """What an opening smooths away would have faded, but the source would have acted on it.
+
+        That error stays, and is of first order, so a run with longer steps would not show it.
+        """
+        error = MISSED * length * max(rates.spread, rates.decay) * attempt.distance
+        return error / self._stepper.tolerance
 
     def _allowed(self, pace: Pace, length: float) -> float:
         taken = (pace.times[0] - pace.opened) / max(length, pace.wanted)
