@@ -12,7 +12,7 @@ import numpy as np
 from ..stepping.control import AdaptiveSteps, Controller, EqualSteps
 from ..stepping.events import Events
 from ..stepping.loop import first_step, march
-from ..stepping.schemes import CONTROLLED
+from ..stepping.schemes import CONTROLLED, SCHEMES
 from ..stepping.setting import Setting
 from ..stepping.space import Space
 from ..stepping.stability import step_warning
@@ -39,7 +39,8 @@ def time_error(setting: Setting, spaces: Spaces, u: Array, scale: Scale) -> Esti
     """Richardson's estimate from longer steps where that holds, and else from better steps."""
     for steps, ratio in _coarser(setting, u):
         try:
-            distance = scale.of(final_state(spaces(setting, ratio), steps) - u)
+            head = _head(setting, spaces, steps, ratio)
+            distance = scale.of(final_state(spaces(setting, ratio), steps, head) - u)
         except SolverError:
             continue
         if all(part <= TRUSTED for part in distance):
@@ -59,10 +60,30 @@ def time_error(setting: Setting, spaces: Spaces, u: Array, scale: Scale) -> Esti
         return Estimate(1.0, 1.0)
 
 
-def final_state(space: Space, steps: Controller | None = None) -> Array:
-    """The fine values at the end of a run that nobody observes."""
-    (last,) = deque(march(space, first_step(space), steps), maxlen=1)
+def final_state(space: Space, steps: Controller | None = None, head: Array | None = None) -> Array:
+    """The fine values at the end of a run that nobody observes. `head` is its first step's."""
+    start = first_step(space) if head is None else first_step(space, 1, [head])
+    (last,) = deque(march(space, start, steps), maxlen=1)
     return space.to_fine(last.past[0])
+
+
+def _head(setting: Setting, spaces: Spaces, longer: Controller, ratio: float) -> Array | None:
+    """The first of the `longer` steps, made to have `ratio` times the error that the run has there.
+
+    A rough state relaxes within a few steps, and the source acts on it meanwhile. What they miss of
+    that stays in u, but follows no power of their length. So it is measured against shorter steps.
+    ETD needs none of this: it takes the source at the rough state, which is an error of its order.
+    """
+    steps, scheme = setting.steps, setting.scheme
+    if not (isinstance(steps, EqualSteps) and isinstance(longer, EqualSteps)):
+        return None
+    if not setting.problem.source.depends_on_u or scheme is SCHEMES["etd"]:
+        return None
+    space, count = spaces(setting, 1.0), round(longer.length / steps.length)
+    ours, better = (
+        final_state(space, EqualSteps(longer.length / (k * count), longer.length)) for k in (1, 2)
+    )
+    return ours + (ratio - 1) * (ours - better) / (1 - 0.5**scheme.order)
 
 
 def _coarser(setting: Setting, u: Array) -> Iterator[tuple[Controller, float]]:

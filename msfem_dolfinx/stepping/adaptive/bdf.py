@@ -141,7 +141,7 @@ class Stepper:
         pace.times, pace.opened = tuple(times[::-1]), step.time
         last = steps[3]._replace(past=steps[3].past[:3], pace=pace, interior=False)
         smooth, first = _combined(np.linalg.inv(moments[-3:])[0], chain[-3:]), step.past[0]
-        scale = pace.scale(self.gauge(first), self.gauge(chain[-1] - first), 1.0, math.inf)
+        scale = pace.scale(size, self.gauge(chain[-1] - chain[-2]), self.resolution, math.inf)
         return Attempt([*steps[1:3], last], size, self.gauge(first - smooth).relative_to(scale))
 
     def _solve(

@@ -1,0 +1,60 @@
+"""A rough state that fades at once, and leaves a seed for growth. SciPy gives the reference."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+from problems import space
+from scipy import integrate, sparse
+
+import msfem_dolfinx as msfem
+
+pytestmark = pytest.mark.filterwarnings("ignore::msfem_dolfinx.AccuracyWarning")
+RATE, END = 50.0, 0.08
+
+
+@cache
+def stripes(kappa, mean):
+    """The cubic term takes more from the high stripes than it gives to the low ones."""
+    problem = msfem.Problem(
+        space([48, 2]),
+        kappa,
+        lambda u: RATE * (u - u**3),
+        lambda x: mean + np.where(np.rint(48 * x[0]) % 6 == 3, 1.0, -0.2),
+        mass="lumped",
+    )
+    spread = sparse.csr_array(problem.A.getValuesCSR()[::-1]).toarray()
+    spread /= problem.lumped_mass[:, None]
+    reference = integrate.solve_ivp(
+        lambda t, u: RATE * (u - u**3) - spread @ u,
+        (0, END),
+        problem.initial_values(),
+        "Radau",
+        jac=lambda t, u: np.diag(RATE * (1 - 3 * u**2)) - spread,
+        rtol=1e-8,
+        atol=1e-11,
+    )
+    return problem, reference.y[:, -1]
+
+
+def run(kappa, mean, **options):
+    """The estimated and the true error."""
+    problem, exact = stripes(kappa, mean)
+    solution = msfem.solve(problem, end=END, **options)
+    error = np.linalg.norm(solution.values - exact) / np.linalg.norm(exact)
+    return solution.estimates.time.l2, error
+
+
+@pytest.mark.parametrize(("kappa", "mean"), [(10.0, 0.003), (10.0, 0.0), (3.0, 0.001)])
+def test_the_accuracy_is_met(kappa, mean):
+    assert run(kappa, mean, accuracy=0.01)[1] < 0.015
+
+
+@pytest.mark.parametrize(
+    ("scheme", "kappa", "mean"),
+    [("sbdf2", 1.0, 0.0), ("sbdf2", 10.0, 0.0), ("implicit-euler", 10.0, 0.001)],
+)
+def test_many_equal_steps_own_up_to_their_first_ones(scheme, kappa, mean):
+    estimate, error = run(kappa, mean, step=END / 1600, scheme=scheme)
+    assert error > 0.02
+    assert error / 3 < estimate < 5 * error
