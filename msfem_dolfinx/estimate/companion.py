@@ -5,11 +5,12 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
-from itertools import pairwise
+from itertools import chain, pairwise
+from typing import NamedTuple
 
 import numpy as np
 
-from ..stepping.control import AdaptiveSteps, Controller, EqualSteps
+from ..stepping.control import AdaptiveSteps, Controller, EqualSteps, Step
 from ..stepping.events import Events
 from ..stepping.loop import first_step, march
 from ..stepping.schemes import CONTROLLED, SCHEMES
@@ -31,8 +32,17 @@ TOLERANCE = 2e-3
 # Doubled steps of third order should have 8 times the error. Measured, they had 3.5 to 14 times,
 # as an opening is of lower order.
 DOUBLED = 5.0
+# The error of a start is found by splitting this many steps, each into that many parts.
+SPLIT, PARTS = 4, 8
 # Makes the space for a companion, from its setting and from how many times the run's error it has.
 Spaces = Callable[[Setting, float], Space]
+
+
+class Head(NamedTuple):
+    """The fine values after so many equal steps."""
+
+    steps: int
+    values: Array
 
 
 def time_error(setting: Setting, spaces: Spaces, u: Array, scale: Scale) -> Estimate:
@@ -60,14 +70,19 @@ def time_error(setting: Setting, spaces: Spaces, u: Array, scale: Scale) -> Esti
         return Estimate(1.0, 1.0)
 
 
-def final_state(space: Space, steps: Controller | None = None, head: Array | None = None) -> Array:
-    """The fine values at the end of a run that nobody observes. `head` is its first step's."""
-    start = first_step(space) if head is None else first_step(space, 1, [head])
-    (last,) = deque(march(space, start, steps), maxlen=1)
+def final_state(space: Space, steps: Controller | None = None, head: Head | None = None) -> Array:
+    """The fine values at the end of a run that nobody observes. It may go on from a `head`."""
+    if head is None:
+        step = first_step(space)
+    else:
+        assert isinstance(steps, EqualSteps)
+        time = float(steps.times[head.steps])
+        step = Step(head.steps, time, steps.length, (space.from_fine(head.values, time),))
+    (last,) = deque(chain([step], march(space, step, steps)), maxlen=1)
     return space.to_fine(last.past[0])
 
 
-def _head(setting: Setting, spaces: Spaces, longer: Controller, ratio: float) -> Array | None:
+def _head(setting: Setting, spaces: Spaces, longer: Controller, ratio: float) -> Head | None:
     """The first of the `longer` steps, made to have `ratio` times the error that the run has there.
 
     A rough state relaxes within a few steps, and the source acts on it meanwhile. What they miss of
@@ -80,10 +95,10 @@ def _head(setting: Setting, spaces: Spaces, longer: Controller, ratio: float) ->
     if not setting.problem.source.depends_on_u or scheme is SCHEMES["etd"]:
         return None
     space, count = spaces(setting, 1.0), round(longer.length / steps.length)
-    ours, better = (
-        final_state(space, EqualSteps(longer.length / (k * count), longer.length)) for k in (1, 2)
-    )
-    return ours + (ratio - 1) * (ours - better) / (1 - 0.5**scheme.order)
+    ours, split = EqualSteps(longer.length / count, longer.length), min(SPLIT, count)
+    early = final_state(space, EqualSteps(ours.length / PARTS, split * ours.length))
+    u, better = final_state(space, ours), final_state(space, ours, Head(split, early))
+    return Head(1, u + (ratio - 1) * (u - better))
 
 
 def _coarser(setting: Setting, u: Array) -> Iterator[tuple[Controller, float]]:

@@ -4,7 +4,8 @@ from functools import cache
 
 import numpy as np
 import pytest
-from problems import space
+import ufl
+from problems import side, space
 from scipy import integrate, sparse
 
 import msfem_dolfinx as msfem
@@ -58,3 +59,20 @@ def test_many_equal_steps_own_up_to_their_first_ones(scheme, kappa, mean):
     estimate, error = run(kappa, mean, step=END / 1600, scheme=scheme)
     assert error > 0.02
     assert error / 3 < estimate < 5 * error
+
+
+def test_a_decay_is_followed_where_a_reaction_will_revive_it():
+    """The lowest mode of a rod fades to 1e-8, and then grows back."""
+    cells, on, rate = 16, 0.5, 72.0
+    problem = msfem.Problem(
+        V := space([cells, 1]),
+        3.7,
+        lambda t, u: ufl.conditional(t > on, rate, 0) * u,
+        lambda x: np.sin(np.pi * x[0]),
+        [msfem.Dirichlet(side(V, 0, 0.0)), msfem.Dirichlet(side(V, 0, 1.0))],
+        mass="lumped",
+    )
+    decay = 3.7 * (2 * cells * np.sin(np.pi / 2 / cells)) ** 2
+    exact = problem.initial_values() * np.exp(rate * (1 - on) - decay)
+    solution = msfem.solve(problem, end=1.0, time_tolerance=1e-4, estimate="residual")
+    assert solution.values == pytest.approx(exact, rel=0.02, abs=1e-12)

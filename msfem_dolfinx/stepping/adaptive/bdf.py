@@ -71,6 +71,8 @@ class Stepper:
         self._most_jacobians = 4 if 0 < steps.stride <= 1 else 1
         self._integrals = Integrals(space.setting.duration)
         self._timed = space.problem.boundary.timed or space.problem.source.depends_on_time
+        # New data swamps what is left of a decay, but a reaction that changes may revive it.
+        self._revives = bool(space.problem.source.signals(forcing=False))
         # A fit to direct solves in 2D. It is a count and not a clock, so that runs repeat.
         unknowns = space.problem.dofs if self.gauge.is_nodal else len(like)
         self.factorization = min(math.sqrt(unknowns) / 10, 30.0)
@@ -86,7 +88,7 @@ class Stepper:
 
     def _step(self, step: Step, pace: Pace, time: float) -> Attempt:
         end, when = self._steps.end, self._steps.when(time)
-        undisturbed = self._steps.next_jump(step.time) == end
+        undisturbed = self._revives or self._steps.next_jump(step.time) == end
         left = (end - time) / (time - step.time) if undisturbed else math.inf
         past, times, weight = step.past, pace.times, pace.weight
         values, slopes = lagrange(times, time)
