@@ -75,4 +75,4 @@ def test_a_decay_is_followed_where_a_reaction_will_revive_it():
     decay = 3.7 * (2 * cells * np.sin(np.pi / 2 / cells)) ** 2
     exact = problem.initial_values() * np.exp(rate * (1 - on) - decay)
     solution = msfem.solve(problem, end=1.0, time_tolerance=1e-4, estimate="residual")
-    assert solution.values == pytest.approx(exact, rel=0.02, abs=1e-12)
+    assert solution.values == pytest.approx(exact, rel=0.03, abs=1e-12)

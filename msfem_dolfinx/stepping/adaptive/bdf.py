@@ -87,9 +87,9 @@ class Stepper:
         return attempt
 
     def _step(self, step: Step, pace: Pace, time: float) -> Attempt:
-        end, when = self._steps.end, self._steps.when(time)
-        undisturbed = self._revives or self._steps.next_jump(step.time) == end
-        left = (end - time) / (time - step.time) if undisturbed else math.inf
+        stop, when = self._steps.next_jump(step.time), self._steps.when(time)
+        lasts = self._revives or stop == self._steps.end
+        left = (stop - time) / (time - step.time) if lasts else math.inf
         past, times, weight = step.past, pace.times, pace.weight
         values, slopes = lagrange(times, time)
         shares = values - weight * slopes
