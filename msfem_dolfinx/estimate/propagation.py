@@ -21,7 +21,7 @@ from ..stepping.fine_space import FineSpace
 from ..stepping.schemes import Stage
 from ..stepping.space import Space, Stored
 from ..support.errors import SolverError
-from ..support.parallel import Array, extremes, largest
+from ..support.parallel import Array, extremes, largest, total
 from .companion import follows
 from .response import LOOSE
 
@@ -140,9 +140,7 @@ class PropagatedError:
             return self._fine.residual(stage._replace(at=at + error), u) / stage.weight
 
         if not self._taken and problem.source.depends_on_u:
-            # What diffusion erases at once of the initial error has no time to grow.
-            stored = shift(duration, self._windows) * (problem.mass @ self.error)
-            self.error = self.earlier = self._solve(stored)
+            self.error = self.earlier = self._relaxed(step.length if stage.at is stage.start else 0)
         now = force(guess := self._guess())
         if problem.source.depends_on_u and self._taken and self._is_unfamiliar(u):
             growth, decay = self._excesses(u, guess, now - force(self._zero))
@@ -169,6 +167,24 @@ class PropagatedError:
         if last:
             # Where diffusion is fast, the error follows the latest residual and not the mean.
             self.error = self.error + self._solve(now - mean)
+
+    def _relaxed(self, lag: float) -> Array:
+        """The initial error, once diffusion has erased what it can at once.
+
+        That part has no time to grow, but the source acts on it while it lasts, and a scheme that
+        takes the source at the old state does so for the `lag` of a step.
+        """
+        problem, setting = self._problem, self._space.setting
+        rate, initial = shift(setting.duration, self._windows), setting.start.values
+        kept = self._solve(rate * (problem.mass @ self.error))
+        erased = self.error - kept
+        along, size = total(problem.comm, np.array([kept, erased]) @ (problem.mass @ erased))
+        if not size > 0:
+            return kept
+        # It lasts for about kept / (rate erased). The source is taken once half of it is gone.
+        whole, half, none = (self._fine.source(initial - k * erased, 0.0) for k in (0, 0.5, 1))
+        lasting = 2 * min(along / size, 1.0) * (half - none)
+        return kept + self._solve(rate * lag * (whole - none) + lasting)
 
     def _solve(self, right: Array) -> Array:
         return self._window_solver().solve(right, LOOSE)

@@ -134,6 +134,16 @@ class CoarseSpace(Space):
             return u.copy()
         return np.concatenate([u[: self.dofs], self.lifting.amplitudes(time, rates=False)])
 
+    def mended(self, u: Array, time: float) -> Array:
+        """Only the boundary nodes should move. The basis offsets the rest of their lifting."""
+        mended = self.constrain(u, time)
+        change = (mended - u)[self.dofs :]
+        if abs(change).max() > 1e-12 * abs(u[self.dofs :]).max():
+            inside = self.lifting.functions @ change
+            inside[self.problem.boundary.fixed] = 0.0
+            mended[: self.dofs] -= self.mass_matrix.solve(self.restrict(self.problem.mass @ inside))
+        return mended
+
     def mass(self, u: Array) -> Array:
         return self._times_mass(u)
 

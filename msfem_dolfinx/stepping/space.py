@@ -145,6 +145,10 @@ class Space(ABC):
     @abstractmethod
     def solve(self, stage: Stage, past: Sequence[Array]) -> Array: ...
 
+    def mended(self, u: Array, time: float) -> Array:
+        """`constrain` for a step's result, which may mix stages whose boundary values differ."""
+        return self.constrain(u, time)
+
     def origin(self, like: Array, time: float) -> Array:
         """The state that holds the boundary data and nothing else."""
         return self.constrain(np.zeros_like(like), time)

@@ -76,3 +76,28 @@ def test_a_decay_is_followed_where_a_reaction_will_revive_it():
     exact = problem.initial_values() * np.exp(rate * (1 - on) - decay)
     solution = msfem.solve(problem, end=1.0, time_tolerance=1e-4, estimate="residual")
     assert solution.values == pytest.approx(exact, rel=0.03, abs=1e-12)
+
+
+@pytest.mark.parametrize("within", [0.1, 0.5, 0.9])
+def test_a_value_that_jumps_between_the_stages_of_a_step(within):
+    """SBDF2 starts again with two stages. A lifting must not make up for their mean by itself."""
+    V, step = space([24, 24]), 0.01
+    value = msfem.Schedule([0, (40 + within) * step], [0, 1], "step")
+    problem = msfem.Problem(V, 0.01, bcs=[msfem.Dirichlet(side(V, 0, 0.0), value)])
+    basis = msfem.build_basis(problem, (3, 3), 8, snapshots="global", end=0.8)
+    solution = msfem.solve(problem, basis, step=step, end=0.8, scheme="sbdf2", reference=True)
+    assert solution.errors.l2 < 0.005
+
+
+@pytest.mark.parametrize(("scheme", "kappa"), [("sbdf2", 0.1), ("etd", 0.1), ("etd", 1.0)])
+def test_the_source_acts_on_what_a_basis_leaves_out_of_the_initial_state(scheme, kappa):
+    problem = msfem.Problem(
+        space([48, 12]),
+        kappa,
+        lambda u: 5 * (u - u**3),
+        lambda x: 0.003 + np.where(np.rint(48 * x[0]) % 6 == 3, 1.0, -0.2),
+    )
+    options = {"step": 1 / 1500, "end": 1.0, "scheme": scheme, "reference": True, "reports": 1}
+    solution = msfem.solve(problem, msfem.build_basis(problem, (4, 2), 2), **options)
+    assert solution.errors.l2 > 0.02
+    assert 0.5 < solution.estimates.space.l2 / solution.errors.l2 < 2

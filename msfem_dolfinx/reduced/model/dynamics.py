@@ -82,10 +82,19 @@ class Stepper:
                 self._latest, past = past[0], past[: depths[k - 1]]
                 history[k] = scheme.advance(self._solve, past, time, length)
                 if self._timed:
-                    history[k, :, size : self._functions] = self._data[self._row, :, :lifted]
+                    self._mend(history[k], self._data[self._row, :, :lifted])
                     self._row += 1
                 past = history[k], *past[:2]
             return history[-1], history.transpose(1, 0, 2) @ readings
+
+    def _mend(self, u: Array, values: Array) -> None:
+        """Give a step's result its boundary values, as `CoarseSpace.mended` does."""
+        size, mass = self._systems.size, self._systems.mass
+        change = values - u[:, size : self._functions]
+        u[:, size : self._functions] = values
+        if change.size and abs(change).max() > 1e-12 * abs(values).max():
+            stored = mass[..., size:] @ change[..., None]
+            u[:, :size] -= np.linalg.solve(mass[..., :size], stored)[..., 0]
 
     def _solve(self, stage: Stage) -> Array:
         if self._timed:
