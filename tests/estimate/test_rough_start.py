@@ -101,3 +101,11 @@ def test_the_source_acts_on_what_a_basis_leaves_out_of_the_initial_state(scheme,
     solution = msfem.solve(problem, msfem.build_basis(problem, (4, 2), 2), **options)
     assert solution.errors.l2 > 0.02
     assert 0.5 < solution.estimates.space.l2 / solution.errors.l2 < 2
+
+
+def test_a_jump_beside_an_instant_sink_can_be_opened():
+    V, value = space([8, 1]), msfem.Schedule([0, 0.3], [0, 1], "step")
+    bcs = [msfem.Dirichlet(side(V, 0, 0.0), value)]
+    problem = msfem.Problem(V, 0.1, lambda u: -1e12 * u, bcs=bcs, mass="lumped")
+    solution = msfem.solve(problem, end=0.5, time_tolerance=1e-3, estimate="residual")
+    assert solution.values == pytest.approx(V.tabulate_dof_coordinates()[:, 0] < 0.01, abs=1e-9)

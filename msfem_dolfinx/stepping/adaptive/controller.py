@@ -27,6 +27,8 @@ MAX_GROWTH = 5.0
 OPENING = 1.3
 # An opening misses about this share of what the source does in a step to a mode that fades in one.
 MISSED = 0.1
+# No opening need be shorter than this share of the run, however steep the source is.
+BRIEFEST = 1e-9
 # A source that moves shows no event in its formula, so it gets at least this many steps.
 MOVING_STEPS = 64
 # After this many rejections in a row the solution is taken to be rough, and the steps open afresh.
@@ -108,7 +110,7 @@ class StepControl:
         span = step.time, self._steps.next_jump(step.time)
         length = min(length, self.events.longest_step(*span, mild, self._stepper.tolerance))
         length = min(length, self._stepper.resolution / growth) if growth else length
-        return max(length, 1e-9 * self.end)
+        return max(length, BRIEFEST * self.end)
 
     def _awaited(self, step: Step, weight: float) -> float:
         """How much one step at the data's peaks would change u.
@@ -170,7 +172,7 @@ class StepControl:
         That error stays, and is of first order, so a run with longer steps would not show it.
         """
         error = MISSED * length * max(rates.spread, rates.decay) * attempt.distance
-        return error / self._stepper.tolerance
+        return min(error / self._stepper.tolerance, length / (BRIEFEST * self.end))
 
     def _allowed(self, pace: Pace, length: float) -> float:
         taken = (pace.times[0] - pace.opened) / max(length, pace.wanted)
