@@ -34,6 +34,9 @@ RECYCLED_SHARE = 0.25
 FEWEST_RECYCLED, MOST_RECYCLED = 64, 200
 # So many probes all read an error a hundred times too low once in 10⁸ steps.
 PROBES = 4
+# Boundary values that a step misses by more than this share of their change have jumped within it.
+# Less is part of the scheme's own error.
+ABRUPT = 0.05
 
 
 class Operator(Protocol):
@@ -134,11 +137,11 @@ class CoarseSpace(Space):
             return u.copy()
         return np.concatenate([u[: self.dofs], self.lifting.amplitudes(time, rates=False)])
 
-    def mended(self, u: Array, time: float) -> Array:
+    def mended(self, u: Array, time: float, before: Array) -> Array:
         """Only the boundary nodes should move. The basis offsets the rest of their lifting."""
         mended = self.constrain(u, time)
-        change = (mended - u)[self.dofs :]
-        if abs(change).max() > 1e-12 * abs(u[self.dofs :]).max():
+        change, whole = ((mended - state)[self.dofs :] for state in (u, before))
+        if abs(change).max() > ABRUPT * abs(whole).max() + 1e-12 * abs(u[self.dofs :]).max():
             inside = self.lifting.functions @ change
             inside[self.problem.boundary.fixed] = 0.0
             mended[: self.dofs] -= self.mass_matrix.solve(self.restrict(self.problem.mass @ inside))

@@ -139,7 +139,7 @@ def _equal_steps(space: Space, step: Step, steps: EqualSteps) -> Iterator[list[S
         problem.source.set_step(length)
         u = advance(solve, step.past)
         if space.inhomogeneous:
-            u = space.mended(u, time)
+            u = space.mended(u, time, step.past[0])
         solved = stages[-1][:2] if stages else None
         step = Step(
             number, time, length, (u, *step.past[: DEPTH - 1]), solved, weights, tuple(stages)

@@ -145,7 +145,7 @@ class Space(ABC):
     @abstractmethod
     def solve(self, stage: Stage, past: Sequence[Array]) -> Array: ...
 
-    def mended(self, u: Array, time: float) -> Array:
+    def mended(self, u: Array, time: float, before: Array) -> Array:
         """`constrain` for a step's result, which may mix stages whose boundary values differ."""
         return self.constrain(u, time)
 

@@ -108,4 +108,5 @@ def test_a_jump_beside_an_instant_sink_can_be_opened():
     bcs = [msfem.Dirichlet(side(V, 0, 0.0), value)]
     problem = msfem.Problem(V, 0.1, lambda u: -1e12 * u, bcs=bcs, mass="lumped")
     solution = msfem.solve(problem, end=0.5, time_tolerance=1e-3, estimate="residual")
-    assert solution.values == pytest.approx(V.tabulate_dof_coordinates()[:, 0] < 0.01, abs=1e-9)
+    held = V.tabulate_dof_coordinates()[:, 0] < 0.01
+    assert solution.values == pytest.approx(held.astype(float), abs=1e-9)

@@ -135,7 +135,7 @@ class Stepper:
         for t, mix, gain in zip(times, mixes, gains, strict=True):
             before, state = steps[-1], _combined(mix[-3:], chain[-3:])
             if space.inhomogeneous:
-                state = space.mended(state, self._steps.when(t))
+                state = space.mended(state, self._steps.when(t), before.past[0])
             weights = Weights(np.eye(len(before.past))[0], gain)
             reached = before.number + 1, t, t - before.time, (state, *before.past), solved[:2]
             steps.append(Step(*reached, weights, tuple(stages), interior=True))
