@@ -20,8 +20,8 @@ OVERHEAD = 2500
 # A basis may fall short, and then its work is lost. So it must promise this many times its cost.
 MARGIN = 2.0
 # No forecast is made from fewer steps, or while they still lengthen by this from one third of
-# the steps to the next.
-FEWEST_STEPS, STEADY_PACE = 24, 1.3
+# the steps to the next. A rough start holds them short for some tens of steps.
+FEWEST_STEPS, STEADY_PACE = BASIS_WORK // 2, 1.3
 
 
 class BasisPays(Exception):

@@ -138,3 +138,10 @@ def test_estimates_routes_and_failures_are_the_same_on_any_rank_count(tmp_path):
     for ranks in (2, 3):
         expected = np.load(tmp_path / "1.npy")
         assert np.load(tmp_path / f"{ranks}.npy") == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.slow
+def test_the_short_steps_of_a_rough_start_do_not_call_for_a_basis():
+    problem = allen_cahn(space([192, 192]), initial=saddle)
+    solution = msfem.solve(problem, end=0.1, accuracy=0.01)
+    assert solution.steps < 250 and solution.route.space == "fine"
