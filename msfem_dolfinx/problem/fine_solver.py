@@ -26,6 +26,7 @@ from .problem import Problem
 # Multigrid's interpolations for A + shift M serve any larger shift as well. A smaller one needs
 # its own, as the nodes where mass dominates are left out of the coarse grids.
 _INTERPOLATIONS = WeakKeyDictionary[Problem, tuple[float, list[PETSc.Mat]]]()
+_NODE_COUNTS = WeakKeyDictionary[Problem, Array]()
 
 
 class FineSolver:
@@ -149,5 +150,7 @@ def _sweep_order(problem: Problem) -> Indices:
 
 def _node_counts(problem: Problem) -> Array:
     """The nodes along each axis of a box with the mesh's proportions, and as many in all."""
-    counts = 1 + 1 / cell_extents(problem)[0]
-    return counts * (problem.dofs / counts.prod()) ** (1 / len(counts))
+    if problem not in _NODE_COUNTS:  # it takes a pass over the cells, and each new step size asks
+        counts = 1 + 1 / cell_extents(problem)[0]
+        _NODE_COUNTS[problem] = counts * (problem.dofs / counts.prod()) ** (1 / len(counts))
+    return _NODE_COUNTS[problem]

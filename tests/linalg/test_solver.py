@@ -67,11 +67,8 @@ def test_dissection_counts_what_mumps_does(cells):
 def test_multigrid_on_distorted_tetrahedra(iterations, jitter):
     domain = mesh.create_box(MPI.COMM_WORLD, [[0, 0, 0], [1, 1, 0.1]], [20, 20, 20])
     x = domain.geometry.x
-    x += np.sin(1234.5 * x[:, [1, 2, 0]] + 777 * x) * [
-        jitter,
-        jitter,
-        jitter / 10,
-    ]  # this makes slivers
+    # This makes slivers.
+    x += np.sin(1234.5 * x[:, [1, 2, 0]] + 777 * x) * [jitter, jitter, jitter / 10]
     side = mesh.locate_entities_boundary(domain, 2, lambda x: x[0] < 0.02)
     V = fem.functionspace(domain, ("Lagrange", 1))
 

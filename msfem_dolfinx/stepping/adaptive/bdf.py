@@ -117,8 +117,8 @@ class Stepper:
         links, reach = np.arange(1, CHAIN + 1), (np.array(times) - step.time) / weight
         moments = np.column_stack([links**0, links, links * (links + 1)])
         powers = np.vander(reach, 3, increasing=True)
-        mixes = np.zeros((3, CHAIN))
-        mixes[:, -3:] = powers @ np.linalg.inv(moments[-3:])
+        mixes, taylor = np.zeros((3, CHAIN)), np.linalg.inv(moments[-3:])
+        mixes[:, -3:] = powers @ taylor
         # How much of the volume up to each of the times each link must deliver.
         volumes = np.diff(moments @ np.linalg.inv(powers), axis=0, prepend=0.0) / weight
         chain, stages = [step.past[0]], []
@@ -142,7 +142,7 @@ class Stepper:
         # The first state may be rough, so no polynomial goes through it.
         pace.times, pace.opened = tuple(times[::-1]), step.time
         last = steps[3]._replace(past=steps[3].past[:3], pace=pace, interior=False)
-        smooth, first = _combined(np.linalg.inv(moments[-3:])[0], chain[-3:]), step.past[0]
+        smooth, first = _combined(taylor[0], chain[-3:]), step.past[0]
         scale = pace.scale(size, self.gauge(chain[-1] - chain[-2]), self.resolution, math.inf)
         return Attempt([*steps[1:3], last], size, self.gauge(first - smooth).relative_to(scale))
 
