@@ -64,6 +64,9 @@ class Estimation(Observer):
 
     def conclude(self, solution: Solution) -> None:
         space, setting, u = self._space, self._space.setting, solution.values
+        if not (setting.duration or self._estimator):
+            solution.estimates = Estimates(NONE, NONE)
+            return
         # A companion may run in this very space, and its time is the estimate's.
         clock, space.clock = space.clock, Stopwatch()
         with clock("estimate"):

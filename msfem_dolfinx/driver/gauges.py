@@ -35,6 +35,7 @@ class Gauges:
     Args:
         problem: Its sides, wells and probes are measured.
         indicators: Those of a `Lifting`, if the states are not fine solutions.
+        steady: Whether to leave the content at zero, which spares the mass matrix.
 
     Attributes:
         meters: The function 1, then the test functions, as rows.
@@ -42,7 +43,9 @@ class Gauges:
         rows: The functionals of u. `content`, `drain`, `probes` and `stored` index them.
     """
 
-    def __init__(self, problem: Problem, indicators: sparse.csc_array | None = None) -> None:
+    def __init__(
+        self, problem: Problem, indicators: sparse.csc_array | None = None, steady: bool = False
+    ) -> None:
         self._problem, boundary, owned = problem, problem.boundary, problem.owned
         terms, count = boundary.terms, len(boundary.terms) + 1
         tested = [term for term in boundary.holding if term.kind == "value"]
@@ -64,9 +67,11 @@ class Gauges:
         functions = [self.meters[[k]].toarray().ravel() for k in range(1, len(tested) + 1)]
         # A 1 is known exactly. As a product it would hold round-off in proportion to κ.
         stiffness = [transfers.sum(axis=0), *(problem.stiffness @ f for f in functions)]
-        mass = [problem.lumped_mass, *(problem.mass @ f for f in functions)]
+        mass = np.zeros((len(stiffness), owned))
+        if not steady:
+            mass[:] = [problem.lumped_mass, *(problem.mass @ f for f in functions)]
         parts = [
-            combine @ sparse.csr_array(np.array(mass)),
+            combine @ sparse.csr_array(mass),
             combine @ sparse.csr_array(np.array(stiffness)) - transfers,
             columns(owned, problem.probes.values()).T,
             sparse.csr_array(problem.lumped_mass[None]),
@@ -110,7 +115,8 @@ class Recorder(Observer):
         self._space, lifting = space, getattr(space, "lifting", None)
         self._ids, self._integrals = owned_ids(space.problem.V), Integrals(space.setting.duration)
         with space.clock("setup"):
-            self._gauges = gauges = Gauges(space.problem, lifting and lifting.indicators)
+            indicators, steady = lifting and lifting.indicators, not space.setting.duration
+            self._gauges = gauges = Gauges(space.problem, indicators, steady)
             self._read, space.meters = space.functionals(gauges.rows), gauges.meters
 
     def start(self, state: State, stored: Stored | None) -> None:
@@ -130,7 +136,7 @@ class Recorder(Observer):
             readings = self._read(step.past[0])
             flows = [self._flows(*solved) for solved in step.stages]
             if step.weights is None:
-                readings[gauges.content], self._summed, self._rows = 0.0, flows[-1:], []
+                self._summed, self._rows = flows[-1:], []
             else:
                 past, summed = step.weights.past, self._summed
                 while len(summed) < len(past):  # the checkpoint had no record

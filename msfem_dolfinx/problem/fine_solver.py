@@ -5,7 +5,7 @@ from weakref import WeakKeyDictionary, WeakValueDictionary
 import numpy as np
 from petsc4py import PETSc
 
-from ..linalg.distributed import Link, Options, combination, index_set
+from ..linalg.distributed import Link, Options, index_set
 from ..linalg.ownership import release
 from ..linalg.solver import (
     ENTRY_BYTES,
@@ -114,8 +114,7 @@ def shifted_solver(problem: Problem, shift: float, solves: float) -> FineSolver:
     solver = kept.get(shift)
     # Python frees objects at different times on different ranks.
     if problem.comm.allreduce(solver is None) or solver is None:
-        mat = combination((1.0, problem.A), (shift, problem.M))
-        kept[shift] = solver = FineSolver(problem, mat, solves, shift=shift)
+        kept[shift] = solver = FineSolver(problem, problem.matrix(shift, 1.0), solves, shift=shift)
     return solver
 
 

@@ -92,6 +92,10 @@ class Forms:
         return compile_form(self._comm, self.weight * self._u * self._v * self._dx)
 
     @cached_property
+    def lumped_mass(self) -> "fem.forms.CompiledForm":
+        return compile_form(self._comm, self.weight * self._v * self._dx)
+
+    @cached_property
     def robin(self) -> "fem.forms.CompiledForm":
         """∫ w u v ds over the facets marked 1, for w = `function`."""
         ds = ufl.ds(1, domain=self._domain, degree=QUADRATURE_DEGREE)

@@ -189,8 +189,7 @@ class NodalData:
     def __init__(self, name: str, V: fem.FunctionSpace, value: Any, nodes: Indices) -> None:
         self.nodes, self.timed = nodes, False
         self.amount: Amount | None = None
-        self._name, self._comm = name, V.mesh.comm
-        self._x = x = padded(node_coordinates(V)[nodes])
+        self._name, self._comm, self._V = name, V.mesh.comm, V
         self._read: Callable[[float], Any]
         self._collect: Callable[[], Array] | None = None
         if isinstance(value, Real):
@@ -206,7 +205,7 @@ class NodalData:
                 raise InputError(f"{name} is complex; only real scalars are supported")
             self._collect = _at_nodes(V, value, nodes)
         elif callable(value):
-            names = argument_names(name, value)
+            names, x = argument_names(name, value), self._points()
             self.timed = "t" in names
             self.amount = Amount(name, value) if names == ["t"] else None
             self._read = self.amount or (
@@ -229,9 +228,12 @@ class NodalData:
                 )
             values = np.broadcast_to(values, len(self.nodes))
             if not (finite := np.isfinite(values)).all():
-                place = self._x[:, np.argmin(finite)].round(9).tolist()
+                place = self._points()[:, np.argmin(finite)].round(9).tolist()
                 raise InputError(f"{self._name} is not finite at x = {place}, t = {time:g}")
         return values.astype(float)
+
+    def _points(self) -> Array:
+        return padded(node_coordinates(self._V)[self.nodes])
 
 
 def _at_nodes(V: fem.FunctionSpace, value: Expr, nodes: Indices) -> Callable[[], Array]:

@@ -6,7 +6,7 @@ from typing import Any
 
 import basix
 import numpy as np
-from dolfinx import fem
+from dolfinx import fem, la
 from dolfinx.fem.petsc import assemble_matrix
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
@@ -170,12 +170,16 @@ class Problem:
     @cached_property
     def lumped_mass(self) -> Array:
         """∫ c v: its product with u is the stored amount."""
-        return self.mass @ np.ones(self.owned)
+        return self._shares(self.capacity)
 
     @cached_property
     def volumes(self) -> Array:
         """∫ v: each node's share of the domain."""
-        return self.l2_mass @ np.ones(self.owned)
+        return self.lumped_mass if self.capacity is None else self._shares(None)
+
+    def matrix(self, mass: float, stiffness: float) -> PETSc.Mat:
+        """A new matrix, `mass` M + `stiffness` A. M is not assembled unless it counts."""
+        return combination((stiffness, self.A), *([(mass, self.M)] if mass else []))
 
     def jumps(self, end: float) -> Array:
         """The times in (0, end) at which the data is known to jump, ascending.
@@ -228,10 +232,20 @@ class Problem:
         return function
 
     def _mass(self, weight: fem.Function | None) -> Matrix:
+        return self._assemble(self.forms.mass, self._weighted(weight), like=self.A)
+
+    def _shares(self, weight: fem.Function | None) -> Array:
+        """The row sums of `_mass`, without the matrix, which a steady fine run has no use for."""
+        form = bind(self.forms.lumped_mass, [self.V], self.mesh, self._weighted(weight))
+        vector = fem.assemble_vector(form)
+        vector.scatter_reverse(la.InsertMode.add)
+        return vector.array[: self.owned].copy()
+
+    def _weighted(self, weight: fem.Function | None) -> dict:
         if weight is None:
             weight = fem.Function(fem.functionspace(self.mesh, self.forms.cell_element))
             weight.x.array[:] = 1.0
-        return self._assemble(self.forms.mass, {self.forms.weight: weight}, like=self.A)
+        return {self.forms.weight: weight}
 
     def _lump(self, matrix: Matrix) -> Matrix:
         """Move each row's sum to the diagonal. The pattern stays, so sums of matrices are quick."""

@@ -6,7 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from ..linalg.distributed import Matrix, combination
+from ..linalg.distributed import Matrix
 from ..problem import closed
 from ..problem.boundary_terms import Sum
 from ..problem.fine_solver import FineSolver, shifted_solver
@@ -79,7 +79,7 @@ class FineSpace(Space):
         self._forcing = None
 
     def matrix(self, stage: Stage) -> PETSc.Mat:
-        mat = combination((stage.key[0], self.problem.M), (stage.weight, self.problem.A))
+        mat = self.problem.matrix(stage.key[0], stage.weight)
         if self.closed:
             closed.ground(self.problem, mat)
         return mat

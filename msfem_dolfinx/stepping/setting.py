@@ -108,7 +108,7 @@ def checked_setting(
         setting.notes.append(
             f"end is no multiple of step, so steps of {steps.length:.6g} were taken"
         )
-    _ = setting.reaction, problem.mass, problem.stiffness
+    _ = setting.reaction, problem.stiffness, end and problem.mass
     if not (end or problem.source.depends_on_u):
         setting.notes += _require_level(problem, setting.reaction)
     if doubt := resolution_warning(problem.source, setting.duration):
