@@ -61,13 +61,22 @@ def time_error(setting: Setting, spaces: Spaces, u: Array, scale: Scale) -> Esti
         with suppress(SolverError):
             distance = scale.of(final_state(spaces(setting, 1.0), steps.halved()) - u)
             return distance.times(DOUBLED / (DOUBLED - 1))
-    tolerance = steps.tolerance / 8 if isinstance(steps, AdaptiveSteps) else TOLERANCE
+    tolerance = steps.tolerance / 8 if isinstance(steps, AdaptiveSteps) else _ahead_of(setting)
     steps = AdaptiveSteps(setting.problem, steps.end, tolerance)
     better = replace(setting, steps=steps, scheme=CONTROLLED)
     try:
         return scale.of(final_state(spaces(better, 1.0)) - u)
     except SolverError:  # the run has stepped over a blow-up, or out of the source's domain
         return Estimate(1.0, 1.0)
+
+
+def _ahead_of(setting: Setting) -> float:
+    """A tolerance for steps that are better than these equal ones.
+
+    Where a jump is misplaced by part of a step, their error is about one over their count.
+    """
+    misplaced = Events(setting.problem, setting.duration).misplaced
+    return min(TOLERANCE, 0.1 / setting.steps.count) if len(misplaced) else TOLERANCE
 
 
 def final_state(space: Space, steps: Controller | None = None, head: Head | None = None) -> Array:
@@ -109,8 +118,8 @@ def _coarser(setting: Setting, u: Array) -> Iterator[tuple[Controller, float]]:
             yield steps.coarsened(), DOUBLED
         return
     events, order = Events(problem, steps.end), setting.scheme.order
-    if len(events.jumps) and problem.boundary.has_dirichlet and problem.boundary.timed:
-        order = 1  # a step places the jump of a value no better than that
+    if len(events.misplaced):  # that error depends on where in its step a jump happens to fall
+        return
     count = max(math.ceil(steps.count / LONGEST), FEWEST)
     while count <= (steps.count + 1) // 2:
         length = steps.end / count

@@ -120,13 +120,12 @@ class Boundary:
                 raise InputError(
                     f"{what} would have no effect: all nodes of {term.name} have Dirichlet values"
                 )
-        self.has_dirichlet = self._count(self.fixed) > 0
         holding = [term for term in self.terms if term.kind in ("value", "transfer")]
         sizes = {term: self._count(term.nodes) for term in holding}
         self.holding = sorted(
             filter(sizes.get, holding), key=lambda t: (t.kind != "value", -sizes[t])
         )
-        self.anchored = self.has_dirichlet or bool(self.transfers)
+        self.anchored = self._count(self.fixed) > 0 or bool(self.transfers)
 
     def values(self, time: float) -> Array:
         """u at the `fixed` nodes. Where conditions meet, the later one holds."""

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..mesh.numbering import owned_ids
+from ..problem.boundary_terms import Term
 from ..problem.problem import Problem
 from ..problem.schedule import Timed, distinct, is_scheduled, just_before
 from ..problem.source.signals import found_jumps
@@ -22,22 +23,28 @@ class Events:
 
     Attributes:
         jumps: The times within the run at which the data jumps, ascending.
+        misplaced: Those that equal steps move to the end of a step. A rate's are not among them,
+            as a step takes its mean.
         peaks: Times at which some of the data is farthest from what it was at first.
         swings: How often the liveliest of the data crosses its range again, jumps aside.
     """
 
     def __init__(self, problem: Problem, end: float) -> None:
         self._signals: list[tuple[Array, Array]] = []
-        jumps, peaks = [problem.jumps(end)], set[float]()
-        for signal, count, searched in _signals(problem):
+        jumps, peaks, misplaced = [problem.jumps(end)], set[float](), list[Array]()
+        for signal, count, term in _signals(problem):
             times = np.linspace(0, just_before(end), count + 1)
             values = np.nan_to_num(signal(times), posinf=0.0, neginf=0.0)
             if (extent := np.ptp(values)) > 1e-12 * abs(values).max():
                 self._signals.append((times, values / extent))
                 peaks.add(float(times[abs(values - values[0]).argmax()]))
-                if searched:
-                    jumps.append(found_jumps(signal, times, values))
+                if term:
+                    told = isinstance(term.given, Timed)
+                    own = term.given.jumps(end) if told else found_jumps(signal, times, values)
+                    jumps.append(own)
+                    misplaced += [] if term.is_rate else [own]
         self.jumps, self.peaks = distinct(jumps, end), sorted(peaks)
+        self.misplaced = distinct(misplaced, end)
         changes = [abs(np.diff(values)) for _, values in self._signals]
         self.swings = max((float(c[c < 0.9].sum()) - 1 for c in changes), default=0.0)
         self.swings = max(self.swings, 0.0)
@@ -86,25 +93,24 @@ def rate_jumps(problem: Problem, end: float) -> Array:
     return distinct(found, end)
 
 
-def _signals(problem: Problem) -> list[tuple[Callable[[Array], Array], int, bool]]:
-    """Functions of an array of times, how often to sample each, and whether it may hide jumps."""
-    signals: list[tuple[Callable[[Array], Array], int, bool]] = [
-        (part, SAMPLES, False) for signal in problem.source.signals() for part in signal.parts()
+def _signals(problem: Problem) -> list[tuple[Callable[[Array], Array], int, Term | None]]:
+    """Functions of an array of times, how often to sample each, and the side or well it is of."""
+    signals: list[tuple[Callable[[Array], Array], int, Term | None]] = [
+        (part, SAMPLES, None) for signal in problem.source.signals() for part in signal.parts()
     ]
     # A fixed random mix of a side's values changes whenever they do.
     mix = 0.5 + (scrambled(owned_ids(problem.V)) % np.uint64(1000)) / 1000
     for term in problem.boundary.terms:
         if not term.data.timed:
             continue
-        searched = not isinstance(term.given, Timed)
         if term.separable:
             function = term.separable.function
-            signal = np.vectorize(function, otypes=[float]) if searched else function
-            signals.append((signal, SAMPLES, searched))
+            many = function if isinstance(function, Timed) else np.vectorize(function, "d")
+            signals.append((many, SAMPLES, term))
         else:
 
             def mixed(times: Array, term: Callable = term, nodes: np.ndarray = term.nodes) -> Array:
                 return total(problem.comm, np.array([mix[nodes] @ term(t) for t in times.tolist()]))
 
-            signals.append((mixed, FIELD_SAMPLES, searched))
+            signals.append((mixed, FIELD_SAMPLES, term))
     return signals

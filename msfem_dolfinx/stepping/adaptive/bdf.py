@@ -140,7 +140,7 @@ class Stepper:
             reached = before.number + 1, t, t - before.time, (state, *before.past), solved[:2]
             steps.append(Step(*reached, weights, tuple(stages), interior=True))
         # The first state may be rough, so no polynomial goes through it.
-        pace.times, pace.opened = tuple(times[::-1]), step.time
+        pace.times, pace.opened, pace.opening = tuple(times[::-1]), step.time, times[1] - times[0]
         last = steps[3]._replace(past=steps[3].past[:3], pace=pace, interior=False)
         smooth, first = _combined(taylor[0], chain[-3:]), step.past[0]
         scale = pace.scale(size, self.gauge(chain[-1] - chain[-2]), self.resolution, math.inf)

@@ -175,7 +175,8 @@ class StepControl:
         return min(error / self._stepper.tolerance, length / (BRIEFEST * self.end))
 
     def _allowed(self, pace: Pace, length: float) -> float:
-        taken = (pace.times[0] - pace.opened) / max(length, pace.wanted)
+        """Longer steps do not prolong an opening: its mildness would let new data through."""
+        taken = (pace.times[0] - pace.opened) / min(max(length, pace.wanted), pace.opening)
         return max(self._stepper.tolerance, (OPENING / max(taken, 2.0)) ** 3)
 
     def _look_ahead(self, pace: Pace, attempt: Attempt, length: float, wanted: float) -> None:

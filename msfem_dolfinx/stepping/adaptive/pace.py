@@ -26,6 +26,7 @@ class Pace:
         weight: That of A in the matrix that is factored.
         wanted: The length that the next step should have.
         opened: When the steps last opened.
+        opening: How long they were then.
         held: Steps since the weight changed.
         lost: Steps that a longer length would have saved since then.
         strained: Steps in a row whose length did not suit the weight.
@@ -46,6 +47,7 @@ class Pace:
     weight: float = 0.0
     wanted: float = 0.0
     opened: float = 0.0
+    opening: float = math.inf
     held: int = 0
     lost: float = 0.0
     strained: int = 0
