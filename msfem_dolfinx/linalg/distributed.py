@@ -44,17 +44,13 @@ class Matrix:
 
 
 class Multiple:
-    """A number times a `Matrix`. It takes no memory until its `mat` is asked for."""
+    """A number times a `Matrix`, which takes no memory of its own."""
 
     def __init__(self, factor: float, matrix: Matrix) -> None:
         self._factor, self._matrix = factor, matrix
 
     def __matmul__(self, values: Array) -> Array:
         return self._factor * (self._matrix @ values)
-
-    @property
-    def mat(self) -> PETSc.Mat:
-        return combination((self._factor, self._matrix.mat))
 
 
 def applied(operation: Callable, given: PETSc.Vec, values: Array, found: PETSc.Vec) -> Array:

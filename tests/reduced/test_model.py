@@ -13,7 +13,7 @@ from families import FAMILIES, constants, fine_solution, fronts, quadrants
 from hypothesis import given
 from hypothesis import strategies as st
 from launch import ROOT, mpirun
-from problems import allen_cahn, by_position, saddle, space
+from problems import allen_cahn, by_position, medium, saddle, space
 
 import msfem_dolfinx as msfem
 from msfem_dolfinx.cli.main import main
@@ -94,6 +94,24 @@ def taught_by_multiscale_runs(monkeypatch):
         problem, {problem.eps: (0.09, 0.12)}, 0.02, step=2e-4, end=0.06, scheme="etd"
     )
     return model, max(model.query(values).check().energy for values in model.training["tested"])
+
+
+@pytest.mark.parametrize("within", [0.1, 0.9])
+def test_it_follows_a_value_that_jumps_between_the_stages_of_a_step(within):
+    V = space([24, 24])
+    (rate,), value = constants(V, 1.0), msfem.Schedule([0, 0.4 + within / 100], [0, 1], "step")
+    problem = msfem.Problem(V, 0.01, lambda u: -rate * u, bcs=[msfem.Dirichlet(value=value)])
+    model = msfem.reduce(problem, {rate: (0.5, 2)}, 0.01, step=0.01, end=0.8, scheme="sbdf2")
+    assert not model.warnings and model.query({rate: 0.7}).check().energy < 0.01
+
+
+def test_it_learns_a_flat_state_with_an_offset_at_high_contrast():
+    V = space([24, 24], simplices=True)
+    (rate,), kappa = constants(V, 1.0), medium(V, "inclusions", 1e7)
+    well = msfem.Well([0.3, 0.6], rate=lambda t: rate.value * (t < 0.05))
+    problem = msfem.Problem(V, kappa, initial=300.0, wells={"heater": well})
+    model = msfem.reduce(problem, {rate: (0.5, 2)}, 0.003, step=0.025, end=2.0)
+    assert model.query({rate: 0.7}).stored[-1] == pytest.approx(300 + 0.7 * 0.05, abs=1e-4)
 
 
 @pytest.mark.slow

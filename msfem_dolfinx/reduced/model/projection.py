@@ -1,6 +1,6 @@
 """From snapshots to the arrays of a reduced model: POD, then Galerkin projection."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -11,10 +11,9 @@ from scipy import sparse
 from ...deim.pod import rank_for
 from ...driver.gauges import Gauges
 from ...estimate.scale import Scale
-from ...linalg.distributed import Matrix, combination
+from ...linalg.distributed import Matrix
 from ...problem.closed import is_closed
 from ...problem.fine_solver import FineSolver
-from ...problem.norms import matrix_norm
 from ...problem.problem import Problem
 from ...stepping.schemes import Stage
 from ...stepping.setting import Setting
@@ -31,6 +30,9 @@ RESERVE = 0.03
 # The source's tolerance as a share of the states'. A state near a tipping point has magnified its
 # error fourfold, against none for the states' own.
 SOURCE_SHARE = 0.1
+# A state is held at most this much better in one norm than in the other. Beside a last state that
+# is flat, the energy of earlier ones would else be resolved down to round-off.
+LOPSIDED = 100
 
 
 class Snapshot(NamedTuple):
@@ -82,7 +84,8 @@ class Projection:
         assert self._states is not None
         # Each state counts by its own size in the norm that it is smaller in, but one that is
         # nearly nothing does not count for more than a tenth of the last would.
-        sizes = np.array([min(s.energy / self._units[0], s.l2 / self._units[1]) for s in scales])
+        norms = np.array([(s.energy, s.l2) for s in scales]) / self._units
+        sizes = np.maximum(norms.min(axis=1), norms.max(axis=1) / LOPSIDED)
         weights = 1 / np.maximum(sizes, max(0.1 * sizes[-1], 1e-100))
         lifted = total(self._comm, rows[:, problem.boundary.fixed] @ self._values.rows.T)
         rows -= lifted @ self._liftings
@@ -193,20 +196,15 @@ class Projection:
     def _start(self, scale: Scale) -> None:
         """Weigh the two norms alike, and begin with what an offset of u needs."""
         problem, self._units = self._problem, (scale.energy or 1.0, scale.l2 or 1.0)
-        metric = Matrix(
-            combination(
-                (self._units[0] ** -2, problem.diffusion.mat),
-                (self._units[1] ** -2, problem.l2_mass.mat),
-            )
-        )
-        self._states = Span(self._comm, problem.owned, metric.__matmul__)
+        weigh = _metric(problem, *self._units)
+        self._states = Span(self._comm, problem.owned, weigh)
         offset = 1 - total(self._comm, self._values.rows.sum(axis=1)) @ self._liftings
         # The liftings may hold all of a constant, or the Dirichlet values may rule it out.
         allowed = largest(self._comm, offset[problem.boundary.fixed]) < 1e-9
         needed = largest(self._comm, offset) > 1e-6
         if allowed and needed and not is_closed(problem, self._members.central.duration):
             offset[problem.boundary.fixed] = 0.0
-            self._states.add(offset[None] / matrix_norm(problem, metric, offset), 1e-6)
+            self._states.add(offset[None] / self._comm.allreduce(offset @ weigh(offset)) ** 0.5, 1e-6)
         self._offsets = len(self._states)
 
     def _tabulate(self) -> None:
@@ -269,6 +267,20 @@ class Projection:
             for new, old in zip(materials(problem), ours, strict=True)
         ]
         return [*ratios, np.ones(int(self._comm.rank == 0))]
+
+
+def _metric(problem: Problem, energy: float, l2: float) -> Callable[[Array], Array]:
+    """Multiplies by the matrix of a norm that counts this energy and this L² norm as 1 each."""
+    comm = problem.comm
+    shares = problem.volumes / comm.allreduce(problem.volumes.sum())
+
+    def weigh(u: Array) -> Array:
+        # At high contrast A leaves more round-off of an offset than a nearly flat u has energy.
+        flux = problem.diffusion @ (u - comm.allreduce(shares @ u))
+        flux -= shares * comm.allreduce(flux.sum())
+        return flux / energy**2 + problem.l2_mass @ u / l2**2
+
+    return weigh
 
 
 def _amplitudes(span: Span, vector: Array, comm: MPI.Comm) -> Array:

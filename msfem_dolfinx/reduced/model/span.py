@@ -29,20 +29,24 @@ class Span:
                 rest = rest - overlaps @ self.rows
                 weighed = self._weighed(rest)
             values, directions = np.linalg.eigh(total(self._comm, weighed @ rest.T))
-            resolved = 1e-10 * values.max(initial=0)
+            resolved, size = 1e-10 * values.max(initial=0), len(self)
             if (new := values > max(tolerance**2, resolved)).any():
                 self._extend((directions[:, new] / np.sqrt(values[new])).T[::-1] @ rest)
             overlaps = total(self._comm, weighed @ self.rows.T)
             coordinates = stacked(list(coordinates), len(self)) + overlaps
-            if not resolved > tolerance**2:
+            if not (resolved > tolerance**2 and len(self) > size):
                 return coordinates
 
     def _extend(self, rows: Array) -> None:
-        """Take rows that are orthonormal, and orthogonal to ours, but for magnified round-off."""
+        """Take rows that are orthonormal, and orthogonal to ours, but for magnified round-off.
+
+        A direction that turns out to be mostly round-off is left out.
+        """
         if len(self):
             rows -= total(self._comm, self._weighed(rows) @ self.rows.T) @ self.rows
-        factor = np.linalg.cholesky(total(self._comm, self._weighed(rows) @ rows.T))
-        self.rows = np.vstack([self.rows, np.linalg.inv(factor) @ rows])
+        values, directions = np.linalg.eigh(total(self._comm, self._weighed(rows) @ rows.T))
+        real = abs(values - 1) < 0.5
+        self.rows = np.vstack([self.rows, (directions[:, real] / np.sqrt(values[real])).T @ rows])
 
     def _weighed(self, rows: Array) -> Array:
         if self._weigh is None:
