@@ -23,6 +23,15 @@ def test_steps_that_grew_long_at_rest_follow_a_ramp(start, tolerance):
     assert solution.values == pytest.approx(exact, rel=10 * tolerance)
 
 
+def test_a_value_may_set_in_like_a_root():
+    """Heat that enters a deep body at a constant rate warms its surface as √t."""
+    V = space([200, 1])
+    surface = msfem.Dirichlet(side(V, 0, 0.0), lambda t: max(t - 0.3, 0) ** 0.5)
+    problem = msfem.Problem(V, 0.02, bcs=[surface])
+    solution = msfem.solve(problem, end=1.0, time_tolerance=1e-6, estimate="residual")
+    assert solution.stored == pytest.approx(np.sqrt(np.pi * 0.02) / 2 * 0.7, rel=1e-3)
+
+
 @pytest.mark.parametrize("told", [True, False])
 @pytest.mark.parametrize("scheme", ["sbdf2", "implicit-euler"])
 @pytest.mark.parametrize(("start", "count"), [(0.769, 110), (0.87, 80), (0.893, 80), (0.9, 140)])

@@ -58,12 +58,16 @@ class StepControl:
     def take(self, step: Step) -> tuple[Planned, list[Step]]:
         """The next step that passes."""
         before = step.pace or self._stepper.first_pace(step)
-        opens = len(before.times) == 1 or self._steps.is_jump(step.time)
+        opens = anew = len(before.times) == 1 or self._steps.is_jump(step.time)
         rates = cache(partial(self._rates, step))
         wanted = self._first_length(step, rates().spread) if opens else before.wanted
         for rejections in range(1, 200):
             if wanted < 1e-13 * self.end:
-                break
+                if anew or not self.events.peaks:
+                    break
+                # Data that sets in like √t is as rough as a jump, and no step resolves it.
+                opens = anew = True
+                wanted = self._first_length(step, rates().spread)
             pace = replace(before)
             planned = self._plan(step, pace, wanted, opens)
             length = (planned.time - step.time) / (3 if opens else 1)
