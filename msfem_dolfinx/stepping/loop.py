@@ -123,10 +123,9 @@ def _equal_steps(space: Space, step: Step, steps: EqualSteps) -> Iterator[list[S
     def solve(stage: Stage) -> Array:
         stage = stage._replace(window=window) if window else stage
         # Stages from both sides of a jump would combine to boundary values that are on neither.
-        if timed and abs(stage.time - time) > (margin := 1e-6 * length):
-            first, last = sorted([stage.time, time])
-            if np.ptp(np.searchsorted(misplaced(), [first - margin, last + margin])):
-                stage = stage._replace(time=time, source_time=stage.when)
+        aside = timed and abs(stage.time - time) > 1e-6 * length
+        if aside and (abs(misplaced() - time) < (1 - 1e-6) * length).any():
+            stage = stage._replace(time=time, source_time=stage.when)
         u = space.solve(stage, step.past)
         stages.append(Solved(stage, u, space.supplied))
         return u

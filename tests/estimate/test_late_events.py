@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from problems import side, space
+from scipy.special import hyp1f1
 
 import msfem_dolfinx as msfem
 
@@ -23,13 +24,15 @@ def test_steps_that_grew_long_at_rest_follow_a_ramp(start, tolerance):
     assert solution.values == pytest.approx(exact, rel=10 * tolerance)
 
 
-def test_a_value_may_set_in_like_a_root():
-    """Heat that enters a deep body at a constant rate warms its surface as √t."""
-    V = space([200, 1])
-    surface = msfem.Dirichlet(side(V, 0, 0.0), lambda t: max(t - 0.3, 0) ** 0.5)
-    problem = msfem.Problem(V, 0.02, bcs=[surface])
-    solution = msfem.solve(problem, end=1.0, time_tolerance=1e-6, estimate="residual")
-    assert solution.stored == pytest.approx(np.sqrt(np.pi * 0.02) / 2 * 0.7, rel=1e-3)
+@pytest.mark.parametrize(("power", "tolerance"), [(0.5, 1e-6), (0.25, 1e-3)])
+def test_a_value_may_set_in_like_a_root(power, tolerance):
+    V = space([24, 1])
+    surface = msfem.Dirichlet(side(V, 0, 0.0), lambda t: max(t - 0.3, 0) ** power)
+    problem = msfem.Problem(V, 0.3, bcs=[surface])
+    solution = msfem.solve(problem, end=1.0, time_tolerance=tolerance, estimate="residual")
+    rates = 0.3 * (np.pi * (np.arange(200) + 0.5)) ** 2  # those of the slab's modes
+    lags = 0.7**power * hyp1f1(1, power + 1, -0.7 * rates)
+    assert solution.stored == pytest.approx(0.7**power - lags @ (0.6 / rates), rel=1e-3)
 
 
 @pytest.mark.parametrize("told", [True, False])
