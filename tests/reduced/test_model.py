@@ -105,6 +105,15 @@ def test_it_follows_a_value_that_jumps_between_the_stages_of_a_step(within):
     assert not model.warnings and model.query({rate: 0.7}).check().energy < 0.01
 
 
+def test_it_follows_a_value_that_long_steps_hardly_resolve():
+    """SBDF2's first step then misses the value, and mends only the boundary's own nodes."""
+    V = space([8, 8])
+    (rate,), swing = constants(V, 1.0), msfem.Dirichlet(value=lambda t: np.cos(30 * t))
+    problem = msfem.Problem(V, 0.01, lambda u: -rate * u, bcs=[swing])
+    model = msfem.reduce(problem, {rate: (0.5, 2)}, 0.001, step=0.05, end=1.0, scheme="sbdf2")
+    assert not model.warnings and model.query({rate: 0.7}).check().l2 < 0.001
+
+
 def test_it_learns_a_flat_state_with_an_offset_at_high_contrast():
     V = space([24, 24], simplices=True)
     (rate,), kappa = constants(V, 1.0), medium(V, "inclusions", 1e7)

@@ -23,6 +23,7 @@ class Systems:
         mass, stiffness: The free functions' rows of M and A.
         drain: The flows' rows of `Gauges`.
         loads: The free functions' products with each pattern of load.
+        interiors: The liftings without their Dirichlet nodes, in terms of the free functions.
         data: For each stage, or once for all: the amplitudes of the liftings and of the loads,
             and what the loads add to the flows. Its second axis is the batch.
         constants: Likewise, the source's Constants.
@@ -37,6 +38,7 @@ class Systems:
     stiffness: Array
     drain: Array
     loads: Array
+    interiors: Array
     data: Array
     constants: Array
     to_points: Array
@@ -88,13 +90,10 @@ class Stepper:
             return history[-1], history.transpose(1, 0, 2) @ readings
 
     def _mend(self, u: Array, values: Array) -> None:
-        """Give a step's result its boundary values, as `CoarseSpace.mended` does."""
-        size, mass = self._systems.size, self._systems.mass
-        change = values - u[:, size : self._functions]
+        """Give a step's result its boundary values. No other node moves, as on the fine grid."""
+        size = self._systems.size
+        u[:, :size] -= (values - u[:, size : self._functions]) @ self._systems.interiors
         u[:, size : self._functions] = values
-        if change.size and abs(change).max() > 1e-12 * abs(values).max():
-            stored = mass[..., size:] @ change[..., None]
-            u[:, :size] -= np.linalg.solve(mass[..., :size], stored)[..., 0]
 
     def _solve(self, stage: Stage) -> Array:
         if self._timed:

@@ -204,7 +204,9 @@ class Projection:
         needed = largest(self._comm, offset) > 1e-6
         if allowed and needed and not is_closed(problem, self._members.central.duration):
             offset[problem.boundary.fixed] = 0.0
-            self._states.add(offset[None] / self._comm.allreduce(offset @ weigh(offset)) ** 0.5, 1e-6)
+            self._states.add(
+                offset[None] / self._comm.allreduce(offset @ weigh(offset)) ** 0.5, 1e-6
+            )
         self._offsets = len(self._states)
 
     def _tabulate(self) -> None:

@@ -13,12 +13,13 @@ from ...driver.solve import LIBRARY
 from ...estimate.companion import final_state
 from ...estimate.scale import Estimate
 from ...problem.norms import Errors, errors_between
+from ...problem.problem import Problem
 from ...stepping.fine_space import FineSpace
 from ...stepping.setting import checked_setting
 from ...stepping.weights import step_weights
 from ...support.display import TRUST, Rows, Summarized, counted, listed, percent, trust
 from ...support.errors import AccuracyWarning, InputError, SolverError
-from ...support.parallel import Array, one_thread, shared_failure
+from ...support.parallel import Array, one_thread, shared_failure, total
 from .dynamics import Stepper, Systems
 from .family import Expansion
 from .members import Members
@@ -102,6 +103,7 @@ class ReducedModel(Summarized):
         self._fields = members.fields(
             arrays["operators/samples"], arrays["cells"], arrays["places"]
         )
+        self._interiors = _interiors(self._setting.problem, *np.split(functions, [self.size]))
         self.error, self.tested_tail = Estimate(np.inf, np.inf), 1.0
         self.warnings: list[str] = []
         self.training: dict[str, Any] = {}
@@ -213,6 +215,7 @@ class ReducedModel(Summarized):
             stiffness,
             drain,
             arrays["loads"],
+            self._interiors,
             data @ arrays["data"].transpose(1, 0, 2),
             self.members.expansion(scaled) @ self.members.constants.transpose(1, 0, 2),
             arrays["to_points"],
@@ -260,6 +263,16 @@ class ReducedModel(Summarized):
             if self.problem.comm.rank == 0:
                 warnings.warn(doubts[0], AccuracyWarning, skip_file_prefixes=LIBRARY)
         return rows
+
+
+def _interiors(problem: Problem, free: Array, liftings: Array) -> Array:
+    """Those of `Systems`, by projection. Only Dirichlet values that change have a use for them."""
+    if not (problem.boundary.timed and len(liftings)):
+        return np.zeros((len(liftings), len(free)))
+    inside = liftings.copy()
+    inside[:, problem.boundary.fixed] = 0.0
+    stored = np.array([problem.mass @ row for row in free])
+    return np.linalg.solve(*(total(problem.comm, stored @ rows.T) for rows in (free, inside))).T
 
 
 def model_trust(model: ReducedModel, warnings: int, measured: float = 0.0) -> str:
