@@ -13,7 +13,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..problem.boundary import Sum
+from ..problem.boundary_terms import Sum
 from ..problem.fine_solver import FineSolver, shifted_solver
 from ..stepping.control import Step
 from ..stepping.events import Events
@@ -59,7 +59,8 @@ class PropagatedError:
         self._states: Array | float = 0.0
         self._changes: Array | float = 0.0
         self._forcings: Array | float = 0.0
-        self._load = Sum(space.problem.boundary.loading, space.problem.boundary.loaded)
+        boundary = space.problem.boundary
+        self._load = Sum(boundary.loading, boundary.loaded, space.setting.duration)
         self._solver: FineSolver | None = None
         self._timed = space.problem.source.depends_on_time or space.problem.boundary.timed
         self._familiar = 0.0, 0.0

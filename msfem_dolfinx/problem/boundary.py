@@ -15,7 +15,7 @@ from ..support.parallel import Array, Indices, Mask, shared_failure
 from .boundary_terms import Sum, Term
 from .forms import QUADRATURE_DEGREE, bind, compile_form
 from .given import Amount, NodalData
-from .schedule import Timed, Window
+from .schedule import Timed
 from .wells import Locator, Well
 
 Facets = Indices | Callable[[Array], Mask] | None
@@ -129,11 +129,11 @@ class Boundary:
 
     def values(self, time: float) -> Array:
         """u at the `fixed` nodes. Where conditions meet, the later one holds."""
-        return Sum(self.valued, self.fixed)(time)
+        return Sum(self.valued, self.fixed, time)(time)
 
-    def load(self, time: float, window: Window | None = None) -> Array:
-        """The fluxes, ambient terms and rates at the `loaded` nodes. Schedules take `window`."""
-        return Sum(self.loading, self.loaded)(time, window)
+    def load(self, time: float) -> Array:
+        """The fluxes, ambient terms and rates at the `loaded` nodes."""
+        return Sum(self.loading, self.loaded, time)(time)
 
     def schedules(self) -> list[Timed]:
         return [term.given for term in self.terms if isinstance(term.given, Timed)]

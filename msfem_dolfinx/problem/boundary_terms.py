@@ -75,7 +75,7 @@ class Term:
 class Sum:
     """Some terms at the union of their nodes, for one run: what is not timed is read only once."""
 
-    def __init__(self, terms: list[Term], nodes: Indices, end: float = np.inf) -> None:
+    def __init__(self, terms: list[Term], nodes: Indices, end: float) -> None:
         self._steady, self._timed, self._end = np.zeros(len(nodes)), [], end
         for term in terms:
             places = np.searchsorted(nodes, term.nodes)

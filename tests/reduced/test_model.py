@@ -13,7 +13,7 @@ from families import FAMILIES, constants, fine_solution, fronts, quadrants
 from hypothesis import given
 from hypothesis import strategies as st
 from launch import ROOT, mpirun
-from problems import allen_cahn, by_position, medium, saddle, space
+from problems import allen_cahn, by_position, medium, saddle, side, space
 
 import msfem_dolfinx as msfem
 from msfem_dolfinx.cli.main import main
@@ -112,6 +112,20 @@ def test_it_follows_a_value_that_long_steps_hardly_resolve():
     problem = msfem.Problem(V, 0.01, lambda u: -rate * u, bcs=[swing])
     model = msfem.reduce(problem, {rate: (0.5, 2)}, 0.001, step=0.05, end=1.0, scheme="sbdf2")
     assert not model.warnings and model.query({rate: 0.7}).check().l2 < 0.001
+
+
+def test_a_stage_that_reaches_past_the_end_asks_no_more_of_a_table():
+    """The pump stops in the last step, so SBDF2 starts again there."""
+    V, ramp = space([12, 12]), msfem.Schedule([0, 1], [0, 1])
+    (rate,), pump = constants(V, 1.0), msfem.Schedule([0, 0.995], [1, 0], "step")
+    bcs = [msfem.Dirichlet(side(V, 0, 0.0), ramp), msfem.Robin(side(V, 0, 1.0), 1.0, ramp)]
+    wells = {"pump": msfem.Well([0.5, 0.5], rate=pump)}
+    problem = msfem.Problem(V, 1.0, lambda u: -rate * u, bcs=bcs, wells=wells)
+    steps = {"step": 0.01, "end": 1.0, "scheme": "sbdf2"}
+    model = msfem.reduce(problem, {rate: (0.5, 2)}, 0.001, **steps)
+    assert not model.warnings and model.query({rate: 0.7}).check().energy < 0.001
+    solution = msfem.solve(problem, msfem.build_basis(problem, (3, 3), 3), **steps, reference=True)
+    assert solution.estimates.space.energy == pytest.approx(solution.errors.energy, rel=0.5)
 
 
 def test_it_learns_a_flat_state_with_an_offset_at_high_contrast():

@@ -51,8 +51,9 @@ def boundary_data(
     problem: Problem, stages: Sequence[Stage], gauges: Gauges | None = None
 ) -> Iterator[tuple[Array, Array, Array]]:
     """For each stage: the Dirichlet values, the load, and what the load adds to the flows."""
-    boundary = problem.boundary
-    values, load = Sum(boundary.valued, boundary.fixed), Sum(boundary.loading, boundary.loaded)
+    boundary, end = problem.boundary, stages[-1].time
+    values = Sum(boundary.valued, boundary.fixed, end)
+    load = Sum(boundary.loading, boundary.loaded, end)
     loads = np.zeros(0), np.zeros(0)
     for stage in _afresh(stages):
         if stage.weight:

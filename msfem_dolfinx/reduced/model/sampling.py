@@ -65,9 +65,11 @@ def fitted_points(values: Array, vectors: Array, tolerance: float) -> tuple[Indi
     count = max(2 ** int(np.ceil(np.log2(OVERSAMPLING * rank))), 16)
     points = linalg.qr(modes, mode="r", pivoting=True)[1][:rank].tolist()
     # Each further point is the one that the fit so far knows least about.
-    weighted = np.linalg.solve(modes[:, points] @ modes[:, points].T, modes)
+    inverse = np.linalg.inv(modes[:, points] @ modes[:, points].T)
+    leverage = np.einsum("ij,ij->j", modes, inverse @ modes)
     while len(points) < count:
-        leverage = np.einsum("ij,ij->j", modes, weighted)
         points.append(best := int((leverage >= leverage.max() * (1 - 1e-6)).argmax()))
-        weighted -= np.outer(weighted[:, best], modes[:, best] @ weighted / (1 + leverage[best]))
+        gain = inverse @ modes[:, best] / np.sqrt(1 + leverage[best])
+        inverse -= np.outer(gain, gain)
+        leverage -= (gain @ modes) ** 2
     return np.array(points), np.linalg.pinv(modes[:, points]) @ reduced

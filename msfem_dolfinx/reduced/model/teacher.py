@@ -18,6 +18,7 @@ from ...estimate.scale import Scale
 from ...offline.basis import Basis
 from ...offline.global_modes import global_basis
 from ...stepping.control import Step
+from ...stepping.events import Events
 from ...stepping.fine_space import FineSpace
 from ...stepping.schemes import Stage
 from ...stepping.setting import Setting
@@ -39,10 +40,11 @@ WAITING_BYTES = 2**27
 class Snapshots(Observer):
     """Keeps fine states: densely after the start and after each jump, where most changes."""
 
-    def __init__(self, setting: Setting) -> None:
-        problem = setting.problem
+    def __init__(self, space: Space) -> None:
+        setting, problem = space.setting, space.problem
         times, timed = setting.steps.times, problem.boundary.timed or problem.source.depends_on_time
-        last, jumps = len(times) - 1, problem.jumps(setting.duration) if timed else np.zeros(0)
+        jumps = Events(problem, setting.duration).jumps if timed and setting.duration else times[:0]
+        last = len(times) - 1
         after = np.searchsorted(times, jumps[:: len(jumps) // 16 + 1])[:, None] + [0, 1, 3, 9, 27]
         spread = np.arange(100 if timed else 16) * (5**0.5 - 1) / 2 % 1 * last  # it meets no period
         self._kept = {
@@ -53,7 +55,8 @@ class Snapshots(Observer):
         }
         self.steps: list[int] = []
         self.states: list[tuple[Array, Stage]] = []
-        self._setting = setting
+        self._inner: list[tuple[Array, Stage]] = []
+        self._setting, self._to_fine = setting, space.to_fine
 
     def start(self, state: State, stored: Stored | None) -> None:
         if self._setting.duration:
@@ -62,7 +65,14 @@ class Snapshots(Observer):
     def observe(self, state: State) -> None:
         if state.step in self._kept and state.taken.solved:
             self.steps.append(state.step)
-            self.states.append((state.values, state.taken.solved[0]._replace(start=None, at=None)))
+            stages = [(u, s._replace(start=None, at=None)) for s, u, _ in state.taken.stages]
+            self.states.append((state.values, stages[-1][1]))
+            if len(stages) > 1:
+                self._inner += [(self._to_fine(u), stage) for u, stage in stages]
+
+    def with_stages(self) -> list[tuple[Array, Stage]]:
+        """The states, and before the last those of the stages that steps combined."""
+        return [*self.states[:-1], *self._inner, self.states[-1]]
 
 
 class Corrections(Observer):
@@ -128,7 +138,7 @@ class Teacher:
                 return found
         self._forget()
         self.multiscale, self.fine_runs = False, self.fine_runs + 1
-        observed_run(FineSpace(setting), [snapshots := Snapshots(setting)], None)
+        observed_run(fine := FineSpace(setting), [snapshots := Snapshots(fine)], None)
         return snapshots, judge(snapshots)
 
     def _multiscale[T](
@@ -141,7 +151,7 @@ class Teacher:
             basis = build_basis(problem, None, modes, snapshots="global", end=end)
         for improved in (False, True):
             space = self._space(setting, basis)
-            snapshots, corrections = Snapshots(setting), Corrections(space, basis)
+            snapshots, corrections = Snapshots(space), Corrections(space, basis)
             observed_run(space, [snapshots, corrections], None)
             u = snapshots.states[-1][0]
             # Shapes are all that a model learns from, and the true error costs as much as the run.

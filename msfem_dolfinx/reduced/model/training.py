@@ -89,14 +89,16 @@ def reduce(
             if test:
                 tests.append(test)
             else:
-                projection.add(values, run, snapshots.states)
+                projection.add(values, run, snapshots.with_stages())
                 tests, trained, model = [], trained + 1, None
             while model is None:
                 model = ReducedModel(members, *projection.projected(tolerance))
                 # A model that misses its own training is too small, and more runs would not help.
-                missed = max(_tested(model, values, run, snapshots)[0]) > 0.7 * accuracy
-                if missed and tolerance > RESERVE * POD_SHARE * accuracy:
+                missed = max(_tested(model, values, run, snapshots)[0]) / accuracy
+                if missed > 0.7 and tolerance > RESERVE * POD_SHARE * accuracy:
                     tolerance, model = tolerance / 3, None
+                elif missed > 1:  # it cannot grow, so half of the runs that are left are given up
+                    most = (most + len(visited) + passes) // 2
         if progress:
             progress("training", len(visited), len(visited) + passes - len(tests))
         if len(tests) == passes:
