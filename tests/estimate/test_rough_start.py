@@ -61,7 +61,8 @@ def test_many_equal_steps_own_up_to_their_first_ones(scheme, kappa, mean):
     assert error / 3 < estimate < 5 * error
 
 
-def test_a_decay_is_followed_where_a_reaction_will_revive_it():
+@pytest.mark.parametrize("tolerance", [1e-4, 5e-5, 1e-5])
+def test_a_decay_is_followed_where_a_reaction_will_revive_it(tolerance):
     """The lowest mode of a rod fades to 1e-8, and then grows back."""
     cells, on, rate = 16, 0.5, 72.0
     problem = msfem.Problem(
@@ -74,8 +75,8 @@ def test_a_decay_is_followed_where_a_reaction_will_revive_it():
     )
     decay = 3.7 * (2 * cells * np.sin(np.pi / 2 / cells)) ** 2
     exact = problem.initial_values() * np.exp(rate * (1 - on) - decay)
-    solution = msfem.solve(problem, end=1.0, time_tolerance=1e-4, estimate="residual")
-    assert solution.values == pytest.approx(exact, rel=0.03, abs=1e-12)
+    solution = msfem.solve(problem, end=1.0, time_tolerance=tolerance, estimate="residual")
+    assert solution.values == pytest.approx(exact, rel=300 * tolerance, abs=1e-12)
 
 
 @pytest.mark.parametrize("within", [0.1, 0.5, 0.9])

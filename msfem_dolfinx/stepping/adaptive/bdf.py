@@ -57,6 +57,8 @@ class Stepper:
     Attributes:
         resolution: The share of u by which a step at this tolerance changes it.
         factorization: How many steps one factorization is worth.
+        revives: Whether the reaction changes with time. Other data swamps what is left of a decay,
+            but this may revive it.
     """
 
     def __init__(self, space: Space, like: Array, steps: AdaptiveSteps) -> None:
@@ -71,8 +73,7 @@ class Stepper:
         self._most_jacobians = 4 if 0 < steps.stride <= 1 else 1
         self._integrals = Integrals(space.setting.duration)
         self._timed = space.problem.boundary.timed or space.problem.source.depends_on_time
-        # New data swamps what is left of a decay, but a reaction that changes may revive it.
-        self._revives = bool(space.problem.source.signals(forcing=False))
+        self.revives = bool(space.problem.source.signals(forcing=False))
         # A fit to direct solves in 2D. It is a count and not a clock, so that runs repeat.
         unknowns = space.problem.dofs if self.gauge.is_nodal else len(like)
         self.factorization = min(math.sqrt(unknowns) / 10, 30.0)
@@ -88,8 +89,8 @@ class Stepper:
 
     def _step(self, step: Step, pace: Pace, time: float) -> Attempt:
         stop, when = self._steps.next_jump(step.time), self._steps.when(time)
-        lasts = self._revives or stop == self._steps.end
-        left = (stop - time) / (time - step.time) if lasts else math.inf
+        left = (stop - time) / (time - step.time) if stop == self._steps.end else math.inf
+        left = 0.0 if self.revives else left
         past, times, weight = step.past, pace.times, pace.weight
         values, slopes = lagrange(times, time)
         shares = values - weight * slopes

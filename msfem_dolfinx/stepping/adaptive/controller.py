@@ -122,6 +122,8 @@ class StepControl:
         Where u starts at rest, nothing else tells the faint start of a pulse from the pulse.
         """
         u, largest = step.past[0], 0.0
+        if self._stepper.revives and any(self._stepper.gauge(u)):
+            return 0.0  # that change is in proportion to what will be left of u
         for time in self.events.peaks[:: len(self.events.peaks) // 3 + 1]:
             size = self._stepper.gauge(
                 self._stepper.space.solve(Stage(weight, time, u, u), (u,)) - u
