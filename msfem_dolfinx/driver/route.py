@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 from ..deim.options import Deim
@@ -25,9 +26,9 @@ from .observers import Observer
 from .reduction import Reduction
 from .solution import Route, Solution
 
-# The share of the accuracy that the steps, and the space, each aim at. A part is left alone while
-# it is under the second share, so two such parts are within the accuracy.
-AIM, ENOUGH = 0.3, 0.5
+# The share of the accuracy that the steps, and the space, each aim at. The smaller part is left
+# alone while it is under the second share, as there is room for it once the larger is mended.
+AIM, ROOM = 0.3, 0.65
 # DEIM and enrichment leave errors of up to a few times their tolerances.
 DEIM_SHARE, ONLINE_SHARE = 0.05, 0.01
 # DEIM that keeps all it learns serves the run that checks the steps at no further assembly.
@@ -191,8 +192,15 @@ class Search:
         assert solution.estimates is not None and solution.estimates.time is not None
         parts = solution.estimates.space, solution.estimates.time
         space, time = (max(part) / self.accuracy for part in parts)
-        changed = space > ENOUGH and self._refine_space(space)
-        return (time > ENOUGH and self._refine_steps(time, setting.scheme.order)) or changed
+        mends = [
+            (space, partial(self._refine_space, space)),
+            (time, partial(self._refine_steps, time, setting.scheme.order)),
+        ]
+        changed = False
+        for excess, mend in sorted(mends, key=lambda pair: -pair[0]):
+            if excess > (ROOM if changed else 0.5):
+                changed = mend() or changed
+        return changed
 
     def _refine_space(self, excess: float) -> bool:
         theirs, ours = self._theirs, self.reduction
