@@ -132,6 +132,19 @@ def test_steps_land_on_jumps_and_outputs_and_deliver_the_volume(kind, on, off):
     assert solution.record.stored[-1] == pytest.approx(3 * (off - on), rel=1e-9)
 
 
+@pytest.mark.parametrize("reports", [1, 5])
+@pytest.mark.parametrize("tolerance", [1e-2, 1e-4])
+@pytest.mark.parametrize("folds", [3, 10, 20])
+def test_the_opening_resolves_a_decay_of_the_slowest_mode(folds, tolerance, reports):
+    V, rate = space([16, 1]), (32 * np.sin(np.pi / 32)) ** 2
+    ends = [msfem.Dirichlet(side(V, 0, x)) for x in (0.0, 1.0)]
+    problem = msfem.Problem(
+        V, folds / rate, 0.0, lambda x: np.sin(np.pi * x[0]), ends, mass="lumped"
+    )
+    solution = solve(problem, 1.0, tolerance, reports=reports)
+    assert solution.values.max() == pytest.approx(np.exp(-folds), rel=2 * tolerance)
+
+
 def test_a_smooth_pulse_after_a_long_rest_is_not_stepped_over():
     problem = msfem.Problem(space([2, 2]), 1.0, lambda t: t / 1e3 + ufl.exp(-((t - 7) ** 2) / 1e-4))
     solution = solve(problem, 10.0, 1e-4)

@@ -14,7 +14,7 @@ from ..schemes import Stage
 from ..space import KEPT_SYSTEMS, Space
 from ..stability import Rates, fastest_rates
 from .bdf import LONGEST, SHORTEST, Attempt, Stepper
-from .pace import Pace
+from .pace import VANISHED, Pace
 
 # Steps aim at this share of the tolerance, and are taken again if they pass that multiple of it.
 AIM, REJECTED = 0.6, 3.0
@@ -82,7 +82,10 @@ class StepControl:
                 wanted = length / 4
             else:
                 if opens:
-                    excess, order = self._judge_opening(attempt, length, rates()), 1
+                    excess, order = max(
+                        (self._judge_opening(attempt, length, rates()), 1),
+                        (self._judge_decay(attempt, length), 3),
+                    )
                 else:
                     excess, order = self._judge(pace, attempt), 3
                 if excess <= REJECTED:
@@ -179,6 +182,13 @@ class StepControl:
         """
         error = MISSED * length * max(rates.spread, rates.decay) * attempt.distance
         return min(error / self._stepper.tolerance, length / (BRIEFEST * self.end))
+
+    def _judge_decay(self, attempt: Attempt, length: float) -> float:
+        """Where all of u fades, an opening's error fades no faster than u does."""
+        time = attempt.steps[-1].time
+        if math.exp(-attempt.decay * (self._steps.next_jump(time) - time)) < VANISHED:
+            return 0.0
+        return (attempt.decay * length) ** 3 / self._stepper.tolerance
 
     def _allowed(self, pace: Pace, length: float) -> float:
         """Longer steps do not prolong an opening: its mildness would let new data through."""
