@@ -25,6 +25,9 @@ MAX_GROWTH = 5.0
 # After a rough start the error falls as the cube of the steps taken, whatever their length. So the
 # first OPENING / tolerance^⅓ steps are judged more mildly, and an output waits for that many.
 OPENING = 1.3
+# The end waits this many times as long. Much of u may have decayed by then, and what an opening
+# leaves of its faster modes would be most of the rest.
+FADING = 5
 # An opening misses about this share of what the source does in a step to a mode that fades in one.
 MISSED = 0.1
 # No opening need be shorter than this share of the run, however steep the source is.
@@ -112,6 +115,7 @@ class StepControl:
         wait = outputs[k] - step.time
         if k + 1 < len(outputs):  # an output soon after a jump is not worth much shorter steps
             wait = max(wait, (outputs[k + 1] - outputs[k]) / 4)
+        wait = min(wait, (self.end - step.time) / FADING)
         length = min(wait * self._stepper.resolution / OPENING, self._longest)
         mild = math.ceil(OPENING / self._stepper.resolution)
         span = step.time, self._steps.next_jump(step.time)
