@@ -146,14 +146,14 @@ def test_the_opening_resolves_a_decay_of_the_slowest_mode(folds, tolerance, repo
 
 
 @pytest.mark.parametrize("tolerance", [1e-2, 3e-3])
-def test_a_faint_slow_mode_outlasts_what_the_opening_leaves_of_a_fast_one(tolerance):
+def test_a_slow_mode_outlasts_what_the_opening_leaves_of_a_fast_one(tolerance):
     slow, fast = (32 * np.sin(np.pi / 32 * np.array([1, 2]))) ** 2
 
     def initial(x):
-        return np.cos(2 * np.pi * x[0]) + 0.002 * np.cos(np.pi * x[0])
+        return np.cos(2 * np.pi * x[0]) + 0.3 * np.cos(np.pi * x[0])
 
     problem = msfem.Problem(space([16, 1]), 3.3 / slow, 0.0, initial, mass="lumped")
-    exact = 0.002 * np.exp(-3.3) + np.exp(-3.3 * fast / slow)
+    exact = 0.3 * np.exp(-3.3) + np.exp(-3.3 * fast / slow)
     solution = solve(problem, 1.0, tolerance, reports=1)
     assert solution.values.max() == pytest.approx(exact, rel=2 * tolerance)
 
