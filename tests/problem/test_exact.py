@@ -186,6 +186,7 @@ def test_the_l2_norm_knows_nothing_of_the_capacity(capacity, mass):
     problem = Problem(space([4, 4]), 1.0, initial=lambda x: x[0], capacity=capacity, mass=mass)
     u = problem.initial_values()
     assert u @ (problem.l2_mass @ u) == pytest.approx(1 / 3)
+    assert (problem.l2_mass @ np.ones(problem.owned)).sum() == pytest.approx(1)
     assert problem.volumes == pytest.approx(problem.l2_mass @ np.ones(problem.owned))
     assert problem.lumped_mass == pytest.approx(problem.mass @ np.ones(problem.owned))
 
