@@ -104,7 +104,7 @@ def steady(given):
     )
     bcs = [msfem.Dirichlet(next(ends), 1.0, name="inlet"), msfem.Dirichlet(next(ends))]
     problem = msfem.Problem(V, kappa, bcs=bcs)
-    _ = problem.A, problem.M
+    _ = problem.A
     show("set-up", f"{now() - began:.0f} s")
 
     def timed(label, solve):

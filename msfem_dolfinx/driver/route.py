@@ -26,9 +26,10 @@ from .observers import Observer
 from .reduction import Reduction
 from .solution import Route, Solution
 
-# The share of the accuracy that the steps, and the space, each aim at. The smaller part is left
-# alone while it is under the second share, as there is room for it once the larger is mended.
-AIM, ROOM = 0.3, 0.65
+# The share of the accuracy that the steps, and the space, each aim at.
+AIM = 0.3
+# A part is mended if it takes over its half. Once the larger is, there is more room for the other.
+HALF, ROOM = 0.5, 0.65
 # DEIM and enrichment leave errors of up to a few times their tolerances.
 DEIM_SHARE, ONLINE_SHARE = 0.05, 0.01
 # DEIM that keeps all it learns serves the run that checks the steps at no further assembly.
@@ -198,7 +199,7 @@ class Search:
         ]
         changed = False
         for excess, mend in sorted(mends, key=lambda pair: -pair[0]):
-            if excess > (ROOM if changed else 0.5):
+            if excess > (ROOM if changed else HALF):
                 changed = mend() or changed
         return changed
 

@@ -22,6 +22,8 @@ from ..support.parallel import Array, Mask, norm
 
 # The residual estimate reads low: 0.8 to 0.9 of the true error on channels and on SPE10.
 CAUTION = 1.3
+# A candidate within this share of the accuracy leaves room to drop many of its functions.
+WELL_WITHIN = 0.7
 
 
 def coarse_grids(problem: Problem) -> list[list[int]]:
@@ -45,7 +47,7 @@ def to_accuracy(
     for basis in candidates:
         probe = Probe(problem, basis, end)
         best = probe if best is None or probe.error < best.error else best
-        if probe.error <= 0.7 * accuracy:
+        if probe.error <= WELL_WITHIN * accuracy:
             break
     assert best is not None
     basis = best.basis

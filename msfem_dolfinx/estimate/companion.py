@@ -75,7 +75,7 @@ def _ahead_of(setting: Setting) -> float:
 
     Where a jump is misplaced by part of a step, their error is about one over their count.
     """
-    misplaced = Events(setting.problem, setting.duration).misplaced
+    misplaced = setting.events.misplaced
     return min(TOLERANCE, 0.1 / setting.steps.count) if len(misplaced) else TOLERANCE
 
 
@@ -112,12 +112,12 @@ def _head(setting: Setting, spaces: Spaces, longer: Controller, ratio: float) ->
 
 def _coarser(setting: Setting, u: Array) -> Iterator[tuple[Controller, float]]:
     """Longer steps to try, the cheapest first, and how many times the run's error each has."""
-    steps, problem = setting.steps, setting.problem
+    steps = setting.steps
     if isinstance(steps, AdaptiveSteps):
         if 2**3 * steps.tolerance <= TRUSTED:
             yield steps.coarsened(), DOUBLED
         return
-    events, order = Events(problem, steps.end), setting.scheme.order
+    events, order = setting.events, setting.scheme.order
     if len(events.misplaced):  # that error depends on where in its step a jump happens to fall
         return
     count = max(math.ceil(steps.count / LONGEST), FEWEST)

@@ -16,7 +16,6 @@ import numpy as np
 from ..problem.boundary_terms import Sum
 from ..problem.fine_solver import FineSolver, shifted_solver
 from ..stepping.control import Step
-from ..stepping.events import Events
 from ..stepping.fine_space import FineSpace
 from ..stepping.schemes import Stage
 from ..stepping.space import Space, Stored
@@ -82,7 +81,7 @@ class PropagatedError:
         source, end = self._problem.source, self._space.setting.duration
         # The forcing is summed step by step. Any other change with time is only sampled.
         if len(source.signals()) > sum(bool(term.amplitude) for term in source.forcing):
-            events = Events(self._problem, end)
+            events = self._space.setting.events
             while not (self.lost or follows(events, end, end / self._windows)):
                 self._shorten(2.0, end / self._space.setting.steps.count)
         if not self.lost:  # its set-up needs most memory, so it comes before the run's factors

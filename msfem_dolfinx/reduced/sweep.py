@@ -237,7 +237,7 @@ class Queries:
 
     def solve(self) -> Solution:
         began = time.perf_counter()
-        self._setting.forget_start()
+        self._setting.forget()
         if isinstance(steps := self._setting.steps, AdaptiveSteps):  # they remember a run's data
             self._setting.steps = AdaptiveSteps(self._setting.problem, steps.end, steps.tolerance)
         solution = self._solve()

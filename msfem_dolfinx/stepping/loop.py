@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, replace
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from .adaptive.controller import controlled_steps
 from .adaptive.pace import Pace
 from .adaptive.replay import replayed_steps
 from .control import AdaptiveSteps, Controller, EqualSteps, Planned, Solved, Step
-from .events import Events, rate_jumps
+from .events import rate_jumps
 from .newton import StepFailure
 from .schemes import SCHEMES, STEADY, Frozen, Stage
 from .space import Space, Stored
@@ -118,13 +118,12 @@ def _equal_steps(space: Space, step: Step, steps: EqualSteps) -> Iterator[list[S
     regular = space.setting.scheme in SCHEMES.values()  # a user's may change with time
     depths = history_depths(problem, steps)
     integrals, weights, window = Integrals(steps.end), None, None
-    misplaced = cache(lambda: Events(problem, steps.end).misplaced)
 
     def solve(stage: Stage) -> Array:
         stage = stage._replace(window=window) if window else stage
         # Stages from both sides of a jump would combine to boundary values that are on neither.
         aside = timed and abs(stage.time - time) > 1e-6 * length
-        if aside and (abs(misplaced() - time) < (1 - 1e-6) * length).any():
+        if aside and (abs(space.setting.events.misplaced - time) < (1 - 1e-6) * length).any():
             stage = stage._replace(time=time, source_time=stage.when)
         u = space.solve(stage, step.past)
         stages.append(Solved(stage, u, space.supplied))

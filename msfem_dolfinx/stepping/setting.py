@@ -19,6 +19,7 @@ from ..support.arguments import one_of
 from ..support.errors import InputError, SolverError
 from ..support.parallel import Array, extremes
 from .control import AdaptiveSteps, Controller, EqualSteps
+from .events import Events
 from .schemes import CONTROLLED, SCHEMES, STEADY, Scheme
 from .stability import conservation_warning, step_warning
 
@@ -55,6 +56,11 @@ class Setting:
         return self.problem.source.reaction(self.scheme.integrand)
 
     @cached_property
+    def events(self) -> Events:
+        steps = self.steps
+        return steps.events if isinstance(steps, AdaptiveSteps) else Events(self.problem, steps.end)
+
+    @cached_property
     def start(self) -> Start:
         """The initial state. Asking for it refuses a step that is too large there."""
         values = self.problem.initial_values()
@@ -74,9 +80,10 @@ class Setting:
         """The initial value that is nearest to zero, as 293 is for a problem in kelvin."""
         return float(np.clip(0.0, *extremes(self.problem.comm, self.start.values)))
 
-    def forget_start(self) -> None:
+    def forget(self) -> None:
         """Call this when the problem's Constants have changed."""
-        vars(self).pop("start", None)
+        for name in ("start", "events"):
+            vars(self).pop(name, None)
         if isinstance(self.steps, AdaptiveSteps):
             self.steps.forget()
 

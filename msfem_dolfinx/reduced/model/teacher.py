@@ -18,7 +18,6 @@ from ...estimate.scale import Scale
 from ...offline.basis import Basis
 from ...offline.global_modes import global_basis
 from ...stepping.control import Step
-from ...stepping.events import Events
 from ...stepping.fine_space import FineSpace
 from ...stepping.schemes import Stage
 from ...stepping.setting import Setting
@@ -43,7 +42,7 @@ class Snapshots(Observer):
     def __init__(self, space: Space) -> None:
         setting, problem = space.setting, space.problem
         times, timed = setting.steps.times, problem.boundary.timed or problem.source.depends_on_time
-        jumps = Events(problem, setting.duration).jumps if timed and setting.duration else times[:0]
+        jumps = setting.events.jumps if timed and setting.duration else times[:0]
         last = len(times) - 1
         after = np.searchsorted(times, jumps[:: len(jumps) // 16 + 1])[:, None] + [0, 1, 3, 9, 27]
         spread = np.arange(100 if timed else 16) * (5**0.5 - 1) / 2 % 1 * last  # it meets no period

@@ -26,6 +26,8 @@ from .teacher import Snapshots, Teacher
 # POD's first tolerance as a share of the accuracy. It is a mean over the snapshots, where the
 # accuracy is the worst case, and the dynamics magnify what it leaves.
 POD_SHARE = 0.04
+# Other values will fare worse than those of the training, which must be within this share.
+TRAINED_SHARE = 0.7
 # Training stops after this many runs, and this many more for each parameter.
 MOST_RUNS, RUNS_PER_PARAMETER = 15, 15
 # Each round asks the model about this many candidates: those furthest from the values so far.
@@ -95,7 +97,7 @@ def reduce(
                 model = ReducedModel(members, *projection.projected(tolerance))
                 # A model that misses its own training is too small, and more runs would not help.
                 missed = max(_tested(model, values, run, snapshots)[0]) / accuracy
-                if missed > 0.7 and tolerance > RESERVE * POD_SHARE * accuracy:
+                if missed > TRAINED_SHARE and tolerance > RESERVE * POD_SHARE * accuracy:
                     tolerance, model = tolerance / 3, None
                 elif missed > 1:  # it cannot grow, so half of the runs that are left are given up
                     most = (most + len(visited) + passes) // 2
