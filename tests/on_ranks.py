@@ -52,6 +52,10 @@ keep("distributed coarse solver", problem, basis, **short, petsc_options={"ksp_t
 for method in ("correct", "reset", "accumulate"):
     keep(method, problem, basis, **short, online=Online(method, 1e-3, max_functions=3))
     keep(f"{method}, Newton", problem, basis, step=1e-3, end=2e-3, online=Online(method, 1e-3))
+for source, guess, root in ((lambda u: 1 - u**3, 0.0, 1.0), (lambda u: -u, saddle, 0.0)):
+    poor = msfem.Problem(V, problem.kappa, source, guess)  # a guess that Newton alone cannot use
+    settled = msfem.solve(poor, msfem.build_basis(poor, (5, 4), 3), online=Online())
+    assert settled.values == pytest.approx(root, abs=0, rel=1e-6)
 keep("msgfem", problem, msfem.build_basis(problem, (5, 4), 4, method="msgfem"), **short)
 keep(
     "random",

@@ -8,6 +8,10 @@ from .solution import Solution
 
 # The estimate that draws a warning along the way, where a rough start is usual.
 LOST_ESTIMATE = 0.25
+SEVERAL_SOLUTIONS = (
+    "The fine grid may also have found another of several steady states: if so, give an initial "
+    "state nearer the one that you want, or reach it by time steps"
+)
 NORMS = ("energy", "L2")
 
 
@@ -33,6 +37,9 @@ def doubts(solution: Solution, reduction: Reduction, adaptive: bool) -> list[str
         cause, advice = "the time steps", f"{shorter}, or give [solve] accuracy in its place"
     else:
         cause, advice = "the space", _space_advice(reduction)
+        several = not solution.history[-1].time and solution.problem.source.depends_on_u
+        if several and space > LOST_ESTIMATE:
+            advice += f". {SEVERAL_SOLUTIONS}"
     share = f", mostly from {cause}" if space and time else f", from {cause}"
     return [f"the estimated {NORMS[k]} error is {100 * total[k]:.3g} %{share}: {advice}"]
 

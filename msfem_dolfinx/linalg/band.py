@@ -91,7 +91,10 @@ class BandCholesky:
             self._band, failed = lapack.dpbtrf(band, lower=1, overwrite_ab=1)
             if not failed:
                 return
-        raise SolverError("a matrix that should be positive definite is not")
+        raise SolverError(
+            "a matrix that should be positive definite is not: the contrast may be near 1e16, or "
+            "enrichment has met a state that is unstable under its source"
+        )
 
     @property
     def nbytes(self) -> int:

@@ -19,12 +19,14 @@ from ..stepping.schemes import Frozen, Stage
 from ..stepping.setting import Setting
 from ..stepping.space import Stored, System
 from ..stepping.stages import NEWTON_TOLERANCE, Nonlinearity, iterate, limit_slope
-from ..support.parallel import Array, Mask, largest
+from ..support.parallel import Array, Mask, largest, norm
 from .local import Cover, LocalSolvers
 from .options import Level, Online
 
 # Relative residuals under this are round-off, and would give functions that are noise.
 NOISE = 1e-14
+# A residual that is this share of the terms that make it up can fall no further.
+ROUND_OFF = 4 * np.finfo(float).eps
 # A state this small has lost digits to underflow, and can meet no tolerance.
 UNDERFLOW = 1e-290
 # Residuals that add up to more than this over a run draw a warning, as such an estimate does.
@@ -93,7 +95,7 @@ class OnlineSpace(FineSpace):
 
     def _solve(self, stage: Stage, past: Sequence[Array]) -> Array:
         online, cover, implicit = self.online, self.cover, self.is_implicit(stage)
-        if self._key != (*stage.key, stage.frozen):
+        if self._key != (*stage.key, stage.frozen) or (implicit and stage.start is None):
             self._begin(stage, past[0])
         system, known = self.system(stage), self.known(stage)
         if not implicit:
@@ -119,6 +121,8 @@ class OnlineSpace(FineSpace):
             if indicator <= max(online.goal, NOISE):
                 if self.drifts:
                     self._drift += indicator * stage.key[0]
+                return u
+            if len(self.levels) > 1 and self._is_round_off(residual, u):
                 return u
             if len(self.levels) > online.most_levels:
                 if online.goal:
@@ -190,11 +194,11 @@ class OnlineSpace(FineSpace):
             self._key = None  # in case it cannot be factored
             then = stage._replace(source_time=stage.frozen.time)
             self._use(stage, self.jacobian_matrix(then, stage.frozen.state))
+        elif self.needs_jacobian(stage):
+            self.linearize(stage, u)
         elif self._key is None and self._linearized is not None:  # resumed
             u, time = self._linearized
             self.linearize(stage._replace(source_time=time), u)
-        elif self.needs_jacobian(stage):
-            self.linearize(stage, u)
         else:
             self._use(stage, self.matrix(stage))
         self._key, self._jacobian.solve = (*stage.key, stage.frozen), self.coarse_correction
@@ -228,6 +232,11 @@ class OnlineSpace(FineSpace):
         elif scale == 0:  # the coarse space sees nothing of the data, which may still be there
             scale = largest(self.comm, residual / np.sqrt(abs(self.matrix_in_use.diagonal())))
         return u, residual, scale
+
+    def _is_round_off(self, residual: Array, u: Array) -> bool:
+        """A u that is nearly constant varies too little for its residual to meet a tolerance."""
+        root = np.sqrt(abs(self.matrix_in_use.diagonal()))
+        return norm(self.comm, residual / root) <= ROUND_OFF * norm(self.comm, u * root)
 
     def _offset(self, u: Array) -> float:
         """The value nearest zero that u takes. In kelvin or pascal, it is most of u."""

@@ -20,6 +20,7 @@ from .newton import StepFailure
 from .schemes import SCHEMES, STEADY, Frozen, Stage
 from .space import Space, Stored
 from .stability import blow_up, runaway, step_warning
+from .steady import steady_state
 from .weights import step_weights
 
 # The most past states that a scheme with equal steps is given.
@@ -116,6 +117,7 @@ def _equal_steps(space: Space, step: Step, steps: EqualSteps) -> Iterator[list[S
     problem, length = space.problem, steps.length
     timed = steps.end and (problem.boundary.timed or problem.source.depends_on_time)
     regular = space.setting.scheme in SCHEMES.values()  # a user's may change with time
+    seeks = not steps.end and problem.source.depends_on_u
     depths = history_depths(problem, steps)
     integrals, weights, window = Integrals(steps.end), None, None
 
@@ -125,7 +127,7 @@ def _equal_steps(space: Space, step: Step, steps: EqualSteps) -> Iterator[list[S
         aside = timed and abs(stage.time - time) > 1e-6 * length
         if aside and (abs(space.setting.events.misplaced - time) < (1 - 1e-6) * length).any():
             stage = stage._replace(time=time, source_time=stage.when)
-        u = space.solve(stage, step.past)
+        u = steady_state(space, stage, step.past[0]) if seeks else space.solve(stage, step.past)
         stages.append(Solved(stage, u, space.supplied))
         return u
 
@@ -160,8 +162,9 @@ def _advice(space: Space, step: Step) -> str:
     setting, source = space.setting, space.problem.source
     if setting.scheme is STEADY:
         return (
-            "in the steady problem. Give an initial state nearer the solution, or reach it by "
-            "time steps; and check that the source is defined for these values of u"
+            "in the steady problem, even after steps in time from the initial state. Give one "
+            "nearer the solution; check that there is a solution, and that the source is defined "
+            "for these values of u"
         )
     u, where = space.to_fine(step.past[0]), f"in the step from t = {step.time:g}"
     if not source.depends_on_u:

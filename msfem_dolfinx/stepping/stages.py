@@ -18,6 +18,8 @@ from .space import Space
 
 # Corrections this small, relative to u, are near round-off at the contrasts that we serve.
 NEWTON_TOLERANCE = 1e-11
+# Its round-off is a share of the guess, so a root under this share of that is found again.
+COLLAPSED = 1e-3
 
 
 class Nonlinearity(NamedTuple):
@@ -97,7 +99,25 @@ def iterate(
             jacobian.solve = None
             return attempt(space.origin(guess, stage.time))
         reaction.steepest.value, jacobian.solve = np.inf, None
-    return attempt(guess)
+    u = attempt(guess)
+    if stage.start is not None:
+        return u
+    while not _has_died_out(space, stage, u, known, term):
+        if largest(space.comm, u) >= COLLAPSED * largest(space.comm, guess):
+            return u
+        guess, u = u, attempt(u)
+    return np.zeros_like(u)
+
+
+def _has_died_out(space: Space, stage: Stage, u: Array, known: Array, term: Nonlinearity) -> bool:
+    """Whether zero solves the steady problem, and u is too near it to meet a relative tolerance."""
+    first = largest(space.problem.comm, space.setting.start.values)
+    if largest(space.comm, u) >= np.finfo(float).eps * first:
+        return False
+    zero = space.origin(u, stage.time)
+    residual = known + stage.weight * term.source(zero, stage.when)
+    assert term.jacobian.solve
+    return not (largest(space.comm, zero) or largest(space.comm, term.jacobian.solve(residual)))
 
 
 def limit_slope(reaction: Reaction, stage: Stage) -> bool:

@@ -1,0 +1,42 @@
+"""A steady state with a source in u: by Newton's method, from wherever that converges."""
+
+from contextlib import suppress
+
+from ..support.errors import SolverError
+from ..support.parallel import Array
+from .schemes import Stage
+from .space import Space
+from .stability import fastest_rates
+
+# Newton's method is tried again after this many implicit steps, then twice as many, and so on.
+FIRST_STEPS, ROUNDS = 4, 7
+# A step times the source's growth is at most this, so that it has one root.
+MOST_GROWTH = 0.9
+
+
+def steady_state(space: Space, stage: Stage, guess: Array) -> Array:
+    """Where Newton's method fails, the guess first relaxes in time, towards a stable state."""
+    try:
+        return space.solve(stage, (guess,))
+    except SolverError as error:
+        failure = error
+    plain, u = space.companion(space.setting, 1.0), guess
+    with suppress(SolverError):
+        for k in range(ROUNDS):
+            length = _step_length(space, u, 4**k)
+            for _ in range(FIRST_STEPS * 2**k):
+                u = plain.solve(Stage(length, stage.time, u), (u,))
+            space.system(stage).jacobian.solve = None
+            with suppress(SolverError):
+                return space.solve(stage, (u,))
+    raise failure
+
+
+def _step_length(space: Space, u: Array, scales: float) -> float:
+    """So many time scales of the source at `u`, or of diffusion if it has none, as growth allows."""
+    problem = space.problem
+    rates = fastest_rates(space.setting.reaction, space.to_fine(u), 0.0)
+    if rate := max(rates.decay / scales, rates.spread / MOST_GROWTH):
+        return 1 / rate
+    volume, stored = map(problem.comm.allreduce, (problem.volumes.sum(), problem.lumped_mass.sum()))
+    return float(stored * volume ** (2 / problem.mesh.topology.dim - 1) / problem.typical_kappa)

@@ -1,0 +1,57 @@
+"""Steady problems with a source in u, from poor first guesses."""
+
+import numpy as np
+import pytest
+from problems import allen_cahn, bump, distance, facets, medium, space
+
+import msfem_dolfinx as msfem
+
+pytestmark = pytest.mark.filterwarnings("error")
+ROUTES = ["fine", "coarse", "correct", "accumulate"]
+
+
+def solved(problem, route):
+    basis = None if route == "fine" else msfem.build_basis(problem, (4, 4), 4)
+    online = msfem.Online(route) if route in ("correct", "accumulate") else None
+    return msfem.solve(problem, basis, online=online)
+
+
+@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize("closed", [False, True])
+def test_a_population_that_dies_out(route, closed):
+    V = space([16, 16])
+    rate = -1.0 if closed else 15.0  # the square's lowest eigenvalue is over 2π²
+    bcs = [] if closed else [msfem.Dirichlet(facets(V))]
+    problem = msfem.Problem(V, medium(V), lambda u: rate * u - u**3, bump, bcs)
+    solution = solved(problem, route)
+    assert not solution.values.any()
+    assert solution.estimates.total == (0, 0)
+
+
+@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize("root", [1e-6, 1e-14, 1e-25])
+def test_a_root_far_under_its_guess(route, root):
+    V = space([16, 16])
+    problem = msfem.Problem(V, medium(V, contrast=10), lambda u: root - u, 1.0)
+    assert solved(problem, route).values / root == pytest.approx(1, rel=1e-6)
+
+
+@pytest.mark.parametrize("route", ROUTES)
+def test_a_guess_with_a_singular_jacobian(route):
+    problem = msfem.Problem(space([16, 16]), 1.0, lambda u: 8 - u**3)
+    assert solved(problem, route).values == pytest.approx(2.0)
+
+
+@pytest.mark.parametrize("route", ["fine", "correct", "accumulate"])
+def test_a_guess_that_defeats_newton_ends_where_time_takes_it(route):
+    problem = allen_cahn(space([24, 24]), eps=0.05, initial=lambda x: 0.6 * bump(x), contrast=100)
+    settled = msfem.solve(problem, step=1e-3, end=0.3, estimate="residual")
+    assert settled.values.max() > 0.99
+    assert max(distance(problem, solved(problem, route), settled)) < 1e-3
+
+
+def test_the_warning_where_the_fine_grid_finds_another_state():
+    problem = allen_cahn(space([24, 24]), eps=0.1, initial=lambda x: 1e-3 * bump(x), contrast=1)
+    assert not np.any(solved(problem, "fine").values)  # unstable, so enrichment cannot stay there
+    with pytest.warns(msfem.AccuracyWarning, match="several steady states"):
+        assert solved(problem, "accumulate").values.max() > 0.5
