@@ -26,7 +26,7 @@ from .options import Level, Online
 # Relative residuals under this are round-off, and would give functions that are noise.
 NOISE = 1e-14
 # A residual that is this share of the terms that make it up can fall no further.
-ROUND_OFF = 4 * np.finfo(float).eps
+ROUND_OFF = 1e-15
 # A state this small has lost digits to underflow, and can meet no tolerance.
 UNDERFLOW = 1e-290
 # Residuals that add up to more than this over a run draw a warning, as such an estimate does.

@@ -33,7 +33,7 @@ def steady_state(space: Space, stage: Stage, guess: Array) -> Array:
 
 
 def _step_length(space: Space, u: Array, scales: float) -> float:
-    """So many time scales of the source at `u`, or of diffusion if it has none, as growth allows."""
+    """So many time scales of the source at `u`, as growth allows. With none, that of diffusion."""
     problem = space.problem
     rates = fastest_rates(space.setting.reaction, space.to_fine(u), 0.0)
     if rate := max(rates.decay / scales, rates.spread / MOST_GROWTH):
