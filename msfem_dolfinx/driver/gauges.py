@@ -66,7 +66,7 @@ class Gauges:
         transfers, combine = columns(owned, [*robin, none]).T, sparse.csr_array(self._tests)
         functions = [self.meters[[k]].toarray().ravel() for k in range(1, len(tested) + 1)]
         # A 1 is known exactly. As a product it would hold round-off in proportion to κ.
-        stiffness = [transfers.sum(axis=0), *(problem.stiffness @ f for f in functions)]
+        stiffness = [transfers.sum(axis=0), *map(problem.outflow, functions)]
         mass = np.zeros((len(stiffness), owned))
         if not steady:
             mass[:] = [problem.lumped_mass, *(problem.mass @ f for f in functions)]

@@ -212,7 +212,7 @@ class PropagatedError:
         if space.leftover is not None:
             return self._free(mean + now - space.leftover / stage.weight)
         assert stage.start is not None
-        reaction = now + problem.stiffness @ u + problem.mass @ (u - stage.start) / stage.weight
+        reaction = now + problem.outflow(u) + problem.mass @ (u - stage.start) / stage.weight
         if self._timed:
             reaction -= self._spread(self._forcing(stage))
         mean = self._free(mean + ((reaction + self.reaction) / 2 if self._taken else reaction))
@@ -235,7 +235,7 @@ class PropagatedError:
         """Move the sums of states to the fine grid."""
         space, problem = self._space, self._problem
         if isinstance(self._states, np.ndarray) and isinstance(self._changes, np.ndarray):
-            self.pending = self.pending - problem.stiffness @ space.to_fine(self._states)
+            self.pending = self.pending - problem.outflow(space.to_fine(self._states))
             if problem.boundary.timed:  # else the changes lie within the space
                 self.pending -= problem.mass @ space.to_fine(self._changes)
         if isinstance(self._forcings, np.ndarray):

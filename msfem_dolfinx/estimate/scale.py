@@ -11,6 +11,8 @@ from ..support.parallel import Array, extremes, largest
 # A u that keeps less than this share of its range over the run has become constant. Its error
 # is then measured against that share, or a harmless one would read as 100 %.
 SETTLED = 1e-3
+# A u that dies out is measured against itself, until it is under this share of that range.
+EXTINCT = 1e-9
 # Round-off leaves differences of up to a tenth of these shares of u: smooth ones at the contrasts
 # that we serve, and ones from node to node.
 SMOOTH_NOISE, NODAL_NOISE = 1e-8, 1e-14
@@ -69,7 +71,8 @@ class Scale:
 
         size = largest(comm, u)
         low, high = extremes(comm, u if initial is None else np.concatenate([u, initial]))
-        least = max(SETTLED * min(max(high - low, swing), size), SMOOTH_NOISE * size)
+        swing = max(high - low, swing)
+        least = max(SETTLED * min(swing, size), EXTINCT * swing, SMOOTH_NOISE * size)
         trace = comm.allreduce(problem.diffusion.diagonal().sum())
         # A variation of `least` across a domain of the typical κ has about this energy.
         dim = problem.mesh.topology.dim

@@ -26,7 +26,7 @@ class LocalSnapshots:
     """The functions at this rank's coarse nodes, a block at a time, before they are cut by χ_i.
 
     The first is the constant. The others are the snapshots less what the space has no need to
-    hold: their lifting, and their mean wherever it has the constant.
+    hold: their lifting, and the mean of both wherever it has the constant.
 
     Attributes:
         pinned: Marks the coarse nodes whose χ_i meets a Dirichlet node. They have no constant.
@@ -34,11 +34,7 @@ class LocalSnapshots:
 
     def __init__(self, partition: Partition, lifting: Lifting, responses: Responses) -> None:
         subdomain = self._subdomain = partition.subdomain
-        self._partition, self._pieces, self._responses = (
-            partition,
-            lifting.pieces,
-            responses,
-        )
+        self._partition, self._responses = partition, responses
         self._values = np.ones((len(subdomain.x), 1 + len(responses.rows)))
         for k, row in enumerate(responses.rows, start=1):
             self._values[:, k] = subdomain.link.pull(row)
@@ -46,6 +42,10 @@ class LocalSnapshots:
         self.pinned = np.zeros(subdomain.grid.nodes, dtype=bool)
         labels = subdomain.labels[subdomain.dirichlet]
         self.pinned[labels[(partition.chi[subdomain.dirichlet] != 0) & (labels >= 0)]] = True
+        self._pieces = {
+            node: (around, lifted if self.pinned[node] else lifted - lifted.mean(axis=0))
+            for node, (around, lifted) in lifting.pieces.items()
+        }
 
     def on_block(self, block: int) -> tuple[Indices, Array]:
         """Our nodes among the block's corners, and for each the columns χ_i u_j at its nodes."""

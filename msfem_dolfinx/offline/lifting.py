@@ -235,9 +235,10 @@ def _extended(patch: Neighborhood, data: Array, kinds: np.ndarray, duration: flo
     weights = np.zeros(len(data)) if patch.robin is None else patch.robin.sum(axis=1)
     ambient = data * weights[:, None] * (kinds == "transfer")
     some = lifted.any(axis=0) | ambient.any(axis=0)
-    if some.any() and not (weights.any() or patch.pieces.any()):
-        level = lifted[patch.held.argmax()].copy()
-        constant = some & (lifted[patch.held] == level).all(axis=0)
+    if some.any() and not patch.pieces.any():  # a solve would add round-off to a constant
+        ambients = data[weights > 0] * (kinds == "transfer")
+        level = (given := np.vstack([lifted[patch.held], ambients]))[0]
+        constant = some & (abs(given - level) <= 1e-14 * abs(level)).all(axis=0)
         lifted[:, constant], some = level[constant], some & ~constant
     if some.any():
         # With no flow through the rim, this is the extension of least energy. So data that is

@@ -14,7 +14,7 @@ from ..problem.fine_solver import FineSolver, shifted_solver
 from ..problem.problem import Problem
 from ..problem.source import Expr
 from ..support.limits import release_memory
-from ..support.parallel import Array, largest, total
+from ..support.parallel import Array, largest, offset_of, total
 from .grid import CoarseGrid
 from .lifting import Lifting
 
@@ -229,9 +229,14 @@ def _pilot(
             guess = (
                 u + lifting.functions @ (amplitudes - held) if shift else lifting.functions @ held
             )
-            residual = reaction.assemble(u, time) + lifting.loads @ amplitudes
-            residual -= problem.stiffness @ guess + shift * (problem.mass @ (guess - u))
-            change = guess + solve(residual[None], tolerance)[0] - u
+            supply = reaction.assemble(u, time) + lifting.loads @ amplitudes
+            residual = supply - problem.outflow(guess) - shift * (problem.mass @ (guess - u))
+            found = guess + solve(residual[None], tolerance)[0]
+            # A steady guess lacks any offset of u, and the solve's error is a share of that.
+            if not shift and offset_of(comm, found):
+                assert responses.solver
+                found += responses.solver.solve(supply - problem.outflow(found), tolerance)
+            change = found - u
             if largest(comm, change) == np.inf:
                 return
             if before is not None:

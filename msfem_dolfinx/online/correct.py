@@ -58,7 +58,7 @@ class CorrectedSpace(OnlineSpace):
         u = self.constrain(u, stage.time)
         if self._slow is None:
             return u
-        residual = known - self.system(stage).apply(u)
+        residual = known - self.image(stage, u)
         if implicit:
             residual += stage.weight * self.source(u, stage.when)
         self.enriched += self._slow

@@ -4,8 +4,6 @@ from abc import abstractmethod
 from collections.abc import Sequence
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
 from petsc4py import PETSc
 
@@ -19,7 +17,7 @@ from ..stepping.schemes import Frozen, Stage
 from ..stepping.setting import Setting
 from ..stepping.space import Stored, System
 from ..stepping.stages import NEWTON_TOLERANCE, Nonlinearity, iterate, limit_slope
-from ..support.parallel import Array, Mask, largest, norm
+from ..support.parallel import Array, Mask, largest, norm, offset_of
 from .local import Cover, LocalSolvers
 from .options import Level, Online
 
@@ -102,8 +100,10 @@ class OnlineSpace(FineSpace):
             at = past[0] if stage.at is None else stage.at
             known = known + stage.weight * self.source(at, stage.when)
             if stage.frozen:
-                known += system.apply(at) - super().system(stage).apply(at)
+                known += self.image(stage, at) - self.image(stage._replace(frozen=None), at)
         self.solvers.next_step()
+        if stage.start is None:  # of the attempts at a steady state, the last one counts
+            self._missed, self._worst = 0, 0.0
         limit = max(online.goal, NOISE) ** 2 * cover.overlap / max(int(cover.active.sum()), 1)
         u, self.levels = self.first_guess(stage, past, known), []
         self.iterates = iterates = list[Array]()
@@ -138,11 +138,13 @@ class OnlineSpace(FineSpace):
 
     def from_scratch(self, stage: Stage, known: Array) -> Array:
         """The Galerkin solution of a linear stage."""
-        u = np.zeros(len(known))
         if self.inhomogeneous:
-            u = self.origin(u, stage.time)
-            known = known - self.system(stage).apply(u)
-        return u + self.coarse_correction(known)
+            u = self.origin(known, stage.time)
+            u = u + self.coarse_correction(known - self.system(stage).apply(u))
+        else:
+            u = self.coarse_correction(known)
+        # Again, for the round-off that an offset has left.
+        return u + self.coarse_correction(known - self.image(stage, u)) if self.flat else u
 
     def make_system(self, stage: Stage) -> System:
         return System(Matrix(self.matrix(stage)).__matmul__, None)
@@ -216,12 +218,12 @@ class OnlineSpace(FineSpace):
     ) -> tuple[Array, Array, float]:
         """Gives u, after Newton's method in the present space, its residual, and its norm."""
         if self.is_implicit(stage):
-            varying = 1 - abs(self._offset(u)) / (largest(self.comm, u) or 1.0)
+            varying = 1 - abs(offset_of(self.comm, u)) / (largest(self.comm, u) or 1.0)
             tolerance = max(1e-2 * self.online.goal * varying, NEWTON_TOLERANCE)
             term = Nonlinearity(self.source, self.linearize, self._jacobian)
             u = iterate(self, stage, u, known, term, tolerance)
             known = known + stage.weight * self.source(u, stage.when)
-        image = system.apply(u)
+        image = self.image(stage, u)
         residual = known - image
         residual[self.problem.boundary.fixed] = 0.0
         scale = largest(self.comm, u)
@@ -238,16 +240,10 @@ class OnlineSpace(FineSpace):
         root = np.sqrt(abs(self.matrix_in_use.diagonal()))
         return norm(self.comm, residual / root) <= ROUND_OFF * norm(self.comm, u * root)
 
-    def _offset(self, u: Array) -> float:
-        """The value nearest zero that u takes. In kelvin or pascal, it is most of u."""
-        ends = np.array([u.min(initial=np.inf), -u.max(initial=-np.inf)])
-        self.comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MIN)
-        return float(np.clip(0.0, ends[0], -ends[1]))
-
     def _variation(self, system: System, u: Array, image: Array) -> float:
         """The norm of u less its offset, or a little of its whole norm if u is nearly constant."""
         whole = abs(self.comm.allreduce(u @ image))
-        if offset := self._offset(u):
+        if offset := offset_of(self.comm, u):
             rest = abs(self.comm.allreduce((u - offset) @ system.apply(u - offset)))
             return float(np.sqrt(max(rest, 1e-12 * whole)))
         return float(np.sqrt(whole))

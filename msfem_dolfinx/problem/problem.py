@@ -16,7 +16,7 @@ from ..linalg.distributed import Matrix, Multiple, combination, require_indices
 from ..linalg.ownership import adopt
 from ..support.arguments import integer, one_of
 from ..support.errors import InputError
-from ..support.parallel import Array, extremes
+from ..support.parallel import Array, extremes, offset_of, total
 from .boundary import Boundary
 from .coefficients import as_kappa, cell_values, principal_values
 from .forms import Forms, bind
@@ -176,6 +176,17 @@ class Problem:
     def volumes(self) -> Array:
         """∫ v: each node's share of the domain."""
         return self.lumped_mass if self.capacity is None else self._shares(None)
+
+    def outflow(self, u: Array) -> Array:
+        """A u, where diffusion sees no offset of u, nor of a function that tests the result.
+
+        The plain product would turn either into round-off that grows with κ.
+        """
+        flux = self.diffusion @ (u - offset_of(self.comm, u))
+        sizes = abs(flux)
+        defect, whole = total(self.comm, np.array([flux.sum(), sizes.sum()]))
+        flux -= defect / (whole or 1.0) * sizes
+        return flux + self.robin @ u if self.robin else flux
 
     def matrix(self, mass: float, stiffness: float) -> PETSc.Mat:
         """A new matrix, `mass` M + `stiffness` A. M is not assembled unless it counts."""

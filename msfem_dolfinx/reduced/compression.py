@@ -137,7 +137,7 @@ class CompressedSpace(DeimSpace):
             source = self.approximation.coefficients @ self.approximation.in_basis
         else:
             source = coarse.basis.restrict(self.full_source)
-        residual = (coarse.known(stage) - coarse.system(stage).apply(state)) / stage.weight + source
+        residual = (coarse.known(stage) - coarse.image(stage, state)) / stage.weight + source
         state = variation(state[: coarse.dofs], self._offset)
         scale = dnrm2(state) or 1.0
         residual, state = residual / scale, state / scale

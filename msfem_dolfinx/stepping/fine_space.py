@@ -110,7 +110,7 @@ class FineSpace(Space):
     def residual(self, stage: Stage, u: Array) -> Array:
         """What `u` leaves of the stage's equation, at the nodes that are not prescribed."""
         source = self.source(u if stage.at is None else stage.at, stage.when, stage.window)
-        residual = stage.weight * (source - self.problem.stiffness @ u)
+        residual = stage.weight * (source - self.problem.outflow(u))
         if self.inhomogeneous:
             residual += stage.weight * self.load(stage.time, stage.window)
         if stage.start is not None:

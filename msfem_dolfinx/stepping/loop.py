@@ -117,7 +117,6 @@ def _equal_steps(space: Space, step: Step, steps: EqualSteps) -> Iterator[list[S
     problem, length = space.problem, steps.length
     timed = steps.end and (problem.boundary.timed or problem.source.depends_on_time)
     regular = space.setting.scheme in SCHEMES.values()  # a user's may change with time
-    seeks = not steps.end and problem.source.depends_on_u
     depths = history_depths(problem, steps)
     integrals, weights, window = Integrals(steps.end), None, None
 
@@ -127,7 +126,7 @@ def _equal_steps(space: Space, step: Step, steps: EqualSteps) -> Iterator[list[S
         aside = timed and abs(stage.time - time) > 1e-6 * length
         if aside and (abs(space.setting.events.misplaced - time) < (1 - 1e-6) * length).any():
             stage = stage._replace(time=time, source_time=stage.when)
-        u = steady_state(space, stage, step.past[0]) if seeks else space.solve(stage, step.past)
+        u = space.solve(stage, step.past) if steps.end else steady_state(space, stage, step.past[0])
         stages.append(Solved(stage, u, space.supplied))
         return u
 

@@ -36,22 +36,20 @@ class Jacobian:
 def newton(
     comm: MPI.Comm,
     u: Array,
-    known: Array,
+    linear: Array,
     apply: Linear,
     source: Linear,
     linearize: Callable[[Array], Linear],
     jacobian: Jacobian,
     tolerance: float,
 ) -> Array:
-    """Solve apply(u) = known + source(u), from the guess u.
+    """Solve apply(u) = known + source(u), from the guess u, at which known - apply(u) is `linear`.
 
     All tests compare corrections with each other or with u, so the scale of u does not matter.
     """
     fresh = jacobian.solve is None or jacobian.surplus > FACTORIZATION_COST
     if fresh or jacobian.solve is None:
         jacobian.solve, jacobian.surplus = linearize(u), 0
-    # Updated by increments: recomputing it would add round-off in proportion to the contrast.
-    linear = known - apply(u)
     residual = linear + source(u)
     change, damping = jacobian.solve(residual), 1.0
     first = largest(comm, change) + largest(comm, u)
@@ -62,6 +60,7 @@ def newton(
         if size <= tolerance * largest(comm, u) + 1e-300:
             jacobian.surplus += max(iteration - 4, 0)
             return u + change
+        # Recomputing the linear part would add round-off in proportion to the contrast.
         trial, trial_linear = u + damping * change, linear - damping * apply(change)
         trial_residual = trial_linear + source(trial)
         following = jacobian.solve(trial_residual)

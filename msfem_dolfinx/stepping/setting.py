@@ -17,7 +17,7 @@ from ..problem.source import Reaction
 from ..problem.source.resolution import resolution_warning
 from ..support.arguments import one_of
 from ..support.errors import InputError, SolverError
-from ..support.parallel import Array, extremes
+from ..support.parallel import Array, offset_of
 from .control import AdaptiveSteps, Controller, EqualSteps
 from .events import Events
 from .schemes import CONTROLLED, SCHEMES, STEADY, Scheme
@@ -77,8 +77,7 @@ class Setting:
 
     @property
     def offset(self) -> float:
-        """The initial value that is nearest to zero, as 293 is for a problem in kelvin."""
-        return float(np.clip(0.0, *extremes(self.problem.comm, self.start.values)))
+        return offset_of(self.problem.comm, self.start.values)
 
     def forget(self) -> None:
         """Call this when the problem's Constants have changed."""

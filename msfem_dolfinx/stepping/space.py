@@ -4,7 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol
 
 from mpi4py import MPI
 
@@ -15,7 +16,7 @@ from scipy import sparse
 from ..linalg.ownership import release
 from ..problem.closed import is_closed
 from ..problem.schedule import Window
-from ..support.parallel import Array
+from ..support.parallel import Array, largest, norm, offset_of
 from ..support.stopwatch import Stopwatch
 from .newton import Jacobian, Linear
 from .schemes import Frozen, Stage
@@ -57,6 +58,14 @@ class System:
     solve: Linear | None
     jacobian: Jacobian = field(default_factory=Jacobian)
     frozen: Frozen | None = None
+
+
+class Flat(NamedTuple):
+    """A state of unit length that is about constant, and its products with A and with M."""
+
+    state: Array
+    outflow: Array
+    stored: Array | None  # a steady problem may never assemble M
 
 
 class Space(ABC):
@@ -153,6 +162,42 @@ class Space(ABC):
         """The state that holds the boundary data and nothing else."""
         return self.constrain(np.zeros_like(like), time)
 
+    @cached_property
+    def flat(self) -> Flat | None:
+        """Where u is mostly an offset, this part of a state is kept out of the matrices.
+
+        At a contrast of 10⁷, their round-off would put u off by up to 10⁻⁵ of that offset.
+        """
+        return self.flat_like(self.setting.start.values)
+
+    def flat_like(self, values: Array, share: float = 1.0) -> Flat | None:
+        """None unless these fine values vary by less than a `share` of their offset."""
+        problem = self.problem
+        level = offset_of(problem.comm, values)
+        if self.closed or not largest(problem.comm, values - level) < share * abs(level):
+            return None
+        state = self.from_fine(np.full(len(values), level), 0.0)
+        state = state / norm(self.comm, state)
+        outflow = self.restrict(problem.outflow(self.to_fine(state)))
+        return Flat(state, outflow, self.mass(state) if self.setting.duration else None)
+
+    def base(self, near: Array, time: float) -> Array:
+        """The `origin`, at the level of a state. A linear stage solves for its distance from it."""
+        if (flat := self.flat) is None:
+            return self.origin(near, time)
+        return self.constrain(self.comm.allreduce(flat.state @ near) * flat.state, time)
+
+    def image(self, stage: Stage, u: Array) -> Array:
+        """The stage's matrix times a state. A Jacobian acts on the distance from `stage.at`."""
+        apply = self.system(stage).apply
+        if (flat := self.flat) is None:
+            return apply(u)
+        near = stage.at if stage.frozen and stage.at is not None else u
+        level, exact = self.comm.allreduce(flat.state @ near), stage.weight * flat.outflow
+        if stage.start is not None:
+            exact = exact + (self.mass(flat.state) if flat.stored is None else flat.stored)
+        return apply(u - level * flat.state) + level * exact
+
     def system(self, stage: Stage) -> System:
         """The stage's matrix. Those that were used longest ago make room for it."""
         systems, key = self._systems, (*stage.key, bool(stage.frozen))
@@ -204,6 +249,7 @@ class Space(ABC):
     def restart(self) -> None:
         """Prepare for another run, in which the problem's Constants may differ."""
         self._shapes, self.clock = None, Stopwatch("setup", "stepping")
+        vars(self).pop("flat", None)
 
     def state(self) -> Stored:
         """What a checkpoint needs besides the solution."""

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import partial
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -62,13 +61,13 @@ def _solved(space: Space, stage: Stage, past: Sequence[Array], term: Nonlinearit
     assert system.solve is not None
     right = known + stage.weight * term.source(at, stage.when)
     if stage.frozen:
-        return at + system.solve(right - system.apply(at))
-    if not space.inhomogeneous:
+        return at + system.solve(right - space.image(stage, at))
+    if not (space.inhomogeneous or space.flat):
         return system.solve(right)
-    given = space.origin(past[0], stage.time)
-    if largest(space.comm, given):  # rates and fluxes alone prescribe nothing
-        right = right - system.apply(given)
-    return given + system.solve(right)
+    base = space.base(past[0], stage.time)
+    if largest(space.comm, base):  # rates and fluxes alone prescribe nothing
+        right = right - space.image(stage, base)
+    return base + system.solve(right)
 
 
 def iterate(
@@ -81,16 +80,13 @@ def iterate(
         release(space.problem.comm)
         return term.linearize(stage, u)
 
-    attempt = partial(
-        newton,
-        space.comm,
-        known=known,
-        apply=space.system(stage).apply,
-        source=lambda u: stage.weight * term.source(u, stage.when),
-        linearize=linearize,
-        jacobian=jacobian,
-        tolerance=tolerance,
-    )
+    def source(u: Array) -> Array:
+        return stage.weight * term.source(u, stage.when)
+
+    def attempt(u: Array) -> Array:
+        linear, apply = known - space.image(stage, u), space.system(stage).apply
+        return newton(space.comm, u, linear, apply, source, linearize, jacobian, tolerance)
+
     if limit_slope(reaction, stage):
         with suppress(NewtonFailure):
             return attempt(guess)

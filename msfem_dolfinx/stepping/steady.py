@@ -1,4 +1,4 @@
-"""A steady state with a source in u: by Newton's method, from wherever that converges."""
+"""A steady state, from a guess that may be far from it."""
 
 from contextlib import suppress
 
@@ -12,9 +12,21 @@ from .stability import fastest_rates
 FIRST_STEPS, ROUNDS = 4, 7
 # A step times the source's growth is at most this, so that it has one root.
 MOST_GROWTH = 0.9
+# A state that varies by less than this share of its offset is worth a second solve.
+FAINT = 0.01
 
 
 def steady_state(space: Space, stage: Stage, guess: Array) -> Array:
+    """One that turns out to be mostly an offset is found again, as its distance from that."""
+    nonlinear = space.is_implicit(stage)
+    u = _root(space, stage, guess) if nonlinear else space.solve(stage, (guess,))
+    if flat := space.flat_like(space.to_fine(u), FAINT):
+        space.flat = flat
+        return space.solve(stage, (u,))
+    return u
+
+
+def _root(space: Space, stage: Stage, guess: Array) -> Array:
     """Where Newton's method fails, the guess first relaxes in time, towards a stable state."""
     try:
         return space.solve(stage, (guess,))

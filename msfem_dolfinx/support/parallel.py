@@ -124,3 +124,9 @@ def extremes(comm: MPI.Comm, u: Array) -> tuple[float, float]:
     ends = np.array([u.min(initial=np.inf), -u.max(initial=-np.inf)])
     comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MIN)
     return float(ends[0]), float(-ends[1])
+
+
+def offset_of(comm: MPI.Comm, u: Array) -> float:
+    """The entry of a distributed vector that is nearest to zero, as 293 is in kelvin, or zero."""
+    low, high = extremes(comm, u)
+    return max(low, 0.0) + min(high, 0.0)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from dolfinx import fem
 from problems import allen_cahn, bump, distance, facets, medium, space
 
 import msfem_dolfinx as msfem
@@ -55,3 +56,22 @@ def test_the_warning_where_the_fine_grid_finds_another_state():
     assert not np.any(solved(problem, "fine").values)  # unstable, so enrichment cannot stay there
     with pytest.warns(msfem.AccuracyWarning, match="several steady states"):
         assert solved(problem, "accumulate").values.max() > 0.5
+
+
+@pytest.mark.slow
+def test_a_reduced_model_across_the_threshold_of_extinction():
+    V = space([16, 16])
+    rate, bcs = fem.Constant(V.mesh, 1.0), [msfem.Dirichlet(facets(V))]
+    problem = msfem.Problem(V, 1.0, lambda u: rate * u * (1 - u), 1.0, bcs)
+    answer = msfem.reduce(problem, {rate: (10.0, 60.0)}).query([[15.0], [40.0]])
+    assert not answer.u(0).x.array.any()
+    assert answer.u(1).x.array.max() > 0.5 and answer.check(1).energy < 0.01
+
+
+@pytest.mark.slow
+def test_a_reduced_model_that_cannot_see_its_source_warns():
+    V = space([8, 8])
+    supply = fem.Constant(V.mesh, 1.0)
+    problem = msfem.Problem(V, 1.0, lambda u: supply * (1 - u), 1.0)  # it is zero in every state
+    with pytest.warns(msfem.AccuracyWarning, match="did not reach"):
+        msfem.reduce(problem, {supply: (1.0, 2.0)})

@@ -126,6 +126,7 @@ class Stepper:
         mass, stiffness, flows = systems.mass, systems.stiffness, self.width - functions
         if stage.start is None:  # A alone may be singular, so Newton's iterate serves as a start
             scale = np.trace(stiffness, 0, 1, 2) / np.trace(mass, 0, 1, 2)
+            scale[scale <= 0] = 1.0  # where the model's only function is a constant
             mass = mass * (
                 1e-6 * scale[:, None, None] if systems.implicit and self._evaluate else 0
             )
@@ -136,7 +137,7 @@ class Stepper:
         start, summed, source, values, loads, fed = np.split(columns, cuts, axis=1)
         supplied, matrix = source @ systems.from_points, (mass + weight * stiffness).mT
         right = start @ mass.mT + weight * (supplied[:, :size] + loads @ systems.loads)
-        free = np.linalg.solve(matrix[:, :size].mT, (right - values @ matrix[:, size:]).mT).mT
+        free = _solved(matrix[:, :size].mT, (right - values @ matrix[:, size:]).mT).mT
         u = np.concatenate([free, np.broadcast_to(values, (len(free), *values.shape))], axis=2)
         rates = u @ systems.drain.mT + supplied[:, size:] + fed
         result = np.concatenate([u, summed + weight * rates], axis=2)
@@ -145,6 +146,7 @@ class Stepper:
     def _newton(self, matrix: Array, steady: bool) -> Array:
         """Find the u that `_mapped` leaves as it is. A Jacobian is kept while it contracts well."""
         functions, u, before = self._functions, self._latest, np.inf
+        lost = np.finfo(float).eps * abs(u[:, :functions]).max(axis=1) if steady else np.zeros(0)
         for _ in range(NEWTON_ITERATIONS):
             if steady:
                 self._start[:, :functions] = u[:, :functions]
@@ -156,12 +158,17 @@ class Stepper:
             )
             sizes = np.nan_to_num(abs(change).max(axis=1) / scale, nan=0.0)
             if sizes.max() <= NEWTON_TOLERANCE:
+                if steady:  # where A is singular, the image magnifies what is left
+                    image[:, :functions] = u[:, :functions] + change
                 return image
             if steady or sizes.max() > 0.1 * before:
                 self._inverse = self._inverse_jacobian(matrix, steady)
                 change = _times(residual, self._inverse)
             u, before = u.copy(), sizes.max()
             u[:, :functions] += change
+            if steady:  # a root at zero would never meet a relative tolerance
+                gone = abs(u[:, :functions]).max(axis=1) < lost
+                u[gone, :functions], lost[gone] = 0.0, 0.0
         image[sizes > NEWTON_TOLERANCE] = np.nan
         return image
 
@@ -174,7 +181,16 @@ class Stepper:
         slopes = np.nan_to_num((self._source - source) / shift)
         effect = matrix[..., self.width : self.width + source.shape[1], :functions]
         jacobian = np.eye(functions) - (self._systems.to_points * slopes[:, None]) @ effect
-        return np.linalg.inv(jacobian - steady * matrix[..., :functions, :functions])
+        return _solved(jacobian - steady * matrix[..., :functions, :functions], np.eye(functions))
+
+
+def _solved(matrices: Array, right: Array) -> Array:
+    """NaN where a matrix is singular, which is reported with its value."""
+    try:
+        return np.linalg.solve(matrices, right)
+    except np.linalg.LinAlgError:
+        singular = np.linalg.slogdet(matrices).sign[:, None, None] == 0
+        return np.linalg.solve(np.where(singular, np.nan, matrices), right)
 
 
 def _times(rows: Array, matrix: Array) -> Array:

@@ -11,7 +11,6 @@ from scipy import sparse
 from ...deim.pod import rank_for
 from ...driver.gauges import Gauges
 from ...estimate.scale import Scale
-from ...linalg.distributed import Matrix
 from ...problem.closed import is_closed
 from ...problem.fine_solver import FineSolver
 from ...problem.problem import Problem
@@ -118,8 +117,8 @@ class Projection:
         free = np.vstack([self._states.rows[:offsets], modes @ self._states.rows[offsets:]])
         functions = np.vstack([free, self._liftings])
 
-        def projections(matrix: Matrix) -> Array:
-            return total(comm, np.array([matrix @ row for row in free]) @ functions.T)
+        def projections(multiply: Callable[[Array], Array]) -> Array:
+            return total(comm, np.array([multiply(row) for row in free]) @ functions.T)
 
         gauges = [Gauges(problem, self._indicators) for problem in self._operators]
         measured = np.array([total(comm, gauge.rows @ functions.T) for gauge in gauges])
@@ -128,8 +127,8 @@ class Projection:
             for name, expansion in self._expansions.items()
             for part, array in expansion._asdict().items()
         } | {
-            "mass": np.array([projections(problem.mass) for problem in self._operators]),
-            "stiffness": np.array([projections(problem.stiffness) for problem in self._operators]),
+            "mass": np.array([projections(problem.mass.__matmul__) for problem in self._operators]),
+            "stiffness": np.array([projections(problem.outflow) for problem in self._operators]),
             "drain": measured[:, gauges[0].drain],
             "readings": np.delete(measured, gauges[0].drain, axis=1),
             "loads": total(comm, self._loads.rows @ free[:, problem.boundary.loaded].T),
@@ -138,7 +137,7 @@ class Projection:
         }
         lifted = total(comm, self._initial[:, problem.boundary.fixed] @ self._values.rows.T)
         stored = np.array([problem.mass @ u for u in self._initial - lifted @ self._liftings])
-        mass = projections(problem.mass)[:, : len(free)]
+        mass = projections(problem.mass.__matmul__)[:, : len(free)]
         arrays["start"] = np.hstack([np.linalg.solve(mass, total(comm, free @ stored.T)).T, lifted])
         tests = np.vstack([free, gauges[0].shares @ gauges[0].meters])
         return arrays | self._sampled(functions, tests, SOURCE_SHARE * tolerance), functions

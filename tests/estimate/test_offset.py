@@ -1,0 +1,91 @@
+"""An offset of u changes nothing, even where the contrast would magnify its round-off."""
+
+import numpy as np
+import pytest
+from dolfinx import fem
+from problems import bump, medium, side, space
+
+import msfem_dolfinx as msfem
+
+PASCALS = 1e6
+TIMINGS = {
+    "steady": {},
+    "implicit-euler": {"step": 0.02, "end": 0.2},
+    "sbdf2": {"step": 0.01, "end": 0.2, "scheme": "sbdf2"},
+    "controlled": {"time_tolerance": 1e-3, "end": 0.2},
+}
+
+
+def flow_problem(V, level, robin):
+    left, right = side(V, 0, 0.0), side(V, 0, 1.0)
+    bcs = [
+        msfem.Robin(left, 3.0, level) if robin else msfem.Dirichlet(left, level),
+        msfem.Dirichlet(right, level + 1, name="inlet"),
+    ]
+    return msfem.Problem(V, medium(V, "inclusions", 1e7), 1.0, lambda x: level + bump(x), bcs)
+
+
+@pytest.mark.parametrize("robin", [False, True])
+@pytest.mark.parametrize("route", ["fine", "global", "enriched"])
+@pytest.mark.parametrize("timing", TIMINGS)
+def test_an_offset_at_a_contrast_of_ten_million(timing, route, robin):
+    V, timing, found = space([48, 48]), TIMINGS[timing], []
+    for level in (0.0, PASCALS):
+        problem, basis = flow_problem(V, level, robin), None
+        if route != "fine":
+            basis = msfem.build_basis(problem, (6, 6), 6, snapshots="global", end=timing.get("end"))
+        online = msfem.Online() if route == "enriched" else None
+        found.append(msfem.solve(problem, basis, online=online, estimate="residual", **timing))
+    plain, raised = found
+    assert raised.values - PASCALS == pytest.approx(plain.values, abs=1e-3)
+    assert raised.flows["inlet"] == pytest.approx(plain.flows["inlet"], rel=3e-3)
+
+
+def test_a_closed_domain_keeps_its_heat():
+    V = space([48, 48])
+    problem = msfem.Problem(V, medium(V, "inclusions", 1e7), initial=lambda x: 293 + bump(x))
+    stored = msfem.solve(problem, step=0.1, end=10.0, estimate="residual").record.stored
+    assert np.ptp(stored) < 1e-7
+
+
+def test_a_level_that_decays_keeps_its_digits():
+    V = space([24, 24])
+    problem = msfem.Problem(V, medium(V, "inclusions", 1e7), lambda u: -10 * u, 1.0)
+    solution = msfem.solve(problem, step=0.1, end=6.0, estimate="residual")
+    assert solution.values * 2.0**60 == pytest.approx(1, rel=1e-6)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("timing", ["steady", "sbdf2"])
+@pytest.mark.parametrize("method", [None, "correct", "accumulate"])
+def test_a_problem_at_rest_draws_no_warning(timing, method):
+    V = space([24, 24])
+    bcs = [msfem.Robin(side(V, 0, 0.0), 3.0, 1e7)]
+    problem = msfem.Problem(V, medium(V, contrast=1e7), initial=1e7, bcs=bcs)
+    basis = msfem.build_basis(problem, (4, 4), 5, snapshots="global", end=0.2)
+    online = method and msfem.Online(method)
+    solution = msfem.solve(problem, basis, online=online, **TIMINGS[timing])
+    assert solution.values == pytest.approx(1e7, rel=1e-10)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_u_that_dies_out_altogether_draws_no_warning():
+    V = space([12, 12])
+    bcs = [msfem.Dirichlet(side(V, 0, 0.0))]
+    problem = msfem.Problem(V, 1.0, lambda u: -40 * u, bump, bcs, mass="lumped")
+    solution = msfem.solve(problem, end=1.0, accuracy=0.01)
+    assert abs(solution.values).max() < 1e-11 and solution.route.runs == 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("timing", ["steady", "sbdf2"])
+def test_a_reduced_model_of_a_well_in_pascals(timing):
+    V, models = space([24, 24]), []
+    rate, kappa = fem.Constant(V.mesh, 1.0), medium(V, "inclusions", 1e7)
+    for level in (0.0, PASCALS):
+        bcs, well = [msfem.Robin(side(V, 0, 0.0), 2.0, level)], msfem.Well((0.5, 0.5), rate=rate)
+        problem = msfem.Problem(V, kappa, initial=level, bcs=bcs, wells={"pump": well})
+        models.append(msfem.reduce(problem, {rate: (0.0, 1.0)}, **TIMINGS[timing]))
+        assert not models[-1].warnings
+    plain, raised = (model.query([0.7]).u().x.array for model in models)
+    assert raised - PASCALS == pytest.approx(plain, abs=5e-3 * np.ptp(plain))
