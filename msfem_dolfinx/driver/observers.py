@@ -13,7 +13,7 @@ from ..problem.norms import Errors, errors_between
 from ..stepping.fine_space import FineSpace, require_determined
 from ..stepping.loop import first_step, march, resumed_step, save_step
 from ..stepping.space import Space, Stored
-from ..stepping.stability import step_warning
+from ..stepping.stability import round_off_warning, step_warning
 from ..support.errors import InputError, SolverError
 from ..support.parallel import Array, shared_failure
 from ..support.termination import Termination
@@ -98,7 +98,7 @@ class History(Observer):
 
 
 class Soundness(Observer):
-    """Checks that the step still suits the source, and that a steady solution is determined."""
+    """Checks that the step still suits the source, and that round-off has not made the solution."""
 
     def __init__(self, space: Space) -> None:
         self._space, self._setting = space, space.setting
@@ -124,7 +124,10 @@ class Soundness(Observer):
         stored.meta["step_warning"] = self._warning
 
     def conclude(self, solution: Solution) -> None:
-        solution.warnings = [*filter(None, [self._warning]), *solution.warnings]
+        doubts = [self._warning]
+        if self._setting.duration:
+            doubts.append(round_off_warning(solution.problem, solution.values))
+        solution.warnings = [*filter(None, doubts), *solution.warnings]
 
 
 class ResidualEstimate(Observer):

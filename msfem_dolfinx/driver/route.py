@@ -15,6 +15,7 @@ from ..problem.problem import Problem
 from ..stepping.schemes import Scheme
 from ..stepping.setting import Setting, checked_setting
 from ..stepping.space import Space
+from ..stepping.stability import conservation_warning, round_off_warning
 from ..support.arguments import fraction, positive_number
 from ..support.errors import InputError, SolverError
 from ..support.limits import MAX_STEPS
@@ -154,7 +155,10 @@ class Search:
                 best = solution, setting, self.steps, self.reduction
             if _error(solution) <= self.accuracy or self.once or runs == MOST_RUNS:
                 break
-            if not self._refine(solution, setting):
+            # No step or space lessens round-off, and tighter steps would chase it for ever.
+            drifts = conservation_warning(self.problem, setting.duration)
+            swamped = drifts or round_off_warning(self.problem, solution.values)
+            if swamped or not self._refine(solution, setting):
                 break
         assert best is not None
         solution, setting, self.steps, self.reduction = best

@@ -17,6 +17,7 @@ from .newton import Linear
 from .schemes import STEADY, Stage
 from .setting import Setting
 from .space import Space, System
+from .stability import SWAMPED
 from .stages import solve_stage
 
 
@@ -135,7 +136,7 @@ def require_determined(fine: FineSpace, u: Array) -> None:
     else:  # nothing can leave, so the supply must sum to zero
         forces = abs(supply) + abs(fine.source(0 * u, 0.0)) + abs(fine.source(u / 2, 0.0))
         fault, scale = total(problem.comm, np.array([supply.sum(), np.nansum(forces)]))
-    if abs(fault) > 0.05 * scale > 0:
+    if abs(fault) > SWAMPED * scale > 0:
         raise InputError(
             "the steady problem is singular to round-off. Each piece of the mesh needs a Dirichlet "
             "side or a source that depends on u, and the contrast must be well under 1e16"

@@ -10,13 +10,15 @@ import numpy as np
 
 from ..problem.problem import Problem
 from ..problem.source import Reaction
-from ..support.parallel import Array, largest, total
+from ..support.parallel import Array, largest, offset_of, total
 from .schemes import CONTROLLED, STEADY, Scheme
 
 # A run that needs a step this many times shorter than it began with has gone astray.
 ASTRAY = 30
 # The share of the range of u within which an extreme counts as being at an equilibrium.
 RIPPLE = 0.02
+# Where a bound on the round-off is this share of the flows, u is off by about a per cent.
+SWAMPED = 0.05
 
 
 class Rates(NamedTuple):
@@ -88,6 +90,19 @@ def conservation_warning(problem: Problem, duration: float) -> str | None:
     return (
         f"with no Dirichlet side, round-off may change the mean of u by {min(100 * loss, 100):.0f} "
         "% over so long a run: lower the contrast or the end"
+    )
+
+
+def round_off_warning(problem: Problem, u: Array) -> str | None:
+    """Say if the round-off in A u is a sizeable share of the flow that `u` drives."""
+    terms = problem.diffusion.diagonal() * (u - offset_of(problem.comm, u))
+    sums = np.array([abs(terms).sum(), abs(problem.outflow(u)).sum() / 2])
+    size, flow = total(problem.comm, sums)
+    if not np.finfo(float).eps * size > SWAMPED * flow:
+        return None
+    return (
+        "at this contrast, round-off may put u off by a per cent or more, which the estimate "
+        "cannot see: lower the highest values of κ, as u is level there either way"
     )
 
 

@@ -32,6 +32,9 @@ class _Rehearsal(FineSpace):
         self.stages.append(stage._replace(start=None, at=None))
         return past[0]
 
+    def to_fine(self, u: Array) -> Array:
+        return u
+
     def constrain(self, u: Array, time: float) -> Array:
         self.stages.append(Stage(0.0, time, None))
         return u

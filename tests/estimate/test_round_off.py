@@ -1,4 +1,4 @@
-"""An offset of u changes nothing, even where the contrast would magnify its round-off."""
+"""At high contrast, an offset of u changes nothing, and round-off does not pass in silence."""
 
 import numpy as np
 import pytest
@@ -89,3 +89,17 @@ def test_a_reduced_model_of_a_well_in_pascals(timing):
         assert not models[-1].warnings
     plain, raised = (model.query([0.7]).u().x.array for model in models)
     assert raised - PASCALS == pytest.approx(plain, abs=5e-3 * np.ptp(plain))
+
+
+@pytest.mark.parametrize("closed", [False, True])
+def test_a_contrast_whose_round_off_swamps_the_run(closed):
+    V = space([48, 48])
+    bcs = [] if closed else [msfem.Dirichlet(side(V, 0, 0.0))]
+    sound, swamped = (
+        msfem.Problem(V, medium(V, contrast=contrast), 1.0, bump, bcs, mass="lumped")
+        for contrast in (1e9, 1e12 if closed else 1e14)
+    )
+    assert not msfem.solve(sound, end=1.0, accuracy=0.01).warnings
+    with pytest.warns(msfem.AccuracyWarning) as caught:
+        assert msfem.solve(swamped, end=1.0, accuracy=0.01).route.runs == 1
+    assert any("round-off" in str(warning.message) for warning in caught)
