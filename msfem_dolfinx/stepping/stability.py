@@ -80,12 +80,13 @@ def blow_up(level: float, time: float) -> str:
 
 
 def conservation_warning(problem: Problem, duration: float) -> str | None:
-    """With no Dirichlet side only M holds the mean of u, and the round-off in A may swamp it."""
-    if problem.boundary.anchored:
+    """With no Dirichlet side M and any transfer hold the mean of u. Round-off may swamp them."""
+    if problem.free_dofs < problem.dofs:
         return None
-    sums = np.array([problem.stiffness.diagonal().sum(), problem.lumped_mass.sum()])
-    stiffness, mass = total(problem.comm, sums)
-    if (loss := np.finfo(float).eps * duration * stiffness / mass) < 0.01:
+    holding = problem.lumped_mass + duration * problem.outflow(np.ones(problem.owned))
+    sums = np.array([problem.diffusion.diagonal().sum(), holding.sum()])
+    stiffness, held = total(problem.comm, sums)
+    if (loss := np.finfo(float).eps * duration * stiffness / held) < 0.01:
         return None
     return (
         f"with no Dirichlet side, round-off may change the mean of u by {min(100 * loss, 100):.0f} "

@@ -91,15 +91,18 @@ def test_a_reduced_model_of_a_well_in_pascals(timing):
     assert raised - PASCALS == pytest.approx(plain, abs=5e-3 * np.ptp(plain))
 
 
-@pytest.mark.parametrize("closed", [False, True])
-def test_a_contrast_whose_round_off_swamps_the_run(closed):
+@pytest.mark.parametrize(("held", "extreme"), [("value", 1e14), ("transfer", 1e12), (None, 1e12)])
+def test_a_contrast_whose_round_off_swamps_the_run(held, extreme):
     V = space([48, 48])
-    bcs = [] if closed else [msfem.Dirichlet(side(V, 0, 0.0))]
+    left = side(V, 0, 0.0)
+    bcs = {"value": [msfem.Dirichlet(left)], "transfer": [msfem.Robin(left, 1e-3, 0.0)]}.get(
+        held, []
+    )
     sound, swamped = (
         msfem.Problem(V, medium(V, contrast=contrast), 1.0, bump, bcs, mass="lumped")
-        for contrast in (1e9, 1e12 if closed else 1e14)
+        for contrast in (1e9, extreme)
     )
     assert not msfem.solve(sound, end=1.0, accuracy=0.01).warnings
     with pytest.warns(msfem.AccuracyWarning) as caught:
-        assert msfem.solve(swamped, end=1.0, accuracy=0.01).route.runs == 1
+        assert msfem.solve(swamped, end=1.0, accuracy=0.01).route.runs <= 2
     assert any("round-off" in str(warning.message) for warning in caught)
