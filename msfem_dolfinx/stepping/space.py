@@ -16,16 +16,19 @@ from scipy import sparse
 from ..linalg.ownership import release
 from ..problem.closed import is_closed
 from ..problem.schedule import Window
-from ..support.parallel import Array, largest, norm, offset_of
+from ..support.parallel import Array, dominant_offset, norm
 from ..support.stopwatch import Stopwatch
 from .newton import Jacobian, Linear
 from .schemes import Frozen, Stage
 from .setting import Setting
+from .stability import mean_drift
 
 # Matrices whose factors are kept. Steps come back to the same few after each jump in the data.
 KEPT_SYSTEMS = 6
 # Fewer are kept where they would together have more unknowns than this, to bound the memory.
 KEPT_UNKNOWNS = 1_500_000
+# A mean that round-off moves by less than this share is not worth a further product in each step.
+HARMLESS_DRIFT = 1e-8
 
 
 @dataclass
@@ -164,19 +167,19 @@ class Space(ABC):
 
     @cached_property
     def flat(self) -> Flat | None:
-        """Where u is mostly an offset, this part of a state is kept out of the matrices.
+        """The part of a state that is kept out of the matrices, where their round-off would count.
 
-        At a contrast of 10⁷, their round-off would put u off by up to 10⁻⁵ of that offset.
+        At a contrast of 10⁷ that is up to 10⁻⁵ of an offset, and more of a mean that nothing holds.
         """
-        return self.flat_like(self.setting.start.values)
+        problem, setting = self.problem, self.setting
+        level = dominant_offset(problem.comm, setting.start.values)
+        if not level and mean_drift(problem, setting.duration) > HARMLESS_DRIFT:
+            level = 1.0
+        return self.flat_at(level) if level and not self.closed else None
 
-    def flat_like(self, values: Array, share: float = 1.0) -> Flat | None:
-        """None unless these fine values vary by less than a `share` of their offset."""
+    def flat_at(self, level: float) -> Flat:
         problem = self.problem
-        level = offset_of(problem.comm, values)
-        if self.closed or not largest(problem.comm, values - level) < share * abs(level):
-            return None
-        state = self.from_fine(np.full(len(values), level), 0.0)
+        state = self.from_fine(np.full(problem.owned, level), 0.0)
         state = state / norm(self.comm, state)
         outflow = self.restrict(problem.outflow(self.to_fine(state)))
         return Flat(state, outflow, self.mass(state) if self.setting.duration else None)

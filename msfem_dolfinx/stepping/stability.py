@@ -19,6 +19,8 @@ ASTRAY = 30
 RIPPLE = 0.02
 # Where a bound on the round-off is this share of the flows, u is off by about a per cent.
 SWAMPED = 0.05
+# Stages solve for their distance from the mean, so they suffer at most a tenth of its drift.
+MOST_DRIFT = 0.1
 
 
 class Rates(NamedTuple):
@@ -79,18 +81,22 @@ def blow_up(level: float, time: float) -> str:
     )
 
 
-def conservation_warning(problem: Problem, duration: float) -> str | None:
-    """With no Dirichlet side M and any transfer hold the mean of u. Round-off may swamp them."""
-    if problem.free_dofs < problem.dofs:
-        return None
+def mean_drift(problem: Problem, duration: float) -> float:
+    """The share of u's mean that plain solves lose to round-off, with no Dirichlet side."""
+    if problem.free_dofs < problem.dofs or not duration:
+        return 0.0
     holding = problem.lumped_mass + duration * problem.outflow(np.ones(problem.owned))
     sums = np.array([problem.diffusion.diagonal().sum(), holding.sum()])
     stiffness, held = total(problem.comm, sums)
-    if (loss := np.finfo(float).eps * duration * stiffness / held) < 0.01:
+    return float(np.finfo(float).eps * duration * stiffness / held)
+
+
+def conservation_warning(problem: Problem, duration: float) -> str | None:
+    if mean_drift(problem, duration) < MOST_DRIFT:
         return None
     return (
-        f"with no Dirichlet side, round-off may change the mean of u by {min(100 * loss, 100):.0f} "
-        "% over so long a run: lower the contrast or the end"
+        "with no Dirichlet side, round-off may change the mean of u by a per cent or more over so "
+        "long a run: lower the contrast or the end"
     )
 
 

@@ -3,7 +3,7 @@
 from contextlib import suppress
 
 from ..support.errors import SolverError
-from ..support.parallel import Array
+from ..support.parallel import Array, dominant_offset
 from .schemes import Stage
 from .space import Space
 from .stability import fastest_rates
@@ -20,8 +20,8 @@ def steady_state(space: Space, stage: Stage, guess: Array) -> Array:
     """One that turns out to be mostly an offset is found again, as its distance from that."""
     nonlinear = space.is_implicit(stage)
     u = _root(space, stage, guess) if nonlinear else space.solve(stage, (guess,))
-    if flat := space.flat_like(space.to_fine(u), FAINT):
-        space.flat = flat
+    if level := dominant_offset(space.problem.comm, space.to_fine(u), FAINT):
+        space.flat = space.flat_at(level)
         return space.solve(stage, (u,))
     return u
 

@@ -41,11 +41,14 @@ def test_an_offset_at_a_contrast_of_ten_million(timing, route, robin):
     assert raised.flows["inlet"] == pytest.approx(plain.flows["inlet"], rel=3e-3)
 
 
-def test_a_closed_domain_keeps_its_heat():
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("level", [0.0, 293.0])
+def test_a_closed_domain_keeps_its_heat(level):
     V = space([48, 48])
-    problem = msfem.Problem(V, medium(V, "inclusions", 1e7), initial=lambda x: 293 + bump(x))
-    stored = msfem.solve(problem, step=0.1, end=10.0, estimate="residual").record.stored
-    assert np.ptp(stored) < 1e-7
+    kappa = medium(V, "inclusions", 1e7)
+    problem = msfem.Problem(V, kappa, initial=lambda x: level + bump(x), mass="lumped")
+    solution = msfem.solve(problem, end=500.0, accuracy=0.01)
+    assert np.ptp(solution.record.stored) < 1e-6 and solution.route.runs == 1
 
 
 def test_a_level_that_decays_keeps_its_digits():
@@ -91,7 +94,7 @@ def test_a_reduced_model_of_a_well_in_pascals(timing):
     assert raised - PASCALS == pytest.approx(plain, abs=5e-3 * np.ptp(plain))
 
 
-@pytest.mark.parametrize(("held", "extreme"), [("value", 1e14), ("transfer", 1e12), (None, 1e12)])
+@pytest.mark.parametrize(("held", "extreme"), [("value", 1e14), ("transfer", 1e13), (None, 1e13)])
 def test_a_contrast_whose_round_off_swamps_the_run(held, extreme):
     V = space([48, 48])
     left = side(V, 0, 0.0)
