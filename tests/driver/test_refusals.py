@@ -206,4 +206,4 @@ def test_a_swept_constant_that_the_problem_does_not_hold():
 def test_a_closed_run_that_round_off_would_drain():
     problem = allen_cahn(space([32, 32]), sign=0.0, closed=True)
     with pytest.warns(msfem.AccuracyWarning, match="mean of u"):
-        msfem.solve(problem, step=1e7, end=1e8)
+        msfem.solve(problem, step=1e9, end=1e10)
