@@ -15,6 +15,9 @@ Linear = Callable[[Array], Array]
 MAX_ITERATIONS = 80
 # Iterations that one factorization is worth. A count, not a clock, keeps runs repeatable.
 FACTORIZATION_COST = 100
+# Corrections under this share of u that no longer shrink are round-off. That of nearly dependent
+# basis functions may exceed the tolerance.
+STALLED = 1e-8
 
 
 class StepFailure(SolverError):
@@ -65,6 +68,8 @@ def newton(
         trial_residual = trial_linear + source(trial)
         following = jacobian.solve(trial_residual)
         contraction = largest(comm, following) / size
+        if fresh and contraction >= 1 and contraction * size <= STALLED * largest(comm, u):
+            return u
         if contraction < 1 - damping / 4 or (
             fresh and _downhill(comm, change / size, residual, trial_residual)
         ):

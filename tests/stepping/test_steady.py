@@ -1,11 +1,14 @@
 """Steady problems with a source in u, from poor first guesses."""
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 from dolfinx import fem
 from problems import allen_cahn, bump, distance, facets, medium, space
 
 import msfem_dolfinx as msfem
+from msfem_dolfinx.stepping.newton import Jacobian, NewtonFailure, newton
 
 pytestmark = pytest.mark.filterwarnings("error")
 ROUTES = ["fine", "coarse", "correct", "accumulate"]
@@ -75,3 +78,19 @@ def test_a_reduced_model_that_cannot_see_its_source_warns():
     problem = msfem.Problem(V, 1.0, lambda u: supply * (1 - u), 1.0)  # it is zero in every state
     with pytest.warns(msfem.AccuracyWarning, match="did not reach"):
         msfem.reduce(problem, {supply: (1.0, 2.0)})
+
+
+@pytest.mark.parametrize("noise", [1e-10, 1e-6])
+def test_newton_accepts_round_off_but_no_more(noise):
+    random = np.random.default_rng(0)
+
+    def source(u):
+        return 8 - u**3 + noise * random.standard_normal(len(u))
+
+    guess, slope = np.full(500, 1.0), lambda u: lambda right: right / (1 + 3 * u**2)
+    arguments = MPI.COMM_SELF, guess, 2 - guess, np.copy, source, slope, Jacobian(), 1e-13
+    if noise < 1e-8:
+        assert newton(*arguments) == pytest.approx(2.0, abs=noise)  # u = 10 - u³
+    else:
+        with pytest.raises(NewtonFailure):
+            newton(*arguments)
