@@ -21,6 +21,7 @@ from .lifting import Lifting
 # An iterative solve stops at this relative error, as a snapshot has only to show the right shapes.
 # The problem's own responses are solved further, since the space can come as close to them.
 RANDOM_TOLERANCE, OWN_TOLERANCE = 1e-2, 1e-3
+MOST_REFINEMENTS = 3
 # The fewest and the most steps of the pilot run. The shift σ is their inverse length. Under the
 # first it would miss the transient, and far over the second the responses would miss slow states.
 FEWEST_STEPS, MOST_STEPS = 4, 12
@@ -232,10 +233,8 @@ def _pilot(
             supply = reaction.assemble(u, time) + lifting.loads @ amplitudes
             residual = supply - problem.outflow(guess) - shift * (problem.mass @ (guess - u))
             found = guess + solve(residual[None], tolerance)[0]
-            # A steady guess lacks any offset of u, and the solve's error is a share of that.
-            if not shift and offset_of(comm, found):
-                assert responses.solver
-                found += responses.solver.solve(supply - problem.outflow(found), tolerance)
+            if not shift and responses.solver:
+                found = _refined(problem, responses.solver, supply, found)
             change = found - u
             if largest(comm, change) == np.inf:
                 return
@@ -250,6 +249,17 @@ def _pilot(
                     return  # it swings ever wider
         u, held, before = u + change, amplitudes, change
         yield u, amplitudes
+
+
+def _refined(problem: Problem, solver: FineSolver, supply: Array, u: Array) -> Array:
+    """A steady solve errs by a share of its guess's error, which an offset of u makes large."""
+    comm = problem.comm
+    for _ in range(MOST_REFINEMENTS):
+        correction = solver.solve(supply - problem.outflow(u), OWN_TOLERANCE)
+        u = u + correction
+        if largest(comm, correction) <= 0.1 * largest(comm, u - offset_of(comm, u)):
+            break
+    return u
 
 
 def _as_given(f: Callable[[Expr], Expr], u: Expr, step: Expr) -> Expr:
