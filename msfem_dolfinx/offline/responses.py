@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -21,7 +20,8 @@ from .lifting import Lifting
 # An iterative solve stops at this relative error, as a snapshot has only to show the right shapes.
 # The problem's own responses are solved further, since the space can come as close to them.
 RANDOM_TOLERANCE, OWN_TOLERANCE = 1e-2, 1e-3
-MOST_REFINEMENTS = 3
+# Such a response is solved for again, up to so often, while its error is that many times too large.
+MOST_REFINEMENTS, SLACK = 3, 3.0
 # The fewest and the most steps of the pilot run. The shift σ is their inverse length. Under the
 # first it would miss the transient, and far over the second the responses would miss slow states.
 FEWEST_STEPS, MOST_STEPS = 4, 12
@@ -36,6 +36,8 @@ MOST_PATTERNS = 12
 QUICK = 100.0
 # Cosines along each axis of a square. The last has a sixtieth of the weight of the first.
 WAVES = {2: 9, 3: 6}
+# Solves for each row to a tolerance, and reports the progress.
+Solve = Callable[[FineSolver, Array, float], Array]
 
 
 @dataclass(frozen=True)
@@ -107,7 +109,7 @@ def global_responses(
     done, work = 0, count + steps + 2 * patterns * (2 if switched else 1)
     solver = shifted_solver(problem, shift, count + steps)
 
-    def solve(rows: Array, tolerance: float, solver: FineSolver = solver) -> Array:
+    def solve(solver: FineSolver, rows: Array, tolerance: float) -> Array:
         nonlocal done
         found = []
         for part in [rows] if solver.direct else rows[:, None]:  # multigrid gains nothing by blocks
@@ -123,8 +125,8 @@ def global_responses(
     # Under data that switches, these responses are the problem's own states as much as the pilot's.
     weight = OWN_WEIGHT / math.sqrt(patterns) if switched else 1.0
     if switched:
-        quick = partial(solve, solver=shifted_solver(problem, QUICK * shift, 2 * patterns))
-        responses = _with_data(responses, *data, QUICK * shift, quick, weight)
+        quick = shifted_solver(problem, QUICK * shift, 2 * patterns)
+        responses = _with_data(responses, *data, QUICK * shift, quick, solve, weight)
         del quick
         release(problem.comm)
         release_memory()
@@ -133,10 +135,10 @@ def global_responses(
     # The source is not multiplied by the capacity, and u_t is.
     sources[0::2] *= problem.lumped_mass
     sources[1::2] *= problem.volumes
-    rows = solve(sources, RANDOM_TOLERANCE)
+    rows = solve(solver, sources, RANDOM_TOLERANCE)
     responses = responses.extended(problem, rows, np.zeros((count, lifting.size)), 1.0)
     if patterns:
-        responses = _with_data(responses, *data, shift, solve, weight)
+        responses = _with_data(responses, *data, shift, solver, solve, weight)
     if states := list(_pilot(problem, lifting, responses, steps, solve)):
         rows, held = map(np.array, zip(*states, strict=True))
         responses = responses.extended(problem, rows, held, OWN_WEIGHT / math.sqrt(len(rows)))
@@ -189,21 +191,24 @@ def _with_data(
     mixtures: Array,
     shapes: Array,
     shift: float,
-    solve: Callable[[Array, float], Array],
+    solver: FineSolver,
+    solve: Solve,
     weight: float,
 ) -> Responses:
     """With two responses to each mixture of the data's patterns, and to each of the `shapes`.
 
-    `solve` is for A + shift M.
+    `solver` is for A + shift M.
     """
     mixtures = np.vstack([mixtures, np.zeros((len(shapes), lifting.size))])
     lifted, loads = ((columns @ mixtures.T).T for columns in (lifting.functions, lifting.loads))
+    loads[len(loads) - len(shapes) :] += shapes
     left = loads - np.array([_times_k(problem, shift, row) for row in lifted])
-    left[len(left) - len(shapes) :] += shapes
-    rows = lifted + solve(np.ascontiguousarray(left), OWN_TOLERANCE)
+    rows = lifted + solve(solver, np.ascontiguousarray(left), OWN_TOLERANCE)
+    for load, guess, row in zip(loads, lifted, rows, strict=True):
+        row[:] = _sharpened(problem, shift, solver, load, guess, row, OWN_TOLERANCE)
     responses = responses.extended(problem, rows, mixtures, weight)
     # Tight rock around a well fills slowly, in a shape that the first response lacks.
-    rows = solve(np.array([problem.mass @ row for row in rows]), RANDOM_TOLERANCE)
+    rows = solve(solver, np.array([problem.mass @ row for row in rows]), RANDOM_TOLERANCE)
     return responses.extended(problem, rows, 0 * mixtures, weight)
 
 
@@ -212,13 +217,14 @@ def _pilot(
     lifting: Lifting,
     responses: Responses,
     steps: int,
-    solve: Callable[[Array, float], Array],
+    solve: Solve,
 ) -> Iterator[tuple[Array, Array]]:
     """Long Euler steps with the source lagged, for as long as they are stable.
 
     They are too crude to be an answer, but they take the shapes that the answer will.
     """
-    comm, shift = problem.comm, responses.shift
+    comm, shift, solver = problem.comm, responses.shift, responses.solver
+    assert solver
     reaction = problem.source.reaction(_as_given)
     u, held, before = problem.initial_values(), lifting.amplitudes(0.0), None
     for step in range(1, steps + 1):
@@ -230,12 +236,11 @@ def _pilot(
             guess = (
                 u + lifting.functions @ (amplitudes - held) if shift else lifting.functions @ held
             )
-            supply = reaction.assemble(u, time) + lifting.loads @ amplitudes
-            residual = supply - problem.outflow(guess) - shift * (problem.mass @ (guess - u))
-            found = guess + solve(residual[None], tolerance)[0]
-            if not shift and responses.solver:
-                found = _refined(problem, responses.solver, supply, found)
-            change = found - u
+            load = reaction.assemble(u, time) + lifting.loads @ amplitudes
+            load += shift * (problem.mass @ u)
+            residual = load - _times_k(problem, shift, guess)
+            found = guess + solve(solver, residual[None], tolerance)[0]
+            change = _sharpened(problem, shift, solver, load, guess, found, tolerance) - u
             if largest(comm, change) == np.inf:
                 return
             if before is not None:
@@ -251,15 +256,36 @@ def _pilot(
         yield u, amplitudes
 
 
-def _refined(problem: Problem, solver: FineSolver, supply: Array, u: Array) -> Array:
-    """A steady solve errs by a share of its guess's error, which an offset of u makes large."""
-    comm = problem.comm
+def _sharpened(
+    problem: Problem,
+    shift: float,
+    solver: FineSolver,
+    load: Array,
+    guess: Array,
+    u: Array,
+    tolerance: float,
+) -> Array:
+    """Solve K u = `load` further, where `u` has met the tolerance only relative to its guess.
+
+    A guess without the offset, or with a lifting across a channel, errs by far more than u varies.
+    """
+    if solver.direct and shift:  # only the round-off of a steady offset would be left to mend
+        return u
+    error = tolerance * _k_norm(problem, shift, u - guess)
     for _ in range(MOST_REFINEMENTS):
-        correction = solver.solve(supply - problem.outflow(u), OWN_TOLERANCE)
-        u = u + correction
-        if largest(comm, correction) <= 0.1 * largest(comm, u - offset_of(comm, u)):
+        goal = tolerance * _k_norm(problem, shift, u - offset_of(problem.comm, u))
+        if not error > SLACK * goal:
             break
+        gain = max(goal / error, OWN_TOLERANCE)
+        correction = solver.solve(load - _times_k(problem, shift, u), gain)
+        u, error = u + correction, gain * _k_norm(problem, shift, correction)
     return u
+
+
+def _k_norm(problem: Problem, shift: float, u: Array) -> float:
+    scale = largest(problem.comm, u) or 1.0
+    square = problem.comm.allreduce(u / scale @ _times_k(problem, shift, u / scale))
+    return scale * math.sqrt(abs(square))
 
 
 def _as_given(f: Callable[[Expr], Expr], u: Expr, step: Expr) -> Expr:
@@ -267,7 +293,7 @@ def _as_given(f: Callable[[Expr], Expr], u: Expr, step: Expr) -> Expr:
 
 
 def _times_k(problem: Problem, shift: float, u: Array) -> Array:
-    return problem.stiffness @ u + shift * (problem.mass @ u)
+    return problem.outflow(u) + shift * (problem.mass @ u)
 
 
 def _smooth_functions(

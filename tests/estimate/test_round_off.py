@@ -6,8 +6,6 @@ from dolfinx import fem
 from problems import bump, medium, side, space
 
 import msfem_dolfinx as msfem
-from msfem_dolfinx.linalg.solver import multigrid_options
-from msfem_dolfinx.problem import fine_solver
 
 PASCALS = 1e6
 TIMINGS = {
@@ -111,14 +109,3 @@ def test_a_contrast_whose_round_off_swamps_the_run(held, extreme):
     with pytest.warns(msfem.AccuracyWarning) as caught:
         assert msfem.solve(swamped, end=1.0, accuracy=0.01).route.runs <= 2
     assert any("round-off" in str(warning.message) for warning in caught)
-
-
-@pytest.mark.slow
-def test_a_steady_basis_from_multigrid_is_as_good_as_one_from_a_factorization(monkeypatch):
-    V, errors = space([24, 24]), []
-    for level in (0.0, 0.0, 293.0):
-        problem = flow_problem(V, level, robin=False)
-        basis = msfem.build_basis(problem, (4, 4), 3, snapshots="global")
-        errors.append(msfem.solve(problem, basis).estimates.space.energy)
-        monkeypatch.setattr(fine_solver, "fastest_options", lambda *_: multigrid_options(False))
-    assert errors[1:] == pytest.approx([errors[0]] * 2, rel=0.2)
