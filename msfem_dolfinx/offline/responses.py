@@ -10,6 +10,7 @@ from ..linalg.ownership import release
 from ..mesh.geometry import bounding_box
 from ..mesh.numbering import node_coordinates
 from ..problem.fine_solver import FineSolver, shifted_solver
+from ..problem.norms import matrix_norm
 from ..problem.problem import Problem
 from ..problem.source import Expr
 from ..support.limits import release_memory
@@ -283,9 +284,8 @@ def _sharpened(
 
 
 def _k_norm(problem: Problem, shift: float, u: Array) -> float:
-    scale = largest(problem.comm, u) or 1.0
-    square = problem.comm.allreduce(u / scale @ _times_k(problem, shift, u / scale))
-    return scale * math.sqrt(abs(square))
+    energy, stored = (matrix_norm(problem, m, u) for m in (problem.stiffness, problem.mass))
+    return math.hypot(energy, math.sqrt(shift) * stored)
 
 
 def _as_given(f: Callable[[Expr], Expr], u: Expr, step: Expr) -> Expr:

@@ -145,10 +145,6 @@ class AdaptiveSteps:
         sides = np.concatenate([jumps * (1 - 1e-9), jumps * (1 + 1e-9), self.events.peaks])
         return np.union1d(np.linspace(0, self.end, 257), sides[sides < self.end])
 
-    def forget(self) -> None:
-        """Call this when the problem's Constants have changed."""
-        vars(self).pop("events", None)
-
     def is_last(self, step: Step) -> bool:
         return step.time >= self.end
 

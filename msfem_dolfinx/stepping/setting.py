@@ -80,11 +80,9 @@ class Setting:
         return offset_of(self.problem.comm, self.start.values)
 
     def forget(self) -> None:
-        """Call this when the problem's Constants have changed."""
+        """Call this when the problem's Constants have changed, and renew any `AdaptiveSteps`."""
         for name in ("start", "events"):
             vars(self).pop(name, None)
-        if isinstance(self.steps, AdaptiveSteps):
-            self.steps.forget()
 
 
 def checked_setting(

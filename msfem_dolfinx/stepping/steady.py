@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 
+from ..offline.responses import diffusion_time
 from ..support.errors import SolverError
 from ..support.parallel import Array, dominant_offset
 from .schemes import Stage
@@ -46,9 +47,6 @@ def _root(space: Space, stage: Stage, guess: Array) -> Array:
 
 def _step_length(space: Space, u: Array, scales: float) -> float:
     """So many time scales of the source at `u`, as growth allows. With none, that of diffusion."""
-    problem = space.problem
     rates = fastest_rates(space.setting.reaction, space.to_fine(u), 0.0)
-    if rate := max(rates.decay / scales, rates.spread / MOST_GROWTH):
-        return 1 / rate
-    volume, stored = map(problem.comm.allreduce, (problem.volumes.sum(), problem.lumped_mass.sum()))
-    return float(stored * volume ** (2 / problem.mesh.topology.dim - 1) / problem.typical_kappa)
+    rate = max(rates.decay / scales, rates.spread / MOST_GROWTH)
+    return 1 / rate if rate else diffusion_time(space.problem)
