@@ -52,7 +52,7 @@ class Sampler:
         if self._lifted is not None:
             self._rows = sparse.hstack([sparse.csr_array(self._rows), self._lifted[self._nodes]])
             self._rows = self._rows.tocsr()
-        self._form = Assembler(self._reaction, self._reaction.compiled, self._cells)
+        self._form = Assembler(self._reaction.form, self._cells)
         self.__dict__.pop("_slope_form", None)
         self.cells: int = self._comm.allreduce(len(self._cells))
 
@@ -71,7 +71,7 @@ class Sampler:
 
     @cached_property
     def _slope_form(self) -> Assembler:
-        return Assembler(self._reaction, self._reaction.directional[0], self._cells)
+        return Assembler(self._reaction.directional[0], self._cells)
 
     def _assemble(self, form: Assembler) -> Array:
         self._vector[self._nodes] = 0.0

@@ -5,7 +5,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from ..support.parallel import Array
+from ..support.parallel import Array, extremes
 
 
 def bounding_box(mesh: Mesh) -> tuple[Array, Array]:
@@ -28,3 +28,14 @@ def midpoints(mesh: Mesh) -> Array:
         mesh.geometry.dofmaps[0],
     )
     return sum(x.take(vertex, axis=0) for vertex in cells.T) / cells.shape[1]
+
+
+def is_congruent(mesh: Mesh) -> bool:
+    """Whether each rank's cells are shifted copies of each other, but for round-off. Collective."""
+    first, *others = mesh.geometry.dofmaps[0].T
+    same = True
+    for x in map(np.ascontiguousarray, mesh.geometry.x.T[: mesh.geometry.dim * bool(len(first))]):
+        origins = x.take(first)
+        edges = [extremes(MPI.COMM_SELF, x.take(vertex) - origins) for vertex in others]
+        same = same and np.diff(edges).max() <= 1e-12 * np.abs(edges).max()
+    return mesh.comm.allreduce(same, op=MPI.LAND)

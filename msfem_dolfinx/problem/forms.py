@@ -11,7 +11,7 @@ import ufl
 from dolfinx import fem, jit
 from dolfinx.mesh import Mesh
 
-from ..support.compilation import through_cache
+from ..support.compilation import FAST, through_cache
 from ..support.parallel import Array
 
 # Two Gauss points along each axis: exact for the mass and stiffness of straight-sided cells.
@@ -25,14 +25,8 @@ def compile_form(comm: MPI.Comm, form: ufl.Form) -> "fem.forms.CompiledForm":
 
 
 def jit_options() -> dict:
-    # These flags change no result. Flags from DOLFINx's own option file are kept.
-    flags = [
-        *jit.get_options()["cffi_extra_compile_args"],
-        "-O3",
-        "-fno-math-errno",
-        "-fno-trapping-math",
-    ]
-    return {"cffi_extra_compile_args": flags}
+    """Flags from DOLFINx's own option file are kept."""
+    return {"cffi_extra_compile_args": [*jit.get_options()["cffi_extra_compile_args"], *FAST]}
 
 
 def expression(mesh: Mesh, value: ufl.core.expr.Expr, points: Array) -> fem.Expression:

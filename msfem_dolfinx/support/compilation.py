@@ -1,11 +1,14 @@
-"""FFCx's cache, used so that a kill during a compilation leaves nothing in the next run's way.
+"""Compiles forms and C loops, so that a kill meanwhile leaves nothing in the next run's way.
 
 FFCx marks a compilation with a file, and whoever finds that file waits for the result. Here each
-form has a folder of its own. It is compiled in a private draft, which one rename publishes, so
+module has a folder of its own. It is compiled in a private draft, which one rename publishes, so
 nobody ever waits, and jobs that share a cache need no locks.
 """
 
+import hashlib
+import importlib.util
 import os
+import platform
 import shutil
 import sysconfig
 import tempfile
@@ -14,18 +17,23 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 from mpi4py import MPI
 
+import cffi
 import ffcx
 from dolfinx import jit
+from ffcx.codegeneration import get_include_path
 from ffcx.naming import compute_signature
 
 from .parallel import shared_failure
 
 # No compilation lasts a day, so an older draft is that of a killed process.
 ABANDONED_SECONDS = 86_400
+# These flags change no result.
+FAST = ("-O3", "-fno-math-errno", "-fno-trapping-math")
 
 
 def through_cache[T](
@@ -39,29 +47,80 @@ def through_cache[T](
         options: DOLFINx's JIT options.
         build: Compiles or loads it on `COMM_SELF`.
     """
-    for turn in (comm.rank == 0, comm.rank > 0):
-        with shared_failure(comm):
-            if turn:
-                result = _cached(ufl_object, jit.get_options(options), build)
-    return result
-
-
-def _cached[T](ufl_object: Any, options: dict[str, Any], build: Callable[[dict[str, Any]], T]) -> T:
+    options = jit.get_options(options)
     # All that FFCx puts in a module's name, so that a finished folder is never written to.
     choices = ffcx.get_options(), options["cffi_extra_compile_args"], options["cffi_debug"]
     python = sysconfig.get_config_vars("CFLAGS", "SOABI")
     name = compute_signature([ufl_object], f"{choices} {python}")
-    folder = options["cache_dir"] / "msfem" / name
+    return _in_turn(comm, name, lambda folder: build(options | {"cache_dir": folder}))
+
+
+def native_module(
+    comm: MPI.Comm, key: str, declarations: str, source: Callable[[], str], flags: str = ""
+) -> ModuleType:
+    """C code, compiled for this processor. The module has cffi's `lib` and `ffi`. Collective.
+
+    Args:
+        comm: Its rank 0 goes first.
+        key: Differs wherever the source does.
+        declarations: Those of the functions that Python calls.
+        source: Gives the code. It is not called if the module is in the cache.
+        flags: More of them for the compiler.
+    """
+    arguments = [*FAST, "-fopenmp-simd", *["-march=native"] * bool(_features()), *flags.split()]
+    python = sysconfig.get_config_vars("CFLAGS", "SOABI")
+    whole = key, declarations, arguments, python, _features(), cffi.__version__
+    name = "msfem_" + hashlib.sha1(repr(whole).encode()).hexdigest()
+
+    def build(folder: Path) -> ModuleType:
+        if not _is_finished(folder):
+            builder = cffi.FFI()
+            builder.cdef(declarations)
+            builder.set_source(
+                name,
+                source(),
+                include_dirs=[get_include_path()],
+                libraries=["m"],
+                extra_compile_args=arguments,
+            )
+            builder.compile(tmpdir=str(folder))
+            (folder / f"{name}.c.cached").touch()
+        found = importlib.util.spec_from_file_location(name, next(folder.glob("*.so")))
+        assert found
+        return importlib.util.module_from_spec(found)
+
+    return _in_turn(comm, name, build)
+
+
+@cache
+def _features() -> str:
+    """What an x86 processor can do. The machines that share a cache may differ in that."""
+    with suppress(OSError), open("/proc/cpuinfo") as lines:
+        if platform.machine() == "x86_64":
+            return next((line for line in lines if line.startswith("flags")), "")
+    return ""
+
+
+def _in_turn[T](comm: MPI.Comm, name: str, build: Callable[[Path], T]) -> T:
+    for turn in (comm.rank == 0, comm.rank > 0):
+        with shared_failure(comm):
+            if turn:
+                result = _cached(name, build)
+    return result
+
+
+def _cached[T](name: str, build: Callable[[Path], T]) -> T:
+    folder = jit.get_options()["cache_dir"] / "msfem" / name
     if not _is_finished(folder) and not _is_writable(folder.parent):
         folder = Path(_own_cache().name, name)
     if _is_finished(folder):
-        return build(options | {"cache_dir": folder})
+        return build(folder)
     drafts = folder.parent / "drafts"
     drafts.mkdir(exist_ok=True)
     _remove_abandoned(drafts)
     draft = Path(tempfile.mkdtemp(dir=drafts))
     try:
-        result = build(options | {"cache_dir": draft})
+        result = build(draft)
         _publish(draft, folder)
     finally:
         shutil.rmtree(draft, ignore_errors=True)

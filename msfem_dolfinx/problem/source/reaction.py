@@ -15,6 +15,7 @@ from ...mesh.geometry import owned_cells
 from ...support.parallel import Array, Indices
 from ..coefficients import at_midpoints
 from ..forms import bind, compile_form
+from .batches import batched_loop
 
 
 class Symbols(Protocol):
@@ -48,15 +49,10 @@ class Reaction:
         V, mesh = source.V, source.V.mesh
         self._owned = V.dofmap.index_map.size_local
         self._cells = np.arange(owned_cells(mesh))
-        self._dx = source.dx
-        self.compiled = compile_form(mesh.comm, integrand * ufl.TestFunction(V) * self._dx)
+        self.form = LinearForm(source, integrand)
         self.steepest = fem.Constant(mesh, np.inf)
-        self._everywhere = Assembler(self, self.compiled, self._cells)
+        self._everywhere = Assembler(self.form, self._cells)
         self._vector = la.vector(V.dofmap.index_map)
-
-    def on_cells(self, compiled: "fem.forms.CompiledForm", cells: Indices) -> fem.Form:
-        V, domains = self.source.V, {fem.IntegralType.cell: [(1, cells.astype(np.int32))]}
-        return bind(compiled, [V] * compiled.ufcx_form.rank, V.mesh, None, domains)
 
     def assemble(self, u: Array, time: float) -> Array:
         self._set(u, time)
@@ -81,23 +77,25 @@ class Reaction:
         return self._rates.eval(self.source.V.mesh, self._cells)[:, 0].T
 
     @cached_property
-    def directional(self) -> tuple["fem.forms.CompiledForm", fem.Function]:
+    def directional(self) -> tuple["LinearForm", fem.Function]:
         """The form N'(u) w, and the function w."""
         direction = fem.Function(self.source.V)
-        return self._linearized(direction), direction
+        return LinearForm(self.source, self._limited_slope * direction), direction
 
     @cached_property
     def _jacobian(self) -> fem.Form:
-        return self.on_cells(self._linearized(ufl.TrialFunction(self.source.V)), self._cells)
+        V = self.source.V
+        form = self._limited_slope * ufl.TrialFunction(V) * ufl.TestFunction(V) * self.source.dx
+        return _on_cells(compile_form(V.mesh.comm, form), V, self._cells)
 
     @cached_property
     def _slope(self) -> Expr:
         u = self.source.u
         return derivative(lambda w: ufl.replace(self.integrand, {u: w}), u)
 
-    def _linearized(self, direction: Expr) -> "fem.forms.CompiledForm":
-        V, slope = self.source.V, ufl.min_value(self._slope, self.steepest * self.source.capacity)
-        return compile_form(V.mesh.comm, slope * direction * ufl.TestFunction(V) * self._dx)
+    @property
+    def _limited_slope(self) -> Expr:
+        return ufl.min_value(self._slope, self.steepest * self.source.capacity)
 
     @cached_property
     def _rates(self) -> fem.Expression:
@@ -111,24 +109,40 @@ class Reaction:
         self.source.set_time(time)
 
 
+class LinearForm:
+    """∫ n v dx, compiled for any set of cells. Making it is collective."""
+
+    def __init__(self, source: Symbols, integrand: Expr) -> None:
+        self.u, V = source.u, source.V
+        self.compiled = compile_form(V.mesh.comm, integrand * ufl.TestFunction(V) * source.dx)
+        self.loop = batched_loop(self.compiled, V)
+
+
 class Assembler:
     """A linear form on some cells, to be assembled many times."""
 
-    def __init__(
-        self, reaction: Reaction, compiled: "fem.forms.CompiledForm", cells: Indices
-    ) -> None:
-        self._form, u = reaction.on_cells(compiled, cells), reaction.source.u
-        self._packed = None
+    def __init__(self, form: LinearForm, cells: Indices) -> None:
+        u, self._loop, self._cells = form.u, form.loop, cells.astype(np.int32)
+        # A loop needs the bound form only for its Constants.
+        bound = self._cells[:0] if self._loop else self._cells
+        self._form, self._packed = _on_cells(form.compiled, u.function_space, bound), None
         # DOLFINx allocates the cells' values anew each time. For u alone, refilling is simple.
-        if [c is u for c in compiled.ufl_form.coefficients()] == [True]:
+        if [c is u for c in form.compiled.ufl_form.coefficients()] == [True]:
             self._packed, self._state = fem.pack_coefficients(self._form), u.x.array
-            self._nodes = u.function_space.dofmap.list[cells].astype(np.intp)
+            self._nodes = u.function_space.dofmap.list[bound].astype(np.intp)
 
     def add_to(self, vector: Array) -> None:
+        if self._loop:
+            return self._loop(vector, self._cells, fem.pack_constants(self._form))
         for values in (self._packed or {}).values():
             if values.size:
                 self._state.take(self._nodes, out=values, mode="clip")
         fem.assemble_vector(vector, self._form, None, self._packed)
+
+
+def _on_cells(compiled: "fem.forms.CompiledForm", V: fem.FunctionSpace, cells: Indices) -> fem.Form:
+    domains = {fem.IntegralType.cell: [(1, cells.astype(np.int32))]}
+    return bind(compiled, [V] * compiled.ufcx_form.rank, V.mesh, None, domains)
 
 
 def derivative(f: Callable[[Expr], Expr], u: Expr) -> Expr:
