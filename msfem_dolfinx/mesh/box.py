@@ -10,14 +10,16 @@ from mpi4py import MPI
 
 import basix.ufl
 import numpy as np
-from dolfinx import graph
-from dolfinx.mesh import Mesh, create_mesh
+import ufl
+from dolfinx import cpp, fem, graph
+from dolfinx.common import IndexMap
+from dolfinx.mesh import Mesh, create_geometry, to_type
 from numpy.typing import ArrayLike
 
 from ..support.arguments import positive_integers, positive_number
 from ..support.errors import InputError
 from ..support.limits import require_cells, require_memory
-from ..support.parallel import Array, Indices, shared_failure
+from ..support.parallel import Array, Indices, exchange, shared_failure
 from .lattice import Lattice, along_axis, remember
 
 Widths = Sequence[float | Sequence[float]]
@@ -98,40 +100,82 @@ def lattice_mesh(lattice: Lattice, comm: MPI.Comm, simplices: bool) -> Mesh:
             )
         require_memory(400 * count / comm.size, f"a box of {list(cells)} cells")
 
-    def own(total: int) -> Indices:
-        return np.arange(total * comm.rank // comm.size, total * (comm.rank + 1) // comm.size)
+    slabs = _Slabs(lattice, comm.size, count)
+    ours = slabs.cells(comm.rank)
+    first = np.ravel_multi_index(np.unravel_index(ours, cells, "F"), lattice.nodes, order="F")
+    ids, strides = first, np.cumprod([1, *lattice.nodes[:-1]])
+    for stride in strides:
+        ids = np.sort(np.concatenate([ids, ids + stride]), kind="stable")
+        ids = ids[np.diff(ids, prepend=-1) > 0]
+    indices = lattice.indices(ids)
+    order, nodes = _node_map(comm, ids, slabs.owners(indices))
+    local = np.empty(len(ids), dtype=np.int32)
+    local[order] = np.arange(len(ids))
+    offsets = cell_corners(dim, simplices) @ strides
+    vertices = np.column_stack([local[np.searchsorted(ids, first + k)] for k in offsets.ravel()])
+    vertices = vertices.reshape(-1, offsets.shape[1])
+    numbers = ours if active is None else np.searchsorted(active, ours)
+    numbers = (len(offsets) * numbers[:, None] + np.arange(len(offsets))).ravel()
 
-    x = lattice.points(lattice.indices(own(math.prod(lattice.nodes))))
-    ours = np.unravel_index(own(count) if active is None else active[own(count)], cells, order="F")
-    first = np.ravel_multi_index(ours, lattice.nodes, order="F")
-    offsets = cell_corners(dim, simplices) @ np.cumprod([1, *lattice.nodes[:-1]])
-    vertices = (first[:, None, None] + offsets).reshape(-1, offsets.shape[1])
+    # `create_mesh` would take ten times as long, to find an order that a lattice already has.
     name = [["quadrilateral", "hexahedron"], ["triangle", "tetrahedron"]][bool(simplices)][dim - 2]
-
-    def slabs(*_: object) -> object:
-        ranks = (_places_along_length(lattice, ours) * comm.size // count).astype(np.int32)
-        return graph.adjacencylist(np.repeat(ranks, len(offsets))[:, None])._cpp_object
-
     element = basix.ufl.element("Lagrange", name, 1, shape=(dim,))
-    mesh = create_mesh(comm, vertices, element, x, slabs if comm.size > 1 else None)
+    links, mapping = (
+        graph.adjacencylist(vertices)._cpp_object,
+        fem.coordinate_element(to_type(name), 1),
+    )
+    topology = cpp.mesh.Topology(to_type(name), nodes, IndexMap(comm, len(numbers)), links, numbers)
+    geometry = create_geometry(nodes, vertices, mapping, lattice.points(indices[order]), ids[order])
+    mesh = Mesh(cpp.mesh.Mesh_float64(comm, topology, geometry._cpp_object), ufl.Mesh(element))
     remember(mesh, lattice)
     return mesh
 
 
-def _places_along_length(lattice: Lattice, cells: Sequence[Indices]) -> Indices:
-    """The numbers of these cells among the active ones, counted slowest along the longest axis.
+class _Slabs:
+    """Shares `count` active cells out in equal runs, counted slowest along the longest axis.
 
     Multigrid's smoother works within a rank, and misses the coupling across a cut. That is weakest
     across the longest axis. Between the flat layers of a reservoir it is by far the strongest.
     """
-    lengths = [lattice.mean_widths(axis).sum() for axis in range(len(cells))]
-    axes = np.argsort(-np.array(lengths[::-1], np.float32), kind="stable")  # z first in a cube
-    places = np.ravel_multi_index(
-        [cells[::-1][axis] for axis in axes], [lattice.cells[::-1][axis] for axis in axes]
-    )
-    if lattice.active is None:
-        return places
-    return np.searchsorted(np.flatnonzero(lattice.active.transpose(axes)), places)
+
+    def __init__(self, lattice: Lattice, ranks: int, count: int) -> None:
+        self._lattice, dim = lattice, len(lattice.cells)
+        lengths = [lattice.mean_widths(axis).sum() for axis in range(dim)]
+        axes = np.argsort(-np.array(lengths[::-1], np.float32), kind="stable")  # z first in a cube
+        self._axes, active = dim - 1 - axes, lattice.active
+        self._shape = np.take(lattice.cells, self._axes)
+        self._active = None if active is None else np.flatnonzero(active.transpose(axes))
+        self._bounds = -(-count * np.arange(ranks + 1) // ranks)
+
+    def cells(self, rank: int) -> Indices:
+        """The rank's cells, by their numbers in the whole lattice, ascending."""
+        places = np.arange(*self._bounds[rank : rank + 2])
+        at = np.unravel_index(places if self._active is None else self._active[places], self._shape)
+        at = tuple(at[k] for k in np.argsort(self._axes))
+        return np.sort(np.ravel_multi_index(at, self._lattice.cells, order="F"), kind="stable")
+
+    def owners(self, nodes: Indices) -> Indices:
+        """For each row of indices, the first rank that has a cell at that node."""
+        lowest = np.full(len(nodes), self._bounds[-1] - 1)
+        for step in cell_corners(len(self._axes), False)[0] if len(self._bounds) > 2 else ():
+            # Past a side, this gives another cell at the same node.
+            places = np.ravel_multi_index((nodes[:, self._axes] - step).T, self._shape, "clip")
+            if self._active is not None:
+                found = np.searchsorted(self._active, places).clip(max=len(self._active) - 1)
+                places = np.where(self._active[found] == places, found, lowest)
+            lowest = np.minimum(lowest, places)
+        return np.searchsorted(self._bounds, lowest, side="right") - 1
+
+
+def _node_map(comm: MPI.Comm, ids: Indices, owners: Indices) -> tuple[Indices, IndexMap]:
+    """An order of the ascending `ids` that has the owned nodes first, and its map."""
+    owned, ghosts = np.flatnonzero(owners == comm.rank), np.flatnonzero(owners != comm.rank)
+    ghosts = ghosts[np.argsort(owners[ghosts], kind="stable")]
+    asked, askers = exchange(comm, owners[ghosts], ids[ghosts], np.full(len(ghosts), comm.rank))
+    start = sum(comm.allgather(len(owned))[: comm.rank])
+    (numbers,) = exchange(comm, askers, start + np.searchsorted(ids[owned], asked))
+    nodes = IndexMap(comm, len(owned), numbers, owners[ghosts].astype(np.int32), tag=1)
+    return np.concatenate([owned, ghosts]), nodes
 
 
 def cell_corners(dim: int, simplices: bool) -> Indices:

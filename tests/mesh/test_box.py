@@ -4,6 +4,7 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+import ufl
 from dolfinx import fem, mesh
 from launch import mpirun
 
@@ -25,6 +26,39 @@ def check_slabs(size, axis, simplices, active=None):
     np.testing.assert_array_equal(found, places @ [1, 6, 36])
 
 
+def check_against_dolfinx(cells, simplices, active=None):
+    """Its own builder, given the same cells, finds as many entities and the same integrals."""
+    ours, dim = msfem.box_mesh(cells, simplices=simplices, active=active), len(cells)
+    whole = msfem.box_mesh(cells, simplices=simplices, active=active, comm=MPI.COMM_SELF)
+    given = [whole.geometry.dofmaps[0], whole.geometry.x[:, :dim]]
+    vertices, x = (a if ours.comm.rank == 0 else a[:0] for a in given)
+    theirs = mesh.create_mesh(ours.comm, vertices, ours.ufl_domain().ufl_coordinate_element(), x)
+
+    def figures(domain):
+        topology, x = domain.topology, ufl.SpatialCoordinate(domain)
+        for d in range(dim):
+            topology.create_connectivity(d, dim)
+        forms = [fem.form(x[0] * x[1] * measure) for measure in (ufl.dx, ufl.ds)]
+        counts = [topology.index_map(d).size_global for d in range(dim + 1)]
+        counts.append(fem.functionspace(domain, ("Lagrange", 2)).dofmap.index_map.size_global)
+        return counts + [domain.comm.allreduce(fem.assemble_scalar(form)) for form in forms]
+
+    assert figures(ours) == pytest.approx(figures(theirs), rel=1e-12)
+
+
+def check_boxes():
+    random = np.random.default_rng(0)
+    for cells in ([5, 7], [9, 2], [4, 3, 5]):
+        for simplices in (False, True):
+            check_against_dolfinx(cells, simplices)
+            check_against_dolfinx(cells, simplices, random.random(cells[::-1]) > 0.35)
+
+
+@pytest.mark.slow
+def test_a_box_is_the_mesh_that_dolfinx_would_build():
+    check_boxes()
+
+
 def iterations_on_flat_cells(comm):
     domain = msfem.box_mesh([16, 32, 12], [320, 320, 6], comm=comm)
     kappa = msfem.sample_field(domain, msfem.generate_field("lognormal", [16, 32, 12], 1e4))
@@ -40,6 +74,7 @@ def test_three_ranks_cut_across_the_longest_axis_and_keep_multigrid_fast():
 
 
 if __name__ == "__main__":
+    check_boxes()
     check_slabs([1, 1, 1], 2, False)
     check_slabs([3, 1, 2], 0, True)
     check_slabs([1, 3, 2], 1, False, np.indices((6, 6, 6))[2] % 3 > 0)
