@@ -94,6 +94,8 @@ def index_set(indices: Indices, comm: MPI.Comm = MPI.COMM_SELF) -> PETSc.IS:
 
 def fetch(mat: PETSc.Mat, rows: Indices | None, columns: Indices | None) -> sparse.csr_array:
     """Bring a block of a distributed matrix to this rank. None stands for all."""
+    if rows is None and columns is None and mat.comm.size == 1:
+        return sparse.csr_array(mat.getValuesCSR()[::-1], shape=mat.getSize())
     sets = [
         PETSc.IS().createStride(size, 0, 1, comm=MPI.COMM_SELF) if it is None else index_set(it)
         for it, size in zip((rows, columns), mat.getSize(), strict=True)

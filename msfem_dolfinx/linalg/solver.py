@@ -9,6 +9,7 @@ from petsc4py import PETSc
 from ..support.errors import InputError, SolverError
 from ..support.parallel import Array, norm
 from .distributed import Matrix, Options, applied
+from .substructure import Substructure
 
 # Nanoseconds on one core, from squares, cubes, slabs and rods of many sizes. Only their ratios
 # count. These are for an operation of a factorization, and for an entry of MUMPS's in a solve.
@@ -151,6 +152,7 @@ class Solver:
         prefix: Their prefix in PETSc's database.
         defaults: Our choice of solver. It is dropped if the user names another kind.
         interpolations: Another solver's. They spare multigrid two thirds of its set-up.
+        substructure: The mesh's. It serves for a factorization, unless the user gives options.
 
     Attributes:
         direct: Whether solves are exact, whatever their tolerance.
@@ -163,6 +165,7 @@ class Solver:
         prefix: str,
         defaults: Options,
         interpolations: Sequence[PETSc.Mat] = (),
+        substructure: Substructure | None = None,
     ) -> None:
         database, options = PETSc.Options(prefix), options or {}
         named = database.getString("pc_type", "") or options.get("pc_type")
@@ -176,6 +179,12 @@ class Solver:
         self._ksp, self._size = PETSc.KSP().create(mat.comm), mat.getSize()[0]
         self._ksp.setOptionsPrefix(prefix)
         self._ksp.setOperators(mat)
+        plain = not (options or database.getAll())
+        factors = substructure.factor(mat) if substructure and plain else None
+        if factors:
+            self._ksp.pc.setType("python")
+            self._ksp.pc.setPythonContext(factors)
+            defaults = {"ksp_type": "preonly"}
         if interpolations and not named:
             defaults, pc = {**defaults, **_GALERKIN}, self._ksp.pc
             pc.setType("mg")
@@ -189,7 +198,7 @@ class Solver:
                 database[key] = value
             self._ksp.setFromOptions()
             self._ksp.setUp()
-            self.direct = self._ksp.pc.getType() in ("lu", "cholesky")
+            self.direct = bool(factors) or self._ksp.pc.getType() in ("lu", "cholesky")
             if not self.direct:  # the smoothers read their options only now
                 self._ksp.setUpOnBlocks()
                 self._ksp.pc.apply(self._right, self._solution)
@@ -231,7 +240,7 @@ class Solver:
         if reason == reasons.DIVERGED_NANORINF:  # the time loop reports what is not finite
             return np.full_like(solution, np.nan)
         pc = self._ksp.pc
-        mumps = self.direct and pc.getFactorSolverType() == "mumps"
+        mumps = pc.getType() in ("lu", "cholesky") and pc.getFactorSolverType() == "mumps"
         if pc.getFailedReason() == PETSc.PC.FailedReason.FACTOR_OUTMEMORY or (
             mumps and pc.getFactorMatrix().getMumpsInfog(1) in _MUMPS_MEMORY
         ):

@@ -15,6 +15,7 @@ from ..linalg.solver import (
     dissection,
     fastest_options,
 )
+from ..linalg.substructure import Substructure, substructure
 from ..mesh.geometry import bounding_box, owned_cells
 from ..mesh.lattice import lattice_of
 from ..mesh.numbering import node_coordinates, node_ids
@@ -27,6 +28,7 @@ from .problem import Problem
 # its own, as the nodes where mass dominates are left out of the coarse grids.
 _INTERPOLATIONS = WeakKeyDictionary[Problem, tuple[float, list[PETSc.Mat]]]()
 _NODE_COUNTS = WeakKeyDictionary[Problem, Array]()
+_SUBSTRUCTURES = WeakKeyDictionary[Problem, Substructure | None]()
 
 
 class FineSolver:
@@ -66,7 +68,8 @@ class FineSolver:
         least, known = _INTERPOLATIONS.get(problem, (np.inf, []))
         shift = None if options or self._link is None else shift
         served = shift is not None and shift >= least
-        self._solver = Solver(mat, options, prefix, defaults, known if served else ())
+        parts = None if options or self._link else _substructure(problem)
+        self._solver = Solver(mat, options, prefix, defaults, known if served else (), parts)
         if shift is not None and (found := self._solver.interpolations):
             _INTERPOLATIONS[problem] = shift, found
         self._spare = None if options or self._solver.direct else mat
@@ -129,6 +132,20 @@ def cell_extents(problem: Problem) -> tuple[Array, Array]:
     mean = total(comm, extents.sum(axis=1)) / comm.allreduce(corners.shape[1])
     widest = np.max(comm.allgather(extents.max(axis=1, initial=0)), axis=0)
     return mean / (upper - lower), widest / (upper - lower)
+
+
+def _substructure(problem: Problem) -> Substructure | None:
+    """It serves every fine matrix, as all have the pattern of A."""
+    if problem not in _SUBSTRUCTURES:
+        V, lattice = problem.V, lattice_of(problem.mesh)
+        x = node_coordinates(V) if lattice is None else 1.0 * lattice.indices(node_ids(V))
+        shared = np.zeros(problem.owned, dtype=bool)
+        if problem.comm.size > 1:
+            ghosts = V.dofmap.index_map.ghosts
+            shared = Link(problem.comm, problem.owned, ghosts).push(np.ones(len(ghosts))) > 0
+        entries = dissection(_node_counts(problem))[1]
+        _SUBSTRUCTURES[problem] = substructure(problem.A, x[: problem.owned], shared, entries)
+    return _SUBSTRUCTURES[problem]
 
 
 def _sweep_order(problem: Problem) -> Indices:
