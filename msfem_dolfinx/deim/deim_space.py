@@ -106,6 +106,7 @@ class DeimSpace(CoarseSpace):
         self._sampled_jacobian, self._origin = Jacobian(), self.setting.offset
         self._unverified, self._rate = 0, 0.0
         self._rim: Any = None
+        self._fixed_meters: Any = None
         self._readings: tuple[Any, Array] | None = None
         self._verdict: bool | None = None
 
@@ -214,8 +215,12 @@ class DeimSpace(CoarseSpace):
         self._rim = self._at_fixed(self.measure(self.full_source))
 
     def _at_fixed(self, source: Array) -> Array | None:
+        if self.meters is None:
+            return None
         fixed = self.problem.boundary.fixed
-        return None if self.meters is None else self.meters[:, fixed] @ source[fixed]
+        if self._fixed_meters is None:
+            self._fixed_meters = self.meters[:, fixed]
+        return self._fixed_meters @ source[fixed]
 
     def _measure_sampled(self, u: Array, time: float) -> None:
         """What the meters would read. The modes vanish at Dirichlet nodes, whose small share is
@@ -226,8 +231,7 @@ class DeimSpace(CoarseSpace):
         if self._rim is None:
             self._rim = self._at_fixed(self.setting.reaction.assemble(self.to_fine(u), time))
         if self._readings is None or self._readings[0] is not model.in_basis:  # it has learned
-            # A sparse product would first copy all the modes, to transpose them.
-            parts = [meters[:, r.members].toarray() @ r.modes.values.T for r in model.regions]
+            parts = [region.readings(meters) for region in model.regions]
             self._readings = model.in_basis, np.hstack([*parts, meters @ model.shapes.T])
         self.supplied = self._readings[1] @ model.coefficients + self._rim
 

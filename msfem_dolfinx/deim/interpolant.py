@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
+from scipy import sparse
 
 from ..support.errors import InputError
 from ..support.parallel import Array, Indices, norm, total
@@ -44,12 +45,21 @@ class Interpolant:
         self._storage[: len(rows)] = rows
         self.modes.values = self._storage[: len(rows)]
         self.projected: list[Array] = []
+        self._read: tuple[object, sparse.csr_array, list[Array]] | None = None
         self._select()
         self._refit()
 
     def project(self, restrict: Callable[[Array], Array]) -> None:
         """Bring `projected` up to date, with `restrict` taking the region's entries."""
         self.projected += map(restrict, self.modes.values[len(self.projected) :])
+
+    def readings(self, meters: sparse.csr_array) -> Array:
+        """The products of these rows with the modes. Each mode is read once."""
+        if self._read is None or self._read[0] is not meters:
+            self._read = meters, meters[:, self.members], []
+        _, own, found = self._read
+        found += (own @ mode for mode in self.modes.values[len(found) :])
+        return np.reshape(found, (-1, meters.shape[0])).T
 
     def misfit(self, samples: Array, coefficients: Array) -> Array:
         """A short vector whose length estimates that of the error over the whole region."""

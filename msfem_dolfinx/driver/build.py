@@ -17,6 +17,7 @@ from ..offline.subdomain import Subdomain
 from ..problem.problem import Problem
 from ..support.arguments import fraction, integer, one_of, positive_number
 from ..support.errors import AccuracyWarning, InputError
+from ..support.limits import release_memory
 from ..support.parallel import Indices, one_thread
 from .sizing import coarse_grids, to_accuracy
 
@@ -75,6 +76,7 @@ def build_basis(
         grid = CoarseGrid(problem.mesh, shape)
         counts = mode_counts(most, grid.nodes)
         subdomain = Subdomain(problem, grid, options["oversampling"])
+        release_memory()
         if options["snapshots"] == "global":
             return global_basis(subdomain, counts, options, end, progress)
         space = method if callable(method) else _built_in(options)

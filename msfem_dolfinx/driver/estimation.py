@@ -67,8 +67,8 @@ class Estimation(Observer):
         if not (setting.duration or self._estimator):
             solution.estimates = Estimates(NONE, NONE)
             return
-        # A companion may run in this very space, and its time is the estimate's.
-        clock, space.clock = space.clock, Stopwatch()
+        # A companion may run in this very space. Its time is the estimate's, and it has no flows.
+        clock, space.clock, space.meters = space.clock, Stopwatch(), None
         with clock("estimate"):
             initial = setting.start.values if setting.duration else None
             scale, error = Scale(space.problem, u, initial, self._swing), self._error(solution)

@@ -19,8 +19,6 @@ from ..support.parallel import Array, shared_failure
 from ..support.termination import Termination
 from .solution import Report, Solution, State
 
-# Residuals that may wait for the estimator. Each is a fine vector, so this bounds memory.
-BATCH = 16
 # The step is checked whenever u has grown by this factor, so that an ignition between two
 # reports is seen. A cubic source is then 64 times faster.
 GROWTH = 8.0
@@ -162,7 +160,7 @@ class ResidualEstimate(Observer):
                 indicator = self._estimator.add(self._fine, stage, u, self._inherited)
             report.indicator = indicator if report.indicator is None else report.indicator
             self._waiting.append(report)
-            if len(self._waiting) >= BATCH or state.last:
+            if len(self._waiting) >= self._estimator.batch or state.last:
                 self._flush()
 
     def save(self, stored: Stored) -> None:

@@ -46,6 +46,9 @@ CAUTION = 20
 # Diffusion damps the errors of earlier steps. A reaction may magnify them, and under swinging
 # data they have ended at over twice the tolerance. There it starts this many times lower.
 UNDAMPED = 3
+# In a basis, twice the steps cost less than the fine work of a second run. There the tolerance
+# starts this many times lower again.
+IN_BASIS = 2**3
 # Corrected states have made a basis up to about this many times better.
 IMPROVEMENT = 10
 # For a run that has only to take the shapes that the answer will.
@@ -191,6 +194,8 @@ class Search:
         deim, online = self._theirs.asked
         self.reduction = Reduction(basis, deim or self._deim, online)
         self.reasons.append(f"a basis, as {reason}")
+        if self.steps.tolerance and not self.given.tolerance:
+            self.steps = self.given.completed(problem, self.accuracy / IN_BASIS)
 
     def _refine(self, solution: Solution, setting: Setting) -> bool:
         """Change each part that is too large and is ours to change. False if there is none."""

@@ -124,8 +124,10 @@ class Probe:
         if not self._energy:
             return 0.0
         mat = basis.combined(*self._weights)
-        right = CoarseMatrix(mat) @ (dropped / self._energy)
+        right = CoarseMatrix(mat, basis.positions) @ (dropped / self._energy)
         first, last = mat.getOwnershipRange()
         mat.zeroRowsColumns(first + np.flatnonzero(~keep[first:last]).astype(PETSc.IntType))
-        change: Array = dropped / self._energy - CoarseMatrix(mat).solve(right * keep)
+        change: Array = dropped / self._energy - CoarseMatrix(mat, basis.positions).solve(
+            right * keep
+        )
         return matrix_norm(basis.problem, basis.problem.diffusion, basis.prolong(change))

@@ -23,10 +23,11 @@ class ResidualEstimator(ABC):
 
     Attributes:
         inherits: Whether it can count an `InheritedError`.
+        batch: How many residuals may wait. Each is a fine vector, so this bounds memory.
         latest: The norms of the last error that was found, in energy and in L², not relative.
     """
 
-    inherits = True
+    inherits, batch = True, 16
 
     def __init__(self, problem: Problem, duration: float, width: float, floor: float) -> None:
         self._problem, self._width, self._floor = problem, width, floor

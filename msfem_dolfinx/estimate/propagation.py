@@ -135,31 +135,31 @@ class PropagatedError:
         at, elapsed = u if stage.at is None else stage.at, step.time - self._since
         problem.source.set_step(step.length)
 
-        def force(error: Array) -> Array:
-            """N(u + error) - N(u) + r, in this step."""
-            return self._fine.residual(stage._replace(at=at + error), u) / stage.weight
+        def source(error: Array) -> Array:
+            """N(u + error), in this step."""
+            return self._fine.source(at + error, stage.when, stage.window)
 
         if not self._taken and problem.source.depends_on_u:
             self.error = self.earlier = self._relaxed(step.length if stage.at is stage.start else 0)
-        now = force(guess := self._guess())
+        reaction = source(guess := self._guess())
         if problem.source.depends_on_u and self._taken and self._is_unfamiliar(u):
-            growth, decay = self._excesses(u, guess, now - force(self._zero))
+            growth, decay = self._excesses(u, guess, reaction - source(self._zero))
             parts = self._shorten(max(growth, decay), step.length)
             # The parts all take the slope at the window's end, which fast growth does not forgive.
             self.lost = self.lost or growth > 2
             if self.lost:
                 return
             if parts > 1:
-                count, now = count * parts, force(self._guess())
-        rate = shift(duration, self._windows)
-        mean = (
-            self._mean_force(elapsed, stage, u, now) * elapsed / (count * duration / self._windows)
-        )
+                count, reaction = count * parts, source(self._guess())
+        rate, now = shift(duration, self._windows), self._fine.residual(stage, u, reaction)
+        now /= stage.weight
+        mean = self._mean_force(elapsed, stage, reaction, now)
+        mean *= elapsed / (count * duration / self._windows)
 
         for k in range(count):
             right = rate * (problem.mass @ ((4 * self.error - self.earlier) / 3)) + mean
             if k and problem.source.depends_on_u:
-                right += force(self._guess()) - now
+                right += source(self._guess()) - reaction
             self.earlier, self.error = self.error, self._solve(right)
             self._taken += 1
         self._closed, self._since = self._closed + count, step.time
@@ -204,17 +204,19 @@ class PropagatedError:
         growth = np.divide(change, self.earlier, out=0 * change, where=self.earlier != 0)
         return self.error + change * (1 + growth.clip(0, 1) / 2)
 
-    def _mean_force(self, elapsed: float, stage: Stage, u: Array, now: Array) -> Array:
-        """The mean of the right-hand side over the window, at whose end it is `now`."""
+    def _mean_force(self, elapsed: float, stage: Stage, reaction: Array, now: Array) -> Array:
+        """The mean of the right-hand side over the window.
+
+        At its end that is `now`, and the source's part of it is `reaction`.
+        """
         self._collect()
-        space, problem = self._space, self._problem
-        mean, self.pending = self.pending / elapsed, self._zero
+        space, mean, self.pending = self._space, self.pending / elapsed, self._zero
         if space.leftover is not None:
             return self._free(mean + now - space.leftover / stage.weight)
-        assert stage.start is not None
-        reaction = now + problem.outflow(u) + problem.mass @ (u - stage.start) / stage.weight
+        if self._fine.inhomogeneous:
+            reaction = reaction + self._fine.load(stage.time, stage.window)
         if self._timed:
-            reaction -= self._spread(self._forcing(stage))
+            reaction = reaction - self._spread(self._forcing(stage))
         mean = self._free(mean + ((reaction + self.reaction) / 2 if self._taken else reaction))
         self.reaction = reaction
         # The trapezoid's own error lies mostly within the space. There the run leaves no

@@ -15,8 +15,6 @@
 /* Pieces of up to LEAF unknowns are not cut. The factor is stored in panels of PANEL columns. */
 enum { LEAF = 16, PANEL = 4 };
 
-/* DECLARATIONS */
-
 /* The order. */
 
 typedef struct {

@@ -7,39 +7,15 @@ pattern. On a plane mesh that makes factors and solves several times as quick as
 import ctypes
 from collections.abc import Callable
 from functools import cache
-from importlib.resources import files
-from types import ModuleType
 from typing import Any
-
-from mpi4py import MPI
 
 import numpy as np
 from scipy import LowLevelCallable, sparse
 from scipy.linalg import cython_blas, cython_lapack
 
-from ..support.compilation import native_module
 from ..support.errors import SolverError
 from ..support.parallel import Array
-
-# So many right-hand sides share one pass over the factor.
-LANES = 8
-DECLARATIONS = f"""
-enum {{ LANES = {LANES} }};
-typedef struct {{
-  int size, fronts;
-  long entries;
-  const int *order, *place, *first, *parent, *borders;
-  const long *starts;
-}} Tree;
-int dissect(int, int, const int *, const int *, const double *, double *, int *, int *, int *,
-            int *);
-void trace(const Tree *, const int *, const int *, const int *, int *, long *, int *);
-long count_entries(const Tree *);
-int factor(const Tree *, const int *, const int *, const double *, double *, double *, double *,
-           int *, int *, void *const *);
-void forward(const Tree *, const double *, const double *, int, double *, double *);
-void backward(const Tree *, const double *, double *, int, double *, double *);
-"""
+from .native import indices, loops, pointers
 
 
 class Indefinite(SolverError):
@@ -58,18 +34,18 @@ class Dissection:
     """
 
     def __init__(self, pattern: sparse.csr_array, x: Array) -> None:
-        module, (count, dim), size = _module(), x.shape, pattern.shape[0]
+        module, (count, dim), size = loops(), x.shape, pattern.shape[0]
         self.size, self.eliminated = size, count
-        rows, columns = _pointers(*_indices(pattern))
+        rows, columns = pointers(*indices(pattern))
         order, place = np.arange(size, dtype=np.int32), np.empty(size, dtype=np.int32)
         first, parent = np.empty((2, 2 * count + 1), dtype=np.int32)
         x = np.ascontiguousarray(x, dtype=float)
-        arrays = _pointers(x, np.empty_like(x), order, place, first, parent)
+        arrays = pointers(x, np.empty_like(x), order, place, first, parent)
         fronts = module.lib.dissect(count, dim, rows, columns, *arrays)
         first, parent = first[: fronts + 1].copy(), parent[:fronts].copy()
         place[order] = np.arange(size)
         # The tree does not keep its arrays alive.
-        self._held = _pointers(order, place, first, parent)
+        self._held = pointers(order, place, first, parent)
         self.tree = tree = module.ffi.new("Tree *", [size, fronts, 0, *self._held])
 
         pivots = np.diff(first).astype(np.int64)
@@ -78,12 +54,12 @@ class Dissection:
 
         def trace(ends: np.ndarray, borders: Any) -> None:
             last = np.full(fronts, -1, dtype=np.int32)
-            module.lib.trace(tree, rows, columns, *_pointers(front_of, last, ends), borders)
+            module.lib.trace(tree, rows, columns, *pointers(front_of, last, ends), borders)
 
         trace(widths := np.zeros(fronts, dtype=np.int64), module.ffi.NULL)
         starts = np.concatenate([[0], np.cumsum(widths)])
         borders = np.empty(starts[-1], dtype=np.int32)
-        self._held += _pointers(borders, starts)
+        self._held += pointers(borders, starts)
         tree.borders, tree.starts = self._held[-2:]
         trace(starts.copy(), tree.borders)
 
@@ -104,14 +80,14 @@ class Cholesky:
     """
 
     def __init__(self, matrix: sparse.csr_array, dissection: Dissection) -> None:
-        self._dissection, self._lib = dissection, _module().lib
+        self._dissection, self._lib = dissection, loops().lib
         size, widest = dissection.size, dissection.widest
         factor, stack = np.empty(dissection.entries), np.empty(dissection.stack)
         integers = (np.empty(n, dtype=np.int32) for n in (dissection.tree.fronts, size + widest))
-        arrays = *_indices(matrix), matrix.data, factor, np.empty(widest**2), stack, *integers
-        if self._lib.factor(dissection.tree, *_pointers(*arrays), _lapack()):
+        arrays = *indices(matrix), matrix.data, factor, np.empty(widest**2), stack, *integers
+        if self._lib.factor(dissection.tree, *pointers(*arrays), _lapack()):
             raise Indefinite("the matrix is not positive definite")
-        self._factor, self._front = _pointers(factor, np.empty(LANES * (widest + 4)))
+        self._factor, self._front = pointers(factor, np.empty(self._lib.LANES * (widest + 4)))
         self.nbytes = factor.nbytes
         count = len(dissection.coupled)
         self._update = stack[: count * (count + 1) // 2].copy()
@@ -132,10 +108,10 @@ class Cholesky:
         dissection, right = self._dissection, np.ascontiguousarray(right, dtype=float)
         found = np.empty(right.shape)
         rows, results = np.atleast_2d(right, found)
-        for start in range(0, len(rows), LANES):
-            count = min(LANES, len(rows) - start)
-            work = np.empty((dissection.size, LANES if count > 1 else 1))
-            given, result, x = _pointers(rows[start:], results[start:], work)
+        for start in range(0, len(rows), self._lib.LANES):
+            count = min(self._lib.LANES, len(rows) - start)
+            work = np.empty((dissection.size, self._lib.LANES if count > 1 else 1))
+            given, result, x = pointers(rows[start:], results[start:], work)
             self._lib.forward(dissection.tree, self._factor, given, count, x, self._front)
             if kept:
                 work[dissection.eliminated :] = kept(work[dissection.eliminated :])
@@ -143,30 +119,12 @@ class Cholesky:
         return found
 
 
-def _indices(matrix: sparse.csr_array) -> list[np.ndarray]:
-    return [a.astype(np.int32, copy=False) for a in (matrix.indptr, matrix.indices)]
-
-
-def _pointers(*arrays: np.ndarray) -> list[Any]:
-    """Each keeps its array alive. C's `long` is NumPy's int64 wherever DOLFINx runs."""
-    kinds = {"d": "double[]", "i": "int[]", "l": "long[]"}
-    return [_module().ffi.from_buffer(kinds[array.dtype.char], array) for array in arrays]
-
-
-@cache
-def _module() -> ModuleType:
-    """Each rank loads it when it first factors, which it may do alone."""
-    source = files(__package__).joinpath("cholesky.c").read_text(encoding="utf-8")
-    source = source.replace("/* DECLARATIONS */", DECLARATIONS)
-    return native_module(MPI.COMM_SELF, source, DECLARATIONS, lambda: source)
-
-
 @cache
 def _lapack() -> Any:
     """The addresses of SciPy's routines."""
     names = (cython_lapack, "dpotrf"), (cython_blas, "dtrsm"), (cython_blas, "dsyrk")
     signature = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
-    address, ffi = signature(("PyCapsule_GetPointer", ctypes.pythonapi)), _module().ffi
+    address, ffi = signature(("PyCapsule_GetPointer", ctypes.pythonapi)), loops().ffi
     routines = [LowLevelCallable.from_cython(*name) for name in names]
     found = [address(routine.function, routine.signature.encode()) for routine in routines]
     return ffi.new("void *[]", [ffi.cast("void *", pointer) for pointer in found])

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import splu
 
 from ..support.errors import SolverError
 from ..support.parallel import Array
-from .band import BandCholesky
+from .cholesky import Cholesky, Dissection, Indefinite
 from .distributed import Matrix, Options, fetch, local_mat
 from .solver import Solver, direct_options
 
@@ -42,13 +42,24 @@ class CoarseMatrix:
     """A symmetric coarse matrix, factored when it first has to solve.
 
     A small one is copied to every rank. A large one, or one with `options`, stays distributed
-    and goes to PETSc's parallel solvers. `block` divides the number of functions at every node.
+    and goes to PETSc's parallel solvers.
+
+    Args:
+        mat: The matrix.
+        x: The place of each function's coarse node.
+        options: The user's PETSc options, with their `prefix`.
+        block: Divides the number of functions at every node.
     """
 
     def __init__(
-        self, mat: PETSc.Mat, options: Options | None = None, prefix: str = "", block: int = 1
+        self,
+        mat: PETSc.Mat,
+        x: Array,
+        options: Options | None = None,
+        prefix: str = "",
+        block: int = 1,
     ) -> None:
-        self._options, self._prefix, self._block = options, prefix, block
+        self._x, self._options, self._prefix, self._block = x, options, prefix, block
         self._copy = fetch(mat, None, None) if is_small(mat) and not options else None
         self._mat = mat = mat if self._copy is None else local_mat(self._copy)
         self._slices = Slices(mat.comm.tompi4py(), mat.getOwnershipRanges())
@@ -72,8 +83,8 @@ class CoarseMatrix:
             solver = Solver(self._mat, self._options, self._prefix, direct_options(self._mat))
             return lambda right: self._slices.join(solver.solve(right[self._slices.own]))
         try:
-            return BandCholesky(self._copy).solve
-        except SolverError:  # a Jacobian may be indefinite
+            return Cholesky(self._copy, Dissection(self._copy, self._x)).solve
+        except Indefinite:  # a Jacobian may be
             try:
                 return splu(self._copy.tocsc()).solve
             except RuntimeError as error:

@@ -2,8 +2,10 @@
 
 from collections.abc import Callable, Mapping
 from typing import Any
+from weakref import WeakValueDictionary
 
 from mpi4py import MPI
+from mpi4py.util import pkl5
 
 import numpy as np
 from petsc4py import PETSc
@@ -14,6 +16,7 @@ from ..support.parallel import Array, Indices
 
 Options = Mapping[str, Any]
 _INDICES = np.iinfo(PETSc.IntType)
+_BLANKS = WeakValueDictionary[int, Array]()
 
 
 class Matrix:
@@ -21,7 +24,7 @@ class Matrix:
 
     def __init__(self, mat: PETSc.Mat) -> None:
         self.mat = mat
-        self._right, self._left = mat.createVecs()
+        self._left, self._right = (blank_vec(mat.comm, sizes) for sizes in mat.sizes)
 
     def __matmul__(self, values: Array) -> Array:
         return applied(self.mat.mult, self._right, values, self._left)
@@ -39,8 +42,10 @@ class Matrix:
         return Matrix(mat.createSubMatrix(index_set(rows, mat.comm), index_set(columns, mat.comm)))
 
     def diagonal(self) -> Array:
-        self.mat.getDiagonal(self._left)
-        return self._left.array_r.copy()
+        diagonal = self.mat.getDiagonal()
+        values = diagonal.array_r.copy()
+        diagonal.destroy()
+        return values
 
 
 class Multiple:
@@ -51,6 +56,12 @@ class Multiple:
 
     def __matmul__(self, values: Array) -> Array:
         return self._factor * (self._matrix @ values)
+
+
+def blank_vec(comm: MPI.Comm | PETSc.Comm, sizes: tuple[int, int | None]) -> PETSc.Vec:
+    """A vector for `applied`. Its own entries are never used, so all of one length share them."""
+    entries = _BLANKS.setdefault(sizes[0], np.empty(sizes[0]))
+    return PETSc.Vec().createWithArray(entries, sizes, comm=comm)
 
 
 def applied(operation: Callable, given: PETSc.Vec, values: Array, found: PETSc.Vec) -> Array:
@@ -106,6 +117,20 @@ def fetch(mat: PETSc.Mat, rows: Indices | None, columns: Indices | None) -> spar
     return result
 
 
+def fetch_rows(
+    comm: MPI.Comm, owned: int, rows: Indices, own: Callable[[Indices], sparse.csr_array]
+) -> sparse.csr_array:
+    """Some rows of a matrix that is spread over the ranks. `own` gives those of this rank."""
+    if comm.size == 1:
+        return own(rows)
+    starts = np.cumsum([0, *comm.allgather(owned)])
+    order = np.argsort(rows)
+    parts = np.split(rows[order], np.searchsorted(rows[order], starts[1:-1]))
+    large = pkl5.Intracomm(comm)
+    answers = large.alltoall([own(part - starts[comm.rank]) for part in large.alltoall(parts)])
+    return sparse.vstack(answers, "csr")[np.argsort(order)]
+
+
 def local_mat(matrix: sparse.csr_array) -> PETSc.Mat:
     """A PETSc matrix on this rank alone."""
     arrays = (matrix.indptr, matrix.indices, matrix.data)
@@ -116,8 +141,8 @@ class Link:
     """Ties entries of a distributed vector to copies of them on this rank."""
 
     def __init__(self, comm: MPI.Comm, owned: int, indices: Indices) -> None:
-        self._owned = PETSc.Vec().createMPI((owned, None), comm=comm)
-        self._copies = PETSc.Vec().createSeq(len(indices), comm=MPI.COMM_SELF)
+        self._owned = blank_vec(comm, (owned, None))
+        self._copies = blank_vec(MPI.COMM_SELF, (len(indices), None))
         self._scatter = PETSc.Scatter().create(self._owned, index_set(indices), self._copies, None)
 
     def pull(self, owned: Array) -> Array:

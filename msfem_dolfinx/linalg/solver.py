@@ -152,7 +152,7 @@ class Solver:
         prefix: Their prefix in PETSc's database.
         defaults: Our choice of solver. It is dropped if the user names another kind.
         interpolations: Another solver's. They spare multigrid two thirds of its set-up.
-        substructure: The mesh's. It serves for a factorization, unless the user gives options.
+        substructure: The mesh's. Unless the user gives options, it factors `mat` and destroys it.
 
     Attributes:
         direct: Whether solves are exact, whatever their tolerance.
@@ -180,8 +180,11 @@ class Solver:
         self._ksp.setOptionsPrefix(prefix)
         self._ksp.setOperators(mat)
         plain = not (options or database.getAll())
-        factors = substructure.factor(mat) if substructure and plain else None
-        if factors:
+        self._factors = factors = substructure.factor(mat) if substructure and plain else None
+        self._right, self._solution = mat.createVecs()
+        if factors:  # they need no matrix beside them
+            self._ksp.setOperators(PETSc.Mat().createConstantDiagonal(mat.sizes, 1.0, mat.comm))
+            mat.destroy()
             self._ksp.pc.setType("python")
             self._ksp.pc.setPythonContext(factors)
             defaults = {"ksp_type": "preonly"}
@@ -191,7 +194,6 @@ class Solver:
             pc.setMGLevels(len(interpolations) + 1)
             for level, interpolation in enumerate(interpolations, start=1):
                 pc.setMGInterpolation(level, interpolation)
-        self._right, self._solution = mat.createVecs()
         added = {k: v for k, v in {**defaults, **options}.items() if k not in database}
         try:
             for key, value in added.items():
@@ -257,6 +259,8 @@ class Solver:
         """Solve for each row. A factorization is then read from memory only once."""
         if not self.direct or len(rows) < 2:
             return np.array([self.solve(row, tolerance) for row in rows]).reshape(rows.shape)
+        if self._factors:  # PETSc would copy the rows
+            return self._factors.solve(rows)
         self.solve(0 * rows[0])  # it raises what a failed factorization has to say
         sizes, solutions = (self._right.getSizes(), (None, len(rows))), np.empty(rows.shape)
         given, found = (

@@ -67,12 +67,10 @@ class Factors:
     interface: Array
 
     def apply(self, _: PETSc.PC, right: PETSc.Vec, found: PETSc.Vec) -> None:
-        found.array_w[:] = self._solve(right.array_r)
+        found.array_w[:] = self.solve(right.array_r)
 
-    def matApply(self, _: PETSc.PC, right: PETSc.Mat, found: PETSc.Mat) -> None:
-        found.getDenseArray()[:] = self._solve(right.getDenseArray(readonly=True).T).T
-
-    def _solve(self, right: Array) -> Array:
+    def solve(self, right: Array) -> Array:
+        """For one vector, or for each row."""
         if (dofs := self.substructure.dofs) is None:
             return self.interior.solve(right)
         places, loads = self.substructure.places, np.zeros((*right.shape[:-1], len(dofs)))

@@ -10,14 +10,16 @@ from dolfinx import fem
 from petsc4py import PETSc
 from scipy import sparse
 
-from ..linalg.coarse_matrix import CoarseMatrix, Slices
-from ..linalg.distributed import Matrix, Options, combination, fetch, require_indices
+from ..linalg.coarse_matrix import CoarseMatrix
+from ..linalg.distributed import Options, combination, fetch_rows, require_indices
+from ..linalg.native import times
 from ..linalg.ownership import adopt
+from ..linalg.row_blocks import RowBlocks
 from ..problem.problem import Problem
 from ..support.display import Rows, Summarized, counted, listed, percent
 from ..support.errors import InputError
 from ..support.limits import release_memory
-from ..support.parallel import Array, Indices, Mask
+from ..support.parallel import Array, Indices, Mask, total
 from .responses import Responses
 from .subdomain import Subdomain
 from .submesh import Block, Patch, Submeshes
@@ -41,6 +43,7 @@ class Basis(Summarized):
         size: The number of functions. They are numbered node by node.
         coarse: The coarse cells along each axis.
         nodes: The coordinates of the coarse nodes, with x fastest.
+        positions: For each function, its coarse node's index along each axis.
         counts: The number of functions at each coarse node.
         eigenvalues: A row for each coarse node, with the eigenvalue of each of its functions.
             NaN fills the rest, and stands for a function that is no eigenfunction.
@@ -70,6 +73,7 @@ class Basis(Summarized):
         self.counts, self.eigenvalues = counts, eigenvalues
         self.coarse = tuple(subdomain.grid.shape.tolist())
         self.nodes = subdomain.grid.points
+        self.positions = subdomain.grid.positions.repeat(counts, axis=0).astype(float)
         self.warnings: list[str] = []
         self.responses: Responses | None = None
         self.size = int(counts.sum())
@@ -82,13 +86,13 @@ class Basis(Summarized):
         adopt(self, self.problem.mesh)
         self._offsets = np.concatenate([[0], np.cumsum(counts)])
         bounds = self._offsets[np.searchsorted(subdomain.owner, np.arange(comm.size + 1))]
-        self._slices = Slices(comm, bounds)
         self._share = (int(np.diff(bounds)[comm.rank]), self.size)
         self.A, self.M = self._galerkin(layers, blocks or {})
         release_memory()
-        self._prolongation = Matrix(self._transposed(layers))
+        self._prolongation = self._in_blocks(layers)
         if self.problem.robin:
             self.A.axpy(1.0, self.galerkin(self.problem.robin.mat))
+            del self._transposed
 
     def __repr__(self) -> str:
         return f"<Basis: {counted(self.size, 'function')} ({described(self)})>"
@@ -106,7 +110,7 @@ class Basis(Summarized):
     @cached_property
     def R(self) -> PETSc.Mat:
         """The distributed matrix whose rows are the functions' values at the fine nodes."""
-        return self._prolongation.mat.transpose(PETSc.Mat())
+        return self._transposed.transpose(PETSc.Mat())
 
     def function(self, index: int) -> fem.Function:
         """One basis function, on the fine grid."""
@@ -116,39 +120,38 @@ class Basis(Summarized):
 
     def prolong(self, coefficients: Array) -> Array:
         """Rᵀ c at the owned nodes, from all coefficients."""
-        return self._prolongation @ coefficients[self._slices.own]
+        return self._prolongation @ coefficients
 
     def restrict(self, vector: Array) -> Array:
         """R v on every rank, from the values at the owned nodes."""
-        return self._slices.join(self._prolongation.transposed_times(vector))
+        return total(self.problem.comm, self._prolongation.transposed_times(vector))
 
     def restriction(self, nodes: Indices) -> Callable[[Array], Array]:
         """`restrict` for vectors that are given at these owned nodes, and zero elsewhere."""
-        part = self._prolongation.rows(nodes)
-        return lambda values: self._slices.join(part.transposed_times(values))
+        part = self._prolongation.rows(nodes).T
+        return lambda values: total(self.problem.comm, part @ values)
 
     def rows(self, dofs: Indices) -> sparse.csr_array:
         """The values of all functions at some fine nodes, which any rank may own."""
-        return fetch(self._prolongation.mat, dofs, None)
+        return fetch_rows(self.problem.comm, self.problem.owned, dofs, self._prolongation.rows)
 
     def operator(
         self, mass: float, stiffness: float, options: Options | None = None, prefix: str = ""
     ) -> CoarseMatrix:
-        return CoarseMatrix(
-            self.combined(mass, stiffness), options, prefix, int(np.gcd.reduce(self.counts))
-        )
+        block = int(np.gcd.reduce(self.counts))
+        return CoarseMatrix(self.combined(mass, stiffness), self.positions, options, prefix, block)
 
     def combined(self, mass: float, stiffness: float) -> PETSc.Mat:
         return combination((mass, self.M), (stiffness, self.A))
 
     def galerkin(self, mat: PETSc.Mat) -> PETSc.Mat:
         """R K Rᵀ for any fine matrix K."""
-        return mat.ptap(self._prolongation.mat)
+        return mat.ptap(self._transposed)
 
     def project(
         self, mat: PETSc.Mat, options: Options | None = None, prefix: str = ""
     ) -> CoarseMatrix:
-        return CoarseMatrix(self.galerkin(mat), options, prefix)
+        return CoarseMatrix(self.galerkin(mat), self.positions, options, prefix)
 
     def drop_solver(self) -> None:
         """Let go of the fine solver that made the global snapshots."""
@@ -206,7 +209,9 @@ class Basis(Summarized):
             numbers = (self._offsets[corners[corner]] + place).astype(PETSc.IntType)
             layer = place * grid.colours + grid.colour[corners[corner]]
             values = flat.take(patch.nodes[:, None] + layer * flat.shape[1])
-            products = [values.T @ (matrix @ values) for matrix in (patch.diffusion, patch.mass)]
+            products = [
+                values.T @ times(matrix, values) for matrix in (patch.diffusion, patch.mass)
+            ]
             rows.append(np.repeat(numbers, len(numbers)))
             columns.append(np.tile(numbers, len(numbers)))
             entries.append(np.array([(p + p.T).ravel() / 2 for p in products]))
@@ -223,26 +228,30 @@ class Basis(Summarized):
             mat.destroy()
         return matrices
 
-    def _transposed(self, layers: Array) -> PETSc.Mat:
-        """Rᵀ, whose rows are distributed like the fine vectors that it makes."""
-        link, owned = self.subdomain.link, self.problem.owned
+    def _in_blocks(self, layers: Array) -> RowBlocks:
+        """Rᵀ at the owned nodes. Those that lie in the same neighborhoods make a block."""
+        link, nodes = self.subdomain.link, len(self.counts)
         # Every copy of a node's value is the same, so the largest is the value.
-        labels = np.column_stack(
-            [link.push(c, "max").astype(np.int32) for c in self.subdomain.labels.T]
-        )
-        values = np.empty((*layers.shape[1::-1], owned))
-        for k, colour in np.ndindex(layers.shape[:2]):
-            values[colour, k] = link.push(layers[k, colour], "max")
-        place = np.arange(len(layers), dtype=PETSc.IntType)
-        lengths = np.append(self.counts, 0).astype(np.int32)[labels]
-        require_indices(self.problem.comm, int(lengths.sum()), "one rank's entries of R")
-        present = place < lengths[..., None]
-        values = values.transpose(2, 0, 1)[present]
-        indices = (self._offsets.astype(PETSc.IntType)[labels, None] + place)[present]
-        indptr = np.concatenate([[0], np.cumsum(lengths.sum(axis=1))]).astype(PETSc.IntType)
-        sparse.csr_array((values, indices, indptr), (owned, self.size)).sort_indices()  # in place
-        sizes = ((owned, self.problem.dofs), self._share)
-        return PETSc.Mat().createAIJ(sizes, csr=(indptr, indices, values), comm=self.problem.comm)
+        labels = np.array([link.push(c, "max").astype(np.intp) for c in self.subdomain.labels.T])
+        entries = np.empty((len(layers), len(labels), self.problem.owned))
+        for place in np.ndindex(layers.shape[:2]):
+            entries[place] = link.push(layers[place], "max")
+        # The neighborhoods are the corners of a box, so the first and the last tell them all.
+        keys = nodes * np.where(labels < 0, nodes, labels).min(axis=0) + labels.max(axis=0)
+        _, members, groups = np.unique(keys, return_index=True, return_inverse=True)
+        around, k = labels.T[members, None], np.arange(len(layers))[:, None]
+        present = (around >= 0) & (k < self.counts[around])
+        columns = np.where(present, self._offsets[around] + k, -1)
+        return RowBlocks(entries, groups, columns.reshape(-1, len(layers) * len(labels)), self.size)
+
+    @cached_property
+    def _transposed(self) -> PETSc.Mat:
+        """Rᵀ, whose rows are distributed like the fine vectors that it makes."""
+        problem = self.problem
+        rows = self._prolongation.rows(np.arange(problem.owned))
+        require_indices(problem.comm, rows.nnz, "one rank's entries of R")
+        sizes, arrays = ((problem.owned, problem.dofs), self._share), (rows.indptr, rows.indices)
+        return PETSc.Mat().createAIJ(sizes, csr=(*arrays, rows.data), comm=problem.comm)
 
 
 def described(basis: Basis) -> str:

@@ -4,7 +4,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
+from ..linalg.native import times
 from ..support.errors import SolverError
 from ..support.parallel import Array, Indices, shared_failure
 from .basis import Basis
@@ -34,10 +36,10 @@ class LocalSnapshots:
 
     def __init__(self, partition: Partition, lifting: Lifting, responses: Responses) -> None:
         subdomain = self._subdomain = partition.subdomain
-        self._partition, self._responses = partition, responses
-        self._values = np.ones((len(subdomain.x), 1 + len(responses.rows)))
+        self._partition, self._data = partition, np.pad(responses.data, ((1, 0), (0, 0)))
+        self._values = np.ones((1 + len(responses.rows), len(subdomain.x)))
         for k, row in enumerate(responses.rows, start=1):
-            self._values[:, k] = subdomain.link.pull(row)
+            self._values[k] = subdomain.link.pull(row)
         self._levels = np.concatenate([[0.0], responses.levels])
         self.pinned = np.zeros(subdomain.grid.nodes, dtype=bool)
         labels = subdomain.labels[subdomain.dirichlet]
@@ -47,19 +49,35 @@ class LocalSnapshots:
             for node, (around, lifted) in lifting.pieces.items()
         }
 
-    def on_block(self, block: int) -> tuple[Indices, Array]:
-        """Our nodes among the block's corners, and for each the columns χ_i u_j at its nodes."""
+    def energies(self, block: int, matrix: sparse.csr_array) -> tuple[Indices, Array]:
+        """Our nodes among the block's corners, and for each the products of its χ_i u_j there."""
+        corners, chi, values, less = self._on_block(block)
+        energies = np.empty((len(corners), values.shape[1], values.shape[1]))
+        for energy, cut, known in zip(energies, chi, less, strict=True):
+            columns = cut[:, None] * (values - known)
+            np.matmul(columns.T, times(matrix, columns), out=energy)
+        return corners, energies
+
+    def combined(self, block: int, weights: Array) -> tuple[Indices, Array]:
+        """The same corners, and for each the sums of its χ_i u_j by the rows of its `weights`."""
+        corners, chi, values, less = self._on_block(block)
+        own = weights[corners - self._subdomain.own[0]]
+        rows = np.array([w @ (values - known).T for w, known in zip(own, less, strict=True)])
+        return corners, rows * chi[:, None]
+
+    def _on_block(self, block: int) -> tuple[Indices, Array, Array, list[Array]]:
+        """Our corners, their χ_i, the snapshots as columns, and what each takes off those."""
         subdomain, nodes = self._subdomain, self._partition.blocks[block].nodes
         corners = subdomain.corners(block)
         corners = corners[subdomain.owner[corners] == subdomain.problem.comm.rank]
-        functions = self._values[nodes] - ~self.pinned[corners, None, None] * self._levels
-        for columns, corner in zip(functions, corners.tolist(), strict=True):
+        less = list(~self.pinned[corners, None] * self._levels)
+        for k, corner in enumerate(corners.tolist()):
             if corner in self._pieces:
                 around, lifted = self._pieces[corner]
-                columns[:, 1:] -= lifted[np.searchsorted(around, nodes)] @ self._responses.data.T
+                less[k] = less[k] + lifted[np.searchsorted(around, nodes)] @ self._data.T
         chi = self._partition.chi[nodes][:, subdomain.grid.colour[corners]].T
-        functions *= (chi * ~subdomain.dirichlet[nodes])[..., None]
-        return corners, functions
+        values = np.ascontiguousarray(self._values.take(nodes, axis=1).T)
+        return corners, chi * ~subdomain.dirichlet[nodes], values, less
 
 
 def global_basis(
@@ -117,9 +135,8 @@ def _from_responses(
     with shared_failure(subdomain.problem.comm):
         for done, (number, block) in enumerate(partition.blocks.items()):
             matrix = block.stiffness.data + responses.shift * block.mass.data
-            matrix = with_values(block.stiffness, matrix)
-            for corner, columns in zip(*snapshots.on_block(number), strict=True):
-                energies[corner - first] += columns.T @ (matrix @ columns)
+            corners, parts = snapshots.energies(number, with_values(block.stiffness, matrix))
+            energies[corners - first] += parts
             if progress:
                 progress("offline", done + 1, len(partition.blocks))
 
@@ -138,9 +155,8 @@ def _from_responses(
             rows[: len(values)], found[node] = vectors[: len(values)], values
 
         for number, block in partition.blocks.items():
-            corners, functions = snapshots.on_block(number)
-            rows = coefficients[corners - first] @ functions.transpose(0, 2, 1)
-            layers[:, grid.colour[corners, None], block.nodes] = rows.transpose(1, 0, 2)
+            for corner, rows in zip(*snapshots.combined(number, coefficients), strict=True):
+                layers[:, grid.colour[corner], block.nodes] = rows
     del snapshots
     basis = join(partition, layers, found, options)
     basis.responses = responses

@@ -39,6 +39,7 @@ class CoarseGrid:
     Attributes:
         lines: The coordinates of the coarse lines along each axis, or None if they are warped.
         spacing: The mean size of a coarse cell.
+        positions: Each node's index along each axis.
     """
 
     def __init__(
@@ -56,10 +57,9 @@ class CoarseGrid:
         self.blocks = int(self.shape.prod())
         self.nodes = int((self.shape + 1).prod())
         self.colours = 2**self.dim
-        self._parities = _lattice([range(2)] * self.dim)
-        self._positions = _lattice([range(n + 1) for n in self.shape])
-        self.colour = (self._positions % 2) @ 2 ** np.arange(self.dim)
-        self.points = self.lower + self._positions * self.spacing
+        self.positions = _lattice([range(n + 1) for n in self.shape])
+        self.colour = (self.positions % 2) @ 2 ** np.arange(self.dim)
+        self.points = self.lower + self.positions * self.spacing
         self.lines: list[Array] | None = list(
             map(np.linspace, self.lower, self.upper, self.shape + 1)
         )
@@ -67,13 +67,13 @@ class CoarseGrid:
         self.fitted = lattice is not None
         if lattice is not None:
             self._fit(lattice, mesh.geometry.dofmaps[0].shape[1] == self.dim + 1, name)
-        self.on_boundary = ((self._positions == 0) | (self._positions == self.shape)).any(axis=1)
+        self.on_boundary = ((self.positions == 0) | (self.positions == self.shape)).any(axis=1)
         # These nodes' neighborhoods cover the domain. Along an axis of one cell, one side does.
         last = np.maximum(self.shape - 1, 1)
-        self.covering = ((self._positions >= 1) & (self._positions <= last)).all(axis=1)
+        self.covering = ((self.positions >= 1) & (self.positions <= last)).all(axis=1)
         # Weights for a sum over them that, away from the sides, takes a checkerboard twice.
-        deep = ((self._positions > 1) & (self._positions < last)).all(axis=1)
-        self.thinned = np.where(deep, 2 * (self._positions.sum(axis=1) % 2), self.covering)
+        deep = ((self.positions > 1) & (self.positions < last)).all(axis=1)
+        self.thinned = np.where(deep, 2 * (self.positions.sum(axis=1) % 2), self.covering)
 
     def position(self, x: Array) -> Indices:
         """The lattice position of the coarse cell that holds each point."""
@@ -85,7 +85,7 @@ class CoarseGrid:
     def blocks_around(self, node: int, width: float = 0.0) -> Indices:
         """The blocks of a neighborhood that is widened by `width` coarse cells."""
         reach = 1 + math.ceil(width)
-        return self.block(_window(self._positions[node], -reach, reach, self.shape))
+        return self.block(_window(self.positions[node], -reach, reach, self.shape))
 
     def nodes_around(self, block: int, width: float = 0.0) -> Indices:
         """The nodes whose widened neighborhoods reach a block. The first corner comes first."""
@@ -95,7 +95,7 @@ class CoarseGrid:
 
     def near(self, node: int, x: Array, width: float) -> Mask:
         """Which midpoints lie in the widened neighborhood."""
-        offset = self._scaled(x) + MARGIN - self._positions[node]
+        offset = self._scaled(x) + MARGIN - self.positions[node]
         return ((offset >= -1 - width) & (offset < 1 + width)).all(axis=1)
 
     def on_faces(self, x: Array) -> Mask:
@@ -106,19 +106,24 @@ class CoarseGrid:
 
     def labels(self, first: Indices, last: Indices) -> Indices:
         """For each fine node and colour, the neighborhood that holds all its cells, or -1."""
-        labels = np.empty((len(first), self.colours), dtype=np.int32)
-        for colour, parity in enumerate(self._parities):
-            position = first + ((first + parity) & 1)
-            labels[:, colour] = np.where((position >= last).all(axis=1), self._node(position), -1)
-        return labels
+        labels, stride = np.zeros((1, len(first)), dtype=np.int32), 1
+        for low, high, count in zip(first.T, last.T, self.shape.tolist(), strict=True):
+            position = low + ((low + np.arange(2, dtype=np.int32)[:, None]) & 1)
+            # The sum stays negative once any axis has no such position.
+            along = np.where(position >= high, stride * position, np.int32(-self.nodes))
+            labels, stride = np.concatenate(along[:, None] + labels), stride * (count + 1)
+        return np.ascontiguousarray(labels.clip(min=-1).T)
 
     def hats(self, x: Array, first: Indices, last: Indices) -> Array:
         """The multilinear hat of each colour, bent so that it follows the blocks' edges."""
         along = np.clip(self._scaled(x) - first, 0, 1)
         along[along < MARGIN] = 0.0
         along[(along > 1 - MARGIN) | (last > first)] = 1.0
-        factors = [np.where((first + p) & 1, along, 1 - along) for p in self._parities]
-        return np.column_stack([factor.prod(axis=1) for factor in factors])
+        hats = np.ones((1, len(x)))
+        for share, odd in zip(along.T, first.T & 1, strict=True):
+            pair = np.where([odd, 1 - odd], share, 1 - share)
+            hats = (pair[:, None] * hats).reshape(2 * len(hats), len(x))
+        return hats.T
 
     def _fit(self, lattice: Lattice, simplices: bool, name: str) -> None:
         first, last = lattice.bounds
@@ -131,7 +136,7 @@ class CoarseGrid:
             first[axis] + _cuts(lattice.mean_widths(axis)[first[axis] : last[axis]], count)
             for axis, count in enumerate(self.shape)
         ]
-        at = [cuts[along] for cuts, along in zip(self._cuts, self._positions.T, strict=True)]
+        at = [cuts[along] for cuts, along in zip(self._cuts, self.positions.T, strict=True)]
         self.points = lattice.points(np.column_stack(at))
         if lattice.lines is None:
             self.lines, (self._tree, self._places) = None, _landmarks(lattice, simplices)

@@ -1,7 +1,7 @@
 """Global snapshots: responses of the whole domain, nearly all from one solver for A + σM."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -49,7 +49,7 @@ class Responses:
         shift: σ.
         solver: For A + σM. It is kept so that later solves with this shift find it ready.
         end: The length of the runs that they are for, if it is known.
-        rows: The snapshots at the owned nodes.
+        rows: The snapshots, each at the owned nodes.
         data: For each, how much it holds of each pattern of the problem's `Lifting`.
         levels: Each one's mean, which an offset of u would make far larger than its variation.
     """
@@ -57,11 +57,13 @@ class Responses:
     shift: float
     solver: FineSolver | None
     end: float | None
-    rows: Array
+    rows: tuple[Array, ...]
     data: Array
     levels: Array
 
-    def extended(self, problem: Problem, rows: Array, data: Array, weight: float) -> "Responses":
+    def extended(
+        self, problem: Problem, rows: Iterable[Array], data: Iterable[Array], weight: float
+    ) -> "Responses":
         """With these too, each scaled so that its variation has the norm `weight` in K."""
         comm, mass, kept = problem.comm, problem.lumped_mass, []
         volume = comm.allreduce(mass.sum())
@@ -77,7 +79,7 @@ class Responses:
                 kept.append((factor / scale * row, factor / scale * amplitudes, factor * level))
         return replace(
             self,
-            rows=np.vstack([self.rows, *(row for row, _, _ in kept)]),
+            rows=(*self.rows, *(row for row, _, _ in kept)),
             data=np.vstack([self.data, *(amplitudes for _, amplitudes, _ in kept)]),
             levels=np.array([*self.levels, *(level for _, _, level in kept)]),
         )
@@ -118,10 +120,9 @@ def global_responses(
             done += len(part)
             if progress:
                 progress("snapshots", done, work)
-        return np.vstack(found)
+        return found[0] if solver.direct else np.vstack(found)
 
-    nothing = np.zeros((0, problem.owned)), np.zeros((0, lifting.size)), np.zeros(0)
-    responses = Responses(shift, solver, end, *nothing)
+    responses = Responses(shift, solver, end, (), np.zeros((0, lifting.size)), np.zeros(0))
     data = problem, lifting, mixtures, shapes
     # Under data that switches, these responses are the problem's own states as much as the pilot's.
     weight = OWN_WEIGHT / math.sqrt(patterns) if switched else 1.0
@@ -132,17 +133,18 @@ def global_responses(
         release(problem.comm)
         release_memory()
 
-    sources = _smooth_functions(problem, grid, count, random)
+    rows = _smooth_functions(problem, grid, count, random)
     # The source is not multiplied by the capacity, and u_t is.
-    sources[0::2] *= problem.lumped_mass
-    sources[1::2] *= problem.volumes
-    rows = solve(solver, sources, RANDOM_TOLERANCE)
+    rows[0::2] *= problem.lumped_mass
+    rows[1::2] *= problem.volumes
+    rows = solve(solver, rows, RANDOM_TOLERANCE)
     responses = responses.extended(problem, rows, np.zeros((count, lifting.size)), 1.0)
+    del rows
     if patterns:
         responses = _with_data(responses, *data, shift, solver, solve, weight)
     if states := list(_pilot(problem, lifting, responses, steps, solve)):
-        rows, held = map(np.array, zip(*states, strict=True))
-        responses = responses.extended(problem, rows, held, OWN_WEIGHT / math.sqrt(len(rows)))
+        own, held = zip(*states, strict=True)
+        responses = responses.extended(problem, own, held, OWN_WEIGHT / math.sqrt(len(own)))
     return responses
 
 

@@ -59,14 +59,14 @@ class Subdomain:
         cells, blocks, kappa, *capacity = exchange(
             comm, ranks, numbers[cells[sent]], blocks[sent], *fields
         )
-        dofs, cells = np.unique(cells, return_inverse=True)
+        dofs, cells = _renumbered(cells)
         unsorted = Link(comm, problem.owned, dofs)
         x = [unsorted.pull(along) for along in node_coordinates(V)[: problem.owned].T]
         order = np.lexsort([unsorted.pull(owned_ids(V).astype(float)), *x])
         place = np.empty(len(order), dtype=np.int32)
         place[order] = np.arange(len(order))
         cells = place[cells]
-        cell_order = np.lexsort([*cells.T[::-1], blocks])
+        cell_order = np.lexsort([*np.ascontiguousarray(cells.T)[::-1], blocks])
 
         self.dofs, self.x = dofs[order], np.column_stack(x)[order]
         self.cells, self.kappa = cells[cell_order], kappa[cell_order]
@@ -136,3 +136,13 @@ def _highest(ghosted: Link, cells: Indices, values: Indices, nodes: int) -> Arra
     highest = np.full(nodes, -np.inf)
     np.maximum.at(highest, cells.ravel(), np.repeat(values.astype(float), cells.shape[1]))
     return ghosted.push(highest, "max")
+
+
+def _renumbered(cells: Indices) -> tuple[Indices, Indices]:
+    """The distinct entries, and the place of each among them."""
+    low, span = (cells.min(), np.ptp(cells) + 1) if cells.size else (0, 0)
+    if span > 4 * cells.size:  # on many ranks, a table would outgrow a rank's share of the mesh
+        return np.unique(cells, return_inverse=True)
+    used = np.zeros(span, dtype=bool)
+    used[cells := cells - low] = True
+    return low + np.flatnonzero(used), (np.cumsum(used, dtype=np.int32) - 1).take(cells)

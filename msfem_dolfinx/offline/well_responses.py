@@ -13,7 +13,7 @@ from petsc4py import PETSc
 from scipy import linalg, sparse
 
 from ..linalg.coarse_matrix import CoarseMatrix
-from ..linalg.distributed import Matrix, Options
+from ..linalg.distributed import Matrix, Options, fetch_rows
 from ..problem.problem import Problem
 from ..support.parallel import Array, Indices, largest, shared_failure, total
 from .basis import Basis
@@ -144,13 +144,9 @@ class BasisWithWells:
         return np.concatenate([self._basis.restrict(vector), extra])
 
     def rows(self, dofs: Indices) -> sparse.csr_array:
-        first, last = self._basis.problem.V.dofmap.index_map.local_range
-        answers = []
-        for wanted in self._comm.allgather(dofs):
-            (own,) = np.nonzero((wanted >= first) & (wanted < last))
-            entries = np.ones(len(own)), (own, wanted[own] - first)
-            answers.append(sparse.csr_array(entries, (len(wanted), last - first)) @ self._responses)
-        return sparse.hstack([self._basis.rows(dofs), sum(self._comm.alltoall(answers))], "csr")
+        owned = self._responses.shape[0]
+        extra = fetch_rows(self._comm, owned, dofs, lambda own: self._responses[own].tocsr())
+        return sparse.hstack([self._basis.rows(dofs), extra], "csr")
 
     def operator(
         self, mass: float, stiffness: float, options: Options | None = None, prefix: str = ""

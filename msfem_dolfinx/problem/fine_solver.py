@@ -127,7 +127,8 @@ def cell_extents(problem: Problem) -> tuple[Array, Array]:
     if lattice := lattice_of(mesh):  # coarse lines and separators count cells, not lengths
         share = 1 / np.subtract(*lattice.bounds[::-1])
         return share, share
-    corners, (lower, upper) = mesh.geometry.dofmaps[0][: owned_cells(mesh)].T, bounding_box(mesh)
+    corners = np.ascontiguousarray(mesh.geometry.dofmaps[0][: owned_cells(mesh)].T)
+    lower, upper = bounding_box(mesh)
     extents = np.array([np.ptp(x[corners], axis=0) for x in mesh.geometry.x.T[: len(lower)]])
     mean = total(comm, extents.sum(axis=1)) / comm.allreduce(corners.shape[1])
     widest = np.max(comm.allgather(extents.max(axis=1, initial=0)), axis=0)
@@ -138,7 +139,7 @@ def _substructure(problem: Problem) -> Substructure | None:
     """It serves every fine matrix, as all have the pattern of A."""
     if problem not in _SUBSTRUCTURES:
         V, lattice = problem.V, lattice_of(problem.mesh)
-        x = node_coordinates(V) if lattice is None else 1.0 * lattice.indices(node_ids(V))
+        x = node_coordinates(V) if lattice is None else lattice.indices(node_ids(V)).astype(float)
         shared = np.zeros(problem.owned, dtype=bool)
         if problem.comm.size > 1:
             ghosts = V.dofmap.index_map.ghosts

@@ -86,7 +86,8 @@ class FineSpace(Space):
         return mat
 
     def jacobian_matrix(self, stage: Stage, u: Array) -> PETSc.Mat:
-        mat, slope = self.matrix(stage), self.setting.reaction.jacobian(u, stage.when)
+        mat = self.matrix(stage)
+        slope = self.setting.reaction.jacobian(u, stage.when, like=self.problem.A)
         mat.axpy(-stage.weight, slope, structure=PETSc.Mat.Structure.SAME)
         slope.destroy()
         return mat
@@ -108,9 +109,10 @@ class FineSpace(Space):
     def linearize(self, stage: Stage, u: Array) -> Linear:
         return self._factor(self.jacobian_matrix(stage, u))
 
-    def residual(self, stage: Stage, u: Array) -> Array:
+    def residual(self, stage: Stage, u: Array, source: Array | None = None) -> Array:
         """What `u` leaves of the stage's equation, at the nodes that are not prescribed."""
-        source = self.source(u if stage.at is None else stage.at, stage.when, stage.window)
+        if source is None:
+            source = self.source(u if stage.at is None else stage.at, stage.when, stage.window)
         residual = stage.weight * (source - self.problem.outflow(u))
         if self.inhomogeneous:
             residual += stage.weight * self.load(stage.time, stage.window)

@@ -87,7 +87,7 @@ def test_counts_beyond_the_indices_are_refused(monkeypatch):
     problem = steady(box_space([48, 48]))
     monkeypatch.setattr(distributed, "_INDICES", np.iinfo(np.int16))
     with pytest.raises(msfem.InputError, match=r"entries of R number .* 16-bit indices"):
-        msfem.build_basis(problem, [3, 3], modes=8)
+        _ = msfem.build_basis(problem, [3, 3], modes=8).R
     with pytest.raises(msfem.InputError, match="entries of A number 38,025"):
         msfem.Problem(box_space([64, 64]), 1.0)
     with pytest.raises(msfem.InputError, match="fine nodes number 33,124"):

@@ -65,9 +65,10 @@ class Reaction:
         self._vector.scatter_reverse(la.InsertMode.add)
         return self._vector.array[: self._owned].copy()
 
-    def jacobian(self, u: Array, time: float) -> PETSc.Mat:
+    def jacobian(self, u: Array, time: float, like: PETSc.Mat) -> PETSc.Mat:
+        """Copying the pattern of `like` is cheaper than finding it again."""
         self._set(u, time)
-        mat = assemble_matrix(self._jacobian)
+        mat = assemble_matrix(like.duplicate(), self._jacobian)
         mat.assemble()
         return mat
 

@@ -215,7 +215,8 @@ def _lasting_decay(sizes: Sequence[Size]) -> float:
 
 def _combined(shares: Array, states: Sequence[Array]) -> Array:
     """The shares sum to 1. Written in differences, an offset of u takes no round-off from that."""
-    result = states[0].copy()
+    result, change = states[0].copy(), np.empty_like(states[0])
     for share, state in zip(shares[1:].tolist(), states[1:], strict=False):
-        result += share * (state - states[0])
+        np.subtract(state, states[0], out=change)
+        result += np.multiply(change, share, out=change)
     return result
