@@ -13,6 +13,14 @@ from ..support.errors import SolverError
 from ..support.limits import require_memory
 from ..support.parallel import Array, Indices, Mask
 
+# At a contrast near 1/eps, round-off alone can make a pivot negative. The diagonal then grows by
+# these shares of itself.
+SHIFTS = (0.0, 1e-15, 1e-14, 1e-13, 1e-12, 1e-11, 1e-10)
+NOT_DEFINITE = (
+    "a matrix that should be positive definite is not: the contrast may be near 1e16, or "
+    "enrichment has met a state that is unstable under its source"
+)
+
 
 class BandLayout:
     """Where the entries of one symmetric sparsity pattern go in the band.
@@ -83,18 +91,14 @@ class BandCholesky:
         layout = layout or BandLayout(matrix)
         self._order, self._size = layout.order, matrix.shape[0]
         self._fixed = None if fixed is None else np.flatnonzero(fixed)
-        # At a contrast near 1/eps, round-off alone can make a pivot negative.
-        for shift in (0.0, 1e-15, 1e-14, 1e-13, 1e-12, 1e-11, 1e-10):
+        for shift in SHIFTS:
             band = layout.fill(matrix, fixed)
             band[0] *= 1 + shift
             self._diagonal = band[0].copy()
             self._band, failed = lapack.dpbtrf(band, lower=1, overwrite_ab=1)
             if not failed:
                 return
-        raise SolverError(
-            "a matrix that should be positive definite is not: the contrast may be near 1e16, or "
-            "enrichment has met a state that is unstable under its source"
-        )
+        raise SolverError(NOT_DEFINITE)
 
     @property
     def nbytes(self) -> int:

@@ -68,15 +68,16 @@ static int cut(Cutter *c, int start, int count) {
   return c->fronts++;
 }
 
-/* Orders the first `count` unknowns, and returns the number of fronts.
- * `reach` gets the lowest coordinates among each unknown's neighbours. */
-int dissect(int count, int dim, const int *rows, const int *columns, const double *x,
-            double *reach, int *order, int *scratch, int *first, int *parent) {
-  for (int i = 0; i < count; i++)
-    for (int axis = 0; axis < dim; axis++) {
+/* Orders the `count` unknowns that start `order`, and returns the number of fronts. They have
+ * places from 0 to `count`. `reach` gets the lowest coordinates among each one's neighbours. */
+int dissect(int count, int dim, const int *rows, const int *columns, const int *place,
+            const double *x, double *reach, int *order, int *scratch, int *first, int *parent) {
+  for (int p = 0; p < count; p++)
+    for (int i = order[p], axis = 0; axis < dim; axis++) {
       double lowest = x[(size_t)i * dim + axis];
       for (int k = rows[i]; k < rows[i + 1]; k++)
-        if (columns[k] < count) lowest = MIN(lowest, x[(size_t)columns[k] * dim + axis]);
+        if (0 <= place[columns[k]] && place[columns[k]] < count)
+          lowest = MIN(lowest, x[(size_t)columns[k] * dim + axis]);
       reach[(size_t)i * dim + axis] = lowest;
     }
   Cutter c = {dim, 0, order, scratch, first, parent, x, reach};
@@ -146,31 +147,42 @@ long count_entries(const Tree *t) {
   return entries;
 }
 
-/* Fills L. Returns 1 if the matrix is not positive definite.
- * The Schur complements wait on `stack`, and `waiting` lists their fronts. The last stays there. */
+/* Adds the matrix's entries in s columns, from the place `first` on, to a front of side m. */
+static void add_entries(const Tree *t, const int *rows, const int *columns, const double *values,
+                        const int *local, double *F, int first, int s, size_t m) {
+  for (int j = 0; j < s; j++)
+    for (int i = t->order[first + j], k = rows[i]; k < rows[i + 1]; k++)
+      if (t->place[columns[k]] >= first + j) F[j * m + local[t->place[columns[k]]]] += values[k];
+}
+
+/* Adds a child's Schur complement, which ends at `stack`, to a front. Returns where it starts. */
+static double *add_child(const Tree *t, int child, double *stack, int *local, double *F, size_t m) {
+  const int n = t->starts[child + 1] - t->starts[child];
+  const double *given = stack -= (size_t)n * (n + 1) / 2;
+  int *into = local + t->size;
+  for (int j = 0; j < n; j++) into[j] = local[t->borders[t->starts[child] + j]];
+  for (int j = 0; j < n; j++) {
+    double *restrict column = F + into[j] * m;
+    for (int i = j; i < n; i++) column[into[i]] += *given++;
+  }
+  return stack;
+}
+
+/* Fills L, and adds the Schur complement of the kept unknowns to S. Returns 1 if the matrix is not
+ * positive definite. The fronts' own complements wait on `stack`, and `waiting` lists those fronts.
+ * `local` gets the row of the front F at which each place stands. */
 int factor(const Tree *t, const int *rows, const int *columns, const double *values, double *L,
-           double *F, double *stack, int *waiting, int *local, void *const *lapack) {
-  int depth = 0, *into = local + t->size;
+           double *S, double *F, double *stack, int *waiting, int *local, void *const *lapack) {
+  int depth = 0;
   for (int f = 0; f < t->fronts; f++) {
     const int first = t->first[f], s = t->first[f + 1] - first, *border = t->borders + t->starts[f];
     const int b = t->starts[f + 1] - t->starts[f], m = s + b;
     for (int j = 0; j < s; j++) local[first + j] = j;
     for (int j = 0; j < b; j++) local[border[j]] = s + j;
     for (size_t j = 0; j < (size_t)m; j++) memset(F + j * m + j, 0, (m - j) * sizeof(double));
-    for (int j = 0; j < s; j++)
-      for (int i = t->order[first + j], k = rows[i]; k < rows[i + 1]; k++)
-        if (t->place[columns[k]] >= first + j)
-          F[(size_t)j * m + local[t->place[columns[k]]]] += values[k];
-
-    while (depth && t->parent[waiting[depth - 1]] == f) {
-      const int child = waiting[--depth], n = t->starts[child + 1] - t->starts[child];
-      const double *given = stack -= (size_t)n * (n + 1) / 2;
-      for (int j = 0; j < n; j++) into[j] = local[t->borders[t->starts[child] + j]];
-      for (int j = 0; j < n; j++) {
-        double *restrict column = F + (size_t)into[j] * m;
-        for (int i = j; i < n; i++) column[into[i]] += *given++;
-      }
-    }
+    add_entries(t, rows, columns, values, local, F, first, s, m);
+    while (depth && t->parent[waiting[depth - 1]] == f)
+      stack = add_child(t, waiting[--depth], stack, local, F, m);
 
     if (eliminate(F, s, m, lapack)) return 1;
     for (int j = 0; j < s; j += PANEL)
@@ -179,6 +191,10 @@ int factor(const Tree *t, const int *rows, const int *columns, const double *val
       memcpy(stack, F + j * m + j, (m - j) * sizeof(double));
     waiting[depth++] = f;
   }
+  const int first = t->first[t->fronts], kept = t->size - first;
+  for (int j = 0; j < kept; j++) local[first + j] = j;
+  add_entries(t, rows, columns, values, local, S, first, kept, kept);
+  if (depth) add_child(t, waiting[0], stack, local, S, kept);
   return 0;
 }
 
@@ -286,7 +302,7 @@ void forward(const Tree *t, const double *L, const double *right, int count, dou
   const int lanes = count > 1 ? LANES : 1;
   for (size_t p = 0; p < (size_t)t->size; p++)
     for (size_t l = 0; l < (size_t)lanes; l++)
-      x[p * lanes + l] = l < (size_t)count ? right[l * t->size + t->order[p]] : 0;
+      x[p * lanes + l] = l < (size_t)count ? right[l * t->length + t->order[p]] : 0;
   if (count > 1) sweep(t, L, x, v, LANES, 0);
   else sweep(t, L, x, v, 1, 0);
 }
@@ -297,5 +313,6 @@ void backward(const Tree *t, const double *L, double *found, int count, double *
   if (count > 1) sweep(t, L, x, v, LANES, 1);
   else sweep(t, L, x, v, 1, 1);
   for (size_t p = 0; p < (size_t)t->size; p++)
-    for (size_t l = 0; l < (size_t)count; l++) found[l * t->size + t->order[p]] = x[p * lanes + l];
+    for (size_t l = 0; l < (size_t)count; l++)
+      found[l * t->length + t->order[p]] = x[p * lanes + l];
 }

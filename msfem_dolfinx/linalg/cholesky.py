@@ -6,7 +6,7 @@ pattern. On a plane mesh that makes factors and solves several times as quick as
 
 import ctypes
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,8 @@ from scipy import LowLevelCallable, sparse
 from scipy.linalg import cython_blas, cython_lapack
 
 from ..support.errors import SolverError
-from ..support.parallel import Array
+from ..support.limits import require_memory
+from ..support.parallel import Array, Mask
 from .native import indices, loops, pointers
 
 
@@ -26,35 +27,49 @@ class Dissection:
     """The order of elimination for a symmetric pattern, and the shape of its factor.
 
     Args:
-        pattern: Its last unknowns are kept, and not eliminated, if they have no row in `x`.
+        pattern: The matrix, or one with more entries.
         x: The places of the unknowns. Any will do, but near ones should be the coupled ones.
+        kept: Marks unknowns that are not eliminated.
+        omitted: Marks others that are left out, and solve to zero.
 
     Attributes:
+        eliminated: How many are neither.
+        kept: The numbers of those that are kept.
         entries: Those of the factor.
+        widest, stack: The room for a front's side, and for the fronts that wait.
     """
 
-    def __init__(self, pattern: sparse.csr_array, x: Array) -> None:
-        module, (count, dim), size = loops(), x.shape, pattern.shape[0]
-        self.size, self.eliminated = size, count
-        rows, columns = pointers(*indices(pattern))
-        order, place = np.arange(size, dtype=np.int32), np.empty(size, dtype=np.int32)
-        first, parent = np.empty((2, 2 * count + 1), dtype=np.int32)
-        x = np.ascontiguousarray(x, dtype=float)
-        arrays = pointers(x, np.empty_like(x), order, place, first, parent)
-        fronts = module.lib.dissect(count, dim, rows, columns, *arrays)
+    def __init__(
+        self,
+        pattern: sparse.csr_array,
+        x: Array,
+        kept: Mask | None = None,
+        omitted: Mask | None = None,
+    ) -> None:
+        module, length = loops(), pattern.shape[0]
+        kept, omitted = (
+            np.zeros(length, bool) if mask is None else mask for mask in (kept, omitted)
+        )
+        self.kept, inner = np.flatnonzero(kept), np.flatnonzero(~(kept | omitted))
+        self.eliminated = count = len(inner)
+        order, place = np.append(inner, self.kept).astype(np.int32), np.full(length, -1, np.int32)
+        place[order] = np.arange(len(order))
+        first, parent, scratch = np.empty((3, 2 * count + 1), dtype=np.int32)
+        x, graph = np.ascontiguousarray(x, dtype=float), pointers(*indices(pattern))
+        arrays = pointers(place, x, np.empty_like(x), order, scratch, first, parent)
+        fronts = module.lib.dissect(count, x.shape[1], *graph, *arrays)
         first, parent = first[: fronts + 1].copy(), parent[:fronts].copy()
-        place[order] = np.arange(size)
+        place[order] = np.arange(len(order))
         # The tree does not keep its arrays alive.
         self._held = pointers(order, place, first, parent)
-        self.tree = tree = module.ffi.new("Tree *", [size, fronts, 0, *self._held])
+        self.tree = tree = module.ffi.new("Tree *", [length, len(order), fronts, 0, *self._held])
 
-        pivots = np.diff(first).astype(np.int64)
-        front_of = np.repeat(np.arange(fronts + 1, dtype=np.int32), [*pivots, size - count])[place]
-        front_of[count:] = -1
+        pivots, front_of = np.diff(first), np.full(length, -1, dtype=np.int32)
+        front_of[order[:count]] = np.repeat(np.arange(fronts), pivots)
 
         def trace(ends: np.ndarray, borders: Any) -> None:
             last = np.full(fronts, -1, dtype=np.int32)
-            module.lib.trace(tree, rows, columns, *pointers(front_of, last, ends), borders)
+            module.lib.trace(tree, *graph, *pointers(front_of, last, ends), borders)
 
         trace(widths := np.zeros(fronts, dtype=np.int64), module.ffi.NULL)
         starts = np.concatenate([[0], np.cumsum(widths)])
@@ -68,55 +83,80 @@ class Dissection:
         left = widths * (widths + 1) // 2
         taken = np.bincount(parent[:-1], left[:-1], fronts).astype(np.int64)
         self.stack = int(np.cumsum(left - taken).max(initial=0))
-        # The kept unknowns that the others are coupled to.
-        self.coupled = borders[starts[max(fronts - 1, 0)] :] - count
 
 
 class Cholesky:
     """The factor of a matrix whose entries lie within a `Dissection`'s pattern.
 
+    Attributes:
+        schur: The lower triangle of the Schur complement, on the kept unknowns.
+
     Raises:
         Indefinite: If a pivot is not positive.
+        InputError: If the factor has no room.
     """
 
     def __init__(self, matrix: sparse.csr_array, dissection: Dissection) -> None:
-        self._dissection, self._lib = dissection, loops().lib
-        size, widest = dissection.size, dissection.widest
-        factor, stack = np.empty(dissection.entries), np.empty(dissection.stack)
-        integers = (np.empty(n, dtype=np.int32) for n in (dissection.tree.fronts, size + widest))
-        arrays = *indices(matrix), matrix.data, factor, np.empty(widest**2), stack, *integers
-        if self._lib.factor(dissection.tree, *pointers(*arrays), _lapack()):
+        self._dissection, self._tree, self._lib = dissection, dissection.tree, loops().lib
+        tree, widest, kept = dissection.tree, dissection.widest, len(dissection.kept)
+        sizes = dissection.entries, widest**2, dissection.stack
+        if (nbytes := 8 * (sum(sizes) + 2 * kept**2)) > 2**28:
+            require_memory(nbytes, f"a factorization of {tree.size:,} unknowns")
+        factor, front, stack = map(np.empty, sizes)
+        self.schur = np.zeros((kept, kept), order="F")
+        integers = (np.empty(n, dtype=np.int32) for n in (tree.fronts, tree.size + widest))
+        arrays = *indices(matrix), matrix.data, factor, self.schur.T, front, stack, *integers
+        if self._lib.factor(tree, *pointers(*arrays), _lapack()):
             raise Indefinite("the matrix is not positive definite")
-        self._factor, self._front = pointers(factor, np.empty(self._lib.LANES * (widest + 4)))
-        self.nbytes = factor.nbytes
-        count = len(dissection.coupled)
-        self._update = stack[: count * (count + 1) // 2].copy()
-
-    def update(self) -> Array:
-        """What the elimination adds to the lower triangle of the kept unknowns' block."""
-        dissection, coupled = self._dissection, self._dissection.coupled
-        block = np.zeros((dissection.size - dissection.eliminated,) * 2)
-        columns, rows = np.triu_indices(len(coupled))
-        block[coupled[rows], coupled[columns]] = self._update
-        return block
+        self._at, self._work = (
+            partial(loops().ffi.from_buffer, "double[]"),
+            np.empty((tree.size, 1)),
+        )
+        front = np.empty(self._lib.LANES * (widest + 4))
+        self._factor, self._front, self._x = pointers(factor, front, self._work)
 
     def solve(self, right: Array, kept: Callable[[Array], Array] | None = None) -> Array:
         """Solve for one vector, or for each row.
 
         `kept` finds the kept unknowns, as columns, from what elimination leaves of their loads.
         """
-        dissection, right = self._dissection, np.ascontiguousarray(right, dtype=float)
-        found = np.empty(right.shape)
-        rows, results = np.atleast_2d(right, found)
-        for start in range(0, len(rows), self._lib.LANES):
-            count = min(self._lib.LANES, len(rows) - start)
-            work = np.empty((dissection.size, self._lib.LANES if count > 1 else 1))
-            given, result, x = pointers(rows[start:], results[start:], work)
-            self._lib.forward(dissection.tree, self._factor, given, count, x, self._front)
+        right, count = np.ascontiguousarray(right, dtype=float), self._dissection.eliminated
+        found = np.zeros(right.shape)
+        assert right.shape[-1] == self._tree.length
+        for rows, results, lanes, work, x in self._passes(right, found):
+            self._lib.forward(self._tree, self._factor, self._at(rows), lanes, x, self._front)
             if kept:
-                work[dissection.eliminated :] = kept(work[dissection.eliminated :])
-            self._lib.backward(dissection.tree, self._factor, result, count, x, self._front)
+                work[count:] = kept(work[count:])
+            self._lib.backward(self._tree, self._factor, self._at(results), lanes, x, self._front)
         return found
+
+    def condense(self, load: Array) -> Array:
+        """What elimination leaves of one load at the kept unknowns."""
+        assert load.shape == (self._tree.length,) and load.dtype == float
+        self._lib.forward(self._tree, self._factor, self._at(load), 1, self._x, self._front)
+        return self._work[self._dissection.eliminated :, 0].copy()
+
+    def extend(self, values: Array) -> Array:
+        """The solutions without load, from one vector or from rows of the kept unknowns."""
+        found, count = (
+            np.zeros((*values.shape[:-1], self._tree.length)),
+            self._dissection.eliminated,
+        )
+        for rows, results, lanes, work, x in self._passes(values, found):
+            work.fill(0.0)
+            work[count:, :lanes].T[:] = rows
+            self._lib.backward(self._tree, self._factor, self._at(results), lanes, x, self._front)
+        return found
+
+    def _passes(self, given: Array, found: Array) -> list[tuple[Array, Array, int, Array, Any]]:
+        """For each pass over the factor: its rows of both, how many, and its room to work in."""
+        if given.ndim == 1:
+            return [(given, found, 1, self._work, self._x)]
+        most = self._lib.LANES
+        wide = np.empty((self._tree.size, most))
+        rooms = (self._work, self._x), (wide, self._at(wide))
+        parts = [(given[k : k + most], found[k : k + most]) for k in range(0, len(given), most)]
+        return [(rows, results, len(rows), *rooms[len(rows) > 1]) for rows, results in parts]
 
 
 @cache

@@ -13,7 +13,8 @@ from ..support.errors import SolverError
 from ..support.parallel import Array
 from .cholesky import Cholesky, Dissection, Indefinite
 from .distributed import Matrix, Options, fetch, local_mat
-from .solver import Solver, direct_options
+from .solver import Solver, direct_options, dissection
+from .substructure import Substructure, substructure
 
 # Up to this many entries, solving on every rank beats communicating.
 REDUNDANT_ENTRIES = 2_000_000
@@ -42,7 +43,7 @@ class CoarseMatrix:
     """A symmetric coarse matrix, factored when it first has to solve.
 
     A small one is copied to every rank. A large one, or one with `options`, stays distributed
-    and goes to PETSc's parallel solvers.
+    and goes to PETSc.
 
     Args:
         mat: The matrix.
@@ -80,7 +81,8 @@ class CoarseMatrix:
     @cached_property
     def solve(self) -> Callable[[Array], Array]:
         if self._copy is None:
-            solver = Solver(self._mat, self._options, self._prefix, direct_options(self._mat))
+            mat, parts = self._mat.copy(), None if self._options else self._substructure()
+            solver = Solver(mat, self._options, self._prefix, direct_options(mat), (), parts)
             return lambda right: self._slices.join(solver.solve(right[self._slices.own]))
         try:
             return Cholesky(self._copy, Dissection(self._copy, self._x)).solve
@@ -89,3 +91,10 @@ class CoarseMatrix:
                 return splu(self._copy.tocsc()).solve
             except RuntimeError as error:
                 raise SolverError("the coarse system is singular") from error
+
+    def _substructure(self) -> Substructure | None:
+        """The interface is the functions that overlap those of an earlier rank."""
+        (pointers, columns, _), own = self._mat.getValuesCSR(), self._slices.own
+        shared, shape = columns[pointers[:-1]] < own.start, np.ptp(self._x, axis=0) + 1
+        entries = dissection(shape)[1] * (len(self._x) / shape.prod()) ** 2
+        return substructure(self._mat, self._x[own], shared, entries)

@@ -4,6 +4,7 @@ Each rank eliminates the unknowns that it alone holds. What that leaves is a den
 interface between the ranks, which each of them factors.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 from mpi4py import MPI
@@ -13,7 +14,6 @@ from petsc4py import PETSc
 from scipy.linalg import lapack
 
 from ..support.errors import InputError
-from ..support.limits import require_memory
 from ..support.parallel import Array, Indices, Mask, shared_failure, total
 from .cholesky import Cholesky, Dissection, Indefinite
 from .distributed import fetch
@@ -41,18 +41,14 @@ class Substructure:
 
     def factor(self, mat: PETSc.Mat) -> "Factors | None":
         """None if the matrix is not positive definite, or has no room. Collective."""
-        comm, interior = mat.comm.tompi4py(), self.dissection.eliminated
-        local, factor = fetch(mat, self.dofs, self.dofs), None
-        with shared_failure(comm):
-            try:
-                if (size := 8 * self.dissection.entries) > 2**28:
-                    require_memory(size, "its factor")
-                factor = Cholesky(local, self.dissection)
-            except (Indefinite, InputError, MemoryError):
-                pass
+        comm, local, factor = mat.comm.tompi4py(), fetch(mat, self.dofs, self.dofs), None
+        if comm.rank:  # the interface's own entries count once
+            local.data[local.indptr[self.dissection.eliminated] :] = 0.0
+        with shared_failure(comm), suppress(Indefinite, InputError, MemoryError):
+            factor = Cholesky(local, self.dissection)
         if comm.allreduce(factor is None) or factor is None:
             return None
-        schur = total(comm, factor.update()) + local[interior:, interior:].toarray()
+        schur = total(comm, factor.schur)
         lower, failed = lapack.dpotrf(schur, lower=1) if len(schur) else (schur, 0)
         return None if comm.allreduce(failed) else Factors(comm, self, factor, lower)
 
@@ -103,7 +99,8 @@ def substructure(mat: PETSc.Mat, x: Array, shared: Mask, entries: float) -> Subs
     dofs = None if comm.size == 1 else np.concatenate([first + inner, interface])
     pattern = fetch(mat, dofs, dofs)
     with shared_failure(comm):
-        dissection = Dissection(pattern, x[inner])
+        kept = np.arange(pattern.shape[0]) >= len(inner)
+        dissection = Dissection(pattern, np.pad(x[inner], ((0, len(interface)), (0, 0))), kept)
     if comm.allreduce(dissection.entries) > max(MOST_FILL * entries, FEW_ENTRIES):
         return None
     return Substructure(dissection, dofs, places)

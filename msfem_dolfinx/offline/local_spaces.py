@@ -52,6 +52,6 @@ def msgfem(neighborhood: Neighborhood, count: int) -> tuple[Array, Array]:
     functions, eigenvalues = harmonic_modes(neighborhood, weight, max(count - 1, 1))
     if count == 1:
         return functions, eigenvalues
-    response = neighborhood.solve(neighborhood.mass() @ np.ones(len(neighborhood.nodes)))
+    response = neighborhood.solve(neighborhood.volumes())
     place = min(max(int((eigenvalues == 0).sum()), 1), len(eigenvalues))
     return np.insert(functions, place, response, axis=1), np.insert(eigenvalues, place, np.nan)

@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ..linalg.band import BandCholesky
 from ..support.parallel import Array, Indices
+from .condensation import Condensed
 from .subdomain import Subdomain
 from .submesh import Block, Memo, Patch, Submeshes
 
@@ -37,7 +37,7 @@ class Partition:
                 self.solve(block)
             cells = np.concatenate([subdomain.cells_of(block) for block in blocks])
             if subdomain.oversampling:
-                midpoints = subdomain.x[subdomain.cells[cells]].mean(axis=1)
+                midpoints = subdomain.midpoints.take(cells, axis=0)
                 cells = cells[grid.near(node, midpoints, subdomain.oversampling)]
                 # In this order, patches of one shape share a submesh however blocks divide them.
                 cells = cells[np.argsort(subdomain.cells[cells, 0], kind="stable")]
@@ -108,17 +108,17 @@ class Neighborhood(Patch):
 
     def solve(self, load: Array) -> Array:
         """Solve -div(κ∇u) = load with u = 0 on the rim, for one assembled vector or several."""
-        return self._interior.solve(load)
+        return self.condensed.factor.solve(load.T, np.zeros_like).T
 
     def extend(self, values: Array) -> Array:
         """The κ-harmonic functions with these values, or columns of values, on the rim."""
-        functions = np.zeros((len(self.nodes), *values.shape[1:]))
-        functions[self.rim] = values
-        return functions - self.solve(self.stiffness @ functions)
+        return self.condensed.factor.extend(values.T).T
 
     def respond(self, load: Array) -> Array:
         """Solve with the rim free. The load must sum to zero on each floating piece."""
-        return self._neumann.solve(load)
+        found = self.condensed.factor.solve(load.T, self.condensed.on_rim).T
+        stiffest = np.argmax(self.constants * self.stiffness.diagonal()[:, None], axis=0)
+        return found - self.constants @ found[stiffest]
 
     @cached_property
     def constants(self) -> Array:
@@ -128,12 +128,6 @@ class Neighborhood(Patch):
         return (self.pieces[:, None] == floating).astype(float)
 
     @cached_property
-    def _neumann(self) -> BandCholesky:
-        # Pinning a node of each floating piece removes its constant; the stiffest loses least.
-        pinned = self.held.copy()
-        pinned[np.argmax(self.constants * self.stiffness.diagonal()[:, None], axis=0)] = True
-        return self.factor(pinned)
-
-    @cached_property
-    def _interior(self) -> BandCholesky:
-        return self.factor(self.rim | self.held)
+    def condensed(self) -> Condensed:
+        dissection = self._submesh.dissection(self.x, self.rim, self.held)
+        return Condensed(self.stiffness, self.diagonal, dissection, self.constants[self.rim])

@@ -10,6 +10,7 @@ from petsc4py import PETSc
 from scipy import linalg, sparse
 from slepc4py import SLEPc
 
+from ..linalg.native import times
 from ..support.errors import SolverError
 from ..support.parallel import Array
 from .neighborhood import Neighborhood
@@ -21,6 +22,8 @@ TILT, TOLERANCE = 1e-5, 1e-8
 # Past this contrast, iterating costs the higher modes their accuracy. So snapshots are formed,
 # up to the number at which that is too slow.
 EXTREME, FORMED_RIM = 2e7, 600
+# A mode with 1/λ under this is round-off: W does not see it.
+UNSEEN = 1e-15
 
 
 def harmonic_modes(
@@ -63,9 +66,10 @@ def harmonic_modes(
     if snapshots is None and rim <= (FORMED_RIM if contrast > EXTREME else 3 * wanted + 20):
         snapshots = neighborhood.extend(np.eye(rim))
     if snapshots is None:
-        snapshots = _iterate(neighborhood, W, centred, wanted)
-    functions = _ritz_vectors(A, W, centred(snapshots), wanted)
-    energies, weights = (np.einsum("ij,ij->j", functions, K @ functions) for K in (A, weight))
+        functions = np.ascontiguousarray(centred(_iterate(neighborhood, W, centred, wanted)))
+    else:
+        functions = _ritz_vectors(A, W, centred(snapshots), wanted)
+    energies, weights = (np.einsum("ij,ij->j", functions, times(K, functions)) for K in (A, weight))
     eigenvalues = np.concatenate([np.zeros(floating), abs(energies) / weights])
     return np.hstack([constants, functions]), eigenvalues
 
@@ -89,28 +93,20 @@ def _iterate(
     centred: Callable[[Array], Array],
     wanted: int,
 ) -> Array:
-    """Span the wanted modes by Krylov-Schur on A⁻¹W, without forming any snapshot."""
-    A, size = neighborhood.stiffness, len(neighborhood.nodes)
-    rim = np.flatnonzero(neighborhood.rim)
-    coupling = A[rim]
+    """Find the wanted modes by Lanczos's method, without forming any snapshot.
 
-    # SLEPc works on scaled values. Unscaled, its vectors would not be orthogonal in the stiff
-    # cells, where each application magnifies round-off by the contrast.
-    scale = np.sqrt(A.diagonal())
+    A vector holds a harmonic function's values on the rim, in a frame where A is the identity.
+    """
+    condensed, size = neighborhood.condensed, int(neighborhood.rim.sum())
 
-    def apply(scaled: Array) -> Array:
-        # Condense the load onto the rim. The response to a load on the rim is harmonic.
-        load, on_rim = W @ (scaled / scale), np.zeros(size)
-        on_rim[rim] = load[rim] - coupling @ neighborhood.solve(load)
-        return scale * centred(neighborhood.respond(on_rim))
+    def apply(vector: Array) -> Array:
+        return condensed.test(W @ centred(condensed.harmonic(vector)))
 
     operator = PETSc.Mat().createPython((size, size), _Shell(apply), comm=MPI.COMM_SELF)
     start = operator.createVecRight()
-    start.array_w[:] = apply(
-        scale * centred(np.random.default_rng(0).standard_normal(size) / scale)
-    )
-    solver = _eigensolver(operator, SLEPc.EPS.ProblemType.NHEP)
-    solver.setDimensions(wanted, min(2 * wanted + 8, len(rim) - neighborhood.constants.shape[1]))
+    start.array_w[:] = apply(np.cos(np.arange(size) ** 2))
+    solver = _eigensolver(operator, SLEPc.EPS.ProblemType.HEP)
+    solver.setDimensions(wanted, min(2 * wanted + 8, size - neighborhood.constants.shape[1]))
     solver.setTolerances(TOLERANCE, 200)
     solver.setInitialSpace(start)
     solver.solve()
@@ -120,16 +116,20 @@ def _iterate(
             f"SLEPc found {found} of {wanted} modes at coarse node {neighborhood.index}: "
             "ask for fewer modes"
         )
-    span = np.column_stack([vector.array_r for vector in solver.getInvariantSubspace()])
+    values, vectors = np.empty(wanted), np.empty((wanted, size))
+    for k in range(wanted):
+        values[k], vectors[k] = np.real(solver.getEigenpair(k, start)), start.array_r
     solver.destroy()
     operator.destroy()
-    return span / scale[:, None]
+    # Like Ritz vectors, they have unit length in A + W.
+    seen = values > UNSEEN
+    return condensed.harmonic(vectors[seen] / np.sqrt(1 + values[seen, None])).T
 
 
 def _ritz_vectors(A: sparse.csr_array, W: sparse.csr_array, span: Array, wanted: int) -> Array:
     """The best `wanted` functions in a span whose columns may be dependent."""
     span = np.ascontiguousarray(span)
-    stiff, heavy = span.T @ (A @ span), span.T @ (W @ span)
+    stiff, heavy = span.T @ times(A, span), span.T @ times(W, span)
     # A + W is definite even where A or W alone is singular to round-off. With it, the pencil
     # has the eigenvalues 1/(1 + λ).
     scale = 1 / np.sqrt(np.maximum(np.diag(stiff + heavy), np.finfo(float).tiny))
@@ -140,7 +140,7 @@ def _ritz_vectors(A: sparse.csr_array, W: sparse.csr_array, span: Array, wanted:
     size = len(reduced)
     if not size:
         return span[:, :0]
-    return span @ (frame @ leading_eigenpairs(reduced, wanted, 1e-15)[1])
+    return span @ (frame @ leading_eigenpairs(reduced, wanted, UNSEEN)[1])
 
 
 def leading_eigenpairs(matrix: Array, count: int, floor: float) -> tuple[Array, Array]:

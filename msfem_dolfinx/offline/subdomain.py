@@ -1,5 +1,7 @@
 """Shares the neighborhoods out among the ranks, and brings each rank the cells of its own."""
 
+from functools import cached_property
+
 import numpy as np
 
 from ..linalg.distributed import Link, fetch
@@ -85,6 +87,10 @@ class Subdomain:
         self.robin = fetch(problem.robin.mat, self.dofs, self.dofs) if problem.robin else None
         if self.robin is not None:
             self.robin.eliminate_zeros()
+
+    @cached_property
+    def midpoints(self) -> Array:
+        return sum(self.x.take(vertex, axis=0) for vertex in self.cells.T) / self.cells.shape[1]
 
     def cells_of(self, block: int) -> Indices:
         return np.arange(self._starts[block], self._starts[block + 1])

@@ -17,6 +17,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from ..linalg.band import BandCholesky, BandLayout
+from ..linalg.cholesky import Dissection
 from ..mesh.numbering import node_ids
 from ..problem.forms import Forms, bind
 from ..support.parallel import Array, Indices, Mask
@@ -64,7 +65,7 @@ class Submesh:
         self._indptr = np.searchsorted(rows[self._entries], np.arange(len(x) + 1)).astype(np.int32)
         arrays = (np.ones(len(self._indices)), self._indices, self._indptr)
         self._template = sparse.csr_array(arrays, (len(x), len(x)))
-        self._layouts = Memo[BandLayout](8)
+        self._layouts, self._dissections = Memo[BandLayout](8), Memo[Dissection](8)
         self.diagonal = np.flatnonzero((rows == columns)[self._entries])
         count, self.pieces = connected_components(self._template, directed=False)
         self.connected = count == 1
@@ -80,6 +81,12 @@ class Submesh:
         fem.assemble_matrix(self._matrix, self._form(compiled, self._V, self._V))
         return self._sparse(self._matrix.data[self._entries])
 
+    def volumes(self) -> Array:
+        self._weight.x.array[:], volumes = 1.0, np.empty(len(self._node_of_dof))
+        form = self._form(self._forms.lumped_mass, self._V)
+        volumes[self._node_of_dof] = fem.assemble_vector(form).array
+        return volumes
+
     def energy_density(self, functions: Array) -> Array:
         form = self._form(self._forms.energy_density, self._weight.function_space)
         density = np.zeros(len(self._cell_of_dof))
@@ -93,6 +100,10 @@ class Submesh:
     def layout(self, omitted: Mask | None) -> BandLayout:
         key = b"" if omitted is None else omitted.tobytes()
         return self._layouts.get(key, lambda: BandLayout(self._template, omitted=omitted))
+
+    def dissection(self, x: Array, kept: Mask, omitted: Mask) -> Dissection:
+        key = kept.tobytes() + omitted.tobytes()
+        return self._dissections.get(key, lambda: Dissection(self._template, x, kept, omitted))
 
     def _form(self, compiled: "fem.forms.CompiledForm", *spaces: fem.FunctionSpace) -> fem.Form:
         if id(compiled) not in self._bound:
@@ -115,7 +126,7 @@ class Submeshes:
     def __init__(self, subdomain: Subdomain) -> None:
         self.subdomain, self.forms = subdomain, subdomain.problem.forms
         # Compile while all ranks are here: a rank without patches would never ask.
-        _ = self.forms.stiffness, self.forms.mass, self.forms.energy_density
+        _ = self.forms.stiffness, self.forms.mass, self.forms.lumped_mass, self.forms.energy_density
         self._memo = Memo[Submesh](KEPT_SUBMESHES)
         self._scratch = np.empty(len(subdomain.x), dtype=np.int32)
 
@@ -201,6 +212,10 @@ class Patch:
     def mass(self, weight: Array | None = None) -> sparse.csr_array:
         """∫ w u v, with one weight for each cell."""
         return self._loaded().matrix(self._forms.mass, weight)
+
+    def volumes(self) -> Array:
+        """∫ v."""
+        return self._loaded().volumes()
 
     def assemble(self, form: Callable[..., ufl.Form]) -> sparse.csr_array:
         """Assemble the bilinear UFL form that `form(u, v, kappa)` returns."""

@@ -47,14 +47,21 @@ def test_solves_against_dense_algebra(size, dim, places, count, seed):
 
 @given(st.integers(1, 200), st.floats(0, 1), st.integers(0, 1000))
 def test_kept_unknowns_get_the_schur_complement(size, share, seed):
-    random, count = np.random.default_rng(seed), int(share * size)
+    random = np.random.default_rng(seed)
     dense, x = drawn(size, 2, "true", random)
-    matrix, right = sparse.csr_array(dense), random.standard_normal((3, size))
-    factor, coupling = Cholesky(matrix, Dissection(matrix, x[:count])), dense[:count, count:]
-    update = -coupling.T @ np.linalg.solve(dense[:count, :count], coupling)
-    assert factor.update() == pytest.approx(np.tril(update), abs=1e-10)
-    found = factor.solve(right, lambda left: np.linalg.solve(dense[count:, count:] + update, left))
-    assert found == pytest.approx(np.linalg.solve(dense, right.T).T, abs=1e-11)
+    omitted, right = random.random(size) < 0.1, random.standard_normal((3, size))
+    kept = (random.random(size) < share) & ~omitted
+    factor = Cholesky(matrix := sparse.csr_array(dense), Dissection(matrix, x, kept, omitted))
+    inner, free = ~(kept | omitted), ~omitted
+    extension = np.eye(size)[kept]
+    extension[:, inner] = -np.linalg.solve(dense[inner][:, inner], dense[inner][:, kept]).T
+    schur, exact = extension @ dense @ extension.T, np.zeros((3, size))
+    exact[:, free] = np.linalg.solve(dense[free][:, free], right[:, free].T).T
+    assert factor.schur == pytest.approx(np.tril(schur), abs=1e-10)
+    assert factor.extend(np.eye(kept.sum())) == pytest.approx(extension, abs=1e-11)
+    assert factor.condense(right[0]) == pytest.approx(extension @ right[0], abs=1e-11)
+    found = factor.solve(right, lambda left: np.linalg.solve(schur, left))
+    assert found == pytest.approx(exact, abs=1e-11)
 
 
 @pytest.mark.parametrize("entry", [-1.0, np.nan, np.inf])
