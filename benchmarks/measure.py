@@ -95,6 +95,13 @@ def multiscale(case, steps=STEPS, scheme="etd", truth=None, **solving):
     return figures | errors(case, solution.u, problem, truth)
 
 
+def fine(case):
+    """The library's own fine solver, without an estimate of its steps' error."""
+    began = now()
+    msfem.solve(make_problem(case)[0], step=STEP, end=END, scheme="etd", estimate="residual")
+    return {"whole": now() - began}
+
+
 def sampled(case):
     """Steps of DEIM alone, on 20 modes."""
     problem, _ = make_problem(case)
@@ -121,7 +128,7 @@ def sampled(case):
 if __name__ == "__main__":
     solver, name, options = sys.argv[1:]
     warnings.simplefilter("ignore", msfem.AccuracyWarning)
-    solvers = {f.__name__: f for f in (baseline, timed_baseline, multiscale, sampled)}
+    solvers = {f.__name__: f for f in (baseline, timed_baseline, multiscale, fine, sampled)}
     with threadpool_limits(1):
         result = solvers[solver](CASES[name], **json.loads(options))
     if MPI.COMM_WORLD.rank == 0:

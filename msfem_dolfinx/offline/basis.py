@@ -216,16 +216,15 @@ class Basis(Summarized):
             columns.append(np.tile(numbers, len(numbers)))
             entries.append(np.array([(p + p.T).ravel() / 2 for p in products]))
         blocks.clear()
-        matrices = []
+        mat, matrices = PETSc.Mat().create(self.problem.comm), []
+        mat.setSizes((self._share, self._share))
+        mat.setType(PETSc.Mat.Type.AIJ)
+        mat.setPreallocationCOO(np.concatenate(rows), np.concatenate(columns))
         for summands in np.hstack(entries):
-            mat = PETSc.Mat().create(self.problem.comm)
-            mat.setSizes((self._share, self._share))
-            mat.setType(PETSc.Mat.Type.AIJ)
-            mat.setPreallocationCOO(np.concatenate(rows), np.concatenate(columns))
-            mat.setValuesCOO(summands)
+            mat.setValuesCOO(summands, PETSc.InsertMode.INSERT)
             # A plain copy is a quarter of the size, without the places of all summands.
             matrices.append(PETSc.Mat().createAIJ(mat.sizes, csr=mat.getValuesCSR(), comm=mat.comm))
-            mat.destroy()
+        mat.destroy()
         return matrices
 
     def _in_blocks(self, layers: Array) -> RowBlocks:

@@ -156,7 +156,8 @@ def _from_responses(
 
         for number, block in partition.blocks.items():
             for corner, rows in zip(*snapshots.combined(number, coefficients), strict=True):
-                layers[:, grid.colour[corner], block.nodes] = rows
+                for layer, row in zip(layers[:, grid.colour[corner]], rows, strict=True):
+                    layer[block.nodes] = row
     del snapshots
     basis = join(partition, layers, found, options)
     basis.responses = responses

@@ -40,10 +40,12 @@ class Rates(NamedTuple):
 
 
 def fastest_rates(reaction: Reaction, u: Array, time: float) -> Rates:
-    rates = np.nan_to_num(reaction.rates(u, time)[1:], nan=0.0, posinf=0.0, neginf=0.0)
+    rates = np.ascontiguousarray(reaction.rates(u, time)[1:])
+    rates[~np.isfinite(rates)] = 0.0
     (tangent, seen, secant), comm = rates, reaction.source.V.mesh.comm
-    kinds = tangent, np.minimum(tangent, secant), -tangent, -seen
-    return Rates(*(largest(comm, np.maximum(rate, 0)) for rate in kinds))
+    highest = [tangent.max(initial=0.0), np.minimum(tangent, secant).max(initial=0.0)]
+    lowest = [tangent.min(initial=0.0), seen.min(initial=0.0)]
+    return Rates(*np.max(comm.allgather(np.abs(highest + lowest)), axis=0).tolist())
 
 
 def step_warning(

@@ -16,7 +16,7 @@ from problems import by_position, steady
 from problems import space as box_space
 
 import msfem_dolfinx as msfem
-from msfem_dolfinx.linalg import coarse_matrix, distributed, ownership, solver
+from msfem_dolfinx.linalg import coarse_matrix, distributed, ownership, solver, substructure
 
 WORLD = MPI.COMM_WORLD
 
@@ -67,6 +67,7 @@ def no_direct_solver():
         basis = msfem.build_basis(problem, [4, 4], modes=3)
         return [by_position(msfem.solve(problem, it).u) for it in (None, basis)]
 
+    substructure.MOST_FILL = substructure.FEW_ENTRIES = 0  # as on many ranks
     coarse_matrix.REDUNDANT_ENTRIES = 0  # the coarse matrix stays distributed, as a large one does
     exact = answers()
     bare = SimpleNamespace(hasExternalPackage=lambda _: False)
