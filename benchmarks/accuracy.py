@@ -86,8 +86,8 @@ def ours(name, case):
 def compare(name, folder, cells):
     case, (many, fewer), counts = RUNS[name]
     case = case._replace(cells=(cells,) * len(case.cells)) if cells else case
-    tiny = case._replace(cells=(8,) * len(case.cells))
-    script(name, tiny, many, None), ours(name, tiny)
+    tiny = case._replace(cells=CASES["tiny" if len(case.cells) == 2 else "tiny-3d"].cells)
+    script(name, case._replace(cells=(8,) * len(case.cells)), many, None), ours(name, tiny)
     fine, coarse = (script(name, case, steps, folder)[0] for steps in (many, fewer))
     converged = fine + (fine - coarse) / ((many / fewer) ** 2 - 1)
     solution, seconds = ours(name, case)

@@ -37,17 +37,24 @@ class Case(NamedTuple):
 CASES = {
     "smooth": Case((256, 256), (16, 16)),
     "crossing": Case((256, 256), (16, 16), medium="channels"),
-    "large": Case((1024, 1024), (32, 32), 5, medium="channels"),
-    "3d": Case((64,) * 3, (8,) * 3, 9, options=DEFAULT_DEIM, field_cells=64, medium="channels"),
+    "large": Case((1024, 1024), (32, 32), 4, options=DEFAULT_DEIM, medium="channels"),
+    "3d": Case(
+        (64,) * 3,
+        (8,) * 3,
+        9,
+        options={"deim": msfem.Deim(3e-4)},
+        field_cells=64,
+        medium="channels",
+    ),
     "paper": Case((256, 256), (16, 16), 5, options=DEFAULT_DEIM, space={}),
     "sharp": Case((256, 256), (16, 16), 3, 0.01, {"online": msfem.Online(tolerance=5e-3)}),
     # For scaling: the neighborhoods of "large", the coarse grid of "smooth", and a middle size.
-    "small": Case((256, 256), (8, 8), 5, medium="channels"),
+    "small": Case((256, 256), (8, 8), 4, options=DEFAULT_DEIM, medium="channels"),
     "refined": Case((1024, 1024), (16, 16)),
     "medium": Case((512, 512), (32, 32)),
-    # For warming the compile cache.
-    "tiny": Case((16, 16), (2, 2)),
-    "tiny-3d": Case((4, 4, 4), (2, 2, 2), field_cells=4),
+    # For warming the compile cache. They are just large enough to assemble in batches.
+    "tiny": Case((104, 104), (4, 4)),
+    "tiny-3d": Case((22, 22, 22), (2, 2, 2), field_cells=22),
 }
 
 

@@ -85,19 +85,27 @@ def main(name="smooth", stride=1):
         line(label, f"{size:.0f}", percent(l2), percent(energy), *times)
         return max(l2, energy)
 
-    began = time.process_time()
-    problem, eps = make_problem(case)
-    model = msfem.reduce(problem, {eps: VALUES[[0, -1]]}, ACCURACY, **RUN)
-    trained = time.process_time()
-    answer = model.query({eps: VALUES})
-    fields = [answer.u(k).x.array for k in range(len(VALUES))]
-    total, singles = time.process_time() - began, []
-    for value in VALUES[tested]:
-        asked = time.process_time()
-        model.query({eps: value})
-        singles.append(time.process_time() - asked)
-    label = f"`reduce`, trained in {trained - began:.1f} s; it reports {percent(max(model.error))}"
-    row(label, model.size, fields, total, np.median(singles))
+    # pyMOR may end well under the accuracy. The second model is for a comparison at its error.
+    for accuracy in (ACCURACY, ACCURACY / 2):
+        began = time.process_time()
+        problem, eps = make_problem(case)
+        model = msfem.reduce(problem, {eps: VALUES[[0, -1]]}, accuracy, **RUN)
+        trained = time.process_time()
+        answer = model.query({eps: VALUES})
+        fields = [answer.u(k).x.array for k in range(len(VALUES))]
+        total, singles = time.process_time() - began, []
+        for value in VALUES[tested]:
+            asked = time.process_time()
+            model.query({eps: value})
+            singles.append(time.process_time() - asked)
+        label = f"`reduce` to {percent(accuracy)}, trained in {trained - began:.1f} s"
+        row(
+            f"{label}; it reports {percent(max(model.error))}",
+            model.size,
+            fields,
+            total,
+            np.median(singles),
+        )
 
     states, loads, training = [], [], setup
 

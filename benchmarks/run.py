@@ -17,13 +17,19 @@ from threadpoolctl import threadpool_limits
 SPEED = ("smooth", "crossing", "large", "3d", "paper", "sharp")
 
 
+def warm(solver, name):
+    """Fill the compile cache."""
+    measure(solver, "tiny-3d" if name == "3d" else "tiny", steps=100)
+
+
 def speed(names, folder):
     """The same 1000 ETD steps for both."""
     times = "Script: whole s, GB", "Ours: set-up, offline, stepping, estimate s, GB"
-    header("Case", "Energy", "L²", "Estimate", "Whole", "Offline, steps", "Pays at step", *times)
+    ratios = "Whole", "Over our fine solver", "Offline, steps", "Pays at step"
+    header("Case", "Energy", "L²", "Estimate", *ratios, *times)
     for name in names:
-        for solver in ("baseline", "multiscale"):  # warm the compile cache
-            measure(solver, "tiny-3d" if name == "3d" else "tiny", steps=100)
+        for solver in ("baseline", "multiscale"):
+            warm(solver, name)
         truth = Path(folder, f"{name}.npy")
         if truth.exists():
             theirs = measure("timed_baseline", name)
@@ -37,6 +43,7 @@ def speed(names, folder):
             f"`{name}`",
             *(percent(ours[key]) for key in ("energy", "l2", "estimated")),
             f"{theirs['whole'] / ours['whole']:.2g} x",
+            f"{measure('fine', name)['whole'] / ours['whole']:.2g} x",
             f"{ours['offline'] / theirs['step']:.0f}",
             f"{max(saved / theirs['step'], 0):.0f}" if ours["whole"] < theirs["whole"] else "never",
             ", ".join(f"{theirs[key]:.3g}" for key in ("whole", "memory")),
@@ -52,7 +59,7 @@ def row(label, first, second, key, unit):
 def ranks():
     header("Change", "Before", "After", "Ratio")
     for name in ("3d", "large"):
-        measure("multiscale", "tiny-3d" if name == "3d" else "tiny", steps=100)
+        warm("multiscale", name)
         one, two = (measure("multiscale", name, count) for count in (1, 2))
         row(f"`{name}`, 1 to 2 ranks: whole time", one, two, "whole", "s")
         row("the same: memory of a rank", one, two, "memory", "GB")

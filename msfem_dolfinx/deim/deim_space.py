@@ -240,7 +240,7 @@ class DeimSpace(CoarseSpace):
         costs, deim, (u, values) = self.costs, self.deim, self._full
         duration = self.setting.duration or np.inf
         comm, mass = self.problem.comm, self.problem.lumped_mass
-        rate = min(norm(comm, mass * (values - level)) for level in (0.0, self._origin)) / duration
+        rate = min(norm(comm, mass * (values - level)) for level in {0.0, self._origin}) / duration
         self._rate = rate / (dnrm2(u) or 1.0)
         error, learned = self.approximation.learn(self.full_source, self._amplitudes, rate)
         if deim.record is not None and error < np.inf:

@@ -1,5 +1,6 @@
 """Assembles chosen entries of the source vector, from the cells around them alone."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -7,7 +8,6 @@ from dolfinx import fem
 from scipy import sparse
 
 from ..mesh.geometry import owned_cells
-from ..problem.source import Assembler
 from ..stepping.coarse_space import CoarseSpace
 from ..support.parallel import Array, Indices, total
 
@@ -52,7 +52,7 @@ class Sampler:
         if self._lifted is not None:
             self._rows = sparse.hstack([sparse.csr_array(self._rows), self._lifted[self._nodes]])
             self._rows = self._rows.tocsr()
-        self._form = Assembler(self._reaction.form, self._cells)
+        self._form = self._reaction.form.assembler(self._cells)
         self.__dict__.pop("_slope_form", None)
         self.cells: int = self._comm.allreduce(len(self._cells))
 
@@ -70,12 +70,12 @@ class Sampler:
         return self._assemble(self._slope_form)
 
     @cached_property
-    def _slope_form(self) -> Assembler:
-        return Assembler(self._reaction.directional[0], self._cells)
+    def _slope_form(self) -> Callable[[Array], None]:
+        return self._reaction.directional[0].assembler(self._cells)
 
-    def _assemble(self, form: Assembler) -> Array:
+    def _assemble(self, form: Callable[[Array], None]) -> Array:
         self._vector[self._nodes] = 0.0
-        form.add_to(self._vector)
+        form(self._vector)
         if self._comm.size == 1:
             return self._vector[self._entries]
         samples = np.zeros(self._size)

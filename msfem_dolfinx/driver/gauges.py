@@ -134,7 +134,10 @@ class Recorder(Observer):
         gauges, step = self._gauges, state.taken
         with self._space.clock("stepping"):
             readings = self._read(step.past[0])
-            flows = [self._flows(*solved) for solved in step.stages]
+            flows = [
+                self._flows(stage, readings if u is step.past[0] else self._read(u), supplied)
+                for stage, u, supplied in step.stages
+            ]
             if step.weights is None:
                 self._summed, self._rows = flows[-1:], []
             else:
@@ -208,9 +211,9 @@ class Recorder(Observer):
         volumes = self._summed[0] + readings[gauges.content]
         return np.concatenate([[time], volumes, readings[gauges.probes.start :]])
 
-    def _flows(self, stage: Any, u: Array, supplied: Array) -> Array:
+    def _flows(self, stage: Any, readings: Array, supplied: Array) -> Array:
         gauges = self._gauges
-        flows = self._read(u)[gauges.drain] + gauges.loads(stage.time, stage.window)
+        flows = readings[gauges.drain] + gauges.loads(stage.time, stage.window)
         return flows + gauges.shares @ total(self._space.problem.comm, supplied)
 
     def _imposed(self, step: Step) -> Array:

@@ -87,7 +87,7 @@ class FineSpace(Space):
 
     def jacobian_matrix(self, stage: Stage, u: Array) -> PETSc.Mat:
         mat = self.matrix(stage)
-        slope = self.setting.reaction.jacobian(u, stage.when, like=self.problem.A)
+        slope = self.setting.reaction.jacobian(u, stage.when, self.problem.A)
         mat.axpy(-stage.weight, slope, structure=PETSc.Mat.Structure.SAME)
         slope.destroy()
         return mat

@@ -1,8 +1,7 @@
 """Where a run's time goes."""
 
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from typing import Self
 
 
 class Stopwatch:
@@ -10,17 +9,20 @@ class Stopwatch:
 
     def __init__(self, *names: str) -> None:
         self.seconds = dict.fromkeys(names, 0.0)
-        self._counted = 0.0
+        self._counted, self._open = 0.0, list[tuple[str, float, float]]()
 
-    @contextmanager
-    def __call__(self, name: str) -> Iterator[None]:
-        began, counted = time.perf_counter(), self._counted
-        try:
-            yield
-        finally:
-            own = time.perf_counter() - began - (self._counted - counted)
-            self._counted += own
-            self.add({name: own})
+    def __call__(self, name: str) -> Self:
+        """For `with`. A generator would cost a short step a few per cent of its time."""
+        self._open.append((name, time.perf_counter(), self._counted))
+        return self
+
+    def __enter__(self) -> None: ...
+
+    def __exit__(self, *_: object) -> None:
+        name, began, counted = self._open.pop()
+        own = time.perf_counter() - began - (self._counted - counted)
+        self._counted += own
+        self.seconds[name] = self.seconds.get(name, 0.0) + own
 
     def add(self, seconds: dict[str, float]) -> None:
         for name, value in seconds.items():

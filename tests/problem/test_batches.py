@@ -13,7 +13,7 @@ from problems import ETD, allen_cahn, distance, space
 
 import msfem_dolfinx as msfem
 from msfem_dolfinx.mesh.geometry import is_congruent, owned_cells
-from msfem_dolfinx.problem.source import Assembler, batches
+from msfem_dolfinx.problem.source import batches
 from msfem_dolfinx.stepping.schemes import SCHEMES
 
 pytestmark = pytest.mark.filterwarnings("ignore::msfem_dolfinx.AccuracyWarning")
@@ -59,7 +59,7 @@ def check(reaction, cells):
         found[0], fem.create_form(reaction.form.compiled, [V], V.mesh, domains, *given)
     )
     assert reaction.form.loop
-    Assembler(reaction.form, cells).add_to(found[1])
+    reaction.form.assembler(cells)(found[1])
     assert found[1] == pytest.approx(found[0], rel=1e-12, abs=1e-14)
 
 

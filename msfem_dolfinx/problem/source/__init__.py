@@ -2,7 +2,7 @@
 
 from ufl.core.expr import Expr
 
-from .reaction import Assembler, Reaction, derivative
+from .reaction import Reaction, derivative
 from .source import Integrand, Source
 
-__all__ = ["Assembler", "Expr", "Integrand", "Reaction", "Source", "derivative"]
+__all__ = ["Expr", "Integrand", "Reaction", "Source", "derivative"]

@@ -43,8 +43,8 @@ VECTOR double tanh(double), atan(double), erf(double);
 #endif
 #endif
 """
-# Adds the form on some cells to a vector, given the packed constants.
-Loop = Callable[[Array, Indices, Array], None]
+# Adds the form on some cells to a vector.
+Loop = Callable[[Indices, Array], None]
 
 
 def batched_loop(compiled: "fem.forms.CompiledForm", V: fem.FunctionSpace) -> Loop | None:
@@ -81,12 +81,14 @@ def batched_loop(compiled: "fem.forms.CompiledForm", V: fem.FunctionSpace) -> Lo
     def pointer(array: np.ndarray) -> object:
         return module.ffi.from_buffer("double[]" if array.dtype == float else "int[]", array)
 
+    # All of these are views, which follow what is later written to the Functions and Constants.
     arrays, dofmaps = [pointer(f.x.array) for f in functions], [s.dofmap.list for s in spaces]
     dofmap, *dofmaps = map(pointer, (V.dofmap.list, *dofmaps))
     geometry = pointer(mesh.geometry.x), pointer(mesh.geometry.dofmaps[0])
+    constants = [np.zeros(0), *(constant.value.reshape(-1) for constant in form.constants())]
 
-    def assemble(vector: Array, cells: Indices, constants: Array) -> None:
-        given = dofmap, arrays, dofmaps, pointer(constants), *geometry
+    def assemble(cells: Indices, vector: Array) -> None:
+        given = dofmap, arrays, dofmaps, pointer(np.concatenate(constants)), *geometry
         module.lib.assemble(len(cells), pointer(cells), *given, pointer(vector))
 
     return assemble

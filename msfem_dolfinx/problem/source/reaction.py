@@ -1,7 +1,7 @@
 """The vectors and matrices that are assembled from a source."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Protocol
 
 import numpy as np
@@ -10,6 +10,8 @@ from dolfinx import fem, la
 from dolfinx.fem.petsc import assemble_matrix
 from petsc4py import PETSc
 from ufl.core.expr import Expr
+from ufl.corealg.map_dag import map_expr_dag
+from ufl.corealg.multifunction import MultiFunction
 
 from ...mesh.geometry import owned_cells
 from ...support.parallel import Array, Indices
@@ -51,7 +53,7 @@ class Reaction:
         self._cells = np.arange(owned_cells(mesh))
         self.form = LinearForm(source, integrand)
         self.steepest = fem.Constant(mesh, np.inf)
-        self._everywhere = Assembler(self.form, self._cells)
+        self._everywhere = self.form.assembler(self._cells)
         self._vector = la.vector(V.dofmap.index_map)
 
     def assemble(self, u: Array, time: float) -> Array:
@@ -61,7 +63,7 @@ class Reaction:
     def assembled(self) -> Array:
         """The vector, with the symbols as they stand."""
         self._vector.array[:] = 0.0
-        self._everywhere.add_to(self._vector.array)
+        self._everywhere(self._vector.array)
         self._vector.scatter_reverse(la.InsertMode.add)
         return self._vector.array[: self._owned].copy()
 
@@ -114,31 +116,29 @@ class LinearForm:
     """∫ n v dx, compiled for any set of cells. Making it is collective."""
 
     def __init__(self, source: Symbols, integrand: Expr) -> None:
-        self.u, V = source.u, source.V
+        self._u, V = source.u, source.V
         self.compiled = compile_form(V.mesh.comm, integrand * ufl.TestFunction(V) * source.dx)
         self.loop = batched_loop(self.compiled, V)
 
-
-class Assembler:
-    """A linear form on some cells, to be assembled many times."""
-
-    def __init__(self, form: LinearForm, cells: Indices) -> None:
-        u, self._loop, self._cells = form.u, form.loop, cells.astype(np.int32)
-        # A loop needs the bound form only for its Constants.
-        bound = self._cells[:0] if self._loop else self._cells
-        self._form, self._packed = _on_cells(form.compiled, u.function_space, bound), None
+    def assembler(self, cells: Indices) -> Callable[[Array], None]:
+        """What adds the form on these cells to a vector, as often as it is called."""
+        u, cells = self._u, cells.astype(np.int32)
+        if self.loop:
+            return partial(self.loop, cells)
+        form = _on_cells(self.compiled, u.function_space, cells)
+        if [c is u for c in self.compiled.ufl_form.coefficients()] != [True]:
+            return lambda vector: fem.assemble_vector(vector, form)
         # DOLFINx allocates the cells' values anew each time. For u alone, refilling is simple.
-        if [c is u for c in form.compiled.ufl_form.coefficients()] == [True]:
-            self._packed, self._state = fem.pack_coefficients(self._form), u.x.array
-            self._nodes = u.function_space.dofmap.list[bound].astype(np.intp)
+        packed, state = fem.pack_coefficients(form), u.x.array
+        nodes = u.function_space.dofmap.list[cells].astype(np.intp)
 
-    def add_to(self, vector: Array) -> None:
-        if self._loop:
-            return self._loop(vector, self._cells, fem.pack_constants(self._form))
-        for values in (self._packed or {}).values():
-            if values.size:
-                self._state.take(self._nodes, out=values, mode="clip")
-        fem.assemble_vector(vector, self._form, None, self._packed)
+        def add_to(vector: Array) -> None:
+            for values in packed.values():
+                if values.size:
+                    state.take(nodes, out=values, mode="clip")
+            fem.assemble_vector(vector, form, None, packed)
+
+        return add_to
 
 
 def _on_cells(compiled: "fem.forms.CompiledForm", V: fem.FunctionSpace, cells: Indices) -> fem.Form:
@@ -150,4 +150,13 @@ def derivative(f: Callable[[Expr], Expr], u: Expr) -> Expr:
     variable = ufl.variable(u)
     slope = ufl.algorithms.expand_derivatives(ufl.diff(f(variable), variable))
     # A variable's label is new each time, and would make FFCx compile each problem afresh.
-    return ufl.algorithms.strip_variables(slope)
+    return map_expr_dag(_WithoutVariables(), slope)
+
+
+class _WithoutVariables(MultiFunction):
+    """UFL's `strip_variables` would visit a shared part once for each of its uses."""
+
+    expr = MultiFunction.reuse_if_untouched
+
+    def variable(self, _: Expr, value: Expr, label: Expr) -> Expr:
+        return value
