@@ -9,17 +9,9 @@ from scipy import sparse
 from scipy.linalg import lapack
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from ..support.errors import SolverError
 from ..support.limits import require_memory
 from ..support.parallel import Array, Indices, Mask
-
-# At a contrast near 1/eps, round-off alone can make a pivot negative. The diagonal then grows by
-# these shares of itself.
-SHIFTS = (0.0, 1e-15, 1e-14, 1e-13, 1e-12, 1e-11, 1e-10)
-NOT_DEFINITE = (
-    "a matrix that should be positive definite is not: the contrast may be near 1e16, or "
-    "enrichment has met a state that is unstable under its source"
-)
+from .cholesky import definite, with_least_shift
 
 
 class BandLayout:
@@ -91,14 +83,13 @@ class BandCholesky:
         layout = layout or BandLayout(matrix)
         self._order, self._size = layout.order, matrix.shape[0]
         self._fixed = None if fixed is None else np.flatnonzero(fixed)
-        for shift in SHIFTS:
+
+        def factor(shift: float) -> tuple[Array, Array]:
             band = layout.fill(matrix, fixed)
             band[0] *= 1 + shift
-            self._diagonal = band[0].copy()
-            self._band, failed = lapack.dpbtrf(band, lower=1, overwrite_ab=1)
-            if not failed:
-                return
-        raise SolverError(NOT_DEFINITE)
+            return band[0].copy(), definite(*lapack.dpbtrf(band, lower=1, overwrite_ab=1))
+
+        self._diagonal, self._band = with_least_shift(factor)
 
     @property
     def nbytes(self) -> int:

@@ -6,12 +6,13 @@ pattern. On a plane mesh that makes factors and solves several times as quick as
 
 import ctypes
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache, partial
 from typing import Any
 
 import numpy as np
 from scipy import LowLevelCallable, sparse
-from scipy.linalg import cython_blas, cython_lapack
+from scipy.linalg import cython_blas, cython_lapack, lapack
 
 from ..support.errors import SolverError
 from ..support.limits import require_memory
@@ -21,6 +22,36 @@ from .native import indices, loops, pointers
 
 class Indefinite(SolverError):
     """A matrix has no Cholesky factor."""
+
+
+def definite[T](factor: T, failed: int) -> T:
+    """The factor that a routine of LAPACK's kind returns, if it succeeded."""
+    if failed:
+        raise Indefinite(
+            "a matrix that should be positive definite is not: the contrast may be near 1e16, or "
+            "enrichment has met a state that is unstable under its source"
+        )
+    return factor
+
+
+def dense_factor(lower: Array) -> Array:
+    """That of a dense matrix, which may be empty, from its lower triangle. It may overwrite it."""
+    return definite(*lapack.dpotrf(lower, lower=1, overwrite_a=1)) if len(lower) else lower
+
+
+def dense_solve(factor: Array, columns: Array) -> Array:
+    return lapack.dpotrs(factor, columns, lower=1)[0] if len(factor) else columns
+
+
+def with_least_shift[T](factor: Callable[[float], T]) -> T:
+    """At a contrast near 1/eps, round-off alone can make a pivot negative.
+
+    `factor` is then tried again, and must raise the diagonal by the share that it is given.
+    """
+    for shift in (0.0, 1e-15, 1e-14, 1e-13, 1e-12, 1e-11):
+        with suppress(Indefinite):
+            return factor(shift)
+    return factor(1e-10)
 
 
 class Dissection:
@@ -106,8 +137,7 @@ class Cholesky:
         self.schur = np.zeros((kept, kept), order="F")
         integers = (np.empty(n, dtype=np.int32) for n in (tree.fronts, tree.size + widest))
         arrays = *indices(matrix), matrix.data, factor, self.schur.T, front, stack, *integers
-        if self._lib.factor(tree, *pointers(*arrays), _lapack()):
-            raise Indefinite("the matrix is not positive definite")
+        definite(factor, self._lib.factor(tree, *pointers(*arrays), _lapack()))
         self._at, self._work = (
             partial(loops().ffi.from_buffer, "double[]"),
             np.empty((tree.size, 1)),

@@ -7,11 +7,12 @@ from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
+from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from ..support.errors import SolverError
 from ..support.parallel import Array
-from .cholesky import Cholesky, Dissection, Indefinite
+from .cholesky import Cholesky, Dissection, Indefinite, with_least_shift
 from .distributed import Matrix, Options, fetch, local_mat
 from .solver import Solver, direct_options, dissection
 from .substructure import Substructure, substructure
@@ -84,8 +85,14 @@ class CoarseMatrix:
             mat, parts = self._mat.copy(), None if self._options else self._substructure()
             solver = Solver(mat, self._options, self._prefix, direct_options(mat), (), parts)
             return lambda right: self._slices.join(solver.solve(right[self._slices.own]))
+        matrix, order = self._copy, Dissection(self._copy, self._x)
+
+        def factor(shift: float) -> Cholesky:
+            raised = matrix + shift * sparse.diags_array(matrix.diagonal()) if shift else matrix
+            return Cholesky(raised, order)
+
         try:
-            return Cholesky(self._copy, Dissection(self._copy, self._x)).solve
+            return with_least_shift(factor).solve
         except Indefinite:  # a Jacobian may be
             try:
                 return splu(self._copy.tocsc()).solve

@@ -11,11 +11,10 @@ from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
-from scipy.linalg import lapack
 
 from ..support.errors import InputError
 from ..support.parallel import Array, Indices, Mask, shared_failure, total
-from .cholesky import Cholesky, Dissection, Indefinite
+from .cholesky import Cholesky, Dissection, Indefinite, dense_factor, dense_solve
 from .distributed import fetch
 
 # Straight cuts suit most meshes. Where they fill this many times more than on a box, as they may
@@ -48,9 +47,12 @@ class Substructure:
             factor = Cholesky(local, self.dissection)
         if comm.allreduce(factor is None) or factor is None:
             return None
-        schur = total(comm, factor.schur)
-        lower, failed = lapack.dpotrf(schur, lower=1) if len(schur) else (schur, 0)
-        return None if comm.allreduce(failed) else Factors(comm, self, factor, lower)
+        lower = None
+        with suppress(Indefinite):
+            lower = dense_factor(total(comm, factor.schur))
+        if comm.allreduce(lower is None) or lower is None:
+            return None
+        return Factors(comm, self, factor, lower)
 
 
 @dataclass
@@ -74,9 +76,7 @@ class Factors:
         return self.interior.solve(loads, self._on_interface).take(places, axis=-1)
 
     def _on_interface(self, loads: Array) -> Array:
-        if not len(loads):
-            return loads
-        return lapack.dpotrs(self.interface, total(self.comm, loads), lower=1)[0]
+        return dense_solve(self.interface, total(self.comm, loads))
 
 
 def substructure(mat: PETSc.Mat, x: Array, shared: Mask, entries: float) -> Substructure | None:

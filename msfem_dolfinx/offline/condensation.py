@@ -1,14 +1,11 @@
 """A neighborhood's stiffness, condensed onto its rim by one factorization."""
 
-from contextlib import suppress
-
 import numpy as np
 from scipy import sparse
-from scipy.linalg import blas, lapack
+from scipy.linalg import blas
 
-from ..linalg.band import NOT_DEFINITE, SHIFTS
-from ..linalg.cholesky import Cholesky, Dissection, Indefinite
-from ..support.errors import SolverError
+from ..linalg.cholesky import Cholesky, Dissection, dense_factor, dense_solve, with_least_shift
+from ..support.errors import InputError
 from ..support.parallel import Array, Indices
 from .submesh import with_values
 
@@ -33,14 +30,25 @@ class Condensed:
         dissection: Dissection,
         constants: Array,
     ) -> None:
-        for shift in SHIFTS:
+        # Pinning a node of each floating piece removes its constant. The stiffest loses least.
+        stiffest = constants * stiffness.data[diagonal[dissection.kept], None]
+        pinned = stiffest.argmax(axis=0) if stiffest.size else []
+        self._free = np.ones(len(stiffest))
+        self._free[pinned] = 0.0
+
+        def factor(shift: float) -> tuple[Cholesky, Array]:
             values = stiffness.data.copy()
             values[diagonal] *= 1 + shift
-            with suppress(Indefinite):
-                self.factor = Cholesky(with_values(stiffness, values), dissection)
-                if self._factor_rim(values[diagonal[dissection.kept]], constants):
-                    return
-        raise SolverError(NOT_DEFINITE)
+            inside = Cholesky(with_values(stiffness, values), dissection)
+            schur = inside.schur
+            schur[pinned] = schur[:, pinned] = 0.0
+            schur[pinned, pinned] = 1.0
+            return inside, dense_factor(schur)
+
+        try:
+            self.factor, self._lower = with_least_shift(factor)
+        except InputError as error:
+            raise InputError(f"{error}: use more coarse cells") from None
 
     def harmonic(self, vectors: Array) -> Array:
         """The harmonic function with the values L⁻ᵀ v on the rim, for one v or for each row."""
@@ -56,19 +64,4 @@ class Condensed:
 
     def on_rim(self, loads: Array) -> Array:
         """Solve with S, for columns that sum to zero on each floating piece."""
-        return (
-            lapack.dpotrs(self._lower, self._free[:, None] * loads, lower=1)[0]
-            if len(loads)
-            else loads
-        )
-
-    def _factor_rim(self, diagonal: Array, constants: Array) -> bool:
-        """Pinning a node of each floating piece removes its constant. The stiffest loses least."""
-        schur, self._free = self.factor.schur, np.ones(len(diagonal))
-        if not len(schur):
-            return True
-        pinned = np.argmax(constants * diagonal[:, None], axis=0)
-        self._free[pinned] = schur[pinned] = schur[:, pinned] = 0.0
-        schur[pinned, pinned] = 1.0
-        self._lower, failed = lapack.dpotrf(schur, lower=1, overwrite_a=1, clean=0)
-        return not failed
+        return dense_solve(self._lower, self._free[:, None] * loads)

@@ -1,7 +1,10 @@
 """Kernels in batches against DOLFINx's own assembly. As a script, the MPI side of a test."""
 
+from functools import partial
+
 from mpi4py import MPI
 
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
@@ -91,6 +94,29 @@ def test_some_cells(cells, seed):
     problem, reaction, _ = reaction_on(MESHES["squares"](), 0)
     reaction.assemble(np.random.default_rng(seed).standard_normal(problem.owned), 0.3)
     check(reaction, np.array(sorted(cells), dtype=int))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["symmetric", "mixed", "part", "quadrature", "gradient", "edges"])
+def test_coefficients_of_other_elements(kind):
+    domain = msfem.box_mesh([4, 5], simplices=True)
+    make = partial(basix.ufl.element, cell="triangle", degree=1)
+    mixed = basix.ufl.mixed_element([make("P"), make("P", degree=2, shape=(2,))])
+    element = {
+        "symmetric": make("DG", shape=(2, 2), symmetry=True),
+        "quadrature": basix.ufl.quadrature_element("triangle", (2,), degree=2),
+        "gradient": make("P"),
+        "edges": make("N1curl"),
+    }.get(kind, mixed)
+    f = fem.Function(fem.functionspace(domain, element))
+    f.x.array[:] = np.random.default_rng(0).random(len(f.x.array))
+    f = f.sub(1) if kind == "part" else ufl.grad(f) if kind == "gradient" else f
+    V, last = fem.functionspace(domain, ("Lagrange", 1)), tuple(n - 1 for n in f.ufl_shape)
+    problem = msfem.Problem(V, 1.0, lambda u: (ufl.inner(f, f) + f[last]) * u)
+    u = np.cos(np.arange(problem.owned))
+    found = problem.source.reaction(SCHEMES["sbdf2"].integrand).assemble(u, 0.0)
+    form = problem.source(problem.function(u)) * ufl.TestFunction(V) * ufl.dx(degree=2)
+    assert found == pytest.approx(fem.assemble_vector(fem.form(form)).array, rel=1e-12, abs=1e-14)
 
 
 def test_a_moved_node_makes_cells_differ():

@@ -57,6 +57,7 @@ def batched_loop(compiled: "fem.forms.CompiledForm", V: fem.FunctionSpace) -> Lo
         mesh.topology.index_map(mesh.topology.dim).size_global < FEWEST_CELLS
         or header.form_integral_offsets[1] != 1
         or any(s.mesh is not mesh or s.element.needs_dof_transformations for s in spaces)
+        or any(held.dtype != np.float64 for held in (*functions, *form.constants()))
     ):
         return None
     shapes = [(s.dofmap.list.shape[1], s.dofmap.bs) for s in spaces]
