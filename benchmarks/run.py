@@ -8,6 +8,7 @@ import os
 import tempfile
 from pathlib import Path
 
+import fine_parts
 import spaces
 import tradeoff
 from measure import measure
@@ -90,7 +91,8 @@ def scaling():
 
 
 def main():
-    parts = (*SPEED, "tradeoff", "ranks", "scaling", "queries", "queries-3d", "spaces")
+    parts = (*SPEED, "tradeoff", "ranks", "scaling", "queries", "queries-3d")
+    parts += ("spaces", "fine_parts")
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "parts", nargs="*", metavar="PART", help=f"of {', '.join(parts)}; all by default"
@@ -120,7 +122,7 @@ def main():
 
             with threadpool_limits(1):
                 queries.main(*case)
-    for part in (tradeoff, spaces):
+    for part in (tradeoff, spaces, fine_parts):
         if part.__name__ in chosen:
             given.out.mkdir(parents=True, exist_ok=True)
             part.main(given.out)

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from ..mesh.geometry import bounding_box
+from ..problem.fine_solver import factor_entries
 from ..problem.problem import Problem
 from ..stepping.space import Space, Stored
 from ..support.parallel import largest
@@ -15,8 +16,9 @@ from .solution import State
 # Work is counted in fine steps. These are what a global basis and its estimate take, and what a
 # step with DEIM does, as measured from 128² to 512² and at 48³ and 64³ cells.
 BASIS_WORK, COARSE_SHARE = 150, 0.05
-# A step has an overhead that is worth this many fine unknowns, in any space.
-OVERHEAD = 2500
+# A step in a basis also has an overhead, which is worth a fine step whose factor has this many
+# entries, as on 115² cells.
+OVERHEAD = 5e5
 # A basis may fall short, and then its work is lost. So it must promise this many times its cost.
 MARGIN = 2.0
 # No forecast is made from fewer steps, or while they still lengthen by this from one third of
@@ -55,7 +57,7 @@ class Forecast(Observer):
         self._judge(state, (setting.duration - state.time) * third / later)
 
     def _judge(self, state: State, left: float) -> None:
-        share = COARSE_SHARE + OVERHEAD / (self._setting.problem.dofs + OVERHEAD)
+        share = COARSE_SHARE + OVERHEAD / factor_entries(self._setting.problem)
         if left - share * (left + state.step) > MARGIN * BASIS_WORK:
             self.obstacle = self._obstacle(state)
             if self.obstacle is None:

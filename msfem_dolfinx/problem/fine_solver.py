@@ -56,8 +56,8 @@ class FineSolver:
         # Multigrid needs these rows on the scale of the others, whatever the unit of κ.
         scale = mat.getDiagonal().norm(PETSc.NormType.N1) / problem.dofs
         mat.zeroRowsColumnsLocal(self._fixed.astype(PETSc.IntType), scale or 1.0)
-        self._shape = _node_counts(problem)
-        defaults = fastest_options(mat, self._shape, solves, problem.mesh.ufl_cell().is_simplex)
+        self._entries, shape = factor_entries(problem), _node_counts(problem)
+        defaults = fastest_options(mat, shape, solves, problem.mesh.ufl_cell().is_simplex)
         self._link: Link | None = None
         if defaults["ksp_type"] != "preonly":
             order = _sweep_order(problem)
@@ -101,8 +101,7 @@ class FineSolver:
     def _has_room(self) -> bool:
         try:
             with shared_failure(self._comm):
-                entries = dissection(self._shape)[1] / self._comm.size
-                require_memory(ENTRY_BYTES * entries, "its factor")
+                require_memory(ENTRY_BYTES * self._entries / self._comm.size, "its factor")
         except InputError:
             return False
         return True
@@ -119,6 +118,11 @@ def shifted_solver(problem: Problem, shift: float, solves: float) -> FineSolver:
     if problem.comm.allreduce(solver is None) or solver is None:
         kept[shift] = solver = FineSolver(problem, problem.matrix(shift, 1.0), solves, shift=shift)
     return solver
+
+
+def factor_entries(problem: Problem) -> float:
+    """About how many a fine matrix's Cholesky factor has. A solve's work is in proportion."""
+    return dissection(_node_counts(problem))[1]
 
 
 def cell_extents(problem: Problem) -> tuple[Array, Array]:
@@ -144,7 +148,7 @@ def _substructure(problem: Problem) -> Substructure | None:
         if problem.comm.size > 1:
             ghosts = V.dofmap.index_map.ghosts
             shared = Link(problem.comm, problem.owned, ghosts).push(np.ones(len(ghosts))) > 0
-        entries = dissection(_node_counts(problem))[1]
+        entries = factor_entries(problem)
         _SUBSTRUCTURES[problem] = substructure(problem.A, x[: problem.owned], shared, entries)
     return _SUBSTRUCTURES[problem]
 

@@ -50,12 +50,12 @@ def test_a_steady_problem_takes_one_fine_solve():
 
 @pytest.mark.slow
 def test_a_long_run_on_a_large_grid_gets_a_basis():
-    problem = forced(96, 15.2)
+    problem = forced(192, 15.2)
     solution = msfem.solve(problem, end=1.0, accuracy=0.01)
     assert solution.route.space == "multiscale" and solution.dofs < problem.dofs / 10
     assert error(problem, solution, 1.0) < 0.015
     assert solution.seconds["offline"] > 0
-    assert msfem.solve(forced(12, 15.2), end=1.0, accuracy=0.01).route.space == "fine"
+    assert msfem.solve(forced(96, 15.2), end=1.0, accuracy=0.01).route.space == "fine"
 
 
 @pytest.mark.slow
@@ -66,6 +66,7 @@ def test_a_basis_that_falls_short_is_improved_and_then_given_up(monkeypatch):
     monkeypatch.setattr(route, "build_basis", poor)
     monkeypatch.setattr(route, "IMPROVEMENT", 1e3)
     monkeypatch.setattr(forecast, "MARGIN", 0.0)
+    monkeypatch.setattr(forecast, "OVERHEAD", 0.0)
     problem = forced(48, 4.2)
     solution = msfem.solve(problem, end=1.0, accuracy=5e-3)
     starts = [reason.split(",")[0] for reason in solution.route.reasons]

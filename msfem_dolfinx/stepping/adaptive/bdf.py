@@ -78,7 +78,7 @@ class Stepper:
         self.revives = bool(space.problem.source.signals(forcing=False))
         # A fit to direct solves in 2D. It is a count and not a clock, so that runs repeat.
         unknowns = space.problem.dofs if self.gauge.is_nodal else len(like)
-        self.factorization = min(math.sqrt(unknowns) / 10, 30.0)
+        self.factorization = min(math.sqrt(unknowns) / 10, 12.0)
 
     def first_pace(self, step: Step) -> Pace:
         return Pace((step.time,), self.gauge(step.past[0]).mean)
