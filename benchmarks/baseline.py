@@ -14,7 +14,7 @@ from msfem_dolfinx import sample_field
 JIT = {"cffi_extra_compile_args": ["-O3", "-fno-math-errno", "-fno-trapping-math"]}
 DIRECT = {"ksp_type": "preonly", "pc_type": "cholesky"}
 # PETSc's own factors solve twice as fast as MUMPS's, and take far longer to make.
-NATIVE = DIRECT | {"pc_factor_mat_ordering_type": "nd"}
+NATIVE = DIRECT | {"pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_type": "nd"}
 MUMPS = DIRECT | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": 2}
 # The best that we found. Its guess combines the last solutions, and mostly needs one iteration.
 MULTIGRID = {

@@ -17,8 +17,9 @@ from .distributed import Matrix, Options, fetch, local_mat
 from .solver import Solver, direct_options, dissection
 from .substructure import Substructure, substructure
 
-# Up to this many entries, solving on every rank beats communicating.
-REDUNDANT_ENTRIES = 2_000_000
+# Up to this many entries, solving on every rank beats a general parallel solver. From the second
+# number on, a few ranks do better to share the work by a `Substructure`.
+REDUNDANT_ENTRIES, SHARED_ENTRIES = 2_000_000, 200_000
 
 
 def is_small(mat: PETSc.Mat) -> bool:
@@ -62,7 +63,11 @@ class CoarseMatrix:
         block: int = 1,
     ) -> None:
         self._x, self._options, self._prefix, self._block = x, options, prefix, block
-        self._copy = fetch(mat, None, None) if is_small(mat) and not options else None
+        large = mat.getInfo()["nz_used"] > SHARED_ENTRIES and mat.comm.size > 1
+        shared = not options and (large or not is_small(mat))
+        self._parts = _substructure(mat, x) if shared else None
+        distributed = options or self._parts or not is_small(mat)
+        self._copy = None if distributed else fetch(mat, None, None)
         self._mat = mat = mat if self._copy is None else local_mat(self._copy)
         self._slices = Slices(mat.comm.tompi4py(), mat.getOwnershipRanges())
 
@@ -82,8 +87,8 @@ class CoarseMatrix:
     @cached_property
     def solve(self) -> Callable[[Array], Array]:
         if self._copy is None:
-            mat, parts = self._mat.copy(), None if self._options else self._substructure()
-            solver = Solver(mat, self._options, self._prefix, direct_options(mat), (), parts)
+            mat = self._mat.copy()
+            solver = Solver(mat, self._options, self._prefix, direct_options(mat), (), self._parts)
             return lambda right: self._slices.join(solver.solve(right[self._slices.own]))
         matrix, order = self._copy, Dissection(self._copy, self._x)
 
@@ -99,9 +104,10 @@ class CoarseMatrix:
             except RuntimeError as error:
                 raise SolverError("the coarse system is singular") from error
 
-    def _substructure(self) -> Substructure | None:
-        """The interface is the functions that overlap those of an earlier rank."""
-        (pointers, columns, _), own = self._mat.getValuesCSR(), self._slices.own
-        shared, shape = columns[pointers[:-1]] < own.start, np.ptp(self._x, axis=0) + 1
-        entries = dissection(shape)[1] * (len(self._x) / shape.prod()) ** 2
-        return substructure(self._mat, self._x[own], shared, entries)
+
+def _substructure(mat: PETSc.Mat, x: Array) -> Substructure | None:
+    """The interface is the functions that overlap those of an earlier rank."""
+    (pointers, columns, _), (first, last) = mat.getValuesCSR(), mat.getOwnershipRange()
+    shared, shape = columns[pointers[:-1]] < first, np.ptp(x, axis=0) + 1
+    entries = dissection(shape)[1] * (len(x) / shape.prod()) ** 2
+    return substructure(mat, x[first:last], shared, entries)

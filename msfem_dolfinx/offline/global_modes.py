@@ -39,7 +39,7 @@ class LocalSnapshots:
         self._partition, self._data = partition, np.pad(responses.data, ((1, 0), (0, 0)))
         self._values = np.ones((1 + len(responses.rows), len(subdomain.x)))
         for k, row in enumerate(responses.rows, start=1):
-            self._values[k] = subdomain.link.pull(row)
+            self._values[k] = subdomain.link.pull(row - responses.levels[k - 1])
         self._levels = np.concatenate([[0.0], responses.levels])
         self.pinned = np.zeros(subdomain.grid.nodes, dtype=bool)
         labels = subdomain.labels[subdomain.dirichlet]
@@ -51,33 +51,34 @@ class LocalSnapshots:
 
     def energies(self, block: int, matrix: sparse.csr_array) -> tuple[Indices, Array]:
         """Our nodes among the block's corners, and for each the products of its χ_i u_j there."""
-        corners, chi, values, less = self._on_block(block)
-        energies = np.empty((len(corners), values.shape[1], values.shape[1]))
-        for energy, cut, known in zip(energies, chi, less, strict=True):
-            columns = cut[:, None] * (values - known)
+        corners, chi, functions = self._on_block(block)
+        energies = np.empty((len(corners), len(self._values), len(self._values)))
+        for energy, cut, values in zip(energies, chi, functions, strict=True):
+            columns = cut[:, None] * values
             np.matmul(columns.T, times(matrix, columns), out=energy)
         return corners, energies
 
     def combined(self, block: int, weights: Array) -> tuple[Indices, Array]:
         """The same corners, and for each the sums of its χ_i u_j by the rows of its `weights`."""
-        corners, chi, values, less = self._on_block(block)
+        corners, chi, functions = self._on_block(block)
         own = weights[corners - self._subdomain.own[0]]
-        rows = np.array([w @ (values - known).T for w, known in zip(own, less, strict=True)])
+        rows = np.array([w @ values.T for w, values in zip(own, functions, strict=True)])
         return corners, rows * chi[:, None]
 
-    def _on_block(self, block: int) -> tuple[Indices, Array, Array, list[Array]]:
-        """Our corners, their χ_i, the snapshots as columns, and what each takes off those."""
+    def _on_block(self, block: int) -> tuple[Indices, Array, list[Array]]:
+        """Our corners, their χ_i, and the functions of each as columns."""
         subdomain, nodes = self._subdomain, self._partition.blocks[block].nodes
         corners = subdomain.corners(block)
         corners = corners[subdomain.owner[corners] == subdomain.problem.comm.rank]
-        less = list(~self.pinned[corners, None] * self._levels)
-        for k, corner in enumerate(corners.tolist()):
+        centred, functions = np.ascontiguousarray(self._values.take(nodes, axis=1).T), []
+        for corner in corners.tolist():
+            values = centred + self._levels if self.pinned[corner] else centred
             if corner in self._pieces:
                 around, lifted = self._pieces[corner]
-                less[k] = less[k] + lifted[np.searchsorted(around, nodes)] @ self._data.T
+                values = values - lifted[np.searchsorted(around, nodes)] @ self._data.T
+            functions.append(values)
         chi = self._partition.chi[nodes][:, subdomain.grid.colour[corners]].T
-        values = np.ascontiguousarray(self._values.take(nodes, axis=1).T)
-        return corners, chi * ~subdomain.dirichlet[nodes], values, less
+        return corners, chi * ~subdomain.dirichlet[nodes], functions
 
 
 def global_basis(
