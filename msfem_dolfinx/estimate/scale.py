@@ -65,19 +65,20 @@ class Scale:
         # The offset is the mean at the start, or the lowest given value if that is lower.
         level = comm.allreduce(weights @ (u if initial is None else initial)) / volume
         level = min(level, extremes(comm, u[problem.boundary.fixed])[0])
-        l2 = min(self._l2(u - level), 2 * self._l2(u))  # a u that dies out has no offset
+        l2 = self._l2(u - level)
+        if level:  # a u that dies out has no offset
+            l2 = min(l2, 2 * self._l2(u))
         low, high = extremes(comm, u)
         energy = self._energy(u - (low + high) / 2)
 
         size = largest(comm, u)
-        low, high = extremes(comm, u if initial is None else np.concatenate([u, initial]))
-        swing = max(high - low, swing)
+        first = (low, high) if initial is None else extremes(comm, initial)
+        swing = max(max(high, first[1]) - min(low, first[0]), swing)
         least = max(SETTLED * min(swing, size), EXTINCT * swing, SMOOTH_NOISE * size)
-        trace = comm.allreduce(problem.diffusion.diagonal().sum())
         # A variation of `least` across a domain of the typical κ has about this energy.
         dim = problem.mesh.topology.dim
         smooth = np.sqrt(problem.typical_kappa * volume ** (1 - 2 / dim))
-        self.energy = max(energy, least * smooth, NODAL_NOISE * size * np.sqrt(trace))
+        self.energy = max(energy, least * smooth, NODAL_NOISE * size * np.sqrt(problem.trace))
         self.l2 = max(l2, least * np.sqrt(volume))
 
     def of(self, error: Array) -> Estimate:

@@ -213,6 +213,11 @@ class Problem:
         return self._assemble(self.forms.stiffness, {self.forms.kappa: identity}, like=self.A)
 
     @cached_property
+    def trace(self) -> float:
+        """That of `diffusion`. It sets the scale of the round-off in A u."""
+        return self.comm.allreduce(self.diffusion.diagonal().sum())
+
+    @cached_property
     def typical_kappa(self) -> float:
         """The geometric mean of κ over the cells."""
         cells = self.mesh.topology.index_map(self.mesh.topology.dim)

@@ -88,9 +88,8 @@ def mean_drift(problem: Problem, duration: float) -> float:
     if problem.free_dofs < problem.dofs or not duration:
         return 0.0
     holding = problem.lumped_mass + duration * problem.outflow(np.ones(problem.owned))
-    sums = np.array([problem.diffusion.diagonal().sum(), holding.sum()])
-    stiffness, held = total(problem.comm, sums)
-    return float(np.finfo(float).eps * duration * stiffness / held)
+    held = problem.comm.allreduce(holding.sum())
+    return float(np.finfo(float).eps * duration * problem.trace / held)
 
 
 def conservation_warning(problem: Problem, duration: float) -> str | None:
