@@ -19,7 +19,7 @@ from tables import header, line, percent
 import msfem_dolfinx as msfem
 
 VALUES, TESTED, ACCURACY = np.linspace(0.08, 0.12, 50), range(2, 50, 5), 0.005
-# pyMOR learns from more and more of the values, by bisection, until it is within the accuracy.
+# pyMOR learns from more and more of the values, by bisection, until it is as accurate.
 TRAINED = (0,), (49,), (25,), (13, 38), (6, 19), (31, 44)
 SNAPSHOTS = {*np.geomspace(1, STEPS, 30).astype(int) - 1, *range(0, STEPS, 25)}
 RUN = {"step": STEP, "end": END, "scheme": "etd"}
@@ -85,7 +85,7 @@ def main(name="smooth", stride=1):
         line(label, f"{size:.0f}", percent(l2), percent(energy), *times)
         return max(l2, energy)
 
-    # pyMOR may end well under the accuracy. The second model is for a comparison at its error.
+    # Either may end well under the accuracy, so both go on, for a comparison at equal error.
     for accuracy in (ACCURACY, ACCURACY / 2):
         began = time.process_time()
         problem, eps = make_problem(case)
@@ -132,5 +132,5 @@ def main(name="smooth", stride=1):
             training + ended - began,
             (ended - ready) / len(VALUES),
         )
-        if error <= ACCURACY:
+        if error <= ACCURACY / 5 or (name == "3d" and error <= ACCURACY):
             break

@@ -6,6 +6,7 @@
 import argparse
 import os
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import fine_parts
@@ -16,11 +17,19 @@ from tables import header, line, percent
 from threadpoolctl import threadpool_limits
 
 SPEED = ("smooth", "crossing", "large", "3d", "paper", "sharp")
+# The script takes minutes on these.
+LONG = ("3d", "large")
 
 
 def warm(solver, name):
     """Fill the compile cache."""
     measure(solver, "tiny-3d" if name == "3d" else "tiny", steps=100)
+
+
+def median_pair(first, second, count):
+    """Measures both in turn, and keeps the pair whose ratio of times is the median."""
+    pairs = [(first(), second()) for _ in range(count)]
+    return sorted(pairs, key=lambda pair: pair[0]["whole"] / pair[1]["whole"])[count // 2]
 
 
 def speed(names, folder):
@@ -32,11 +41,11 @@ def speed(names, folder):
         for solver in ("baseline", "multiscale"):
             warm(solver, name)
         truth = Path(folder, f"{name}.npy")
+        script = partial(measure, "baseline", name, keep=truth)
         if truth.exists():
-            theirs = measure("timed_baseline", name)
-        else:
-            theirs = measure("baseline", name, keep=truth)
-        ours = measure("multiscale", name, truth=truth)
+            script = partial(measure, "timed_baseline", name)
+        library = partial(measure, "multiscale", name, truth=truth)
+        theirs, ours = median_pair(script, library, 1 if name in LONG else 5)
         # Over a run of the same length, DEIM learns as much in fewer steps: all its work is fixed.
         saved = ours["whole"] - (theirs["whole"] - 1000 * theirs["step"])
         parts = ("setup", "offline", "stepping", "estimate", "memory")
@@ -59,9 +68,9 @@ def row(label, first, second, key, unit):
 
 def ranks():
     header("Change", "Before", "After", "Ratio")
-    for name in ("3d", "large"):
+    for name in LONG:
         warm("multiscale", name)
-        one, two = (measure("multiscale", name, count) for count in (1, 2))
+        one, two = median_pair(*(partial(measure, "multiscale", name, n) for n in (1, 2)), 5)
         row(f"`{name}`, 1 to 2 ranks: whole time", one, two, "whole", "s")
         row("the same: memory of a rank", one, two, "memory", "GB")
 

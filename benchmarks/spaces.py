@@ -75,6 +75,7 @@ def main(out):
             xlabel=("unknowns", "total time, s")[cost],
             ylabel=("energy error, %", "L² error, %")[error],
         )
+        panel.xaxis.set_minor_formatter("")
         panel.label_outer()
         panel.grid(alpha=0.3)
     figure.axes[0].legend()
