@@ -1,5 +1,7 @@
 """Steady problems with a source in u, from poor first guesses."""
 
+import warnings
+
 from mpi4py import MPI
 
 import numpy as np
@@ -72,12 +74,16 @@ def test_a_reduced_model_across_the_threshold_of_extinction():
 
 
 @pytest.mark.slow
-def test_a_reduced_model_that_cannot_see_its_source_warns():
-    V = space([8, 8])
+@pytest.mark.parametrize("cells", [6, 8, 9])
+def test_a_reduced_model_that_cannot_see_its_source_is_right_or_warns(cells):
+    """Its quadrature is fitted to round-off, so which of the two varies with the processor."""
+    V = space([cells, cells])
     supply = fem.Constant(V.mesh, 1.0)
     problem = msfem.Problem(V, 1.0, lambda u: supply * (1 - u), 1.0)  # it is zero in every state
-    with pytest.warns(msfem.AccuracyWarning, match="did not reach"):
-        msfem.reduce(problem, {supply: (1.0, 2.0)})
+    with warnings.catch_warnings(action="ignore"):
+        model = msfem.reduce(problem, {supply: (1.0, 2.0)})
+    if not any("did not reach" in text for text in model.warnings):
+        assert model.query([[1.3]]).u(0).x.array == pytest.approx(1.0, abs=1e-8)
 
 
 @pytest.mark.parametrize("noise", [1e-10, 1e-6])
