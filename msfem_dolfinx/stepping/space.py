@@ -88,6 +88,7 @@ class Space(ABC):
         closed: Whether the problem is steady, and fixes u only up to a constant.
         meters: Fine functions, as rows. An observer sets them, to read the flows.
         supplied: This rank's share of their products with the source that was used last.
+        stored: A state and its product with M, from a stepper that has that at no cost.
     """
 
     comm: MPI.Comm
@@ -101,6 +102,7 @@ class Space(ABC):
     nodal: bool
     meters: sparse.csr_array | None = None
     supplied: Any = None
+    stored: tuple[Array, Array] | None = None
 
     def __init__(self, setting: Setting) -> None:
         self.setting, self.problem = setting, setting.problem
@@ -223,7 +225,9 @@ class Space(ABC):
 
     def known(self, stage: Stage) -> Any:
         """The terms of the right-hand side other than the source."""
-        known = 0.0 if stage.start is None else self.mass(stage.start)
+        known: Any = 0.0
+        if (start := stage.start) is not None:
+            known = self.stored[1] if self.stored and self.stored[0] is start else self.mass(start)
         return (
             known + stage.weight * self.load(stage.time, stage.window)
             if self.inhomogeneous

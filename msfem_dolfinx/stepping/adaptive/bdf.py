@@ -19,7 +19,7 @@ from ..newton import NewtonFailure
 from ..schemes import Frozen, Stage
 from ..space import Space
 from ..weights import Weights
-from .gauge import Gauge, Size
+from .gauge import Gauge, Size, combined
 from .pace import FLAT, SLOW, Pace
 
 # The lengths that a weight serves, as its multiples. Where the roots of the formula's polynomial
@@ -96,7 +96,8 @@ class Stepper:
         past, times, weight = step.past, pace.times, pace.weight
         values, slopes = lagrange(times, time)
         shares = values - weight * slopes
-        start, guess = _combined(shares, past), _combined(lagrange(times[:3], time)[0], past)
+        start = self.gauge.sum_of(shares, past)
+        guess = self.gauge.sum_of(lagrange(times[:3], time)[0], past)
         weights = Weights(shares, np.array([weight]))
         window = weights.window(times, time, self._integrals) if self._timed else None
         stage = Stage(weight, when, start, guess, window=window)
@@ -137,7 +138,7 @@ class Stepper:
 
         gains = np.diff(weight * np.cumsum(mixes[:, ::-1], axis=1)[:, ::-1], axis=0, prepend=0.0)
         for t, mix, gain in zip(times, mixes, gains, strict=True):
-            before, state = steps[-1], _combined(mix[-3:], chain[-3:])
+            before, state = steps[-1], combined(mix[-3:], chain[-3:])
             if space.inhomogeneous:
                 state = space.mended(state, self._steps.when(t), before.past[0])
             weights = Weights(np.eye(len(before.past))[0], gain)
@@ -146,9 +147,9 @@ class Stepper:
         # The first state may be rough, so no polynomial goes through it.
         pace.times, pace.opened, pace.opening = tuple(times[::-1]), step.time, times[1] - times[0]
         last = steps[3]._replace(past=steps[3].past[:3], pace=pace, interior=False)
-        smooth, first = _combined(taylor[0], chain[-3:]), step.past[0]
-        scale = pace.scale(size, self.gauge(chain[-1] - chain[-2]), self.resolution, math.inf)
-        distance = self.gauge(first - smooth).relative_to(scale)
+        smooth, first = combined(taylor[0], chain[-3:]), step.past[0]
+        scale = pace.scale(size, self.gauge(chain[-1], chain[-2]), self.resolution, math.inf)
+        distance = self.gauge(first, smooth).relative_to(scale)
         return Attempt([*steps[1:3], last], size, distance, _lasting_decay(sizes) / weight)
 
     def _solve(
@@ -156,7 +157,9 @@ class Stepper:
     ) -> tuple[Solved, Size, float]:
         """The solution, its size, and its distance from the guess `stage.at`."""
         space, gauge, guess = self.space, self.gauge, stage.at
-        assert guess is not None
+        assert guess is not None and stage.start is not None
+        if not gauge.is_nodal:
+            space.stored = stage.start, gauge.stored(stage.start)
         goal = max(min(goal, self._roughest), space.noise)
         at, linear = guess, not space.problem.source.depends_on_u
         jacobians, last, scale = 0, 0.0, None
@@ -174,14 +177,14 @@ class Stepper:
                     raise
                 break  # a Jacobian may be indefinite, which a shorter step cures
             size = gauge(u)
-            scale = scale or pace.scale(size, gauge(u - before), self.resolution, left)
-            change = gauge(u - at).relative_to(scale)
+            scale = scale or pace.scale(size, gauge(u, before), self.resolution, left)
+            change = gauge(u, at).relative_to(scale)
             if last:
                 pace.contraction = pace.measured = min(change / last, 1.0)
                 pace.surplus += change > goal
             if change * pace.contraction <= goal or (linear and change < math.inf):
                 pace.surplus += (pace.measured or 0.0) > SLOW and change > 0.01 * goal
-                distance = change if at is guess else gauge(u - guess).relative_to(scale)
+                distance = change if at is guess else gauge(u, guess).relative_to(scale)
                 # With a Jacobian the source is that at u, as nearly as the iteration came.
                 stage = stage._replace(at=None, frozen=None) if pace.frozen else stage
                 return Solved(stage, u, space.supplied), size, distance
@@ -211,12 +214,3 @@ def _lasting_decay(sizes: Sequence[Size]) -> float:
     if not min(third, fourth, fifth) > FLAT * abs(sizes[-1].mean):
         return 0.0
     return max(4 * (fourth / fifth - 1) - 3 * (third / fourth - 1), 0.0)
-
-
-def _combined(shares: Array, states: Sequence[Array]) -> Array:
-    """The shares sum to 1. Written in differences, an offset of u takes no round-off from that."""
-    result, change = states[0].copy(), np.empty_like(states[0])
-    for share, state in zip(shares[1:].tolist(), states[1:], strict=False):
-        np.subtract(state, states[0], out=change)
-        result += np.multiply(change, share, out=change)
-    return result

@@ -1,12 +1,16 @@
 """The sizes by which error-controlled steps are judged, in any space and at no fine cost."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ...support.parallel import Array, largest, total
 from ..space import Space
+
+# A step has four past states, a start, a guess and some iterates.
+KEPT_PRODUCTS = 10
 
 
 class Size(NamedTuple):
@@ -21,13 +25,18 @@ class Size(NamedTuple):
 
 
 class Gauge:
-    """Gives the `Size` of a state. Both of its parts are weighted by the capacity."""
+    """Gives the `Size` of a state. Both of its parts are weighted by the capacity.
+
+    In a basis that takes a product with the mass matrix, at a third of the cost of a solve. So the
+    latest states keep theirs, and sums of them need none. A state must not change once measured.
+    """
 
     def __init__(self, space: Space, like: Array) -> None:
         problem, self._comm = space.problem, space.comm
         self._volume = problem.comm.allreduce(problem.lumped_mass.sum())
         self._mass, self._shares = space.mass, problem.lumped_mass / self._volume
         self.is_nodal = space.nodal
+        self._products: dict[int, tuple[Array, Array]] = {}
         if space.nodal:
             return
         # `mass` gives no rows for the prescribed entries, which come last.
@@ -42,7 +51,9 @@ class Gauge:
         self._corner = total(problem.comm, corner + np.tril(corner, -1).T)
         self._shares = np.append(space.restrict(self._shares), total(problem.comm, means))
 
-    def __call__(self, u: Array) -> Size:
+    def __call__(self, state: Array, less: Array | None = None) -> Size:
+        """That of a state, or of its difference from another."""
+        u = state if less is None else state - less
         scale = largest(self._comm, u)
         if scale in (0.0, math.inf):
             return Size(scale, scale)
@@ -53,6 +64,34 @@ class Gauge:
             square = float(total(self._comm, np.array([self._shares @ (u * u)]))[0])
         else:
             free, given = u[: self._free], u[self._free :]
-            whole = free @ self._mass(u) + given @ (self._border @ free + self._corner @ given)
+            stored = (self.stored(state) - (0.0 if less is None else self.stored(less))) / scale
+            whole = free @ stored + given @ (self._border @ free + self._corner @ given)
             square = float(whole) / self._volume - mean * mean
         return Size(scale * math.sqrt(max(square, 0.0)), scale * mean)
+
+    def sum_of(self, shares: Array, states: Sequence[Array]) -> Array:
+        """The `combined` state."""
+        result = combined(shares, states)
+        if not self.is_nodal:
+            self._keep(result, combined(shares, [self.stored(u) for u in states]))
+        return result
+
+    def stored(self, state: Array) -> Array:
+        """Its product with the mass matrix."""
+        known = self._products.pop(id(state), None)
+        return self._keep(state, known[1] if known else self._mass(state))
+
+    def _keep(self, state: Array, product: Array) -> Array:
+        self._products[id(state)] = state, product  # no other array gets this id meanwhile
+        if len(self._products) > KEPT_PRODUCTS:
+            del self._products[next(iter(self._products))]
+        return product
+
+
+def combined(shares: Array, states: Sequence[Array]) -> Array:
+    """The shares sum to 1. Written in differences, an offset of u takes no round-off from that."""
+    result, change = states[0].copy(), np.empty_like(states[0])
+    for share, state in zip(shares[1:].tolist(), states[1:], strict=False):
+        np.subtract(state, states[0], out=change)
+        result += np.multiply(change, share, out=change)
+    return result
