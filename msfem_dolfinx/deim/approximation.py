@@ -199,7 +199,8 @@ class Approximation:
         """Their samples, their parts along the modes, and a factor of the rest's Gram matrix."""
         shapes = [(region, self.shapes[:, region.members]) for region in self.regions]
         self._sampled_shapes = np.vstack([r.modes.at(r.sampled, own) for r, own in shapes]).T
-        self._along = total(self._comm, np.hstack([own @ r.modes.values.T for r, own in shapes]))
+        along = [region.readings("shapes", self.shapes) for region in self.regions]
+        self._along = total(self._comm, np.hstack(along))
         gram = total(self._comm, self.shapes @ self.shapes.T) - self._along @ self._along.T
         values, vectors = np.linalg.eigh(np.nan_to_num(gram))
         self._across = vectors * np.sqrt(np.maximum(values, 0.0))

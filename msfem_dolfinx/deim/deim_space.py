@@ -231,7 +231,7 @@ class DeimSpace(CoarseSpace):
         if self._rim is None:
             self._rim = self._at_fixed(self.setting.reaction.assemble(self.to_fine(u), time))
         if self._readings is None or self._readings[0] is not model.in_basis:  # it has learned
-            parts = [region.readings(meters) for region in model.regions]
+            parts = [region.readings("meters", meters) for region in model.regions]
             self._readings = model.in_basis, np.hstack([*parts, meters @ model.shapes.T])
         self.supplied = self._readings[1] @ model.coefficients + self._rim
 

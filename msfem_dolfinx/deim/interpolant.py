@@ -9,6 +9,8 @@ from ..support.errors import InputError
 from ..support.parallel import Array, Indices, norm, total
 from .selection import Modes, Selection, oversampled, steadying_point
 
+type Rows = sparse.csr_array | Array
+
 
 class Interpolant:
     """Fits modes to the entries at `points`, and tests the fit at `checks`.
@@ -45,7 +47,7 @@ class Interpolant:
         self._storage[: len(rows)] = rows
         self.modes.values = self._storage[: len(rows)]
         self.projected: list[Array] = []
-        self._read: tuple[object, sparse.csr_array, list[Array]] | None = None
+        self._read: dict[str, tuple[Rows, Rows, list[Array]]] = {}
         self._select()
         self._refit()
 
@@ -53,13 +55,16 @@ class Interpolant:
         """Bring `projected` up to date, with `restrict` taking the region's entries."""
         self.projected += map(restrict, self.modes.values[len(self.projected) :])
 
-    def readings(self, meters: sparse.csr_array) -> Array:
-        """The products of these rows with the modes. Each mode is read once."""
-        if self._read is None or self._read[0] is not meters:
-            self._read = meters, meters[:, self.members], []
-        _, own, found = self._read
+    def readings(self, name: str, rows: Rows) -> Array:
+        """This rank's share of the rows' products with the modes.
+
+        Each mode is read once, for as long as the same rows come under this name.
+        """
+        if name not in self._read or self._read[name][0] is not rows:
+            self._read[name] = rows, rows[:, self.members], []
+        _, own, found = self._read[name]
         found += (own @ mode for mode in self.modes.values[len(found) :])
-        return np.reshape(found, (-1, meters.shape[0])).T
+        return np.reshape(found, (-1, rows.shape[0])).T
 
     def misfit(self, samples: Array, coefficients: Array) -> Array:
         """A short vector whose length estimates that of the error over the whole region."""
