@@ -31,7 +31,7 @@ def check(case: Case, out: OutputFolder, console: Console) -> None:
     problem, comm, topology = case.problem, case.comm, case.mesh.topology
     out.require_apart([PICTURE], case.inputs())
     setting = case_setting(case)
-    doubts = [*setting.notes, *filter(None, [setting.start.warning]), *_try_solver(case)]
+    doubts = [*setting.doubts(), *filter(None, [setting.start.warning]), *_try_solver(case)]
     if keys.deim and keys.deim.file and on_root(comm, case.path(keys.deim.file).exists):
         load_pod(case.path(keys.deim.file), case.V)
 

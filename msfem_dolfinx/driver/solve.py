@@ -241,7 +241,7 @@ def conclude(solution: Solution, setting: Setting, reduction: Reduction) -> Solu
     if reduction.deim and solution.deim is None:
         solution.deim = DeimReport(steps_aside=solution.steps)
     verdict = doubts(solution, reduction, setting.steps.adaptive)
-    solution.warnings = setting.notes + solution.warnings + verdict
+    solution.warnings = setting.doubts() + solution.warnings + verdict
     if setting.problem.comm.rank == 0:
         for text in solution.warnings:
             warnings.warn(text, AccuracyWarning, skip_file_prefixes=LIBRARY)

@@ -60,6 +60,13 @@ class Setting:
         steps = self.steps
         return steps.events if isinstance(steps, AdaptiveSteps) else Events(self.problem, steps.end)
 
+    def doubts(self) -> list[str]:
+        """The `notes`, and any of the source's quadrature as the Constants now stand."""
+        return [
+            *self.notes,
+            *filter(None, [resolution_warning(self.problem.source, self.duration)]),
+        ]
+
     @cached_property
     def start(self) -> Start:
         """The initial state. Asking for it refuses a step that is too large there."""
@@ -115,8 +122,6 @@ def checked_setting(
     _ = setting.reaction, problem.stiffness, end and problem.mass
     if not (end or problem.source.depends_on_u):
         setting.notes += _require_level(problem, setting.reaction)
-    if doubt := resolution_warning(problem.source, setting.duration):
-        setting.notes.append(doubt)
     if end and (doubt := conservation_warning(problem, setting.duration)):
         setting.notes.append(doubt)
     PETSc.garbage_cleanup(problem.A.comm)  # in parallel, this frees what earlier runs left

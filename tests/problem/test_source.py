@@ -205,6 +205,21 @@ def test_a_source_narrower_than_the_quadrature_warns_beside_a_broad_one(
     assert any("not resolved" in text and "[wells]" in text for text in warnings) == warns
 
 
+@pytest.mark.filterwarnings("ignore::msfem_dolfinx.AccuracyWarning")
+def test_the_quadrature_is_checked_at_each_value_of_a_parameter():
+    V = space([50, 50])
+    r = fem.Constant(V.mesh, 0.2)
+    problem = msfem.Problem(V, 1.0, lambda x: spot(x, r, (0.5, 0.5)), bcs=[msfem.Dirichlet()])
+
+    def is_unresolved(result):
+        return any("not resolved" in text for text in result.warnings)
+
+    solutions = msfem.sweep(problem, None, {r: [0.2, 0.002, 0.1]})
+    assert list(map(is_unresolved, solutions)) == [False, True, False]
+    assert is_unresolved(msfem.reduce(problem, {r: (0.002, 0.2)}, 0.1))
+    assert not is_unresolved(msfem.reduce(problem, {r: (0.1, 0.2)}, 0.1))
+
+
 def test_a_step_is_not_refused_for_a_source_that_only_damps():
     """Its slope is positive at the initial state, and over 1 / step."""
     problem = msfem.Problem(V, 1.0, lambda u: -1e3 * (u - u * u * u), 0.9)

@@ -1,12 +1,14 @@
 """Finds a source that varies too fast in x for its quadrature."""
 
 import math
+from weakref import WeakKeyDictionary
+from zlib import crc32
 
 import basix
 import numpy as np
 import ufl
 from ufl import classes
-from ufl.algorithms.analysis import extract_type
+from ufl.algorithms.analysis import extract_coefficients, extract_constants, extract_type
 from ufl.core.expr import Expr
 
 from ...mesh.geometry import owned_cells
@@ -21,6 +23,8 @@ FINER_DEGREE = {2: 9, 3: 7}
 UNRESOLVED = 0.1
 # Values evaluated at once, to bound the memory.
 CHUNK = 2_000_000
+# The latest integrals, with what they depend on. Most values of a sweep leave them as they are.
+_LATEST = WeakKeyDictionary[Source, tuple[list, Array]]()
 
 
 def resolution_warning(source: Source, end: float) -> str | None:
@@ -29,7 +33,10 @@ def resolution_warning(source: Source, end: float) -> str | None:
         return None
     moving = any(map(source.splitter.holds_time, shapes))
     times = np.linspace(0, end, 4).tolist() if moving and end else [0.0]
-    used, finer = _integrals(source, shapes, times)
+    key = [_inputs(source, shapes, time) for time in times]
+    if source.V.mesh.comm.allreduce(source not in _LATEST or _LATEST[source][0] != key):
+        _LATEST[source] = key, _integrals(source, shapes, times)
+    used, finer = _LATEST[source][1]
     for k in np.flatnonzero(np.isfinite(used + finer)):
         if abs(used[k] - finer[k]) > UNRESOLVED * max(used[k], finer[k]):
             found = f"takes in {100 * used[k] / finer[k]:.2g} % of" if finer[k] else "differs from"
@@ -66,6 +73,14 @@ def _shapes(source: Source, part: Expr) -> list[Expr]:
     else:
         return [ufl.conditional(part, 1.0, 0.0) if isinstance(part, classes.Condition) else part]
     return [shape for operand in parts for shape in _shapes(source, operand)]
+
+
+def _inputs(source: Source, shapes: list[Expr], time: float) -> list[bytes | int]:
+    """Stands for the values of their Constants and Functions."""
+    source.set_time(time)
+    whole = ufl.as_vector(shapes)
+    constants = [constant.value.tobytes() for constant in extract_constants(whole)]
+    return [*constants, *(crc32(function.x.array) for function in extract_coefficients(whole))]
 
 
 def _is_polynomial(part: Expr) -> bool:

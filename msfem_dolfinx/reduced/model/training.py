@@ -73,7 +73,7 @@ def reduce(
     members = Members(family, {"step": step, "end": end, "scheme": scheme})
     tolerance, count = POD_SHARE * accuracy, len(family.names)
     projection, teacher = Projection(members, tolerance), Teacher(members.central, accuracy)
-    doubts = members.central.notes + projection.doubts
+    unresolved = list[str]()
 
     # The corners are the hardest, and so are the first to be tested.
     corners = np.random.default_rng(0).integers(0, 2, (8 * 2 ** min(count, 5), count))
@@ -84,6 +84,7 @@ def reduce(
         values = family.from_unit(visited[-1])
         with family.at(values) as member:
             run = members.setting(member)
+            unresolved = unresolved or run.doubts()
             # The last runs that are allowed only test, so that the error that is reported is real.
             allowed = np.inf if len(visited) > most - passes else accuracy
             judge = partial(_passed, model, values, run, allowed)
@@ -109,6 +110,7 @@ def reduce(
 
     errors, tails = zip(*tests, strict=True)
     model.error, model.tested_tail = Estimate(*np.max(errors, axis=0).tolist()), max(tails) or 1.0
+    doubts = members.central.notes + unresolved + projection.doubts
     if not max(model.error) <= accuracy:
         doubts.append(
             f"the model did not reach an accuracy of {100 * accuracy:.3g} % in {len(visited)} "
