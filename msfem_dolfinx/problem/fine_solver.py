@@ -161,7 +161,7 @@ def _sweep_order(problem: Problem) -> Indices:
     """
     V, comm = problem.V, problem.comm
     index_map = V.dofmap.index_map
-    local = np.unique(V.dofmap.list[: owned_cells(V.mesh)])
+    local = np.flatnonzero(np.bincount(V.dofmap.list[: owned_cells(V.mesh)].ravel()))
     dofs = index_map.local_to_global(local)
     link = Link(comm, problem.owned, dofs)
     ours = link.pull(link.push(np.full(len(dofs), comm.rank), "max")) == comm.rank
