@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from launch import mpirun
 from problems import allen_cahn, distance, medium, saddle, side, space
@@ -142,7 +142,24 @@ def test_the_opening_resolves_a_decay_of_the_slowest_mode(folds, tolerance, repo
         V, folds / rate, 0.0, lambda x: np.sin(np.pi * x[0]), ends, mass="lumped"
     )
     solution = solve(problem, 1.0, tolerance, reports=reports)
-    assert solution.values.max() == pytest.approx(np.exp(-folds), rel=2 * tolerance)
+    # The steps themselves leave a quarter of the tolerance an e-fold, which is BDF3's constant.
+    assert abs(solution.values.max() * np.exp(folds) - 1) < (1 + folds / 4) * tolerance
+
+
+@given(st.floats(2, 17), st.floats(0.03, 2), st.integers(2, 12), st.sampled_from([1e-2, 1e-3]))
+@example(16.0, 0.04, 2, 1e-3)
+def test_a_decay_that_a_rough_start_hides_ends_within_the_accuracy(folds, share, waves, accuracy):
+    V, rates = space([16, 1]), (32 * np.sin(np.pi / 32 * np.array([1, waves]))) ** 2
+    ends = [msfem.Dirichlet(side(V, 0, x)) for x in (0.0, 1.0)]
+
+    def exact(x, time=0.0):
+        slow, fast = np.exp(-folds * time * rates / rates[0])
+        return share * slow * np.sin(np.pi * x[0]) + fast * np.sin(waves * np.pi * x[0])
+
+    problem = msfem.Problem(V, folds / rates[0], 0.0, lambda x: exact(x), ends, mass="lumped")
+    values = msfem.solve(problem, end=1.0, accuracy=accuracy).values
+    expected = exact(V.tabulate_dof_coordinates().T, 1.0)
+    assert np.linalg.norm(values - expected) < 1.5 * accuracy * np.linalg.norm(expected)
 
 
 @pytest.mark.parametrize("tolerance", [1e-2, 3e-3])

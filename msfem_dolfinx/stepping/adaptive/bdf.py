@@ -20,7 +20,7 @@ from ..schemes import Frozen, Stage
 from ..space import Space
 from ..weights import Weights
 from .gauge import Gauge, Size, combined
-from .pace import FLAT, SLOW, Pace
+from .pace import SLOW, Pace
 
 # The lengths that a weight serves, as its multiples. Where the roots of the formula's polynomial
 # are concerned, it is stable from 1.45 to 3.2. The margins keep its parasitic roots under 0.85.
@@ -40,14 +40,12 @@ MAX_ITERATIONS = 16
 class Attempt(NamedTuple):
     """Steps that were computed, and the distance of the last from its prediction, relative to u.
 
-    An opening has no prediction. Its distance is that of its first state from its own polynomial,
-    and it tells the rate of any `decay` that will go on.
+    An opening has no prediction. Its distance is that of its first state from its own polynomial.
     """
 
     steps: list[Step]
     size: Size
     distance: float
-    decay: float = 0.0
 
 
 class Stepper:
@@ -125,7 +123,7 @@ class Stepper:
         mixes[:, -3:] = powers @ taylor
         # How much of the volume up to each of the times each link must deliver.
         volumes = np.diff(moments @ np.linalg.inv(powers), axis=0, prepend=0.0) / weight
-        chain, stages, sizes = [step.past[0]], [], []
+        chain, stages = [step.past[0]], []
         for k, shares in enumerate(volumes.tolist(), 1):
             spans = tuple((share, step.time, t) for share, t in zip(shares, times, strict=True))
             window = Window(spans, self._integrals) if self._timed else None
@@ -134,7 +132,6 @@ class Stepper:
             solved, size, _ = self._solve(stage, pace, chain[-1], math.inf, self.tolerance)
             chain.append(solved.u)
             stages.append(solved)
-            sizes.append(size)
 
         gains = np.diff(weight * np.cumsum(mixes[:, ::-1], axis=1)[:, ::-1], axis=0, prepend=0.0)
         for t, mix, gain in zip(times, mixes, gains, strict=True):
@@ -150,7 +147,7 @@ class Stepper:
         smooth, first = combined(taylor[0], chain[-3:]), step.past[0]
         scale = pace.scale(size, self.gauge(chain[-1], chain[-2]), self.resolution, math.inf)
         distance = self.gauge(first, smooth).relative_to(scale)
-        return Attempt([*steps[1:3], last], size, distance, _lasting_decay(sizes) / weight)
+        return Attempt([*steps[1:3], last], size, distance)
 
     def _solve(
         self, stage: Stage, pace: Pace, before: Array, left: float, goal: float
@@ -206,11 +203,3 @@ def lagrange(times: Sequence[float], time: float) -> tuple[Array, Array]:
         values.append(math.prod((time - t) / (node - t) for t in others))
         slopes.append(values[-1] * sum(1 / (time - t) for t in others))
     return np.array(values), np.array(slopes)
-
-
-def _lasting_decay(sizes: Sequence[Size]) -> float:
-    """The share of u that each Euler step goes on losing. What a rough state loses falls as 1/k."""
-    third, fourth, fifth = (size.spread for size in sizes[-3:])
-    if not min(third, fourth, fifth) > FLAT * abs(sizes[-1].mean):
-        return 0.0
-    return max(4 * (fourth / fifth - 1) - 3 * (third / fourth - 1), 0.0)

@@ -14,7 +14,7 @@ from ..schemes import Stage
 from ..space import KEPT_SYSTEMS, Space
 from ..stability import Rates, fastest_rates
 from .bdf import LONGEST, SHORTEST, Attempt, Stepper
-from .pace import VANISHED, Pace
+from .pace import Pace
 
 # Steps aim at this share of the tolerance, and are taken again if they pass that multiple of it.
 AIM, REJECTED = 0.6, 3.0
@@ -25,9 +25,9 @@ MAX_GROWTH = 5.0
 # After a rough start the error falls as the cube of the steps taken, whatever their length. So the
 # first OPENING / tolerance^⅓ steps are judged more mildly, and an output waits for that many.
 OPENING = 1.3
-# The end waits this many times as long. Much of u may have decayed by then, and what an opening
-# leaves of its faster modes would be most of the rest.
-FADING = 5
+# The end waits this many times as long. All of u may fade as fast as an opening's error, so its
+# steps must resolve the 21 e-folds over which a u that dies out is measured against itself.
+FADING = 21 / OPENING
 # An opening misses about this share of what the source does in a step to a mode that fades in one.
 MISSED = 0.1
 # No opening need be shorter than this share of the run, however steep the source is.
@@ -85,10 +85,7 @@ class StepControl:
                 wanted = length / 4
             else:
                 if opens:
-                    excess, order = max(
-                        (self._judge_opening(attempt, length, rates()), 1),
-                        (self._judge_decay(attempt, length), 3),
-                    )
+                    excess, order = self._judge_opening(attempt, length, rates()), 1
                 else:
                     excess, order = self._judge(pace, attempt), 3
                 if excess <= REJECTED:
@@ -186,13 +183,6 @@ class StepControl:
         """
         error = MISSED * length * max(rates.spread, rates.decay) * attempt.distance
         return min(error / self._stepper.tolerance, length / (BRIEFEST * self.end))
-
-    def _judge_decay(self, attempt: Attempt, length: float) -> float:
-        """Where all of u fades, an opening's error fades no faster than u does."""
-        time = attempt.steps[-1].time
-        if math.exp(-attempt.decay * (self._steps.next_jump(time) - time)) < VANISHED:
-            return 0.0
-        return (attempt.decay * length) ** 3 / self._stepper.tolerance
 
     def _allowed(self, pace: Pace, length: float) -> float:
         """Longer steps do not prolong an opening: its mildness would let new data through."""
