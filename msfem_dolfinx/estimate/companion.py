@@ -24,6 +24,9 @@ from .scale import Estimate, Scale
 # Steps are lengthened at most this much, and no fewer than that many are taken: with fewer, a
 # scheme's start-up hides its order.
 LONGEST, FEWEST = 32, 12
+# Each e-fold by which u has fallen takes this many more. A mode that longer steps would not resolve
+# may be most of what is left, and its error may be the same at two lengths.
+PER_FOLD = 2
 # A companion that ends farther than this from the run is past the range in which the error
 # grows as a power of the step.
 TRUSTED = 0.15
@@ -47,7 +50,7 @@ class Head(NamedTuple):
 
 def time_error(setting: Setting, spaces: Spaces, u: Array, scale: Scale) -> Estimate:
     """Richardson's estimate from longer steps where that holds, and else from better steps."""
-    for steps, ratio in _coarser(setting, u):
+    for steps, ratio in _coarser(setting, u, scale):
         try:
             head = _head(setting, spaces, steps, ratio)
             distance = scale.of(final_state(spaces(setting, ratio), steps, head) - u)
@@ -110,7 +113,7 @@ def _head(setting: Setting, spaces: Spaces, longer: Controller, ratio: float) ->
     return Head(1, u + (ratio - 1) * (u - better))
 
 
-def _coarser(setting: Setting, u: Array) -> Iterator[tuple[Controller, float]]:
+def _coarser(setting: Setting, u: Array, scale: Scale) -> Iterator[tuple[Controller, float]]:
     """Longer steps to try, the cheapest first, and how many times the run's error each has."""
     steps = setting.steps
     if isinstance(steps, AdaptiveSteps):
@@ -120,7 +123,7 @@ def _coarser(setting: Setting, u: Array) -> Iterator[tuple[Controller, float]]:
     events, order = setting.events, setting.scheme.order
     if len(events.misplaced):  # that error depends on where in its step a jump happens to fall
         return
-    count = max(math.ceil(steps.count / LONGEST), FEWEST)
+    count = max(math.ceil(steps.count / LONGEST), FEWEST + int(PER_FOLD * scale.fallen))
     while count <= (steps.count + 1) // 2:
         length = steps.end / count
         if follows(events, steps.end, length) and _is_stable(setting, u, length):

@@ -54,6 +54,9 @@ class Scale:
         u: The solution.
         initial: The initial state, or None if the problem is steady.
         swing: The widest range of values that the run is known to have passed through.
+
+    Attributes:
+        fallen: By how many e-folds u lies under the range that it has passed through.
     """
 
     def __init__(
@@ -80,6 +83,7 @@ class Scale:
         smooth = np.sqrt(problem.typical_kappa * volume ** (1 - 2 / dim))
         self.energy = max(energy, least * smooth, NODAL_NOISE * size * np.sqrt(problem.trace))
         self.l2 = max(l2, least * np.sqrt(volume))
+        self.fallen = float(np.log(max(ratio(swing * np.sqrt(volume), self.l2), 1.0)))
 
     def of(self, error: Array) -> Estimate:
         return self.of_norms(self._energy(error), self._l2(error))

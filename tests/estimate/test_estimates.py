@@ -7,6 +7,7 @@ from drawn import cubic
 from problems import allen_cahn, bump, medium, saddle, side, space, steady
 
 import msfem_dolfinx as msfem
+from msfem_dolfinx.estimate.scale import Scale
 from msfem_dolfinx.stepping.fine_space import FineSpace
 
 pytestmark = pytest.mark.filterwarnings("ignore::msfem_dolfinx.AccuracyWarning")
@@ -41,6 +42,24 @@ def test_the_time_error_of_a_mode_that_decays(scheme, steps):
     exact = problem.function(np.exp(-rate * end) * problem.initial_values())
     assert solution.estimates.space == (0, 0) and solution.estimate is None
     assert within(1.5, solution.estimates.time, msfem.relative_errors(solution.u, exact, problem))
+
+
+@pytest.mark.parametrize("steps", [24, 30, 36])
+@pytest.mark.parametrize("folds", [10, 11, 12])
+def test_the_time_error_of_a_decay_that_longer_steps_would_not_resolve(folds, steps):
+    """Twelve steps leave about the same error as these do."""
+    rates = (32 * np.sin(np.pi / 32 * np.array([1, 2]))) ** 2
+
+    def exact(x, time=0.0):
+        slow, fast = np.exp(-folds * time * rates / rates[1])
+        return 2e-3 * slow * np.cos(np.pi * x[0]) + fast * np.cos(2 * np.pi * x[0])
+
+    V = space([16, 1])
+    problem = msfem.Problem(V, folds / rates[1], 0.0, lambda x: exact(x), mass="lumped")
+    solution = msfem.solve(problem, step=1 / steps, end=1.0, scheme="sbdf2")
+    truth = exact(V.tabulate_dof_coordinates().T, 1.0)
+    errors = Scale(problem, truth, problem.initial_values()).of(solution.values - truth)
+    assert within(1.5, solution.estimates.time, errors)
 
 
 @pytest.mark.slow
