@@ -28,7 +28,7 @@ ACCURACY, FREQUENCY = 0.01, 2 * np.pi * 37.15 / END
 RUNS = {
     "smooth": (CASES["smooth"], (1280, 640), range(20, 200, 4)),
     "sharp": (CASES["sharp"], (4000, 2000), range(1000, 2001, 125)),
-    "forced": (CASES["3d"], (3000, 2000), [2000, 3000]),
+    "forced": (CASES["3d"], (3000, 2000), [2000, 2750, 3000]),
 }
 
 
