@@ -7,7 +7,7 @@ from scipy import sparse
 
 from ..support.errors import InputError
 from ..support.parallel import Array, Indices, norm, total
-from .selection import Modes, Selection, oversampled, steadying_point
+from .selection import Modes, Selection, least_seen, oversampled
 
 type Rows = sparse.csr_array | Array
 
@@ -93,13 +93,12 @@ class Interpolant:
             self._select()
         elif len(self.points) < modes.size:
             self.points.append(worst)
+            # Points cost time at every step, so a second one is added only where the fit is weaker
+            # than it would be for modes that are spread evenly.
+            square, weakest = least_seen(modes, self.points)
+            if 1.5**2 * square * modes.size < len(self.points) < modes.size:
+                self.points.append(modes.argmax(weakest @ modes.values, self.points))
         self._refit()
-        # Points cost time at every step, so a second one is added only where the fit is weaker
-        # than it would be for modes that are spread evenly.
-        weak = self.conditioning > 1.5 * np.sqrt(modes.size / len(self.points))
-        if self._selection is oversampled and weak and len(self.points) < modes.size:
-            self.points.append(steadying_point(modes, self.points))
-            self._refit()
 
     @property
     def is_full(self) -> bool:

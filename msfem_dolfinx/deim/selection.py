@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from mpi4py import MPI
 
 import numpy as np
+from scipy import linalg
 
 from ..support.parallel import Array, Indices, Mask, scrambled, total
 
@@ -81,14 +82,15 @@ def oversampled(modes: Modes) -> list[int]:
     """The greedy points, and as many again where they steady the least-squares fit most."""
     points = greedy(modes)
     while len(points) < min(2 * len(modes.values), modes.size):
-        points.append(steadying_point(modes, points))
+        points.append(modes.argmax(least_seen(modes, points)[1] @ modes.values, points))
     return points
 
 
-def steadying_point(modes: Modes, points: Sequence[int]) -> int:
-    """Where the combination of modes that the points see least is largest."""
-    weakest = np.linalg.svd(modes.at(points), full_matrices=False)[2][-1]
-    return modes.argmax(weakest @ modes.values, points)
+def least_seen(modes: Modes, points: Sequence[int]) -> tuple[float, Array]:
+    """The unit combination of modes that is smallest at the points, after its square there."""
+    rows = modes.at(points)
+    squares, weights = linalg.eigh(rows.T @ rows, subset_by_index=[0, 0], check_finite=False)
+    return float(squares[0]), weights[:, 0]
 
 
 SELECTIONS: dict[str, Selection] = {"oversampled": oversampled, "greedy": greedy, "qdeim": qdeim}

@@ -77,7 +77,9 @@ class PropagatedError:
             nudge = np.full(len(initial), 1e-6 * (largest(self._problem.comm, initial) or 1.0))
             before, after = (self._fine.source(initial + k * nudge, 0.0) for k in (0, 1))
             self._familiar = extremes(self._problem.comm, initial)
-            self._shorten(max(self._excesses(initial, nudge, after - before)), 0.0)
+            excess = max(self._excesses(initial, nudge, after - before))
+            # None is closed yet, so any number will do. A round one lets runs share a solver.
+            self._divide(4 * math.ceil(WINDOWS / 4 * min(max(excess, 1), 1e12)), 0.0)
         source, end = self._problem.source, self._space.setting.duration
         # The forcing is summed step by step. Any other change with time is only sampled.
         if len(source.signals()) > sum(bool(term.amplitude) for term in source.forcing):
@@ -280,14 +282,17 @@ class PropagatedError:
         """Cut each window into as many parts as it needs, and return that number."""
         if excess <= 1:
             return 1
-        setting = self._space.setting
         factor = 2 ** math.ceil(math.log2(min(excess, 1e12)))
-        self._windows, self._closed = factor * self._windows, factor * self._closed
+        self._closed *= factor
         self.earlier = self.error + (self.earlier - self.error) / factor
-        shortest = step if setting.steps.adaptive else setting.duration / setting.steps.count
-        self.lost = excess == np.inf or setting.duration / self._windows < WINDOW_COST * shortest
-        self._solver = None
+        self._divide(factor * self._windows, step)
         return factor
+
+    def _divide(self, windows: int, step: float) -> None:
+        """Take this many windows in all, unless they would hold too few such steps."""
+        setting, self._windows, self._solver = self._space.setting, windows, None
+        shortest = step if setting.steps.adaptive else setting.duration / setting.steps.count
+        self.lost = windows > 1e12 or setting.duration / windows < WINDOW_COST * shortest
 
     def _free(self, vector: Array) -> Array:
         vector = vector.copy()

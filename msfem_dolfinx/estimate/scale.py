@@ -69,7 +69,7 @@ class Scale:
         level = comm.allreduce(weights @ (u if initial is None else initial)) / volume
         level = min(level, extremes(comm, u[problem.boundary.fixed])[0])
         l2 = self._l2(u - level)
-        if level:  # a u that dies out has no offset
+        if l2 < 2 * abs(level) * np.sqrt(volume):  # u may have died out, and then has no offset
             l2 = min(l2, 2 * self._l2(u))
         low, high = extremes(comm, u)
         energy = self._energy(u - (low + high) / 2)
@@ -86,7 +86,10 @@ class Scale:
         self.fallen = float(np.log(max(ratio(swing * np.sqrt(volume), self.l2), 1.0)))
 
     def of(self, error: Array) -> Estimate:
-        return self.of_norms(self._energy(error), self._l2(error))
+        return self.of_norms(*self.norms(error))
+
+    def norms(self, u: Array) -> tuple[float, float]:
+        return self._energy(u), self._l2(u)
 
     def of_norms(self, energy: float, l2: float) -> Estimate:
         return Estimate(float(ratio(energy, self.energy)), float(ratio(l2, self.l2)))

@@ -52,10 +52,10 @@ class Multiple:
     """A number times a `Matrix`, which takes no memory of its own."""
 
     def __init__(self, factor: float, matrix: Matrix) -> None:
-        self._factor, self._matrix = factor, matrix
+        self.factor, self.matrix = factor, matrix
 
     def __matmul__(self, values: Array) -> Array:
-        return self._factor * (self._matrix @ values)
+        return self.factor * (self.matrix @ values)
 
 
 def blank_vec(comm: MPI.Comm | PETSc.Comm, sizes: tuple[int, int | None]) -> PETSc.Vec:

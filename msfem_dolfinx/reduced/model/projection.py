@@ -11,6 +11,7 @@ from scipy import sparse
 from ...deim.pod import rank_for
 from ...driver.gauges import Gauges
 from ...estimate.scale import Scale
+from ...linalg.distributed import Matrix, Multiple, combination
 from ...problem.closed import is_closed
 from ...problem.fine_solver import FineSolver
 from ...problem.problem import Problem
@@ -272,14 +273,18 @@ class Projection:
 
 def _metric(problem: Problem, energy: float, l2: float) -> Callable[[Array], Array]:
     """Multiplies by the matrix of a norm that counts this energy and this L² norm as 1 each."""
-    comm = problem.comm
-    shares = problem.volumes / comm.allreduce(problem.volumes.sum())
+    comm, mass = problem.comm, problem.l2_mass
+    volume = comm.allreduce(problem.volumes.sum())
+    shares = problem.volumes / volume
+    factor, mass = (mass.factor, mass.matrix) if isinstance(mass, Multiple) else (1.0, mass)
+    matrix = Matrix(combination((energy**-2, problem.diffusion.mat), (factor / l2**2, mass.mat)))
 
     def weigh(u: Array) -> Array:
         # At high contrast A leaves more round-off of an offset than a nearly flat u has energy.
-        flux = problem.diffusion @ (u - comm.allreduce(shares @ u))
-        flux -= shares * comm.allreduce(flux.sum())
-        return flux / energy**2 + problem.l2_mass @ u / l2**2
+        mean = comm.allreduce(shares @ u)
+        image = matrix @ (u - mean)
+        image += (mean * volume / l2**2 - comm.allreduce(image.sum())) * shares
+        return image
 
     return weigh
 

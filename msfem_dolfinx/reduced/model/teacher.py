@@ -11,7 +11,7 @@ from ...driver.build import build_basis
 from ...driver.improve import CorrectedStates
 from ...driver.observers import Observer, observed_run
 from ...driver.reduction import Reduction
-from ...driver.route import DEIM_MODES
+from ...driver.route import DEIM_MODES, DEIM_SHARE
 from ...driver.solution import State
 from ...estimate.propagation import PropagatedError
 from ...estimate.scale import Scale
@@ -37,7 +37,12 @@ WAITING_BYTES = 2**27
 
 
 class Snapshots(Observer):
-    """Keeps fine states: densely after the start and after each jump, where most changes."""
+    """Keeps states: densely after the start and after each jump, where most changes.
+
+    Attributes:
+        steps: Those that were kept.
+        corrected: What stands for the last state, once its error is known.
+    """
 
     def __init__(self, space: Space) -> None:
         setting, problem = space.setting, space.problem
@@ -53,25 +58,38 @@ class Snapshots(Observer):
             last,
         }
         self.steps: list[int] = []
-        self.states: list[tuple[Array, Stage]] = []
+        self.corrected: Array | None = None
+        self._states: list[tuple[Array, Stage]] = []
         self._inner: list[tuple[Array, Stage]] = []
         self._setting, self._to_fine = setting, space.to_fine
 
     def start(self, state: State, stored: Stored | None) -> None:
         if self._setting.duration:
-            self.steps, self.states = [0], [(self._setting.start.values, Stage(1.0, 0.0, None))]
+            self.steps, self._states = [0], [(state.taken.past[0], Stage(1.0, 0.0, None))]
 
     def observe(self, state: State) -> None:
         if state.step in self._kept and state.taken.solved:
             self.steps.append(state.step)
             stages = [(u, s._replace(start=None, at=None)) for s, u, _ in state.taken.stages]
-            self.states.append((state.values, stages[-1][1]))
+            self._states.append((state.taken.past[0], stages[-1][1]))
             if len(stages) > 1:
-                self._inner += [(self._to_fine(u), stage) for u, stage in stages]
+                self._inner += stages
+
+    def values(self, step: int) -> Array:
+        """A kept state on the fine grid. A test looks at few of them."""
+        if step == self.steps[-1] and self.corrected is not None:
+            return self.corrected
+        if not step:
+            return self._setting.start.values
+        return self._to_fine(self._states[self.steps.index(step)][0])
 
     def with_stages(self) -> list[tuple[Array, Stage]]:
-        """The states, and before the last those of the stages that steps combined."""
-        return [*self.states[:-1], *self._inner, self.states[-1]]
+        """The fine states, and before the last those of the stages that steps combined."""
+        *early, last = [
+            (self.values(step), stage)
+            for step, (_, stage) in zip(self.steps, self._states, strict=True)
+        ]
+        return [*early, *((self._to_fine(u), stage) for u, stage in self._inner), last]
 
 
 class Corrections(Observer):
@@ -120,7 +138,7 @@ class Teacher:
         # Neither DEIM nor the estimate follows a source that moves.
         self.multiscale = many and problem.dofs >= MULTISCALE_DOFS and not problem.source.moves
         self._accuracy, self.fine_runs = accuracy, 0
-        self._deim = Deim(min(accuracy / 50, 1e-3), max_modes=DEIM_MODES)
+        self._deim = Deim(min(DEIM_SHARE * accuracy, 1e-3), max_modes=DEIM_MODES)
         self._basis: Basis | None = None
         self._sampled: DeimSpace | None = None
         self._propagated: PropagatedError | None = None  # the next one shares its solver
@@ -152,7 +170,7 @@ class Teacher:
             space = self._space(setting, basis)
             snapshots, corrections = Snapshots(space), Corrections(space, basis)
             observed_run(space, [snapshots, corrections], None)
-            u = snapshots.states[-1][0]
+            u = snapshots.values(snapshots.steps[-1])
             # Shapes are all that a model learns from, and the true error costs as much as the run.
             if self._corrected(setting, snapshots, u, corrections.states(1)[0][0] - u):
                 if not judge(snapshots):
@@ -177,7 +195,7 @@ class Teacher:
 
     def _corrected(self, setting: Setting, snapshots: Snapshots, u: Array, error: Array) -> bool:
         """End the snapshots with `u + error`, and say whether so small an error can be trusted."""
-        snapshots.states[-1] = u + error, snapshots.states[-1][1]
+        snapshots.corrected = u + error
         size = Scale(setting.problem, u, setting.start.values).of(error)
         return all(part <= CORRECTION_SHARE * self._accuracy for part in size)
 

@@ -4,6 +4,7 @@ import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from dolfinx import fem
@@ -11,6 +12,7 @@ from dolfinx import fem
 from ...driver.solve import LIBRARY
 from ...estimate.scale import Estimate, Scale
 from ...offline.construction import Progress
+from ...problem.norms import ratio
 from ...problem.problem import Problem
 from ...stepping.schemes import Scheme
 from ...stepping.setting import Setting
@@ -87,7 +89,7 @@ def reduce(
             unresolved = unresolved or run.doubts()
             # The last runs that are allowed only test, so that the error that is reported is real.
             allowed = np.inf if len(visited) > most - passes else accuracy
-            judge = partial(_passed, model, values, run, allowed)
+            judge = partial(_passed, model and Trial(model, values, run), allowed)
             snapshots, test = _taught(teacher, run, judge, family, values)
             if test:
                 tests.append(test)
@@ -97,7 +99,7 @@ def reduce(
             while model is None:
                 model = ReducedModel(members, *projection.projected(tolerance))
                 # A model that misses its own training is too small, and more runs would not help.
-                missed = max(_tested(model, values, run, snapshots)[0]) / accuracy
+                missed = max(Trial(model, values, run)(snapshots)[0]) / accuracy
                 if missed > TRAINED_SHARE and tolerance > RESERVE * POD_SHARE * accuracy:
                     tolerance, model = tolerance / 3, None
                 elif missed > 1:  # it cannot grow, so half of the runs that are left are given up
@@ -146,26 +148,36 @@ def _taught(
         raise SolverError(f"training failed at {at}: {error}") from None
 
 
-def _passed(
-    model: ReducedModel | None, values: Array, setting: Setting, allowed: float, run: Snapshots
-) -> Test | None:
-    test = model and _tested(model, values, setting, run)
+def _passed(trial: "Trial | None", allowed: float, run: Snapshots) -> Test | None:
+    test = trial and trial(run)
     return test if test and max(test[0]) <= allowed else None
 
 
-def _tested(model: ReducedModel, values: Array, setting: Setting, snapshots: Snapshots) -> Test:
-    """The model's worst error against a run, at its end and at some times before; and its tail."""
-    problem, initial = setting.problem, setting.start.values if setting.duration else None
-    ends, (states,) = model.integrate(values[None], states=True)
-    chosen = list(zip(snapshots.steps, snapshots.states, strict=True))[::-4]
-    # The first steps smooth away a rough initial state, and a state may pass through nothing.
-    late = [(step, u) for step, (u, _) in chosen if step >= 0.05 * snapshots.steps[-1]]
-    scales = [Scale(problem, u, initial) for _, u in late]
-    for scale in scales[1:]:
-        scale.energy, scale.l2 = max(scale.energy, scales[0].energy), max(scale.l2, scales[0].l2)
-    errors = [s.of(u - states[k] @ model.functions) for s, (k, u) in zip(scales, late, strict=True)]
-    worst = np.nan_to_num(np.max(errors, axis=0), nan=np.inf)
-    return Estimate(*worst.tolist()), problem.comm.bcast(float(model.tail(ends)[0]))
+class Trial:
+    """A model's run at some values, to be held against the teacher's as that is corrected."""
+
+    def __init__(self, model: ReducedModel, values: Array, setting: Setting) -> None:
+        self._model, self._problem = model, setting.problem
+        self._initial = setting.start.values if setting.duration else None
+        ends, (self._states,) = model.integrate(values[None], states=True)
+        self._tail = setting.problem.comm.bcast(float(model.tail(ends)[0]))
+        self._earlier = WeakKeyDictionary[Snapshots, list[Array]]()
+
+    def __call__(self, run: Snapshots) -> Test:
+        """The worst error, at the end and at some times before; and the model's tail."""
+        # The first steps smooth away a rough initial state, and a state may pass through nothing.
+        last, *earlier = [step for step in run.steps[::-4] if step >= 0.05 * run.steps[-1]]
+        if run not in self._earlier:
+            self._earlier[run] = [self._norms(run, step) for step in earlier]
+        errors, sizes = np.stack([self._norms(run, last), *self._earlier[run]], axis=1)
+        worst = np.vectorize(ratio, [float])(errors, np.maximum(sizes, sizes[0])).max(axis=0)
+        return Estimate(*np.nan_to_num(worst, nan=np.inf).tolist()), self._tail
+
+    def _norms(self, run: Snapshots, step: int) -> Array:
+        """Those of the error, above those of the state."""
+        scale = Scale(self._problem, u := run.values(step), self._initial)
+        error = scale.norms(u - self._states[step] @ self._model.functions)
+        return np.array([error, (scale.energy, scale.l2)])
 
 
 def _most_doubtful(model: ReducedModel, candidates: Array, visited: Array) -> Array:
