@@ -89,7 +89,7 @@ def reduce(
             unresolved = unresolved or run.doubts()
             # The last runs that are allowed only test, so that the error that is reported is real.
             allowed = np.inf if len(visited) > most - passes else accuracy
-            judge = partial(_passed, model and Trial(model, values, run), allowed)
+            judge = partial(_passed, Trial(model, values, run) if model else None, allowed)
             snapshots, test = _taught(teacher, run, judge, family, values)
             if test:
                 tests.append(test)
