@@ -12,7 +12,7 @@ from dolfinx import fem
 from ufl import classes
 from ufl.algorithms.analysis import extract_coefficients, extract_constants
 from ufl.core.expr import Expr
-from ufl.corealg.traversal import traverse_unique_terminals
+from ufl.corealg.traversal import unique_post_traversal
 
 from ...mesh.box import box_mesh
 from ...problem.forms import expression
@@ -41,23 +41,30 @@ def constant_values(reaction: Reaction) -> Array:
 
 def _fields(reaction: Reaction) -> tuple[Expr, list[Expr]]:
     """The integrand, and its largest parts that depend on the place alone."""
-    integrand, found = ufl.algorithms.expand_derivatives(reaction.integrand), dict[Expr, None]()
+    integrand, found = ufl.algorithms.expand_derivatives(reaction.integrand), list[Expr]()
+
+    placed, varying = set[Expr](), set[Expr]()
+    for node in unique_post_traversal(integrand):
+        if isinstance(node, classes.GeometricQuantity | classes.Coefficient):
+            placed.add(node)
+        if node is reaction.source.u or isinstance(node, classes.Constant):
+            varying.add(node)
+        for marked in (placed, varying):
+            if any(operand in marked for operand in node.ufl_operands):
+                marked.add(node)
 
     def visit(node: Expr) -> None:
-        terminals = list(traverse_unique_terminals(node))
-        varies = any(t is reaction.source.u or isinstance(t, classes.Constant) for t in terminals)
-        if not any(
-            isinstance(t, classes.GeometricQuantity | classes.Coefficient) for t in terminals
-        ):
+        if node not in placed:
             return
-        if varies or isinstance(node, classes.Condition) or node.ufl_free_indices:
+        placed.remove(node)  # a shared part is visited once
+        if node in varying or isinstance(node, classes.Condition) or node.ufl_free_indices:
             for operand in node.ufl_operands:
                 visit(operand)
         else:
-            found[node] = None
+            found.append(node)
 
     visit(integrand)
-    return integrand, list(found)
+    return integrand, found
 
 
 def field_values(problem: Problem, reaction: Reaction, cells: Indices) -> Array:

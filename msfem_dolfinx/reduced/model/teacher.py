@@ -11,7 +11,7 @@ from ...driver.build import build_basis
 from ...driver.improve import CorrectedStates
 from ...driver.observers import Observer, observed_run
 from ...driver.reduction import Reduction
-from ...driver.route import DEIM_MODES, DEIM_SHARE
+from ...driver.route import AIM, DEIM_MODES, DEIM_SHARE
 from ...driver.solution import State
 from ...estimate.propagation import PropagatedError
 from ...estimate.scale import Scale
@@ -30,8 +30,12 @@ from ...support.parallel import Array
 MULTISCALE_STEPS, MULTISCALE_DOFS = 250, 10_000
 # The largest correction of a multiscale run, as a share of the accuracy.
 CORRECTION_SHARE = 0.6
-# A basis that falls short is built again with this many corrected states of its run.
-IMPROVING_STATES = 4
+# A global basis is off by about this over the root of its threshold: 0.03 to 0.06 on channels, and
+# up to three times that on inclusions and lognormal fields. No node takes more than so many modes.
+TAIL, MOST_MODES = 0.05, 12
+# A basis that falls short is built again with this many corrected states of its run, and with a
+# threshold that is that many times higher.
+IMPROVING_STATES, RAISED = 4, 10
 # Bytes for the coarse states that wait to learn whether their error is needed.
 WAITING_BYTES = 2**27
 
@@ -162,10 +166,12 @@ class Teacher:
         self, setting: Setting, judge: Callable[[Snapshots], T | None]
     ) -> tuple[Snapshots, T | None] | None:
         problem, end, basis = setting.problem, setting.duration, self._basis
-        modes = 8 if problem.mesh.geometry.dim < 3 else 12
         if basis is None or basis.problem is not problem:
             self._forget()
-            basis = build_basis(problem, None, modes, snapshots="global", end=end)
+            threshold = (TAIL / (AIM * self._accuracy)) ** 2
+            basis = build_basis(
+                problem, None, MOST_MODES, snapshots="global", threshold=threshold, end=end
+            )
         for improved in (False, True):
             space = self._space(setting, basis)
             snapshots, corrections = Snapshots(space), Corrections(space, basis)
@@ -181,10 +187,11 @@ class Teacher:
                 if self._corrected(setting, snapshots, u, propagated.error):
                     return snapshots, judge(snapshots)
             if not improved:
-                counts = np.full_like(basis.counts, modes)
+                counts = np.full_like(basis.counts, MOST_MODES)
+                options = basis.options | {"threshold": RAISED * basis.options["threshold"]}
                 states = corrections.states(IMPROVING_STATES)
                 basis = global_basis(
-                    basis.subdomain, counts, basis.options, end, None, basis.responses, states
+                    basis.subdomain, counts, options, end, None, basis.responses, states
                 )
         return None
 

@@ -32,8 +32,9 @@ POD_SHARE = 0.04
 TRAINED_SHARE = 0.7
 # Training stops after this many runs, and this many more for each parameter.
 MOST_RUNS, RUNS_PER_PARAMETER = 15, 15
-# Each round asks the model about this many candidates: those furthest from the values so far.
-SHORTLIST = 12
+# Each round asks the model about the candidates that are furthest from the values so far: this many
+# for each parameter, and that many at most.
+PER_PARAMETER, SHORTLIST = 4, 12
 
 Test = tuple[Estimate, float]
 
@@ -182,8 +183,9 @@ class Trial:
 
 def _most_doubtful(model: ReducedModel, candidates: Array, visited: Array) -> Array:
     """The candidate with the largest product of its indicator and its distance from the others."""
+    count = visited.shape[1]
     distances = np.linalg.norm(candidates[:, None] - visited, axis=2).min(axis=1)
-    shortlist = np.argsort(-distances, kind="stable")[:SHORTLIST]
+    shortlist = np.argsort(-distances, kind="stable")[: min(PER_PARAMETER * count, SHORTLIST)]
     tails = model.tail(model.integrate(model.family.from_unit(candidates[shortlist]))[0])
     scores = distances[shortlist] * (np.nan_to_num(tails, nan=1.0) + 1e-6)
     best = shortlist[(scores >= scores.max() * (1 - 1e-4)).argmax()]
