@@ -128,6 +128,7 @@ class Submeshes:
         # Compile while all ranks are here: a rank without patches would never ask.
         _ = self.forms.stiffness, self.forms.mass, self.forms.lumped_mass, self.forms.energy_density
         self._memo = Memo[Submesh](KEPT_SUBMESHES)
+        self.storages = Memo[sparse.csr_array](8)
         self._scratch = np.empty(len(subdomain.x), dtype=np.int32)
 
     def cut(self, cells: Indices) -> tuple[Indices, Indices, Submesh]:
@@ -152,7 +153,7 @@ class Memo[T]:
         self._room, self._kept = room, dict[bytes, T]()
 
     def get(self, digest: bytes, work: Callable[[], T]) -> T:
-        self._kept[digest] = result = self._kept.pop(digest, None) or work()
+        self._kept[digest] = result = self._kept.pop(digest) if digest in self._kept else work()
         if len(self._kept) > self._room:
             del self._kept[next(iter(self._kept))]
         return result
@@ -172,7 +173,7 @@ class Patch:
 
     def __init__(self, submeshes: Submeshes, cells: Indices) -> None:
         subdomain, self._forms = submeshes.subdomain, submeshes.forms
-        self.cells, self._subdomain = cells, subdomain
+        self.cells, self._subdomain, self._storages = cells, subdomain, submeshes.storages
         self.capacity = None if subdomain.capacity is None else subdomain.capacity[cells]
         self.nodes, touching, self._submesh = submeshes.cut(cells)
         self.x, self.kappa = subdomain.x.take(self.nodes, axis=0), subdomain.kappa[cells]
@@ -234,7 +235,9 @@ class Patch:
         return BandCholesky(matrix, fixed, self._submesh.layout(None))
 
     def block(self) -> Block:
-        return Block(self.nodes, self.diffusion, self.stiffness, self.storage())
+        key = self._shape + (b"" if self.capacity is None else self.capacity.tobytes())
+        storage = self._storages.get(key, self.storage)
+        return Block(self.nodes, self.diffusion, self.stiffness, storage)
 
     def apart_from(self, marked: Mask) -> Mask:
         """The nodes of those connected pieces that have no marked node."""
@@ -244,17 +247,26 @@ class Patch:
 
     def digest(self, *arrays: np.ndarray) -> bytes:
         """Equal for patches that are shifted copies, the coefficients and these arrays included."""
-        x = self.x - self.x[0]
-        exponent = math.frexp(float(abs(x).max()))[1]
-        # To ten digits, as a shift changes the last ones.
-        rounded = [np.rint(a * 2.0**33) + 0.0 for a in (x * 2.0**-exponent, *arrays)]
-        digest = hashlib.sha256(self._submesh.digest + str(exponent).encode())
+        digest = hashlib.sha256(self._shape)
         held = [self.kappa, self.capacity, None if self.robin is None else self.robin.data]
-        for array in (*(a for a in held if a is not None), *rounded):
+        for array in (*(a for a in held if a is not None), *map(_rounded, arrays)):
             digest.update(np.ascontiguousarray(array))
         return digest.digest()
+
+    @cached_property
+    def _shape(self) -> bytes:
+        """Equal for patches whose cells are shifted copies."""
+        x = self.x - self.x[0]
+        exponent = math.frexp(float(abs(x).max()))[1]
+        cells = self._submesh.digest + str(exponent).encode()
+        return hashlib.sha256(cells + _rounded(x * 2.0**-exponent).tobytes()).digest()
 
     def _loaded(self) -> Submesh:
         if self._submesh.occupant is not self.x:
             self._submesh.load(self.x, self.kappa)
         return self._submesh
+
+
+def _rounded(array: np.ndarray) -> Array:
+    """To ten digits, as a shift changes the last ones."""
+    return np.rint(array * 2.0**33) + 0.0

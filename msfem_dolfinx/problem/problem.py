@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
+from numbers import Real
 from typing import Any
 
 import basix
@@ -53,6 +54,7 @@ class Problem:
         V: The fine space.
         kappa: κ as a piecewise constant `Function`.
         capacity: c as a piecewise constant `Function`, or None where it is 1.
+        copies_formulas: Whether κ, c or a transfer was given in a form that may hold Constants.
     """
 
     def __init__(
@@ -109,6 +111,7 @@ class Problem:
         self.kappa_constants = [
             c for value in copied if isinstance(value, Expr) for c in extract_constants(value)
         ]
+        self.copies_formulas = not all(isinstance(v, fem.Function | Real | None) for v in copied)
         self.free_dofs: int = self.dofs - self.comm.allreduce(len(self.boundary.fixed))
         self.forms = Forms(V, self.kappa)
         if isinstance(initial, fem.DirichletBC):

@@ -6,6 +6,7 @@ processor's vector instructions, and equal cells share one Jacobian. That is 3 t
 
 import re
 from collections.abc import Callable
+from functools import partial
 from importlib.resources import files
 
 import ffcx
@@ -43,8 +44,8 @@ VECTOR double tanh(double), atan(double), erf(double);
 #endif
 #endif
 """
-# Adds the form on some cells to a vector.
-Loop = Callable[[Indices, Array], None]
+# For some cells, what adds the form on them to a vector.
+Loop = Callable[[Indices], Callable[[Array], None]]
 
 
 def batched_loop(compiled: "fem.forms.CompiledForm", V: fem.FunctionSpace) -> Loop | None:
@@ -79,20 +80,18 @@ def batched_loop(compiled: "fem.forms.CompiledForm", V: fem.FunctionSpace) -> Lo
         mesh.comm, key, DECLARATIONS, lambda: _kernel(compiled) + loop, "-ffp-contract=off"
     )
 
-    def pointer(array: np.ndarray) -> object:
-        return module.ffi.from_buffer("double[]" if array.dtype == float else "int[]", array)
-
+    doubles, integers = (partial(module.ffi.from_buffer, kind) for kind in ("double[]", "int[]"))
     # All of these are views, which follow what is later written to the Functions and Constants.
-    arrays, dofmaps = [pointer(f.x.array) for f in functions], [s.dofmap.list for s in spaces]
-    dofmap, *dofmaps = map(pointer, (V.dofmap.list, *dofmaps))
-    geometry = pointer(mesh.geometry.x), pointer(mesh.geometry.dofmaps[0])
+    arrays, dofmaps = [doubles(f.x.array) for f in functions], [s.dofmap.list for s in spaces]
+    dofmap, *dofmaps = map(integers, (V.dofmap.list, *dofmaps))
+    geometry = doubles(mesh.geometry.x), integers(mesh.geometry.dofmaps[0])
     constants = [np.zeros(0), *(constant.value.reshape(-1) for constant in form.constants())]
 
-    def assemble(cells: Indices, vector: Array) -> None:
-        given = dofmap, arrays, dofmaps, pointer(np.concatenate(constants)), *geometry
-        module.lib.assemble(len(cells), pointer(cells), *given, pointer(vector))
+    def on_cells(cells: Indices) -> Callable[[Array], None]:
+        run = partial(module.lib.assemble, len(cells), integers(cells), dofmap, arrays, dofmaps)
+        return lambda vector: run(doubles(np.concatenate(constants)), *geometry, doubles(vector))
 
-    return assemble
+    return on_cells
 
 
 def _kernel(compiled: "fem.forms.CompiledForm") -> str:

@@ -1,7 +1,7 @@
 """The vectors and matrices that are assembled from a source."""
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -124,7 +124,7 @@ class LinearForm:
         """What adds the form on these cells to a vector, as often as it is called."""
         u, cells = self._u, cells.astype(np.int32)
         if self.loop:
-            return partial(self.loop, cells)
+            return self.loop(cells)
         form = _on_cells(self.compiled, u.function_space, cells)
         if [c is u for c in self.compiled.ufl_form.coefficients()] != [True]:
             return lambda vector: fem.assemble_vector(vector, form)

@@ -63,6 +63,7 @@ class Source:
         self.capacity = ONE if capacity is None else capacity
         mesh, self.u = V.mesh, fem.Function(V)
         self.time, self.step = fem.Constant(mesh, 0.0), fem.Constant(mesh, 0.0)
+        self._now, self._length = self.time.value, self.step.value  # a view is slow to make
         # Marking the measure lets one compiled form serve all cells, or DEIM's few.
         self.dx = ufl.dx(1, domain=mesh, degree=quadrature_degree)
         self.splitter = split = Splitter(self.u, self.time)
@@ -102,10 +103,10 @@ class Source:
         return self._reactions[integrand]
 
     def set_step(self, length: float) -> None:
-        self.step.value[...] = length
+        self._length[...] = length
 
     def set_time(self, time: float) -> None:
-        self.time.value[...] = time
+        self._now[...] = time
         for constant in self._followed:
             constant.value[...] = constant.function(self._inside(time))
         for term in self._terms:

@@ -152,6 +152,8 @@ class Family:
     @cached_property
     def _shared(self) -> Problem | None:
         """One problem for all values, unless they change its operators."""
+        if not self.problem.copies_formulas:
+            return self.problem
         found = []
         for values in self.trials[:2]:
             with self._holding(values):

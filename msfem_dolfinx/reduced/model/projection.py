@@ -23,7 +23,7 @@ from .members import Members
 from .pointwise import constant_values, quadrature_points
 from .rehearsal import boundary_data, boundary_sketch, mixer
 from .sampling import candidate_cells, fitted_points
-from .span import Span, stacked
+from .span import Span, stacked, subtract
 
 # What is kept of the snapshots, as a share of the first tolerance, so that it can be tightened.
 RESERVE = 0.03
@@ -88,15 +88,18 @@ class Projection:
         sizes = np.maximum(norms.min(axis=1), norms.max(axis=1) / LOPSIDED)
         weights = 1 / np.maximum(sizes, max(0.1 * sizes[-1], 1e-100))
         lifted = total(self._comm, rows[:, problem.boundary.fixed] @ self._values.rows.T)
-        rows -= lifted @ self._liftings
-        found = self._states.add(rows * weights[:, None], RESERVE * self._tolerance)
+        subtract(rows, lifted, self._liftings)
+        rows *= weights[:, None]
+        found = self._states.add(rows, RESERVE * self._tolerance)
         found /= weights[:, None]
         if not len(self._states):  # the liftings hold all so far, and a model needs an unknown
             filler = mixer(problem, np.arange(problem.owned), 1)
             filler[:, problem.boundary.fixed] = 0.0
             found = np.zeros((len(rows), self._states.add(filler * self._units[1], 1e-9).size))
         # The source is taken at the states as they are kept, so that the two agree exactly.
-        rows, constants = found @ self._states.rows + lifted @ self._liftings, []
+        np.matmul(found, self._states.rows, out=rows)
+        subtract(rows, -lifted, self._liftings)
+        constants = []
         for row, (_, stage) in zip(rows, states, strict=True):
             with source.averaged(stage.window):
                 row[:] = setting.reaction.assemble(row, stage.when)
@@ -104,7 +107,8 @@ class Projection:
         lengths = np.array([norm(self._comm, row) for row in rows])
         lengths = np.maximum(lengths, max(1e-3 * lengths.max(), 1e-300))
         tolerance = RESERVE * SOURCE_SHARE * self._tolerance
-        sources = self._sources.add(rows / lengths[:, None], tolerance)
+        rows /= lengths[:, None]
+        sources = self._sources.add(rows, tolerance)
         for parts in zip(found, lifted, weights, sources, lengths, constants, strict=True):
             self._snapshots.append(Snapshot._make([*parts, values]))
 

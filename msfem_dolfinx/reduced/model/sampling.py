@@ -4,6 +4,7 @@ This is DEIM on the source's values: they are fitted by the modes that the snaps
 mode's reduced vector is known from the snapshots' own assembled vectors.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -14,9 +15,12 @@ from ...deim.selection import Modes, qdeim
 from ...mesh.numbering import owned_ids
 from ...problem.problem import Problem
 from ...support.parallel import Array, Indices, scrambled
+from .pointwise import LANES
 
 # Points that are candidates by chance. They make a sum over the candidates stand for an integral.
 RANDOM_POINTS = 6000
+# The search for the others looks at this many nodes for each mode, drawn where the modes are large.
+DRAWN_NODES = 50
 # Points for each mode. With only one the fit magnifies errors, and a long run may go astray.
 OVERSAMPLING = 2.5
 
@@ -41,8 +45,10 @@ def candidate_cells(problem: Problem, keys: Indices, modes: Array, points: int) 
     share = RANDOM_POINTS / points / comm.allreduce(len(keys))
     dofs = np.arange(*V.dofmap.index_map.local_range)
     marks = np.zeros(problem.owned)
-    spread = Modes(comm, modes, dofs, owned_ids(V))
-    marks[spread.places(qdeim(spread))[1]] = 1.0
+    ids, leverage = owned_ids(V), np.einsum("ij,ij->j", modes, modes)
+    drawn = np.flatnonzero(scrambled(ids) / 2.0**64 < DRAWN_NODES * leverage)
+    spread = Modes(comm, modes[:, drawn], dofs[drawn], ids[drawn])
+    marks[drawn[spread.places(qdeim(spread))[1]]] = 1.0
     marked = problem.function(marks).x.array[V.dofmap.list[: len(keys)]].any(axis=1)
     cells = np.flatnonzero(marked | (scrambled(keys) / 2.0**64 < share))
     chosen = np.concatenate(comm.allgather(keys[cells]))
@@ -52,7 +58,8 @@ def candidate_cells(problem: Problem, keys: Indices, modes: Array, points: int) 
 def fitted_points(values: Array, vectors: Array, tolerance: float) -> tuple[Indices, Array]:
     """Columns of `values`, and the matrix that takes a row's entries there to that of `vectors`.
 
-    Their number is a power of two, so that few kernels are ever compiled. A column may repeat.
+    Their number is a power of two or midway between two, so that few kernels are ever compiled.
+    A column may repeat.
     """
     # The Gram matrix finds the few directions that count, at a tenth of the cost of a full SVD.
     squares, frame = np.linalg.eigh(values @ values.T)
@@ -62,7 +69,8 @@ def fitted_points(values: Array, vectors: Array, tolerance: float) -> tuple[Indi
     if not rank:
         return np.zeros(0, dtype=int), np.zeros((0, vectors.shape[1]))
     modes, reduced = modes[:rank], left[:, :rank].T @ vectors / sizes[:rank, None]
-    count = max(2 ** int(np.ceil(np.log2(OVERSAMPLING * rank))), 16)
+    half = max(2 ** int(np.log2(OVERSAMPLING * rank)) // 2, LANES)
+    count = half * max(math.ceil(OVERSAMPLING * rank / half), 2)
     points = linalg.qr(modes, mode="r", pivoting=True)[1][:rank].tolist()
     # Each further point is the one that the fit so far knows least about.
     inverse = np.linalg.inv(modes[:, points] @ modes[:, points].T)

@@ -27,7 +27,7 @@ class Span:
         coordinates = overlaps
         # A Gram matrix resolves seven digits, so what lies under those waits for another round.
         while True:
-            _subtract(rest, overlaps, self.rows)
+            subtract(rest, overlaps, self.rows)
             weighed = self._weighed(rest)
             values, directions = np.linalg.eigh(self._overlaps(weighed, rest))
             resolved, size = 1e-10 * values.max(initial=0), len(self)
@@ -46,7 +46,7 @@ class Span:
         weighed = self._weighed(rows)
         overlaps = self._overlaps(weighed, self.rows)
         values, directions = np.linalg.eigh(self._overlaps(weighed, rows) - overlaps @ overlaps.T)
-        _subtract(rows, overlaps, self.rows)
+        subtract(rows, overlaps, self.rows)
         real = abs(values - 1) < 0.5
         old, size = len(self), len(self) + int(real.sum())
         if size > len(self._storage):  # untouched rows take no memory
@@ -67,7 +67,7 @@ class Span:
         return weighed
 
 
-def _subtract(rows: Array, weights: Array, others: Array) -> None:
+def subtract(rows: Array, weights: Array, others: Array) -> None:
     """`rows -= weights @ others`, without a temporary that would take as long to fill."""
     if rows.size and len(others):
         dgemm(-1.0, others.T, weights.T, 1.0, rows.T, overwrite_c=True)

@@ -11,7 +11,7 @@ from ...driver.build import build_basis
 from ...driver.improve import CorrectedStates
 from ...driver.observers import Observer, observed_run
 from ...driver.reduction import Reduction
-from ...driver.route import AIM, DEIM_MODES, DEIM_SHARE
+from ...driver.route import AIM, DEIM_MODES
 from ...driver.solution import State
 from ...estimate.propagation import PropagatedError
 from ...estimate.scale import Scale
@@ -30,6 +30,8 @@ from ...support.parallel import Array
 MULTISCALE_STEPS, MULTISCALE_DOFS = 250, 10_000
 # The largest correction of a multiscale run, as a share of the accuracy.
 CORRECTION_SHARE = 0.6
+# DEIM's tolerance, likewise. It leaves a few times that, which the correction of a test takes out.
+DEIM_SHARE = 0.1
 # A global basis is off by about this over the root of its threshold: 0.03 to 0.06 on channels, and
 # up to three times that on inclusions and lognormal fields. No node takes more than so many modes.
 TAIL, MOST_MODES = 0.05, 12
