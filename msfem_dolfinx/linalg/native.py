@@ -1,6 +1,7 @@
 """The few loops of linear algebra that are written in C. They are compiled when first needed."""
 
-from functools import cache
+from collections.abc import Callable
+from functools import cache, partial
 from importlib.resources import files
 from types import ModuleType
 from typing import Any
@@ -43,3 +44,19 @@ def times(matrix: sparse.csr_array, columns: Array) -> Array:
     found = np.empty((matrix.shape[0], columns.shape[1]))
     loops().lib.multiply(*found.shape, *pointers(*indices(matrix), matrix.data, columns, found))
     return found
+
+
+def product(matrix: sparse.csr_array) -> Callable[[Array], Array]:
+    """For many products with a small matrix, where SciPy's checks take as long as the sums.
+
+    Each result overwrites the last.
+    """
+    module, found = loops(), np.empty(matrix.shape[0])
+    *arrays, result = pointers(*indices(matrix), matrix.data, found)
+    multiply = partial(module.lib.multiply, len(found), 1, *arrays)
+
+    def times_vector(vector: Array) -> Array:
+        multiply(module.ffi.from_buffer("double[]", vector), result)
+        return found
+
+    return times_vector

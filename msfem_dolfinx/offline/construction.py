@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy.linalg.blas import dnrm2
 
 from ..linalg.band import independent
 from ..linalg.coarse_matrix import is_small
@@ -99,10 +100,10 @@ def _orthonormal(rows: Array) -> tuple[Array, list[int]]:
     """Orthonormalize in order, so that the first k span what they did; drop dependent rows."""
     result, kept = np.empty(rows.shape), list[int]()
     for k, row in enumerate(rows):
-        length, earlier = np.linalg.norm(row), result[: len(kept)]
+        length, earlier = dnrm2(row), result[: len(kept)]
         for _ in range(2):
             row = row - (earlier @ row) @ earlier
-        if (rest := np.linalg.norm(row)) > 1e-10 * length:
+        if (rest := dnrm2(row)) > 1e-10 * length:
             result[len(kept)] = row / rest
             kept.append(k)
     return result[: len(kept)], kept

@@ -14,7 +14,7 @@ from ..problem.norms import matrix_norm
 from ..problem.problem import Problem
 from ..problem.source import Expr
 from ..support.limits import release_memory
-from ..support.parallel import Array, largest, offset_of, total
+from ..support.parallel import Array, largest, norm, offset_of, total
 from .grid import CoarseGrid
 from .lifting import Lifting
 
@@ -240,8 +240,10 @@ def _pilot(
                 u + lifting.functions @ (amplitudes - held) if shift else lifting.functions @ held
             )
             load = reaction.assemble(u, time) + lifting.loads @ amplitudes
+            residual = load - problem.outflow(guess)
             load += shift * (problem.mass @ u)
-            residual = load - _times_k(problem, shift, guess)
+            if lifting.size:
+                residual += shift * (problem.mass @ (u - guess))
             found = guess + solve(solver, residual[None], tolerance)[0]
             change = _sharpened(problem, shift, solver, load, guess, found, tolerance) - u
             if largest(comm, change) == np.inf:
@@ -286,7 +288,9 @@ def _sharpened(
 
 
 def _k_norm(problem: Problem, shift: float, u: Array) -> float:
-    energy, stored = (matrix_norm(problem, m, u) for m in (problem.stiffness, problem.mass))
+    """With the lumped mass, as it only tells whether to solve on."""
+    energy = matrix_norm(problem, problem.stiffness, u)
+    stored = norm(problem.comm, np.sqrt(problem.lumped_mass) * u)
     return math.hypot(energy, math.sqrt(shift) * stored)
 
 

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from scipy import linalg, sparse
 from slepc4py import SLEPc
 
-from ..linalg.native import times
+from ..linalg.native import product, times
 from ..support.errors import SolverError
 from ..support.parallel import Array
 from .neighborhood import Neighborhood
@@ -97,19 +97,17 @@ def _iterate(
 
     A vector holds a harmonic function's values on the rim, in a frame where A is the identity.
     """
-    condensed, size = neighborhood.condensed, int(neighborhood.rim.sum())
+    condensed, size, weigh = neighborhood.condensed, int(neighborhood.rim.sum()), product(W)
 
     def apply(vector: Array) -> Array:
-        return condensed.test(W @ centred(condensed.harmonic(vector)))
+        return condensed.test(weigh(centred(condensed.harmonic(vector))))
 
-    operator = PETSc.Mat().createPython((size, size), _Shell(apply), comm=MPI.COMM_SELF)
-    start = operator.createVecRight()
-    start.array_w[:] = apply(np.cos(np.arange(size) ** 2))
-    solver = _eigensolver(operator, SLEPc.EPS.ProblemType.HEP)
-    solver.setDimensions(wanted, min(2 * wanted + 8, size - neighborhood.constants.shape[1]))
-    solver.setTolerances(TOLERANCE, 200)
+    room = min(2 * wanted + 2, size - neighborhood.constants.shape[1])
+    solver, shell, start = _lanczos(size, wanted, room)
+    shell.apply, start.array_w[:] = apply, apply(np.cos(np.arange(size) ** 2))
     solver.setInitialSpace(start)
     solver.solve()
+    del shell.apply
     found = solver.getConverged()
     if found < wanted:
         raise SolverError(
@@ -119,8 +117,6 @@ def _iterate(
     values, vectors = np.empty(wanted), np.empty((wanted, size))
     for k in range(wanted):
         values[k], vectors[k] = np.real(solver.getEigenpair(k, start)), start.array_r
-    solver.destroy()
-    operator.destroy()
     # Like Ritz vectors, they have unit length in A + W.
     seen = values > UNSEEN
     return condensed.harmonic(vectors[seen] / np.sqrt(1 + values[seen, None])).T
@@ -168,18 +164,22 @@ def _dense_solver(size: int) -> SLEPc.DS:
     return solver
 
 
-def _eigensolver(operator: PETSc.Mat, kind: int) -> SLEPc.EPS:
+@lru_cache(maxsize=8)
+def _lanczos(size: int, wanted: int, room: int) -> tuple[SLEPc.EPS, "_Shell", PETSc.Vec]:
+    """A solver, its operator and a vector. Patches of one size take turns in them."""
+    operator = PETSc.Mat().createPython((size, size), shell := _Shell(), comm=MPI.COMM_SELF)
     operator.assemble()
     solver = SLEPc.EPS().create(MPI.COMM_SELF)
     solver.setOperators(operator)
-    solver.setProblemType(kind)
+    solver.setProblemType(SLEPc.EPS.ProblemType.HEP)
     solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
-    return solver
+    solver.setDimensions(wanted, room)
+    solver.setTolerances(TOLERANCE, 400)
+    return solver, shell, operator.createVecRight()
 
 
 class _Shell:
-    def __init__(self, apply: Callable[[Array], Array]) -> None:
-        self._apply = apply
+    apply: Callable[[Array], Array]
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array_w[:] = self._apply(x.array_r)
+        y.array_w[:] = self.apply(x.array_r)

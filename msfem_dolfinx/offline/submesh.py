@@ -128,12 +128,21 @@ class Submeshes:
         # Compile while all ranks are here: a rank without patches would never ask.
         _ = self.forms.stiffness, self.forms.mass, self.forms.lumped_mass, self.forms.energy_density
         self._memo = Memo[Submesh](KEPT_SUBMESHES)
-        self.storages = Memo[sparse.csr_array](8)
+        self._cuts = Memo[tuple[Indices, Indices, Submesh]](KEPT_SUBMESHES)
+        self.matrices = Memo[sparse.csr_array]()
         self._scratch = np.empty(len(subdomain.x), dtype=np.int32)
 
     def cut(self, cells: Indices) -> tuple[Indices, Indices, Submesh]:
         """The cells' nodes, how many of the cells touch each, and their submesh."""
         vertices = self.subdomain.cells.take(cells, axis=0)
+        first = vertices[0, 0]
+        # On a lattice, the numbers of a shifted patch are shifted too.
+        offsets, touching, submesh = self._cuts.get(
+            (vertices - first).tobytes(), lambda: self._cut(vertices)
+        )
+        return offsets + first, touching, submesh
+
+    def _cut(self, vertices: Indices) -> tuple[Indices, Indices, Submesh]:
         ordered = np.sort(vertices, axis=None)
         starts = np.flatnonzero(np.diff(ordered, prepend=-1))
         nodes = ordered[starts].astype(np.intp)
@@ -143,7 +152,7 @@ class Submeshes:
             connectivity.tobytes(),
             lambda: Submesh(self.forms, connectivity, self.subdomain.x[nodes]),
         )
-        return nodes, np.diff(starts, append=len(ordered)), submesh
+        return nodes - vertices[0, 0], np.diff(starts, append=len(ordered)), submesh
 
 
 class Memo[T]:
@@ -173,7 +182,7 @@ class Patch:
 
     def __init__(self, submeshes: Submeshes, cells: Indices) -> None:
         subdomain, self._forms = submeshes.subdomain, submeshes.forms
-        self.cells, self._subdomain, self._storages = cells, subdomain, submeshes.storages
+        self.cells, self._subdomain, self._matrices = cells, subdomain, submeshes.matrices
         self.capacity = None if subdomain.capacity is None else subdomain.capacity[cells]
         self.nodes, touching, self._submesh = submeshes.cut(cells)
         self.x, self.kappa = subdomain.x.take(self.nodes, axis=0), subdomain.kappa[cells]
@@ -235,8 +244,10 @@ class Patch:
         return BandCholesky(matrix, fixed, self._submesh.layout(None))
 
     def block(self) -> Block:
-        key = self._shape + (b"" if self.capacity is None else self.capacity.tobytes())
-        storage = self._storages.get(key, self.storage)
+        """Shifted copies share their matrices."""
+        capacity = b"" if self.capacity is None else self.capacity.tobytes()
+        storage = self._matrices.get(self._shape + capacity, self.storage)
+        self.diffusion = self._matrices.get(self._medium, lambda: self.diffusion)
         return Block(self.nodes, self.diffusion, self.stiffness, storage)
 
     def apart_from(self, marked: Mask) -> Mask:
@@ -247,24 +258,31 @@ class Patch:
 
     def digest(self, *arrays: np.ndarray) -> bytes:
         """Equal for patches that are shifted copies, the coefficients and these arrays included."""
-        digest = hashlib.sha256(self._shape)
-        held = [self.kappa, self.capacity, None if self.robin is None else self.robin.data]
-        for array in (*(a for a in held if a is not None), *map(_rounded, arrays)):
-            digest.update(np.ascontiguousarray(array))
-        return digest.digest()
+        robin = [] if self.robin is None else [self.robin.data]
+        return _hashed(self._medium, *robin, *map(_rounded, arrays))
+
+    @cached_property
+    def _medium(self) -> bytes:
+        return _hashed(self._shape, *(a for a in (self.kappa, self.capacity) if a is not None))
 
     @cached_property
     def _shape(self) -> bytes:
         """Equal for patches whose cells are shifted copies."""
         x = self.x - self.x[0]
         exponent = math.frexp(float(abs(x).max()))[1]
-        cells = self._submesh.digest + str(exponent).encode()
-        return hashlib.sha256(cells + _rounded(x * 2.0**-exponent).tobytes()).digest()
+        return _hashed(self._submesh.digest + str(exponent).encode(), _rounded(x * 2.0**-exponent))
 
     def _loaded(self) -> Submesh:
         if self._submesh.occupant is not self.x:
             self._submesh.load(self.x, self.kappa)
         return self._submesh
+
+
+def _hashed(start: bytes, *arrays: np.ndarray) -> bytes:
+    digest = hashlib.sha256(start)
+    for array in arrays:
+        digest.update(np.ascontiguousarray(array))
+    return digest.digest()
 
 
 def _rounded(array: np.ndarray) -> Array:
