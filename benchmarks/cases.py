@@ -41,7 +41,7 @@ CASES = {
     "3d": Case(
         (64,) * 3,
         (8,) * 3,
-        9,
+        8,
         options={"deim": msfem.Deim(3e-4)},
         field_cells=64,
         medium="channels",

@@ -6,7 +6,7 @@ from ..deim.options import Deim
 from ..offline.basis import Basis
 from ..offline.construction import Progress
 from ..offline.global_modes import global_basis
-from ..offline.responses import OWN_TOLERANCE, shift_for
+from ..offline.responses import OWN_TOLERANCE, pilot_for
 from ..problem.fine_solver import FineSolver, shifted_solver
 from ..stepping.fine_space import FineSpace
 from ..stepping.schemes import Scheme
@@ -64,7 +64,7 @@ def improve_basis(
     problem, earlier, options = basis.problem, basis.responses, basis.options
     setting = checked_setting(problem, step, end, scheme, tolerance=time_tolerance)
     space, horizon = Reduction(basis, deim).space(setting), earlier.end if earlier else end
-    shift = earlier.shift if earlier else shift_for(problem, end)[0]
+    shift = earlier.shift if earlier else pilot_for(problem, end).shift
     corrected = CorrectedStates(
         space, shifted_solver(problem, shift, 20), integer("states", states)
     )

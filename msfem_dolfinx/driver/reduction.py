@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from ..deim.deim_space import DeimSpace
 from ..deim.options import Deim
 from ..estimate.estimator import ResidualEstimator
-from ..estimate.propagation import shift
 from ..estimate.residual import Estimator
 from ..estimate.response import ResponseEstimator
 from ..offline.basis import Basis
+from ..offline.responses import step_shift
 from ..online.correct import CorrectedSpace
 from ..online.enrich import EnrichedSpace
 from ..online.options import Online
@@ -69,8 +69,9 @@ class Reduction:
         floor = self.online.goal if self.online and duration else 0.0
         regular = duration or setting.problem.boundary.anchored
         if self.basis.options["snapshots"] == "global" and regular:
-            shared = shift(duration) if full and duration else None
-            if shared:  # two fine solvers would be most of the memory
+            shared = step_shift(duration) if full and duration else None
+            responses = self.basis.responses
+            if shared and responses and responses.shift != shared:  # two would fill the memory
                 self.basis.drop_solver()
             return ResponseEstimator(setting.problem, duration, shared, floor)
         return Estimator(self.basis.subdomain, duration, budget, floor)

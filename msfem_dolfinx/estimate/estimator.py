@@ -1,6 +1,7 @@
 """The relative energy error, estimated from the residual of one step."""
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 
 import numpy as np
 
@@ -62,9 +63,13 @@ class ResidualEstimator(ABC):
                 self._lost.append(lost)
             self._shares.append((len(self._lost) - 1, inherited.decay / size))
         mass, weight = stage.key
-        diagonal = mass * problem.mass.diagonal() + weight * problem.stiffness.diagonal()
+        diagonal = mass * self._diagonals[0] + weight * self._diagonals[1]
         scaled = norm(problem.comm, residual / np.sqrt(diagonal))
         return ratio(scaled, np.hypot(mass * stored, np.sqrt(weight) * energy))
+
+    @cached_property
+    def _diagonals(self) -> tuple[Array, Array]:
+        return self._problem.mass.diagonal(), self._problem.stiffness.diagonal()
 
     def clear(self) -> None:
         self.waiting: list[Array] = []

@@ -13,8 +13,10 @@ from functools import cached_property
 
 import numpy as np
 
+from ..offline.responses import MANY_STEPS, step_shift
 from ..problem.boundary_terms import Sum
 from ..problem.fine_solver import FineSolver, shifted_solver
+from ..stepping.coarse_space import CoarseSpace
 from ..stepping.control import Step
 from ..stepping.fine_space import FineSpace
 from ..stepping.schemes import Stage
@@ -25,7 +27,7 @@ from .companion import follows
 from .response import LOOSE
 
 # Windows in a run, unless the source needs more. They give the error to about a tenth.
-WINDOWS = 16
+WINDOWS = MANY_STEPS
 # The most that a window times the source's slope may be. Up to these, growth is followed to
 # a few per cent a window, and SBDF2 is stable under decay.
 MOST_GROWTH, MOST_DECAY = 0.65, 1.3
@@ -34,11 +36,6 @@ WINDOW_COST = 3
 # The slope is found in every fourth window, and once u leaves its known range by this share.
 FAMILIAR = 0.05
 VECTORS = ("error", "earlier", "pending", "reaction")
-
-
-def shift(duration: float, windows: int = WINDOWS) -> float:
-    """A window's matrix is A + shift M."""
-    return 1.5 * windows / duration
 
 
 class PropagatedError:
@@ -58,6 +55,7 @@ class PropagatedError:
         self._states: Array | float = 0.0
         self._changes: Array | float = 0.0
         self._forcings: Array | float = 0.0
+        self._summed = 0.0  # the time that those sums cover
         boundary = space.problem.boundary
         self._load = Sum(boundary.loading, boundary.loaded, space.setting.duration)
         self._solver: FineSolver | None = None
@@ -101,6 +99,7 @@ class PropagatedError:
         else:
             self._states = self._states + step.length * u
             self._changes = self._changes + (step.past[0] - step.past[1])
+            self._summed += step.length
             if self._timed:
                 self._forcings = self._forcings + step.length * self._forcing(stage)
         reached = math.floor(self._windows * step.time / space.setting.duration + 1e-6)
@@ -112,7 +111,7 @@ class PropagatedError:
                 self.lost = True
 
     def save(self, stored: Stored) -> None:
-        self._collect()
+        self.pending = self.pending + self._collected()
         length = self._space.setting.duration / self._windows
         stored.meta["windows"] = length, self._since, self._taken, self.lost, self._familiar
         stored.nodal |= {f"estimate {name}": getattr(self, name) for name in VECTORS}
@@ -133,8 +132,8 @@ class PropagatedError:
         """End the open window. A long step of the run may span `count` of them."""
         assert step.solved is not None
         space, problem, duration = self._space, self._problem, self._space.setting.duration
-        stage, u = step.solved[0].mapped(space.to_fine), space.to_fine(step.solved[1])
-        at, elapsed = u if stage.at is None else stage.at, step.time - self._since
+        (stage, u), elapsed = step.solved, step.time - self._since
+        at = space.to_fine(u if stage.at is None else stage.at)
         problem.source.set_step(step.length)
 
         def source(error: Array) -> Array:
@@ -144,8 +143,8 @@ class PropagatedError:
         if not self._taken and problem.source.depends_on_u:
             self.error = self.earlier = self._relaxed(step.length if stage.at is stage.start else 0)
         reaction = source(guess := self._guess())
-        if problem.source.depends_on_u and self._taken and self._is_unfamiliar(u):
-            growth, decay = self._excesses(u, guess, reaction - source(self._zero))
+        if problem.source.depends_on_u and self._taken and self._is_unfamiliar(at):
+            growth, decay = self._excesses(at, guess, reaction - source(self._zero))
             parts = self._shorten(max(growth, decay), step.length)
             # The parts all take the slope at the window's end, which fast growth does not forgive.
             self.lost = self.lost or growth > 2
@@ -153,13 +152,13 @@ class PropagatedError:
                 return
             if parts > 1:
                 count, reaction = count * parts, source(self._guess())
-        rate, now = shift(duration, self._windows), self._fine.residual(stage, u, reaction)
-        now /= stage.weight
-        mean = self._mean_force(elapsed, stage, reaction, now)
-        mean *= elapsed / (count * duration / self._windows)
-
+        rate, share = (
+            step_shift(duration, self._windows),
+            elapsed * self._windows / count / duration,
+        )
+        mean, seen = (share * part for part in self._mean_force(elapsed, stage, u, reaction))
         for k in range(count):
-            right = rate * (problem.mass @ ((4 * self.error - self.earlier) / 3)) + mean
+            right = problem.mass @ (rate / 3 * (4 * self.error - self.earlier) + seen) + mean
             if k and problem.source.depends_on_u:
                 right += source(self._guess()) - reaction
             self.earlier, self.error = self.error, self._solve(right)
@@ -168,7 +167,9 @@ class PropagatedError:
         self.lost = not largest(problem.comm, self.error) < np.inf
         if last:
             # Where diffusion is fast, the error follows the latest residual and not the mean.
-            self.error = self.error + self._solve(now - mean)
+            self.error = self.error + self._solve(
+                self._force(stage, u, reaction) - mean - problem.mass @ seen
+            )
 
     def _relaxed(self, lag: float) -> Array:
         """The initial error, once diffusion has erased what it can at once.
@@ -177,7 +178,7 @@ class PropagatedError:
         takes the source at the old state does so for the `lag` of a step.
         """
         problem, setting = self._problem, self._space.setting
-        rate, initial = shift(setting.duration, self._windows), setting.start.values
+        rate, initial = step_shift(setting.duration, self._windows), setting.start.values
         kept = self._solve(rate * (problem.mass @ self.error))
         erased = self.error - kept
         along, size = total(problem.comm, np.array([kept, erased]) @ (problem.mass @ erased))
@@ -192,7 +193,7 @@ class PropagatedError:
         return self._window_solver().solve(right, LOOSE)
 
     def _window_solver(self) -> FineSolver:
-        rate = shift(self._space.setting.duration, self._windows)
+        rate = step_shift(self._space.setting.duration, self._windows)
         self._solver = self._solver or shifted_solver(self._problem, rate, self._windows)
         return self._solver
 
@@ -203,27 +204,45 @@ class PropagatedError:
         much, which adds up over the windows. So there the guess is midway between them.
         """
         change = self.error - self.earlier
-        growth = np.divide(change, self.earlier, out=0 * change, where=self.earlier != 0)
-        return self.error + change * (1 + growth.clip(0, 1) / 2)
+        growth = np.divide(change, self.earlier, out=np.zeros(len(change)), where=self.earlier != 0)
+        change *= growth.clip(0, 1, out=growth) / 2 + 1
+        return self.error + change
 
-    def _mean_force(self, elapsed: float, stage: Stage, reaction: Array, now: Array) -> Array:
-        """The mean of the right-hand side over the window.
+    def _force(self, stage: Stage, u: Array, reaction: Array) -> Array:
+        """The right-hand side in one stage, whose source is `reaction`."""
+        to_fine = self._space.to_fine
+        return self._fine.residual(stage.mapped(to_fine), to_fine(u), reaction) / stage.weight
 
-        At its end that is `now`, and the source's part of it is `reaction`.
-        """
-        self._collect()
+    def _mean_force(
+        self, elapsed: float, stage: Stage, u: Array, reaction: Array
+    ) -> tuple[Array, Array]:
+        """Its mean over the window that this stage ends: a load, plus M times a function."""
         space, mean, self.pending = self._space, self.pending / elapsed, self._zero
         if space.leftover is not None:
-            return self._free(mean + now - space.leftover / stage.weight)
-        if self._fine.inhomogeneous:
-            reaction = reaction + self._fine.load(stage.time, stage.window)
-        if self._timed:
-            reaction = reaction - self._spread(self._forcing(stage))
-        mean = self._free(mean + ((reaction + self.reaction) / 2 if self._taken else reaction))
+            return mean + self._force(
+                stage, u, reaction
+            ) - space.leftover / stage.weight, self._zero
+        assert isinstance(space, CoarseSpace) and stage.start is not None
+        now = (
+            reaction + self._fine.load(stage.time, stage.window)
+            if self._fine.inhomogeneous
+            else reaction
+        )
+        reaction = now - self._spread(self._forcing(stage)) if self._timed else now
+        mean += (reaction + self.reaction) / 2 if self._taken else reaction
         self.reaction = reaction
-        # The trapezoid's own error lies mostly within the space. There the run leaves no
-        # residual but DEIM's, so the latest value serves.
-        return self._free(mean + space.visible(now - mean))
+        # The trapezoid's own error lies mostly within the space. There the run leaves no residual
+        # but DEIM's, so the latest force serves. It differs from the mean by these three terms,
+        # of which the coarse matrices take two: those are changes, with no offset to round.
+        load, stored = now - mean, (stage.start - u) / stage.weight
+        flowing = (self._summed * u - self._states) / elapsed
+        if self._problem.boundary.timed:
+            stored += self._changes / elapsed
+        if self._timed:
+            load -= self._spread(np.asarray(self._forcings)) / elapsed
+        if (rest := 1 - self._summed / elapsed) > 1e-9:  # a checkpoint has collected earlier sums
+            load -= rest * self._problem.outflow(space.to_fine(u))
+        return mean + self._collected() / elapsed, space.visible(load, stored, flowing)
 
     def _is_unfamiliar(self, u: Array) -> bool:
         """Whether the source's slope may be new. Finding it costs an assembly."""
@@ -235,16 +254,17 @@ class PropagatedError:
         self._familiar = min(low, least), max(high, most)
         return True
 
-    def _collect(self) -> None:
-        """Move the sums of states to the fine grid."""
-        space, problem = self._space, self._problem
+    def _collected(self) -> Array:
+        """What the sums add to the force's integral, on the fine grid. They start anew."""
+        space, problem, force = self._space, self._problem, self._zero
         if isinstance(self._states, np.ndarray) and isinstance(self._changes, np.ndarray):
-            self.pending = self.pending - problem.outflow(space.to_fine(self._states))
+            force = -problem.outflow(space.to_fine(self._states))
             if problem.boundary.timed:  # else the changes lie within the space
-                self.pending -= problem.mass @ space.to_fine(self._changes)
+                force -= problem.mass @ space.to_fine(self._changes)
         if isinstance(self._forcings, np.ndarray):
-            self.pending += self._spread(self._forcings)
-        self._states = self._changes = self._forcings = 0.0
+            force += self._spread(self._forcings)
+        self._states = self._changes = self._forcings = self._summed = 0.0
+        return force
 
     def _forcing(self, stage: Stage) -> Array:
         """The data of a stage, in short: the load at the loaded nodes, then the amplitudes."""

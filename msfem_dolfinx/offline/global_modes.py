@@ -18,8 +18,6 @@ from .spectral import leading_eigenpairs
 from .subdomain import Subdomain
 from .submesh import with_values
 
-# Enough for up to 12 modes: twice as many did not lower the error.
-RANDOM_RESPONSES = 16
 # Modes with less than this share of the snapshots' energy at a node are the round-off of its sums.
 ROUND_OFF = 1e-13
 
@@ -101,10 +99,9 @@ def global_basis(
     lifting = Lifting(problem, subdomain, data_times(end), partition)
     if earlier and earlier.data.shape[1] != lifting.size:  # a Constant has changed the data
         earlier = None
-    count = max(RANDOM_RESPONSES, int(modes.max()) + 4)
     try:
         responses = earlier or global_responses(
-            problem, subdomain.grid, lifting, count, options["seed"], end, progress
+            problem, subdomain.grid, lifting, int(modes.max()), options["seed"], end, progress
         )
     except SolverError as error:
         raise SolverError(

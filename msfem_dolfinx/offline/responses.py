@@ -3,6 +3,8 @@
 import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,22 +25,41 @@ from .lifting import Lifting
 RANDOM_TOLERANCE, OWN_TOLERANCE = 1e-2, 1e-3
 # Such a response is solved for again, up to so often, while its error is that many times too large.
 MOST_REFINEMENTS, SLACK = 3, 3.0
-# The fewest and the most steps of the pilot run. The shift σ is their inverse length. Under the
-# first it would miss the transient, and far over the second the responses would miss slow states.
-FEWEST_STEPS, MOST_STEPS = 4, 12
+# A pilot run takes a few Euler steps. Their shift is small, so its responses hold the slow states
+# of other sources too. Where the source is too fast for those, it takes as many SBDF2 steps as the
+# error equation, which then finds its solver ready. The last number is for a steady problem.
+FEW_STEPS, MANY_STEPS, STEADY_STEPS = 4, 16, 12
+# Enough for up to 12 modes: twice as many did not lower the error. Beside a long pilot run fewer
+# do as well, and the two together are the second number.
+RANDOM_RESPONSES, SNAPSHOTS = 16, 28
 # The weight of the problem's own states together, against 4 for all random responses. More would
 # cost accuracy between those states, and for other sources.
 OWN_WEIGHT = 10.0
 # Past this many patterns of data, random mixtures stand for them. Few reach any one neighborhood.
 MOST_PATTERNS = 12
 # Soon after a pump starts or a value jumps, u has shapes that no slow response holds. So such data
-# is also solved for with this many times the shift. On ten layers of SPE10, that took the worst
-# error of 2000 steps from 10 % to 2 %, and it did not raise the error at the end.
-QUICK = 100.0
+# is also solved for with this over the run's length as the shift. On ten layers of SPE10, that took
+# the worst error of 2000 steps from 10 % to 2 %, and it did not raise the error at the end.
+QUICK = 400.0
 # Cosines along each axis of a square. The last has a sixtieth of the weight of the first.
 WAVES = {2: 9, 3: 6}
 # Solves for each row to a tolerance, and reports the progress.
 Solve = Callable[[FineSolver, Array, float], Array]
+
+
+class Pilot(NamedTuple):
+    """The steps of a pilot run.
+
+    Attributes:
+        shift: The σ of their matrix.
+        order: That of the backward difference.
+        extrapolated: Whether the source is. Taken at the old state, it bears three times the decay.
+    """
+
+    shift: float
+    steps: int
+    order: int = 1
+    extrapolated: bool = False
 
 
 @dataclass(frozen=True)
@@ -96,14 +117,15 @@ def global_responses(
     problem: Problem,
     grid: CoarseGrid,
     lifting: Lifting,
-    count: int,
+    modes: int,
     seed: int,
     end: float | None,
     progress: Callable[[str, int, int], None] | None = None,
 ) -> Responses:
-    """The responses to `count` smooth random sources, to the boundary data, and a pilot run."""
+    """The responses to smooth random sources and to the data, and the states of a pilot run."""
     random = np.random.default_rng(seed)
-    shift, steps = shift_for(problem, end)
+    shift, steps, *_ = pilot = pilot_for(problem, end)
+    count = max(min(RANDOM_RESPONSES, SNAPSHOTS - steps), modes + 4)
     # A problem without time has one set of data, which the pilot run holds.
     mixtures = _mixtures(lifting.size, random) if end else np.zeros((0, lifting.size))
     shapes = _timed_shapes(problem, random) if end else np.zeros((0, problem.owned))
@@ -126,9 +148,9 @@ def global_responses(
     data = problem, lifting, mixtures, shapes
     # Under data that switches, these responses are the problem's own states as much as the pilot's.
     weight = OWN_WEIGHT / math.sqrt(patterns) if switched else 1.0
-    if switched:
-        quick = shifted_solver(problem, QUICK * shift, 2 * patterns)
-        responses = _with_data(responses, *data, QUICK * shift, quick, solve, weight)
+    if switched and end:
+        quick = shifted_solver(problem, QUICK / end, 2 * patterns)
+        responses = _with_data(responses, *data, QUICK / end, quick, solve, weight)
         del quick
         release(problem.comm)
         release_memory()
@@ -142,25 +164,30 @@ def global_responses(
     del rows
     if patterns:
         responses = _with_data(responses, *data, shift, solver, solve, weight)
-    if states := list(_pilot(problem, lifting, responses, steps, solve)):
+    if states := list(_pilot_run(problem, lifting, responses, pilot, solve)):
         own, held = zip(*states, strict=True)
         responses = responses.extended(problem, own, held, OWN_WEIGHT / math.sqrt(len(own)))
     return responses
 
 
-def shift_for(problem: Problem, end: float | None) -> tuple[float, int]:
-    """The shift, and how many steps of length 1/shift to take. They resolve the source's rate."""
+def step_shift(end: float, steps: int = MANY_STEPS) -> float:
+    """The σ for which A + σM is the matrix of so many SBDF2 steps."""
+    return 1.5 * steps / end
+
+
+def pilot_for(problem: Problem, end: float | None) -> Pilot:
     rate = 0.0
     if problem.source.depends_on_u:
         reaction = problem.source.reaction(_as_given)
         slopes = reaction.rates(problem.initial_values(), 0.0)[2]
         rate = largest(problem.comm, np.nan_to_num(slopes, nan=0.0, posinf=0.0, neginf=0.0))
+    if end and rate * end > FEW_STEPS:
+        return Pilot(step_shift(end), MANY_STEPS, 2, rate * end / MANY_STEPS <= 4 / 3)
     if end:
-        steps = int(np.clip(math.ceil(rate * end - 1e-6), FEWEST_STEPS, MOST_STEPS))
-        return steps / end, steps
+        return Pilot(FEW_STEPS / end, FEW_STEPS)
     if problem.boundary.anchored and not problem.source.depends_on_u:
-        return 0.0, 1
-    return rate + 1 / diffusion_time(problem), MOST_STEPS
+        return Pilot(0.0, 1)
+    return Pilot(rate + 1 / diffusion_time(problem), STEADY_STEPS)
 
 
 def diffusion_time(problem: Problem) -> float:
@@ -205,72 +232,70 @@ def _with_data(
     mixtures = np.vstack([mixtures, np.zeros((len(shapes), lifting.size))])
     lifted, loads = ((columns @ mixtures.T).T for columns in (lifting.functions, lifting.loads))
     loads[len(loads) - len(shapes) :] += shapes
-    left = loads - np.array([_times_k(problem, shift, row) for row in lifted])
-    rows = lifted + solve(solver, np.ascontiguousarray(left), OWN_TOLERANCE)
-    for load, guess, row in zip(loads, lifted, rows, strict=True):
-        row[:] = _sharpened(problem, shift, solver, load, guess, row, OWN_TOLERANCE)
+    residuals = [partial(_residual, problem, shift, load, 0.0) for load in loads]
+    first = np.array([left(guess) for left, guess in zip(residuals, lifted, strict=True)])
+    rows = lifted + solve(solver, first, OWN_TOLERANCE)
+    for left, guess, row in zip(residuals, lifted, rows, strict=True):
+        row[:] = _sharpened(problem, shift, solver, left, guess, row, OWN_TOLERANCE)
     responses = responses.extended(problem, rows, mixtures, weight)
     # Tight rock around a well fills slowly, in a shape that the first response lacks.
     rows = solve(solver, np.array([problem.mass @ row for row in rows]), RANDOM_TOLERANCE)
     return responses.extended(problem, rows, 0 * mixtures, weight)
 
 
-def _pilot(
+def _pilot_run(
     problem: Problem,
     lifting: Lifting,
     responses: Responses,
-    steps: int,
+    pilot: Pilot,
     solve: Solve,
 ) -> Iterator[tuple[Array, Array]]:
-    """Long Euler steps with the source lagged, for as long as they are stable.
+    """Long steps, for as long as they are stable.
 
     They are too crude to be an answer, but they take the shapes that the answer will.
     """
-    comm, shift, solver = problem.comm, responses.shift, responses.solver
+    comm, shift, solver, end = problem.comm, responses.shift, responses.solver, responses.end
     assert solver
     reaction = problem.source.reaction(_as_given)
-    u, held, before = problem.initial_values(), lifting.amplitudes(0.0), None
-    for step in range(1, steps + 1):
+    timed = problem.source.depends_on_time or problem.boundary.timed
+    u, before = problem.initial_values(), np.zeros(problem.owned)
+    times = np.linspace(0, end or 0.0, pilot.steps + 1).tolist()
+    data = [lifting.amplitudes(time) for time in times]
+    for step, time in enumerate(times[1:], start=1):
         # The first step solves for the whole state, and a later one for a small change.
-        tolerance = OWN_TOLERANCE if step == 1 or not responses.end else RANDOM_TOLERANCE
-        time = step / shift if responses.end else 0.0
-        amplitudes = lifting.amplitudes(time)
+        tolerance = OWN_TOLERANCE if step == 1 or not end else RANDOM_TOLERANCE
         with np.errstate(all="ignore"):
-            guess = (
-                u + lifting.functions @ (amplitudes - held) if shift else lifting.functions @ held
-            )
-            load = reaction.assemble(u, time) + lifting.loads @ amplitudes
-            residual = load - problem.outflow(guess)
-            load += shift * (problem.mass @ u)
-            if lifting.size:
-                residual += shift * (problem.mass @ (u - guess))
-            found = guess + solve(solver, residual[None], tolerance)[0]
-            change = _sharpened(problem, shift, solver, load, guess, found, tolerance) - u
+            start, at, held = u + before / 3 if pilot.order > 1 else u, u, data[step - 1]
+            if (
+                pilot.extrapolated and step > 2
+            ):  # the first change, of a rough state, does not go on
+                at, held = u + before, 2 * held - data[step - 2]
+            lifted = lifting.functions @ (data[step] - held if shift else held)
+            guess = at + lifted if shift else lifted
+            load = reaction.assemble(at, time) + lifting.loads @ data[step]
+            left = partial(_residual, problem, shift, load, start)
+            found = guess + solve(solver, left(guess)[None], tolerance)[0]
+            change = _sharpened(problem, shift, solver, left, guess, found, tolerance) - u
             if largest(comm, change) == np.inf:
                 return
-            if before is not None:
-                weighted = problem.lumped_mass * before
-                along, length = total(comm, np.array([weighted @ change, weighted @ before]))
-                if (
-                    along < -length
-                    and not problem.source.depends_on_time
-                    and not problem.boundary.timed
-                ):
-                    return  # it swings ever wider
-        u, held, before = u + change, amplitudes, change
-        yield u, amplitudes
+            weighted = problem.lumped_mass * before
+            along, length = total(comm, np.array([weighted @ change, weighted @ before]))
+            if along < -length and not timed:
+                return  # it swings ever wider
+        u, before = u + change, change
+        yield u, data[step]
 
 
 def _sharpened(
     problem: Problem,
     shift: float,
     solver: FineSolver,
-    load: Array,
+    left: Callable[[Array], Array],
     guess: Array,
     u: Array,
     tolerance: float,
 ) -> Array:
-    """Solve K u = `load` further, where `u` has met the tolerance only relative to its guess.
+    """Solve further for what is `left`, where `u` has met the tolerance only relative to its guess.
 
     A guess without the offset, or with a lifting across a channel, errs by far more than u varies.
     """
@@ -282,7 +307,7 @@ def _sharpened(
         if not error > SLACK * goal:
             break
         gain = max(goal / error, OWN_TOLERANCE)
-        correction = solver.solve(load - _times_k(problem, shift, u), gain)
+        correction = solver.solve(left(u), gain)
         u, error = u + correction, gain * _k_norm(problem, shift, correction)
     return u
 
@@ -298,8 +323,9 @@ def _as_given(f: Callable[[Expr], Expr], u: Expr, step: Expr) -> Expr:
     return f(u)
 
 
-def _times_k(problem: Problem, shift: float, u: Array) -> Array:
-    return problem.outflow(u) + shift * (problem.mass @ u)
+def _residual(problem: Problem, shift: float, load: Array, start: Array | float, u: Array) -> Array:
+    """What u leaves of A u + σM (u - `start`) = `load`."""
+    return load - problem.outflow(u) + shift * (problem.mass @ (start - u))
 
 
 def _smooth_functions(

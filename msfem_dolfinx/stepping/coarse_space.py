@@ -120,8 +120,13 @@ class CoarseSpace(Space):
     def restrict(self, vector: Array) -> Array:
         return self.basis.restrict(vector)
 
-    def visible(self, vector: Array) -> Array:
-        return self.problem.mass @ self.basis.prolong(self.mass_matrix.solve(self.restrict(vector)))
+    def visible(self, load: Array, stored: Array, flowing: Array) -> Array:
+        """The fine function whose product with M is what the basis sees of a sum of three loads.
+
+        They are a fine `load`, M times the state `stored`, and -A times the state `flowing`.
+        """
+        seen = self.restrict(load) + self.mass(stored) - self._times_stiffness(flowing)
+        return self.basis.prolong(self.mass_matrix.solve(seen))
 
     def companion(self, setting: Setting, ratio: float) -> Space:
         return self if setting is self.setting else CoarseSpace(setting, self.offline_basis, self)
@@ -199,6 +204,11 @@ class CoarseSpace(Space):
         if room < FEWEST_RECYCLED or self.setting.options or not self.setting.duration:
             return solve
         return Recycled(solve, self._probes, room)
+
+    @cached_property
+    def _times_stiffness(self) -> Linear:
+        matrix = self.basis.operator(0.0, 1.0, self.setting.options, self.setting.prefix)
+        return self._bordered(matrix.__matmul__, self._lifted_stiffness)
 
     @cached_property
     def _probes(self) -> Array:

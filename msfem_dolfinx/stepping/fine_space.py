@@ -45,9 +45,6 @@ class FineSpace(Space):
     def restrict(self, vector: Array) -> Array:
         return vector
 
-    def visible(self, vector: Array) -> Array:
-        return vector
-
     def companion(self, setting: Setting, ratio: float) -> Space:
         return self if setting is self.setting else FineSpace(setting)
 

@@ -123,10 +123,6 @@ class Space(ABC):
         """A fine load vector, tested with the functions of the space."""
 
     @abstractmethod
-    def visible(self, vector: Array) -> Array:
-        """The part of a fine load vector that those functions see."""
-
-    @abstractmethod
     def functionals(self, rows: sparse.csr_array) -> Callable[[Array], Array]:
         """What takes a state to the products of its fine values with these rows, on all ranks."""
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -30,8 +31,9 @@ from ...support.parallel import Array
 MULTISCALE_STEPS, MULTISCALE_DOFS = 250, 10_000
 # The largest correction of a multiscale run, as a share of the accuracy.
 CORRECTION_SHARE = 0.6
-# DEIM's tolerance, likewise. It leaves a few times that, which the correction of a test takes out.
-DEIM_SHARE = 0.1
+# DEIM's tolerance, likewise, and by how much it falls if that proves too loose. It mostly leaves a
+# few times that, which the correction of a test takes out.
+DEIM_SHARE, TIGHTER = 0.1, 5
 # A global basis is off by about this over the root of its threshold: 0.03 to 0.06 on channels, and
 # up to three times that on inclusions and lognormal fields. No node takes more than so many modes.
 TAIL, MOST_MODES = 0.05, 12
@@ -188,6 +190,9 @@ class Teacher:
                     break
                 if self._corrected(setting, snapshots, u, propagated.error):
                     return snapshots, judge(snapshots)
+                # The run has magnified its errors, and DEIM's may be among them.
+                self._deim = replace(self._deim, tolerance=self._deim.tolerance / TIGHTER)
+                self._sampled = None
             if not improved:
                 counts = np.full_like(basis.counts, MOST_MODES)
                 options = basis.options | {"threshold": RAISED * basis.options["threshold"]}

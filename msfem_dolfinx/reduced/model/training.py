@@ -32,9 +32,10 @@ POD_SHARE = 0.04
 TRAINED_SHARE = 0.7
 # Training stops after this many runs, and this many more for each parameter.
 MOST_RUNS, RUNS_PER_PARAMETER = 15, 15
-# Each round asks the model about the candidates that are furthest from the values so far: this many
-# for each parameter, and that many at most.
-PER_PARAMETER, SHORTLIST = 4, 12
+# The most tests that a model must pass in a row.
+MOST_PASSES = 5
+# Each round asks the model about this many candidates, from all the gaps between the values so far.
+SHORTLIST = 12
 
 Test = tuple[Estimate, float]
 
@@ -75,6 +76,7 @@ def reduce(
     family = Family(problem, parameters, names)
     members = Members(family, {"step": step, "end": end, "scheme": scheme})
     tolerance, count = POD_SHARE * accuracy, len(family.names)
+    least = RESERVE * tolerance
     projection, teacher = Projection(members, tolerance), Teacher(members.central, accuracy)
     unresolved = list[str]()
 
@@ -82,7 +84,7 @@ def reduce(
     corners = np.random.default_rng(0).integers(0, 2, (8 * 2 ** min(count, 5), count))
     candidates = np.vstack([np.unique(corners, axis=0), qmc.Sobol(count, rng=0).random(256)])
     visited, tests, model = [np.full(count, 0.5)], list[Test](), None
-    passes, trained, most = min(count + 1, 5), 0, MOST_RUNS + RUNS_PER_PARAMETER * count
+    passes, trained, most = min(count + 1, MOST_PASSES), 0, MOST_RUNS + RUNS_PER_PARAMETER * count
     while True:
         values = family.from_unit(visited[-1])
         with family.at(values) as member:
@@ -97,13 +99,12 @@ def reduce(
             else:
                 projection.add(values, run, snapshots.with_stages())
                 tests, trained, model = [], trained + 1, None
-            while model is None:
-                model = ReducedModel(members, *projection.projected(tolerance))
-                # A model that misses its own training is too small, and more runs would not help.
-                missed = max(Trial(model, values, run)(snapshots)[0]) / accuracy
-                if missed > TRAINED_SHARE and tolerance > RESERVE * POD_SHARE * accuracy:
-                    tolerance, model = tolerance / 3, None
-                elif missed > 1:  # it cannot grow, so half of the runs that are left are given up
+                # A family that needs many runs changes quickly, and may do so in any gap.
+                passes = min(max(passes, trained - 1), MOST_PASSES)
+            if model is None:
+                fits = partial(_missed, values, run, snapshots, accuracy)
+                model, tolerance, missed = _sized(members, projection, tolerance, least, fits)
+                if missed > 1:  # it cannot grow, so half of the runs that are left are given up
                     most = (most + len(visited) + passes) // 2
         if progress:
             progress("training", len(visited), len(visited) + passes - len(tests))
@@ -133,6 +134,37 @@ def reduce(
         for text in doubts:
             warnings.warn(text, AccuracyWarning, skip_file_prefixes=LIBRARY)
     return model
+
+
+def _sized(
+    members: Members,
+    projection: Projection,
+    tolerance: float,
+    least: float,
+    missed: Callable[[ReducedModel], float],
+) -> tuple[ReducedModel, float, float]:
+    """A model that holds its own training, with its tolerance, and by how much it has `missed`.
+
+    One that misses is too small, and more runs would not help. But where no size helps much either,
+    the run itself is off, as near a tipping point, and the model stays small.
+    """
+    tried = []
+    while True:
+        model = ReducedModel(members, *projection.projected(tolerance))
+        tried.append((tolerance, miss := missed(model)))
+        if miss <= TRAINED_SHARE:
+            return model, tolerance, miss
+        if tolerance <= least:
+            break
+        tolerance /= 3
+    tolerance, miss = next(pair for pair in tried if not pair[1] > 1.5 * min(m for _, m in tried))
+    return ReducedModel(members, *projection.projected(tolerance)), tolerance, miss
+
+
+def _missed(
+    values: Array, setting: Setting, run: Snapshots, accuracy: float, model: ReducedModel
+) -> float:
+    return max(Trial(model, values, setting)(run)[0]) / accuracy
 
 
 def _taught(
@@ -183,9 +215,11 @@ class Trial:
 
 def _most_doubtful(model: ReducedModel, candidates: Array, visited: Array) -> Array:
     """The candidate with the largest product of its indicator and its distance from the others."""
-    count = visited.shape[1]
     distances = np.linalg.norm(candidates[:, None] - visited, axis=2).min(axis=1)
-    shortlist = np.argsort(-distances, kind="stable")[: min(PER_PARAMETER * count, SHORTLIST)]
+    gaps, shortlist = distances, np.empty(SHORTLIST, dtype=int)
+    for k in range(SHORTLIST):
+        shortlist[k] = gaps.argmax()
+        gaps = np.minimum(gaps, np.linalg.norm(candidates - candidates[shortlist[k]], axis=1))
     tails = model.tail(model.integrate(model.family.from_unit(candidates[shortlist]))[0])
     scores = distances[shortlist] * (np.nan_to_num(tails, nan=1.0) + 1e-6)
     best = shortlist[(scores >= scores.max() * (1 - 1e-4)).argmax()]
