@@ -192,3 +192,18 @@ def test_a_run_that_is_resumed_and_extended_keeps_its_error(tmp_path):
         resumed = msfem.solve(problem, basis, **run, end=end, checkpoint=checkpoint)
         unbroken = msfem.solve(problem, basis, **run, end=end)
         assert resumed.estimates.space == pytest.approx(unbroken.estimates.space, rel=tolerance)
+
+
+def test_checkpoints_within_its_windows_leave_the_estimate_as_it_is(tmp_path):
+    """They move sums of coarse states to the fine grid, which must come to the same."""
+    V = space([24, 24])
+    bcs = [
+        msfem.Dirichlet(side(V, 0, 0.0), lambda t: 293 + np.sin(9 * t)),
+        msfem.Flux(side(V, 1, 1.0), lambda t: np.cos(5 * t)),
+    ]
+    problem = msfem.Problem(V, medium(V, contrast=1e7), lambda u: 3 * (293 - u), 293.0, bcs)
+    basis, run = msfem.build_basis(problem, (3, 3), 3), {"step": 0.005, "end": 0.5}
+    plain = msfem.solve(problem, basis, **run, reference=True)
+    saved = msfem.solve(problem, basis, **run, checkpoint=msfem.Checkpoint(tmp_path / "c.h5", 5))
+    assert plain.estimates.space.energy == pytest.approx(plain.errors.energy, rel=0.1)
+    assert saved.estimates.space == pytest.approx(plain.estimates.space, rel=1e-4)

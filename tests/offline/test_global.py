@@ -48,6 +48,13 @@ def test_the_error_falls_with_the_modes_and_the_estimate_follows_it():
     assert errors[2] < errors[1] / 4 < errors[0] / 16
 
 
+def test_the_estimate_of_a_reactive_run_takes_the_solver_of_its_snapshots(monkeypatch):
+    problem = allen_cahn(initial=saddle)
+    basis = global_basis(problem, end=0.1)
+    monkeypatch.setattr("msfem_dolfinx.problem.fine_solver.FineSolver", None)
+    assert 0 < msfem.solve(problem, basis, step=5e-4, end=0.1).estimates.space.energy < 0.01
+
+
 def test_it_serves_sources_that_it_was_not_built_for():
     problem = steady(field="lognormal")
     other = steady(problem.V, "lognormal", lambda x: ufl.sin(5 * x[0]) * ufl.exp(x[1]))

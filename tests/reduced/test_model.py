@@ -3,6 +3,7 @@
 import csv
 import json
 import sys
+from types import SimpleNamespace
 
 from mpi4py import MPI
 
@@ -135,6 +136,24 @@ def test_it_learns_a_flat_state_with_an_offset_at_high_contrast():
     problem = msfem.Problem(V, kappa, initial=300.0, wells={"heater": well})
     model = msfem.reduce(problem, {rate: (0.5, 2)}, 0.003, step=0.025, end=2.0)
     assert model.query({rate: 0.7}).stored[-1] == pytest.approx(300 + 0.7 * 0.05, abs=1e-4)
+
+
+def test_the_next_value_may_lie_in_any_gap():
+    """The widest gap has enough candidates to fill a list of the furthest."""
+    model = SimpleNamespace(
+        family=SimpleNamespace(from_unit=lambda unit: unit),
+        integrate=lambda values: [values[:, 0]],
+        tail=lambda values: np.where(values < 0.2, 10.0, 1.0),
+        problem=SimpleNamespace(comm=MPI.COMM_SELF),
+    )
+    candidates, visited = np.linspace(0, 1, 201)[:, None], np.array([[0], [0.2], [0.5], [1]])
+    assert training._most_doubtful(model, candidates, visited) == pytest.approx([0.1])
+
+
+def test_it_stays_small_where_no_size_would_bring_it_nearer_a_run(model, monkeypatch):
+    monkeypatch.setattr(training, "_missed", lambda *given: 0.8 + 0.1 / given[-1].size)
+    problem, ranges, steps = fronts()
+    assert msfem.reduce(problem, ranges, 0.005, **steps).size <= model.size
 
 
 @pytest.mark.slow
