@@ -266,9 +266,8 @@ def _pilot_run(
         tolerance = OWN_TOLERANCE if step == 1 or not end else RANDOM_TOLERANCE
         with np.errstate(all="ignore"):
             start, at, held = u + before / 3 if pilot.order > 1 else u, u, data[step - 1]
-            if (
-                pilot.extrapolated and step > 2
-            ):  # the first change, of a rough state, does not go on
+            # The first change, of a rough state, does not go on.
+            if pilot.extrapolated and step > 2:
                 at, held = u + before, 2 * held - data[step - 2]
             lifted = lifting.functions @ (data[step] - held if shift else held)
             guess = at + lifted if shift else lifted
