@@ -151,7 +151,7 @@ def test_with_deim_and_enrichment(options, bound):
 @pytest.mark.parametrize("stored", [False, True])
 def test_corrected_states_improve_it(stored, tmp_path):
     # The pilot run cannot follow so fast a source.
-    problem, run = allen_cahn(eps=0.03), {"step": 2e-4, "end": 0.04, "scheme": "sbdf2"}
+    problem, run = allen_cahn(eps=0.025), {"step": 2e-4, "end": 0.04, "scheme": "sbdf2"}
     basis = global_basis(problem, modes=5, end=0.04)
     if stored:
         msfem.save_basis(tmp_path / "b.h5", basis)
