@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 from scipy import LowLevelCallable, sparse
-from scipy.linalg import cython_blas, cython_lapack, lapack
+from scipy.linalg import blas, cython_blas, cython_lapack, lapack
 
 from ..support.errors import SolverError
 from ..support.limits import require_memory
@@ -40,7 +40,13 @@ def dense_factor(lower: Array) -> Array:
 
 
 def dense_solve(factor: Array, columns: Array) -> Array:
-    return lapack.dpotrs(factor, columns, lower=1)[0] if len(factor) else columns
+    if not len(factor):
+        return columns
+    if columns.size > len(factor):
+        return lapack.dpotrs(factor, columns, lower=1)[0]
+    # For one column, LAPACK would spend most of its time in packing the factor.
+    halfway = blas.dtrsv(factor, columns.ravel(), lower=1)
+    return blas.dtrsv(factor, halfway, lower=1, trans=1).reshape(columns.shape)
 
 
 def with_least_shift[T](factor: Callable[[float], T]) -> T:

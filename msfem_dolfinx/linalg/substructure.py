@@ -11,11 +11,11 @@ from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
+from scipy import sparse
 
 from ..support.errors import InputError
 from ..support.parallel import Array, Indices, Mask, shared_failure, total
 from .cholesky import Cholesky, Dissection, Indefinite, dense_factor, dense_solve
-from .distributed import fetch
 
 # Straight cuts suit most meshes. Where they fill this many times more than on a box, as they may
 # on a thin curved body, a graph partitioner's order is worth its cost.
@@ -28,21 +28,21 @@ FEW_ENTRIES = 1e5
 class Substructure:
     """How the unknowns of one pattern are eliminated.
 
+    A rank numbers its own unknowns and the other ranks' interface in their global order. One more
+    unknown, which is left out, stands for all the rest.
+
     Attributes:
-        dofs: The global numbers of this rank's interior and then of the whole interface. None on
-            one rank.
-        places: Where among those each owned unknown stands.
+        foreign: The global numbers of the other ranks' interface.
+        own: Where this rank's unknowns stand among those.
     """
 
     dissection: Dissection
-    dofs: Indices | None
-    places: Indices
+    foreign: Indices
+    own: slice
 
     def factor(self, mat: PETSc.Mat) -> "Factors | None":
         """None if the matrix is not positive definite, or has no room. Collective."""
-        comm, local, factor = mat.comm.tompi4py(), fetch(mat, self.dofs, self.dofs), None
-        if comm.rank:  # the interface's own entries count once
-            local.data[local.indptr[self.dissection.eliminated] :] = 0.0
+        comm, local, factor = mat.comm.tompi4py(), _own_rows(mat, self.foreign, self.own), None
         with shared_failure(comm), suppress(Indefinite, InputError, MemoryError):
             factor = Cholesky(local, self.dissection)
         if comm.allreduce(factor is None) or factor is None:
@@ -69,11 +69,12 @@ class Factors:
 
     def solve(self, right: Array) -> Array:
         """For one vector, or for each row."""
-        if (dofs := self.substructure.dofs) is None:
+        if self.comm.size == 1:
             return self.interior.solve(right)
-        places, loads = self.substructure.places, np.zeros((*right.shape[:-1], len(dofs)))
-        loads[..., places] = right
-        return self.interior.solve(loads, self._on_interface).take(places, axis=-1)
+        parts = self.substructure
+        loads = np.zeros((*right.shape[:-1], parts.dissection.tree.length))
+        loads[..., parts.own] = right
+        return self.interior.solve(loads, self._on_interface)[..., parts.own]
 
     def _on_interface(self, loads: Array) -> Array:
         return dense_solve(self.interface, total(self.comm, loads))
@@ -88,19 +89,36 @@ def substructure(mat: PETSc.Mat, x: Array, shared: Mask, entries: float) -> Subs
         shared: Marks those that are coupled to another rank's unmarked ones, or more.
         entries: About how many its factor would have on a box.
     """
-    comm, first = mat.comm.tompi4py(), mat.getOwnershipRange()[0]
-    inner, outer = np.flatnonzero(~shared), np.flatnonzero(shared)
-    interface = np.concatenate(comm.allgather(first + outer))
+    comm, (first, last) = mat.comm.tompi4py(), mat.getOwnershipRange()
+    interface = np.concatenate(comm.allgather(first + np.flatnonzero(shared)))
     if len(interface) ** 2 > max(entries / comm.size, FEW_ENTRIES):
         return None
-    places = np.empty(len(shared), dtype=np.intp)
-    places[inner] = np.arange(len(inner))
-    places[outer] = len(inner) + np.searchsorted(interface, first + outer)
-    dofs = None if comm.size == 1 else np.concatenate([first + inner, interface])
-    pattern = fetch(mat, dofs, dofs)
+    foreign = interface[(interface < first) | (interface >= last)]
+    before = int(np.searchsorted(interface, first))
+    own = slice(before, before + len(shared))
+    pattern = _own_rows(mat, foreign, own)
     with shared_failure(comm):
-        kept = np.arange(pattern.shape[0]) >= len(inner)
-        dissection = Dissection(pattern, np.pad(x[inner], ((0, len(interface)), (0, 0))), kept)
+        if len(foreign):  # their rows are empty
+            pattern.data[:] = 1.0
+            pattern = pattern + pattern.T
+        margins = before, pattern.shape[0] - own.stop
+        rest = np.arange(pattern.shape[0]) == len(shared) + len(foreign)
+        kept = np.pad(shared, margins, constant_values=True) & ~rest
+        dissection = Dissection(pattern, np.pad(x, (margins, (0, 0))), kept, rest)
     if comm.allreduce(dissection.entries) > max(MOST_FILL * entries, FEW_ENTRIES):
         return None
-    return Substructure(dissection, dofs, places)
+    return Substructure(dissection, foreign, own)
+
+
+def _own_rows(mat: PETSc.Mat, foreign: Indices, own: slice) -> sparse.csr_array:
+    """In the numbers of a `Substructure`. The sum of these over the ranks is the whole matrix."""
+    pointers, columns, values = mat.getValuesCSR()
+    if mat.comm.size > 1:
+        (first, last), rest = mat.getOwnershipRange(), len(foreign) + own.stop - own.start
+        outside = np.flatnonzero((columns < first) | (columns >= last))
+        far, places = columns[outside], np.searchsorted(foreign, columns[outside])
+        columns += own.start - first
+        places += (last - first) * (far >= last)
+        columns[outside] = np.where(np.isin(far, foreign), places, rest)
+        pointers = np.pad(pointers, (own.start, rest + 1 - own.stop), "edge")
+    return sparse.csr_array((values, columns, pointers), (len(pointers) - 1,) * 2)
