@@ -26,8 +26,8 @@ class ResponseEstimator(ResidualEstimator):
         lower, upper = bounding_box(problem.mesh)
         super().__init__(problem, duration, ((upper - lower) ** 2).sum(), floor)
         self._shift, self.inherits = shift or self._rate, not shift
-        if shift:  # no inherited error would be solved for twice, and a factor's pass takes no more
-            self.batch = 8
+        if shift:  # the solver is at hand, and no inherited error would be solved for twice
+            self.batch = 1
         self._solver: FineSolver | None = None
 
     def _fetch(self, vector: Array) -> Array:
