@@ -11,9 +11,10 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from ..support.errors import SolverError
-from ..support.parallel import Array
+from ..support.parallel import Array, total
 from .cholesky import Cholesky, Dissection, Indefinite, with_least_shift
-from .distributed import Matrix, Options, fetch, local_mat
+from .distributed import Options, fetch
+from .native import symmetric_product
 from .solver import Solver, direct_options, dissection
 from .substructure import Substructure, substructure
 
@@ -51,46 +52,37 @@ class CoarseMatrix:
         mat: The matrix.
         x: The place of each function's coarse node.
         options: The user's PETSc options, with their `prefix`.
-        block: Divides the number of functions at every node.
     """
 
     def __init__(
-        self,
-        mat: PETSc.Mat,
-        x: Array,
-        options: Options | None = None,
-        prefix: str = "",
-        block: int = 1,
+        self, mat: PETSc.Mat, x: Array, options: Options | None = None, prefix: str = ""
     ) -> None:
-        self._x, self._options, self._prefix, self._block = x, options, prefix, block
+        self._x, self._options, self._prefix = x, options, prefix
         large = mat.getInfo()["nz_used"] > SHARED_ENTRIES and mat.comm.size > 1
         shared = not options and (large or not is_small(mat))
         self._parts = _substructure(mat, x) if shared else None
         distributed = options or self._parts or not is_small(mat)
-        self._copy = None if distributed else fetch(mat, None, None)
-        self._mat = mat = mat if self._copy is None else local_mat(self._copy)
-        self._slices = Slices(mat.comm.tompi4py(), mat.getOwnershipRanges())
+        self._matrix = mat if distributed else fetch(mat, None, None)
+        self._comm = mat.comm.tompi4py() if distributed else MPI.COMM_SELF
 
     @cached_property
-    def _matrix(self) -> Matrix:
-        mat = self._mat
-        # Half the entries and few indices make products several times faster.
-        if self._block > 3 and not self._options:
-            mat.setBlockSize(self._block)
-            mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-            mat = mat.convert(PETSc.Mat.Type.SBAIJ, PETSc.Mat())
-        return Matrix(mat)
+    def _product(self) -> Callable[[Array], Array]:
+        if isinstance(mat := self._matrix, sparse.csr_array):
+            return symmetric_product(mat)
+        first, last = mat.getOwnershipRange()
+        rows = sparse.csr_array(mat.getValuesCSR()[::-1], (last - first, mat.getSize()[1]))
+        return symmetric_product(rows, first)
 
     def __matmul__(self, vector: Array) -> Array:
-        return self._slices.join(self._matrix @ vector[self._slices.own])
+        return total(self._comm, self._product(vector))
 
     @cached_property
     def solve(self) -> Callable[[Array], Array]:
-        if self._copy is None:
-            mat = self._mat.copy()
+        if not isinstance(matrix := self._matrix, sparse.csr_array):
+            mat, slices = matrix.copy(), Slices(self._comm, matrix.getOwnershipRanges())
             solver = Solver(mat, self._options, self._prefix, direct_options(mat), (), self._parts)
-            return lambda right: self._slices.join(solver.solve(right[self._slices.own]))
-        matrix, order = self._copy, Dissection(self._copy, self._x)
+            return lambda right: slices.join(solver.solve(right[slices.own]))
+        order = Dissection(matrix, self._x)
 
         def factor(shift: float) -> Cholesky:
             raised = matrix + shift * sparse.diags_array(matrix.diagonal()) if shift else matrix
@@ -100,7 +92,7 @@ class CoarseMatrix:
             return with_least_shift(factor).solve
         except Indefinite:  # a Jacobian may be
             try:
-                return splu(self._copy.tocsc()).solve
+                return splu(matrix.tocsc()).solve
             except RuntimeError as error:
                 raise SolverError("the coarse system is singular") from error
 

@@ -60,3 +60,30 @@ def product(matrix: sparse.csr_array) -> Callable[[Array], Array]:
         return found
 
     return times_vector
+
+
+def symmetric_product(rows: sparse.csr_array, first: int = 0) -> Callable[[Array], Array]:
+    """Multiplies by a symmetric matrix whose entries come in clusters, as a coarse one's do.
+
+    Half the entries and few indices make that several times quicker than by sparse rows.
+
+    Args:
+        rows: Those of the matrix from `first` on. The products of all its rows add up to its own.
+        first: The number of the first.
+    """
+    module, size = loops(), rows.shape[1]
+    padded = size + -size % 4
+    starts = np.pad(rows.indptr, (first, padded - first - rows.shape[0]), "edge")
+    upper = sparse.csr_array((rows.data, rows.indices, starts), (padded, padded), copy=True)
+    upper.data *= (1 + np.sign(upper.indices - np.arange(padded).repeat(np.diff(starts)))) / 2
+    upper.eliminate_zeros()
+    blocks, given = upper.tobsr((4, 4)), np.zeros(padded)
+    arrays = pointers(*indices(blocks), blocks.data, given)
+    multiply = partial(module.lib.multiply_symmetric, padded // 4, *arrays)
+
+    def times_vector(vector: Array) -> Array:
+        given[:size], found = vector, np.zeros(padded)
+        multiply(module.ffi.from_buffer("double[]", found))
+        return found[:size]
+
+    return times_vector

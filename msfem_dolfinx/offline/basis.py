@@ -138,8 +138,7 @@ class Basis(Summarized):
     def operator(
         self, mass: float, stiffness: float, options: Options | None = None, prefix: str = ""
     ) -> CoarseMatrix:
-        block = int(np.gcd.reduce(self.counts))
-        return CoarseMatrix(self.combined(mass, stiffness), self.positions, options, prefix, block)
+        return CoarseMatrix(self.combined(mass, stiffness), self.positions, options, prefix)
 
     def combined(self, mass: float, stiffness: float) -> PETSc.Mat:
         return combination((mass, self.M), (stiffness, self.A))

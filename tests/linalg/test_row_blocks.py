@@ -1,12 +1,14 @@
 """Products in dense blocks, and with blocks of columns, against plain dense ones."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
 
-from msfem_dolfinx.linalg.native import times
+from msfem_dolfinx.linalg.native import symmetric_product, times
 from msfem_dolfinx.linalg.row_blocks import RowBlocks
 
 
@@ -33,3 +35,13 @@ def test_a_sparse_matrix_times_columns(count):
     matrix = sparse.random_array((23, 31), density=0.2, format="csr", rng=random)
     columns = random.standard_normal((count, 31)).T
     assert times(matrix, columns) == pytest.approx(matrix.toarray() @ columns)
+
+
+@given(st.integers(1, 40), st.integers(1, 3), st.floats(0, 1), st.integers(0, 1000))
+def test_the_ranks_shares_of_a_symmetric_product(size, ranks, density, seed):
+    random = np.random.default_rng(seed)
+    half = sparse.random_array((size, size), density=density, rng=random)
+    matrix, x = (half + half.T).tocsr(), random.standard_normal(size)
+    ends = [0, *np.sort(random.integers(size + 1, size=ranks - 1)), size]
+    shares = [symmetric_product(matrix[a:b], a)(x) for a, b in pairwise(ends)]
+    assert sum(shares) == pytest.approx(matrix.toarray() @ x)
