@@ -1,8 +1,10 @@
 """The observers that estimate a run's error."""
 
 import math
+from contextlib import suppress
 
 from ..estimate.companion import Spaces, final_state, time_error
+from ..estimate.equilibrium import instability_warning
 from ..estimate.estimator import ResidualEstimator
 from ..estimate.propagation import PropagatedError
 from ..estimate.response import LOOSE
@@ -20,6 +22,7 @@ from .solution import Solution, State
 NONE = Estimate(0.0, 0.0)
 UNCHECKED_SPACE = "error that the dynamics magnify, or that spreads beyond a neighborhood"
 UNCHECKED_TIME = "the error of the time steps"
+UNCHECKED_STABILITY = "whether the steady state is stable"
 
 
 class Estimation(Observer):
@@ -64,6 +67,9 @@ class Estimation(Observer):
 
     def conclude(self, solution: Solution) -> None:
         space, setting, u = self._space, self._space.setting, solution.values
+        if not setting.duration and space.problem.source.depends_on_u:
+            with space.clock("estimate"):
+                self._check_stability(solution)
         if not (setting.duration or self._estimator):
             solution.estimates = Estimates(NONE, NONE)
             return
@@ -90,6 +96,15 @@ class Estimation(Observer):
         space.clock, solution.estimates = clock, Estimates(distance, time)
         if error is not None and self._estimator and not self._estimator.inherits:
             solution.history[-1].estimate = distance.energy
+
+    def _check_stability(self, solution: Solution) -> None:
+        """It takes a fine solver, which a run in a basis has only with the full estimate."""
+        if self._companions or not self._estimator:
+            with suppress(SolverError, MemoryError):
+                warning = instability_warning(self._space.setting, solution.values)
+                solution.warnings += filter(None, [warning])
+                return
+        solution.unchecked.append(UNCHECKED_STABILITY)
 
     def _error(self, solution: Solution) -> Array | None:
         """The fine solution with the same steps, less the run's. None if it is not found."""

@@ -58,7 +58,8 @@ def test_a_guess_that_defeats_newton_ends_where_time_takes_it(route):
 
 def test_the_warning_where_the_fine_grid_finds_another_state():
     problem = allen_cahn(space([24, 24]), eps=0.1, initial=lambda x: 1e-3 * bump(x), contrast=1)
-    assert not np.any(solved(problem, "fine").values)  # unstable, so enrichment cannot stay there
+    with pytest.warns(msfem.AccuracyWarning, match="unstable"):  # so enrichment cannot stay there
+        assert not np.any(solved(problem, "fine").values)
     with pytest.warns(msfem.AccuracyWarning, match="several steady states"):
         assert solved(problem, "accumulate").values.max() > 0.5
 

@@ -10,6 +10,7 @@ import numpy as np
 from dolfinx import fem
 
 from ...driver.solve import LIBRARY
+from ...estimate.equilibrium import instability_warning
 from ...estimate.scale import Estimate, Scale
 from ...offline.construction import Progress
 from ...problem.norms import ratio
@@ -78,7 +79,7 @@ def reduce(
     tolerance, count = POD_SHARE * accuracy, len(family.names)
     least = RESERVE * tolerance
     projection, teacher = Projection(members, tolerance), Teacher(members.central, accuracy)
-    unresolved = list[str]()
+    unresolved, unstable = list[str](), list[str]()
 
     # The corners are the hardest, and so are the first to be tested.
     corners = np.random.default_rng(0).integers(0, 2, (8 * 2 ** min(count, 5), count))
@@ -94,6 +95,10 @@ def reduce(
             allowed = np.inf if len(visited) > most - passes else accuracy
             judge = partial(_passed, Trial(model, values, run) if model else None, allowed)
             snapshots, test = _taught(teacher, run, judge, family, values)
+            if not (run.duration or unstable) and (
+                warning := instability_warning(run, snapshots.values(1))
+            ):
+                unstable = [f"at {_named(family, values)}, {warning}"]
             if test:
                 tests.append(test)
             else:
@@ -114,7 +119,7 @@ def reduce(
 
     errors, tails = zip(*tests, strict=True)
     model.error, model.tested_tail = Estimate(*np.max(errors, axis=0).tolist()), max(tails) or 1.0
-    doubts = members.central.notes + unresolved + projection.doubts
+    doubts = members.central.notes + unresolved + unstable + projection.doubts
     if not max(model.error) <= accuracy:
         doubts.append(
             f"the model did not reach an accuracy of {100 * accuracy:.3g} % in {len(visited)} "
@@ -177,8 +182,11 @@ def _taught(
     try:
         return teacher.run(setting, judge)
     except SolverError as error:
-        at = ", ".join(f"{name} = {v:g}" for name, v in zip(family.names, values, strict=True))
-        raise SolverError(f"training failed at {at}: {error}") from None
+        raise SolverError(f"training failed at {_named(family, values)}: {error}") from None
+
+
+def _named(family: Family, values: Array) -> str:
+    return ", ".join(f"{name} = {v:g}" for name, v in zip(family.names, values, strict=True))
 
 
 def _passed(trial: "Trial | None", allowed: float, run: Snapshots) -> Test | None:
