@@ -21,6 +21,7 @@ MULTIGRID = {
     "ksp_type": "cg",
     "ksp_norm_type": "natural",
     "ksp_rtol": 1e-6,
+    "ksp_converged_use_initial_residual_norm": True,
     "ksp_error_if_not_converged": True,
     "ksp_guess_type": "fischer",
     "ksp_guess_fischer_model": "3,8",
@@ -74,6 +75,7 @@ class Baseline:
         self.solver.setFromOptions()
         self.solver.setUp()
         self._load, self._result = (fem.Function(V).x for _ in "ab")
+        self._iterative = None if planar else self.solver
 
     def run(self, watch=None, stop=None):
         self.u.interpolate(initial)
@@ -102,6 +104,9 @@ class Baseline:
         fem.assemble_vector(load.array, self.L)
         load.scatter_reverse(la.InsertMode.add)
         self.bc.set(load.array)
+        # PETSc would spend a cycle on the solution's size. The last solution gives it for nothing.
+        if self._iterative and (energy := abs(load.petsc_vec.dot(result.petsc_vec))):
+            self._iterative.setTolerances(rtol=0.0, atol=MULTIGRID["ksp_rtol"] * energy**0.5)
         self.solver.solve(load.petsc_vec, result.petsc_vec)
         result.scatter_forward()
         return result.array.copy()

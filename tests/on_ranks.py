@@ -178,6 +178,12 @@ keep("empty ranks", problem, basis, **ETD, deim=Deim(), reference=True)
 for method in ("correct", "accumulate"):
     keep(f"empty ranks, {method}", problem, basis, **short, online=Online(method))
 
+habitat = space([20, 20])
+rate = fem.Constant(habitat.mesh, 1.0)
+empty = msfem.Problem(habitat, 1.0, lambda u: rate * u * (1 - u), bcs=[msfem.Dirichlet()])
+for rate.value, unstable in ((19.0, False), (20.5, True)):  # the lowest eigenvalue is 2π²
+    assert any("unstable" in text for text in msfem.solve(empty).warnings) == unstable
+
 
 def fails_in_one_corner(patch, count):
     if patch.index == 8:

@@ -1,6 +1,7 @@
 """PETSc's solvers for a symmetric system, and the choice among them."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from petsc4py import PETSc
 from ..support.errors import InputError, SolverError
 from ..support.parallel import Array, norm
 from .distributed import Matrix, Options, applied
+from .iteration import MAX_ITERATIONS, Earlier, Iteration, NotConverged
 from .substructure import Substructure
 
 # Nanoseconds on one core, from squares, cubes, slabs and rods of many sizes. Only their ratios
@@ -25,13 +27,11 @@ ENTRY_BYTES = 10
 NATIVE_ENTRIES = 200_000
 # On the energy of the error. It keeps a run of a thousand steps within 1e-6 of a direct solver's.
 TOLERANCE = 1e-9
-# Multigrid has taken up to 100 iterations, on SPE10.
-MAX_ITERATIONS = 1000
 
 # MUMPS's codes for an allocation that failed or was capped, and for an ordering that failed so.
 _MUMPS_MEMORY = (-5, -7, -13, -19, -50)
 _ACCELERATED = {"ksp_type": "cg", "ksp_norm_type": "natural", "ksp_max_it": MAX_ITERATIONS}
-# The guess is the best combination of the last solutions, which extrapolates steps of any length.
+# With a user's options, PETSc's own iteration takes the place of an `Iteration`.
 _GUESS = {"ksp_guess_type": "fischer", "ksp_guess_fischer_model": "3,8"}
 # Short rows of interpolation and one sweep each way take a third of the time of hypre's defaults.
 _HYPRE = {
@@ -73,10 +73,6 @@ _GALERKIN = {
     "mg_coarse_pc_type": "bjacobi",
     "mg_coarse_sub_pc_type": "lu",
 }
-
-
-class NotConverged(SolverError):
-    """An iterative solver stopped short of its tolerance."""
 
 
 def direct_options(mat: PETSc.Mat, native: bool = False, planar: bool = False) -> Options:
@@ -222,7 +218,17 @@ class Solver:
         finally:
             for key in added:
                 del database[key]
-        self._tolerance = self._ksp.rtol
+        self._tolerance, self._iteration = self._ksp.rtol, None
+        if plain and not self.direct:
+            comm, matrix = mat.comm.tompi4py(), Matrix(mat)
+            cycle = partial(applied, self._ksp.pc.apply, self._right, found=self._solution)
+            earlier = Earlier(comm, self._right.getLocalSize())
+            self._iteration = Iteration(comm, matrix.__matmul__, cycle, earlier)
+
+    @property
+    def iterations(self) -> int:
+        """Those of the last solve."""
+        return self._iteration.cycles if self._iteration else self._ksp.its
 
     @property
     def interpolations(self) -> list[PETSc.Mat]:
@@ -233,6 +239,8 @@ class Solver:
 
     def solve(self, right: Array, tolerance: float | None = None) -> Array:
         """An iterative solver stops at this relative `tolerance`, if one is given."""
+        if self._iteration:
+            return self._iteration.solve(right, tolerance or self._tolerance)
         if not self.direct:
             self._ksp.rtol = tolerance or self._tolerance
         solution = applied(self._ksp.solve, self._right, right, self._solution)
@@ -250,10 +258,7 @@ class Solver:
         name = next(name for name, value in vars(reasons).items() if value == reason)
         if self.direct:
             raise SolverError(f"the factorization failed ({name}): the system may be singular")
-        raise NotConverged(
-            f"the iterative solver stopped after {self._ksp.its} iterations ({name}): the system "
-            'may be singular or indefinite, or need other petsc_options, such as pc_type = "lu"'
-        )
+        raise NotConverged(self._ksp.its, name)
 
     def solve_all(self, rows: Array, tolerance: float | None = None) -> Array:
         """Solve for each row. A factorization is then read from memory only once."""

@@ -6,10 +6,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..linalg.distributed import Link, Options, index_set
+from ..linalg.iteration import NotConverged
 from ..linalg.ownership import release
 from ..linalg.solver import (
     ENTRY_BYTES,
-    NotConverged,
     Solver,
     direct_options,
     dissection,

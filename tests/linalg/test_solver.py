@@ -27,7 +27,7 @@ def iterations(monkeypatch):
 
     def counted(self, *arguments):
         result = solve(self, *arguments)
-        counts.extend([] if self.direct else [self._ksp.its])
+        counts.extend([] if self.direct else [self.iterations])
         return result
 
     monkeypatch.setattr(solver, "MANY_ENTRIES", 0)

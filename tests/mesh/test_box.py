@@ -65,7 +65,7 @@ def iterations_on_flat_cells(comm):
     problem = msfem.Problem(fem.functionspace(domain, ("Lagrange", 1)), kappa)
     fine = shifted_solver(problem, 1e-4, 1)
     fine.solve(np.sin(problem.V.tabulate_dof_coordinates()[: problem.owned] @ [1, 2, 3]), 1e-6)
-    return fine._solver._ksp.its
+    return fine._solver.iterations
 
 
 @pytest.mark.slow
