@@ -1,6 +1,8 @@
 """PETSc matrices and scatters that take and give each rank's part as an array."""
 
+import math
 from collections.abc import Callable, Mapping
+from functools import cache
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -138,23 +140,47 @@ def local_mat(matrix: sparse.csr_array) -> PETSc.Mat:
 
 
 class Link:
-    """Ties entries of a distributed vector to copies of them on this rank."""
+    """Ties entries of a distributed vector to copies of them on this rank.
+
+    An entry may be a number, or a whole array of them.
+    """
 
     def __init__(self, comm: MPI.Comm, owned: int, indices: Indices) -> None:
-        self._owned = blank_vec(comm, (owned, None))
-        self._copies = blank_vec(MPI.COMM_SELF, (len(indices), None))
-        self._scatter = PETSc.Scatter().create(self._owned, index_set(indices), self._copies, None)
+        self._owned, self._copies = owned, len(indices)
+        starts = np.cumsum([0, *comm.allgather(owned)])
+        remote = np.empty((len(indices), 2), dtype=PETSc.IntType)
+        remote[:, 0] = ranks = np.searchsorted(starts, indices, side="right") - 1
+        remote[:, 1] = indices - starts[ranks]
+        self._forest = PETSc.SF().create(comm)
+        self._forest.setGraph(owned, None, remote.ravel())
+        self._forest.setUp()
 
     def pull(self, owned: Array) -> Array:
         """The copies, from the owners' values."""
-        return applied(self._scatter.scatter, self._owned, owned, self._copies)
+        assert len(owned) == self._owned
+        copies = np.empty((self._copies, *owned.shape[1:]))
+        return _moved(self._forest.bcastBegin, self._forest.bcastEnd, owned, copies, MPI.REPLACE)
 
-    def push(self, copies: Array, mode: str = "add") -> Array:
+    def push(self, copies: Array | Indices, mode: str = "add") -> Array:
         """The owners' values, as the sum (`"add"`) or the maximum (`"max"`) of all copies."""
+        assert len(copies) == self._copies
+        shape = (self._owned, *copies.shape[1:])
+        owned, how = (
+            (np.zeros(shape), MPI.SUM) if mode == "add" else (np.full(shape, -np.inf), MPI.MAX)
+        )
+        return _moved(self._forest.reduceBegin, self._forest.reduceEnd, copies, owned, how)
 
-        def gather(copies: PETSc.Vec, owned: PETSc.Vec) -> None:
-            owned.set(0.0 if mode == "add" else -np.inf)
-            how = PETSc.InsertMode.ADD if mode == "add" else PETSc.InsertMode.MAX
-            self._scatter.scatter(copies, owned, how, PETSc.ScatterMode.REVERSE)
 
-        return applied(gather, self._copies, copies, self._owned)
+def _moved(
+    begin: Callable, end: Callable, given: Array | Indices, found: Array, how: MPI.Op
+) -> Array:
+    if width := math.prod(given.shape[1:]):
+        arguments = _unit(width), np.ascontiguousarray(given, dtype=float), found, how
+        begin(*arguments)
+        end(*arguments)
+    return found
+
+
+@cache
+def _unit(width: int) -> MPI.Datatype:
+    return MPI.DOUBLE if width == 1 else MPI.DOUBLE.Create_contiguous(width).Commit()

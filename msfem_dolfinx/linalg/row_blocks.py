@@ -12,7 +12,7 @@ class RowBlocks:
     So a product reads no index for an entry, and is about twice as quick as by sparse rows.
 
     Args:
-        entries: A column for each row of the matrix, in which each entry has its slot.
+        entries: Those of each row of the matrix, each in its slot.
         groups: The group of each row.
         columns: For each group and slot, the column of that entry, or -1 if there is none.
         width: The number of columns.
@@ -32,15 +32,17 @@ class RowBlocks:
         self._starts = [np.cumsum([0, *counts]) for counts in (sizes, lengths, sizes * lengths)]
         self._values = np.empty(self._starts[2][-1])
 
+        rows, _, values = (at.tolist() for at in self._starts)
+        for k, length in enumerate(lengths.tolist()):
+            block = entries.take(self._order[rows[k] : rows[k + 1]], axis=0)
+            self._values[values[k] : values[k + 1]] = block.take(slots[k, :length], 1).ravel()
+
         self._stacks: list[tuple[Array, slice, slice]] = []
         changes = np.flatnonzero(np.diff(sizes, prepend=-1) | np.diff(lengths, prepend=-1))
         for first, last in zip(changes, [*changes[1:], len(sizes)], strict=False):
-            rows, own, values = (slice(at[first], at[last]) for at in self._starts)
-            stack = self._values[values].reshape(last - first, sizes[first], lengths[first])
-            members = self._order[rows].reshape(stack.shape[:2])
-            for k in range(lengths[first]):
-                stack[:, :, k] = entries.take(len(groups) * slots[first:last, k, None] + members)
-            self._stacks.append((stack, rows, own))
+            members, own, part = (slice(at[first], at[last]) for at in self._starts)
+            stack = self._values[part].reshape(last - first, sizes[first], lengths[first])
+            self._stacks.append((stack, members, own))
 
     def __matmul__(self, vector: Array) -> Array:
         given, found = vector.take(self._columns), np.empty(self.shape[0])

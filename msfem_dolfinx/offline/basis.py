@@ -1,5 +1,6 @@
 """The multiscale basis R, and the Galerkin operators R A Rᵀ and R M Rᵀ."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
@@ -66,8 +67,8 @@ class Basis(Summarized):
         """Make the matrices from `layers`.
 
         Functions of one colour do not overlap, so the k-th of them all make up one fine vector.
-        `layers[k, colour]` is that vector at the subdomain's nodes. `blocks` holds those that
-        are assembled already, and is emptied.
+        `layers[:, k, colour]` is that vector at the owned nodes. `blocks` holds those that are
+        assembled already, and is emptied.
         """
         self.subdomain, self.problem, self.options = subdomain, subdomain.problem, options
         self.counts, self.eigenvalues = counts, eigenvalues
@@ -87,7 +88,7 @@ class Basis(Summarized):
         self._offsets = np.concatenate([[0], np.cumsum(counts)])
         bounds = self._offsets[np.searchsorted(subdomain.owner, np.arange(comm.size + 1))]
         self._share = (int(np.diff(bounds)[comm.rank]), self.size)
-        self.A, self.M = self._galerkin(layers, blocks or {})
+        self.A, self.M = self._galerkin(subdomain.link.pull(layers), blocks or {})
         release_memory()
         self._prolongation = self._in_blocks(layers)
         if self.problem.robin:
@@ -188,59 +189,57 @@ class Basis(Summarized):
         counts = np.bincount(node[keep], minlength=len(self.counts))
         eigenvalues = np.full((len(counts), counts.max()), np.nan)
         eigenvalues[np.arange(counts.max()) < counts[:, None]] = self.eigenvalues[node, place][keep]
-        layers = np.array([subdomain.link.pull(layer) for layer in self.layers(keep)])
-        layers = layers.reshape(counts.max(), subdomain.grid.colours, len(subdomain.x))
+        layers = np.column_stack(list(self.layers(keep)))
+        layers = layers.reshape(len(layers), counts.max(), subdomain.grid.colours)
         basis = Basis(subdomain, layers, counts, eigenvalues, self.options)
         basis.responses = self.responses
         return basis
 
     def _galerkin(self, layers: Array, blocks: dict[int, Block]) -> list[PETSc.Mat]:
-        """Sum R A Rᵀ and R M Rᵀ over the blocks, on each of which R is small and dense."""
+        """Sum R A Rᵀ and R M Rᵀ over the blocks, on each of which R is small and dense.
+
+        Here the `layers` are at the subdomain's nodes.
+        """
         subdomain, grid = self.subdomain, self.subdomain.grid
-        submeshes = Submeshes(subdomain)
-        flat = layers.reshape(len(layers) * grid.colours, len(subdomain.x))
-        empty = np.zeros(0, dtype=PETSc.IntType)
-        rows, columns, entries = [empty], [empty], [np.zeros((2, 0))]
+        submeshes, matrices = Submeshes(subdomain), [self._blank() for _ in "AM"]
         for block in subdomain.own_blocks():
             patch = blocks.get(block) or Patch(submeshes, subdomain.cells_of(block)).block()
             corners = subdomain.corners(block)
-            corner, place = np.nonzero(np.arange(len(layers)) < self.counts[corners, None])
+            corner, place = np.nonzero(np.arange(layers.shape[1]) < self.counts[corners, None])
             numbers = (self._offsets[corners[corner]] + place).astype(PETSc.IntType)
             layer = place * grid.colours + grid.colour[corners[corner]]
-            values = flat.take(patch.nodes[:, None] + layer * flat.shape[1])
-            products = [
-                values.T @ times(matrix, values) for matrix in (patch.diffusion, patch.mass)
-            ]
-            rows.append(np.repeat(numbers, len(numbers)))
-            columns.append(np.tile(numbers, len(numbers)))
-            entries.append(np.array([(p + p.T).ravel() / 2 for p in products]))
+            values = layers.take(patch.nodes, axis=0).reshape(len(patch.nodes), -1)
+            for mat, matrix in zip(matrices, (patch.diffusion, patch.mass), strict=True):
+                part = (values.T @ times(matrix, values)).take(layer, 0).take(layer, 1)
+                mat.setValues(numbers, numbers, (part + part.T) / 2, PETSc.InsertMode.ADD)
         blocks.clear()
-        mat, matrices = PETSc.Mat().create(self.problem.comm), []
-        mat.setSizes((self._share, self._share))
-        mat.setType(PETSc.Mat.Type.AIJ)
-        mat.setPreallocationCOO(np.concatenate(rows), np.concatenate(columns))
-        for summands in np.hstack(entries):
-            mat.setValuesCOO(summands, PETSc.InsertMode.INSERT)
-            # A plain copy is a quarter of the size, without the places of all summands.
-            matrices.append(PETSc.Mat().createAIJ(mat.sizes, csr=mat.getValuesCSR(), comm=mat.comm))
-        mat.destroy()
+        for mat in matrices:
+            mat.assemble()
         return matrices
+
+    def _blank(self) -> PETSc.Mat:
+        """A coarse matrix with room for each pair of functions that may overlap."""
+        subdomain, comm = self.subdomain, self.problem.comm
+        own, grid = subdomain.owner == comm.rank, subdomain.grid
+        near, far = (
+            grid.neighbour_sums(self.counts * side).repeat(self.counts * own).astype(PETSc.IntType)
+            for side in (own, ~own)
+        )
+        return PETSc.Mat().createAIJ((self._share,) * 2, nnz=(near, far), comm=comm)
 
     def _in_blocks(self, layers: Array) -> RowBlocks:
         """Rᵀ at the owned nodes. Those that lie in the same neighborhoods make a block."""
-        link, nodes = self.subdomain.link, len(self.counts)
-        # Every copy of a node's value is the same, so the largest is the value.
-        labels = np.array([link.push(c, "max").astype(np.intp) for c in self.subdomain.labels.T])
-        entries = np.empty((len(layers), len(labels), self.problem.owned))
-        for place in np.ndindex(layers.shape[:2]):
-            entries[place] = link.push(layers[place], "max")
+        subdomain, nodes, slots = self.subdomain, len(self.counts), math.prod(layers.shape[1:])
+        # Every copy of a node's label is the same, so the largest is the label.
+        labels = subdomain.link.push(subdomain.labels, "max").astype(np.int32).T.copy()
         # The neighborhoods are the corners of a box, so the first and the last tell them all.
-        keys = nodes * np.where(labels < 0, nodes, labels).min(axis=0) + labels.max(axis=0)
+        lowest = np.where(labels < 0, nodes, labels).min(axis=0).astype(np.int64)
+        keys = nodes * lowest + labels.max(axis=0)
         _, members, groups = np.unique(keys, return_index=True, return_inverse=True)
-        around, k = labels.T[members, None], np.arange(len(layers))[:, None]
+        around, k = labels.T[members, None], np.arange(layers.shape[1])[:, None]
         present = (around >= 0) & (k < self.counts[around])
         columns = np.where(present, self._offsets[around] + k, -1)
-        return RowBlocks(entries, groups, columns.reshape(-1, len(layers) * len(labels)), self.size)
+        return RowBlocks(layers.reshape(-1, slots), groups, columns.reshape(-1, slots), self.size)
 
     @cached_property
     def _transposed(self) -> PETSc.Mat:

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 from scipy.linalg.blas import dnrm2
 
@@ -30,25 +32,24 @@ def construct(
     """Build the basis with at most `modes[i]` functions at node i, or one for each piece."""
     comm, grid = subdomain.problem.comm, subdomain.grid
     partition = Partition(subdomain)
-    layers = np.zeros((int(modes.max()), grid.colours, len(subdomain.x)))
+    layers = np.zeros((len(subdomain.x), int(modes.max()), grid.colours))
     found: dict[int, Array] = {}
     with shared_failure(comm):
         for done, patch in enumerate(partition.neighborhoods(subdomain.own.tolist())):
             functions, values = _functions(patch, space, int(modes[patch.index]), grid, options)
-            if len(values) > len(layers):
-                layers = np.pad(layers, ((0, len(values) - len(layers)), (0, 0), (0, 0)))
-            inside = np.flatnonzero(patch.chi)
-            layers[: len(values), patch.colour, patch.nodes[inside]] = functions[:, inside]
+            layers, inside = _deepened(layers, len(values)), np.flatnonzero(patch.chi)
+            layers[patch.nodes[inside], : len(values), patch.colour] = functions.T[inside]
             found[patch.index] = values
             if progress:
                 progress("offline", done + 1, len(subdomain.own))
+    layers = subdomain.link.push(_deepened(layers, comm.allreduce(layers.shape[1], MPI.MAX)))
     return join(partition, layers, found, options)
 
 
 def join(
     partition: Partition, layers: Array, found: dict[int, Array], options: dict[str, Any]
 ) -> Basis:
-    """Make one basis of each rank's `layers`, and of the eigenvalues `found` at its nodes."""
+    """Make one basis of the `layers`, and of the eigenvalues that each rank has `found`."""
     subdomain = partition.subdomain
     comm, grid = subdomain.problem.comm, subdomain.grid
     found = {node: values for part in comm.allgather(found) for node, values in part.items()}
@@ -56,17 +57,19 @@ def join(
     eigenvalues = np.full((grid.nodes, counts.max()), np.nan)
     for node, values in found.items():
         eigenvalues[node, : len(values)] = values
-    if counts.max() > len(layers):
-        layers = np.pad(layers, ((0, counts.max() - len(layers)), (0, 0), (0, 0)))
-    layers = layers[: counts.max()]
-    for k, colour in np.ndindex(layers.shape[:2]):
-        layers[k, colour] = subdomain.summed(layers[k, colour])
+    layers = layers[:, : counts.max()]
     basis = Basis(subdomain, layers, counts, eigenvalues, options, partition.blocks)
 
     # The mass matrix shows dependence whatever the contrast; the stiffness would hide it.
     if is_small(basis.M) and not (keep := independent(fetch(basis.M, None, None))).all():
         basis = basis.subset(keep)
     return basis
+
+
+def _deepened(layers: Array, count: int) -> Array:
+    """With room for at least so many functions a node."""
+    lacking = count - layers.shape[1]
+    return np.pad(layers, ((0, 0), (0, lacking), (0, 0))) if lacking > 0 else layers
 
 
 def _functions(

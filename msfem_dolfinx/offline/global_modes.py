@@ -56,12 +56,14 @@ class LocalSnapshots:
             np.matmul(columns.T, times(matrix, columns), out=energy)
         return corners, energies
 
-    def combined(self, block: int, weights: Array) -> tuple[Indices, Array]:
-        """The same corners, and for each the sums of its χ_i u_j by the rows of its `weights`."""
-        corners, chi, functions = self._on_block(block)
-        own = weights[corners - self._subdomain.own[0]]
-        rows = np.array([w @ values.T for w, values in zip(own, functions, strict=True)])
-        return corners, rows * chi[:, None]
+    def combined(self, block: int, weights: Array) -> Array:
+        """The layers on a block: the sums of each corner's χ_i u_j by its rows of `weights`."""
+        subdomain, (corners, chi, functions) = self._subdomain, self._on_block(block)
+        layers = np.zeros((subdomain.grid.colours, weights.shape[1], chi.shape[1]))
+        for corner, cut, values in zip(corners, chi, functions, strict=True):
+            rows = weights[corner - subdomain.own[0]] @ values.T
+            np.multiply(rows, cut, out=layers[subdomain.grid.colour[corner]])
+        return layers.T
 
     def _on_block(self, block: int) -> tuple[Indices, Array, list[Array]]:
         """Our corners, their χ_i, and the functions of each as columns."""
@@ -129,7 +131,7 @@ def _from_responses(
     first, size = subdomain.own[:1].sum(), 1 + len(responses.rows)
     energies = np.zeros((len(subdomain.own), size, size))
     coefficients, found = np.zeros((len(subdomain.own), int(modes.max()), size)), {}
-    layers = np.zeros((int(modes.max()), grid.colours, len(subdomain.x)))
+    layers = np.zeros((len(subdomain.x), int(modes.max()), grid.colours))
     with shared_failure(subdomain.problem.comm):
         for done, (number, block) in enumerate(partition.blocks.items()):
             matrix = block.stiffness.data + responses.shift * block.mass.data
@@ -153,10 +155,9 @@ def _from_responses(
             rows[: len(values)], found[node] = vectors[: len(values)], values
 
         for number, block in partition.blocks.items():
-            for corner, rows in zip(*snapshots.combined(number, coefficients), strict=True):
-                for layer, row in zip(layers[:, grid.colour[corner]], rows, strict=True):
-                    layer[block.nodes] = row
+            layers[block.nodes] = snapshots.combined(number, coefficients)
     del snapshots
+    layers = subdomain.link.push(layers)
     basis = join(partition, layers, found, options)
     basis.responses = responses
     return basis

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from dolfinx.mesh import Mesh
+from scipy.ndimage import convolve
 from scipy.spatial import KDTree
 
 from ..mesh.box import cell_corners
@@ -92,6 +93,11 @@ class CoarseGrid:
         position = np.array(np.unravel_index(block, self.shape, order="F"))
         reach = math.ceil(width)
         return self._node(_window(position, -reach, reach + 2, self.shape + 1))
+
+    def neighbour_sums(self, values: Indices) -> Indices:
+        """For each node, the sum of the values at all that share a block with it."""
+        box = np.ones((3,) * self.dim, dtype=int)
+        return convolve(values.reshape(self.shape[::-1] + 1), box, mode="constant").ravel()
 
     def near(self, node: int, x: Array, width: float) -> Mask:
         """Which midpoints lie in the widened neighborhood."""

@@ -17,9 +17,9 @@ def test_row_blocks(height, count, slots, seed):
     random, width = np.random.default_rng(seed), 9
     columns = np.array([random.permutation(width)[:slots] for _ in range(count)])
     columns[random.random(columns.shape) < 0.3] = -1
-    groups, entries = random.integers(count, size=height), random.standard_normal((slots, height))
+    groups, entries = random.integers(count, size=height), random.standard_normal((height, slots))
     dense = np.zeros((height, width + 1))
-    np.put_along_axis(dense, columns[groups], entries.T, axis=1)
+    np.put_along_axis(dense, columns[groups], entries, axis=1)
     dense, matrix = dense[:, :-1], RowBlocks(entries, groups, columns, width)
     x, y = random.standard_normal(width), random.standard_normal(height)
     assert matrix @ x == pytest.approx(dense @ x)

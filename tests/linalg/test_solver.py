@@ -120,8 +120,9 @@ def test_multigrid_needs_no_rescue_at_high_contrast(ranks):
 
 def test_a_factorization_takes_over_where_our_multigrid_fails(iterations, monkeypatch):
     problem, exact = layered(0, 0)
-    monkeypatch.setitem(solver._ACCELERATED, "ksp_max_it", 1)
+    monkeypatch.setattr("msfem_dolfinx.linalg.iteration.MAX_ITERATIONS", 1)
     assert msfem.solve(problem).values == pytest.approx(exact, rel=1e-6)
+    assert not iterations
     with pytest.raises(msfem.SolverError, match="after 2 iterations"):
         msfem.solve(problem, petsc_options={"pc_type": "jacobi", "ksp_max_it": 2})
 

@@ -169,7 +169,7 @@ def test_refusals_name_the_way_out(monkeypatch):
     with pytest.raises(msfem.InputError, match="global"):
         msfem.improve_basis(msfem.build_basis(problem, (4, 4, 4), 1))
     monkeypatch.setattr(solver, "MANY_ENTRIES", 0)
-    monkeypatch.setitem(solver._ACCELERATED, "ksp_max_it", 1)
+    monkeypatch.setattr("msfem_dolfinx.linalg.iteration.MAX_ITERATIONS", 1)
     monkeypatch.setattr("msfem_dolfinx.problem.fine_solver.FineSolver._has_room", lambda *_: False)
     with pytest.raises(msfem.SolverError, match=r"1 iterations.*msgfem"):
         global_basis(problem, (2, 2, 2))

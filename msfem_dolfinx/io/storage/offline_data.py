@@ -42,9 +42,9 @@ def load_basis(path: str | Path, problem: Problem) -> Basis:
     if grid.fitted != fitted:
         raise InputError(f"{path} needs the mesh as box_mesh or Field.mesh made it, not a copy")
     subdomain = Subdomain(problem, grid, options["oversampling"])
-    layers = np.empty((counts.max(), grid.colours, len(subdomain.x)))
-    for k, place in enumerate(np.ndindex(layers.shape[:2])):
-        layers[place] = subdomain.link.pull(stored.nodal.pop(f"layer{k}"))
+    layers = np.empty((problem.owned, counts.max(), grid.colours))
+    for k, place in enumerate(np.ndindex(layers.shape[1:])):
+        layers[:, *place] = stored.nodal.pop(f"layer{k}")
     basis = Basis(subdomain, layers, counts, stored.shared["eigenvalues"], options)
     basis.warnings = stored.meta["warnings"]
     return basis
