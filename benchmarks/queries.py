@@ -20,7 +20,7 @@ import msfem_dolfinx as msfem
 
 VALUES, TESTED, ACCURACY = np.linspace(0.08, 0.12, 50), range(2, 50, 5), 0.005
 # pyMOR learns from more and more of the values, by bisection, until it is as accurate.
-TRAINED = (0,), (49,), (25,), (13, 38), (6, 19), (31, 44)
+TRAINED = 0, 49, 25, 13, 38, 6, 19, 31, 44
 SNAPSHOTS = {*np.geomspace(1, STEPS, 30).astype(int) - 1, *range(0, STEPS, 25)}
 RUN = {"step": STEP, "end": END, "scheme": "etd"}
 
@@ -86,6 +86,7 @@ def main(name="smooth", stride=1):
         return max(l2, energy)
 
     # Either may end well under the accuracy, so both go on, for a comparison at equal error.
+    reached = []
     for accuracy in (ACCURACY, ACCURACY / 2):
         began = time.process_time()
         problem, eps = make_problem(case)
@@ -99,13 +100,8 @@ def main(name="smooth", stride=1):
             model.query({eps: value})
             singles.append(time.process_time() - asked)
         label = f"`reduce` to {percent(accuracy)}, trained in {trained - began:.1f} s"
-        row(
-            f"{label}; it reports {percent(max(model.error))}",
-            model.size,
-            fields,
-            total,
-            np.median(singles),
-        )
+        label += f"; it reports {percent(max(model.error))}"
+        reached.append(row(label, model.size, fields, total, np.median(singles)))
 
     states, loads, training = [], [], setup
 
@@ -114,10 +110,9 @@ def main(name="smooth", stride=1):
             states.append(u / np.linalg.norm(u))
             loads.append(b / np.linalg.norm(b))
 
-    for stage, places in enumerate(TRAINED, start=1):
+    for runs, fine.eps.value in enumerate(VALUES[list(TRAINED)], start=1):
         began = time.process_time()
-        for fine.eps.value in VALUES[list(places)]:
-            fine.run(record)
+        fine.run(record)
         training += time.process_time() - began
         began = time.process_time()
         solve, size = pod_deim(fine, states, loads)
@@ -125,12 +120,6 @@ def main(name="smooth", stride=1):
         for fine.eps.value in VALUES:
             answers.append(solve()[order])
         ended = time.process_time()
-        error = row(
-            f"pyMOR, {sum(map(len, TRAINED[:stage]))} fine run(s)",
-            size,
-            answers,
-            training + ended - began,
-            (ended - ready) / len(VALUES),
-        )
-        if error <= ACCURACY / 5 or (name == "3d" and error <= ACCURACY):
+        total, query = training + ended - began, (ended - ready) / len(VALUES)
+        if row(f"pyMOR, {runs} fine run(s)", size, answers, total, query) <= min(reached):
             break
