@@ -6,7 +6,7 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
-from scipy.linalg.blas import dnrm2
+from scipy.linalg import lapack
 
 from ..linalg.band import independent
 from ..linalg.coarse_matrix import is_small
@@ -36,10 +36,12 @@ def construct(
     found: dict[int, Array] = {}
     with shared_failure(comm):
         for done, patch in enumerate(partition.neighborhoods(subdomain.own.tolist())):
+            inside = np.flatnonzero((patch.chi != 0) & ~patch.dirichlet)
             functions, values = _functions(patch, space, int(modes[patch.index]), grid, options)
-            layers, inside = _deepened(layers, len(values)), np.flatnonzero(patch.chi)
-            layers[patch.nodes[inside], : len(values), patch.colour] = functions.T[inside]
-            found[patch.index] = values
+            functions, kept = _orthonormal(functions.take(inside, axis=0) * patch.chi[inside, None])
+            layers = _deepened(layers, len(kept))
+            layers[:, : len(kept), patch.colour][patch.nodes[inside]] = functions
+            found[patch.index] = values[kept]
             if progress:
                 progress("offline", done + 1, len(subdomain.own))
     layers = subdomain.link.push(_deepened(layers, comm.allreduce(layers.shape[1], MPI.MAX)))
@@ -75,12 +77,12 @@ def _deepened(layers: Array, count: int) -> Array:
 def _functions(
     patch: Neighborhood, space: LocalSpace, count: int, grid: CoarseGrid, options: dict[str, Any]
 ) -> tuple[Array, Array]:
-    """The rows χ_i φ_k for one neighborhood, and their eigenvalues."""
+    """The columns φ_k for one neighborhood, and their eigenvalues."""
     size = len(patch.nodes)
     at_side = patch.meets_dirichlet and grid.on_boundary[patch.index]
     boundary = options["boundary"] if at_side else "spectral"
     if boundary == "none" or count == 0:
-        return np.zeros((0, size)), np.zeros(0)
+        return np.zeros((size, 0)), np.zeros(0)
     if boundary == "partition":
         functions, eigenvalues = np.ones((size, 1)), np.full(1, np.nan)
     else:
@@ -94,19 +96,18 @@ def _functions(
     wanted = np.arange(len(eigenvalues)) < max(count, int((eigenvalues == 0).sum()))
     if options["threshold"] is not None:
         wanted[1:] &= ~(eigenvalues[1:] > options["threshold"])
-    rows = functions.T[wanted] * np.where(patch.dirichlet, 0.0, patch.chi)
-    rows, kept = _orthonormal(rows)
-    return rows, eigenvalues[wanted][kept]
+    return functions.compress(wanted, axis=1), eigenvalues[wanted]
 
 
-def _orthonormal(rows: Array) -> tuple[Array, list[int]]:
-    """Orthonormalize in order, so that the first k span what they did; drop dependent rows."""
-    result, kept = np.empty(rows.shape), list[int]()
-    for k, row in enumerate(rows):
-        length, earlier = dnrm2(row), result[: len(kept)]
-        for _ in range(2):
-            row = row - (earlier @ row) @ earlier
-        if (rest := dnrm2(row)) > 1e-10 * length:
-            result[len(kept)] = row / rest
-            kept.append(k)
-    return result[: len(kept)], kept
+def _orthonormal(columns: Array) -> tuple[Array, Indices]:
+    """Orthonormalize in order, so that the first k span what they did; drop dependent columns."""
+    kept = np.arange(columns.shape[1])
+    while len(kept) and len(columns):
+        packed, reflectors, *_ = lapack.dgeqrf(columns[:, kept])
+        pivots = packed.diagonal()
+        lengths = np.hypot.reduce(np.triu(packed[: len(pivots), : len(pivots)]), axis=0)
+        if (sound := abs(pivots) > 1e-10 * lengths).all():
+            frame = lapack.dorgqr(packed[:, : len(pivots)], reflectors)[0]
+            return frame * np.sign(pivots), kept[: len(pivots)]
+        kept = np.delete(kept, sound.argmin())
+    return columns[:, :0], kept[:0]

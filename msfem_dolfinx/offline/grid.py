@@ -7,7 +7,7 @@ the first and the last lattice position, along each axis, of the blocks that tou
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from dolfinx.mesh import Mesh
@@ -58,6 +58,8 @@ class CoarseGrid:
         self.blocks = int(self.shape.prod())
         self.nodes = int((self.shape + 1).prod())
         self.colours = 2**self.dim
+        self._block_numbers = np.arange(self.blocks).reshape(self.shape, order="F")
+        self._node_numbers = np.arange(self.nodes).reshape(self.shape + 1, order="F")
         self.positions = _lattice([range(n + 1) for n in self.shape])
         self.colour = (self.positions % 2) @ 2 ** np.arange(self.dim)
         self.points = self.lower + self.positions * self.spacing
@@ -86,18 +88,19 @@ class CoarseGrid:
     def blocks_around(self, node: int, width: float = 0.0) -> Indices:
         """The blocks of a neighborhood that is widened by `width` coarse cells."""
         reach = 1 + math.ceil(width)
-        return self.block(_window(self.positions[node], -reach, reach, self.shape))
+        return _window(self._block_numbers, self.positions[node], -reach, reach)
 
     def nodes_around(self, block: int, width: float = 0.0) -> Indices:
         """The nodes whose widened neighborhoods reach a block. The first corner comes first."""
-        position = np.array(np.unravel_index(block, self.shape, order="F"))
         reach = math.ceil(width)
-        return self._node(_window(position, -reach, reach + 2, self.shape + 1))
+        return _window(
+            self._node_numbers, np.unravel_index(block, self.shape, "F"), -reach, reach + 2
+        )
 
     def neighbour_sums(self, values: Indices) -> Indices:
         """For each node, the sum of the values at all that share a block with it."""
         box = np.ones((3,) * self.dim, dtype=int)
-        return convolve(values.reshape(self.shape[::-1] + 1), box, mode="constant").ravel()
+        return convolve(values[self._node_numbers], box, mode="constant").ravel("F")
 
     def near(self, node: int, x: Array, width: float) -> Mask:
         """Which midpoints lie in the widened neighborhood."""
@@ -158,9 +161,6 @@ class CoarseGrid:
         pairs = zip(x.T, self.lines or self._cuts, strict=True)
         return np.column_stack([np.interp(along, at, np.arange(len(at))) for along, at in pairs])
 
-    def _node(self, position: Indices) -> Indices:
-        return position @ np.cumprod([1, *(self.shape[:-1] + 1)])
-
 
 def _cuts(widths: Array, count: int) -> Indices:
     """The fine lines that bound `count` coarse cells."""
@@ -195,6 +195,5 @@ def _lattice(ranges: Sequence[range]) -> Indices:
     return np.array(list(itertools.product(*ranges[::-1])))[:, ::-1]
 
 
-def _window(position: Indices, start: int, stop: int, limits: Indices) -> Indices:
-    pairs = zip(position.tolist(), limits.tolist(), strict=True)
-    return _lattice([range(max(p + start, 0), min(p + stop, n)) for p, n in pairs])
+def _window(numbers: Indices, position: Iterable[int], start: int, stop: int) -> Indices:
+    return numbers[*(slice(max(p + start, 0), p + stop) for p in position)].ravel("F")

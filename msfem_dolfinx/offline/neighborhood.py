@@ -103,8 +103,8 @@ class Neighborhood(Patch):
             self.held |= self.dirichlet
         self.rim = (self.cut | self.dirichlet) & ~self.held
         # A piece that touches nothing gets one rim node, which stands for its constant.
-        islands = np.flatnonzero(self.apart_from(self.rim | self.held))
-        self.rim[islands[np.unique(self.pieces[islands], return_index=True)[1]]] = True
+        if len(islands := np.flatnonzero(self.apart_from(self.rim | self.held))):
+            self.rim[islands[np.unique(self.pieces[islands], return_index=True)[1]]] = True
 
     def solve(self, load: Array) -> Array:
         """Solve -div(κ∇u) = load with u = 0 on the rim, for one assembled vector or several."""

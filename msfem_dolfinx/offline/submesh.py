@@ -1,6 +1,5 @@
 """DOLFINx meshes of a few cells, on one rank, and the matrices that are assembled on them."""
 
-import copy
 import hashlib
 import math
 from collections.abc import Callable
@@ -29,8 +28,8 @@ KEPT_SUBMESHES = 12
 
 def with_values(matrix: sparse.csr_array, values: Array) -> sparse.csr_array:
     """A matrix of the same pattern. SciPy's constructor would take longer than its product."""
-    result = copy.copy(matrix)
-    result.data = values
+    result = object.__new__(type(matrix))
+    vars(result).update(vars(matrix), data=values)
     return result
 
 
