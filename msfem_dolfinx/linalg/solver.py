@@ -34,21 +34,24 @@ _ACCELERATED = {"ksp_type": "cg", "ksp_norm_type": "natural", "ksp_max_it": MAX_
 # With a user's options, PETSc's own iteration takes the place of an `Iteration`.
 _GUESS = {"ksp_guess_type": "fischer", "ksp_guess_fischer_model": "3,8"}
 # Short rows of interpolation and one sweep each way take a third of the time of hypre's defaults.
+# The high threshold and the quick first coarsening halve that again on flat or long cells.
 _HYPRE = {
     "pc_type": "hypre",
     "pc_hypre_boomeramg_coarsen_type": "HMIS",
     "pc_hypre_boomeramg_interp_type": "ext+i",
     "pc_hypre_boomeramg_P_max": 4,
-    "pc_hypre_boomeramg_strong_threshold": 0.5,
+    "pc_hypre_boomeramg_strong_threshold": 0.7,
+    "pc_hypre_boomeramg_agg_nl": 1,
     "pc_hypre_boomeramg_no_CF": True,
     "pc_hypre_boomeramg_relax_type_down": "l1-Gauss-Seidel",
     "pc_hypre_boomeramg_relax_type_up": "backward-l1-Gauss-Seidel",
 }
 # The threshold keeps aggregates from crossing a jump in κ, and ICC smooths along flat cells. With
 # both, SPE10 takes a fifth of the iterations of GAMG's defaults, and channels a tenth.
+_STRONG = 0.01
 _GAMG = {
     "pc_type": "gamg",
-    "pc_gamg_threshold": 0.01,
+    "pc_gamg_threshold": _STRONG,
     "mg_levels_ksp_max_it": 1,
     # A smoother diverges on what lies above its estimate of the spectrum. At high contrast PETSc's
     # own, by GMRES with a margin of 1.1, is often too low.
@@ -80,7 +83,7 @@ def direct_options(mat: PETSc.Mat, native: bool = False, planar: bool = False) -
     native = mat.comm.size == 1 and (native or mat.getInfo()["nz_used"] < NATIVE_ENTRIES)
     packages = [p for p in ("mumps", "superlu_dist") if PETSc.Sys.hasExternalPackage(p)]
     if not packages and mat.comm.size > 1:  # PETSc's own factors live on one rank
-        return multigrid_options()
+        return multigrid_options(mat)
     package = "petsc" if native or not packages else packages[0]
     options: dict[str, Any] = {
         "ksp_type": "preonly",
@@ -95,12 +98,30 @@ def direct_options(mat: PETSc.Mat, native: bool = False, planar: bool = False) -
     return options
 
 
-def multigrid_options(simplices: bool = True) -> Options:
-    """On hexahedra GAMG takes half of hypre's time and memory."""
-    method = _GAMG
-    if simplices:
-        method = _HYPRE if PETSc.Sys.hasExternalPackage("hypre") else _GAMG_ON_SIMPLICES
+def multigrid_options(mat: PETSc.Mat, simplices: bool = True) -> Options:
+    """hypre sets up in a third of GAMG's time, and is the steadier on flat cells."""
+    if PETSc.Sys.hasExternalPackage("hypre"):
+        method = _HYPRE
+    elif simplices:
+        # Aggregates along lines leave the other axes fine. Smoothing them would widen the rows on
+        # every level, and the set-up would take up to hundreds of times as long.
+        method = _GAMG_ON_SIMPLICES | {"pc_gamg_agg_nsmooths": int(_share_on_lines(mat) < 0.1)}
+    else:
+        method = _GAMG
     return {**_ACCELERATED, **_GUESS, **method, "ksp_rtol": TOLERANCE}
+
+
+def _share_on_lines(mat: PETSc.Mat) -> float:
+    """That of the unknowns which GAMG takes as coupled to one or two others, as on flat cells."""
+    scales = mat.getDiagonal()
+    scales.sqrtabs()
+    scales.reciprocal()
+    scaled = mat.copy()
+    scaled.diagonalScale(scales, scales)
+    pointers, _, values = scaled.getValuesCSR()
+    scaled.destroy()
+    others = np.add.reduceat(abs(values) > _STRONG, pointers[:-1], dtype=np.int32) - 1
+    return mat.comm.tompi4py().allreduce(int(np.isin(others, (1, 2)).sum())) / mat.getSize()[0]
 
 
 def fastest_options(mat: PETSc.Mat, shape: Array, solves: float, simplices: bool) -> Options:
@@ -119,7 +140,7 @@ def fastest_options(mat: PETSc.Mat, shape: Array, solves: float, simplices: bool
     factored = MUMPS_OPERATION * operations + solves * MUMPS_ENTRY * entries
     iterated = size * (MULTIGRID_SETUP + solves * MULTIGRID_SOLVE)
     if entries > MANY_ENTRIES or (operations > FEW_OPERATIONS and factored > iterated):
-        return multigrid_options(simplices)
+        return multigrid_options(mat, simplices)
     return direct_options(mat)
 
 

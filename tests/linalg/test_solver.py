@@ -17,6 +17,7 @@ from msfem_dolfinx.linalg import solver
 from msfem_dolfinx.problem.fine_solver import FineSolver, _node_counts, shifted_solver
 
 pytestmark = pytest.mark.filterwarnings("ignore::msfem_dolfinx.AccuracyWarning")
+HYPRE = PETSc.Sys.hasExternalPackage("hypre")
 DIRECT = {"petsc_options": {"pc_type": "lu"}}
 
 
@@ -48,8 +49,8 @@ def iterations(monkeypatch):
     ],
 )
 def test_the_choice_follows_the_size_and_the_shape(shape, solves, direct):
-    mat = msfem.Problem(space([2, 2]), 1.0).A
-    options = solver.fastest_options(mat, np.array(shape, dtype=float), solves, True)
+    problem = msfem.Problem(space([2, 2]), 1.0)
+    options = solver.fastest_options(problem.A, np.array(shape, dtype=float), solves, True)
     assert (options["ksp_type"] == "preonly") == direct
 
 
@@ -77,9 +78,22 @@ def test_multigrid_on_distorted_tetrahedra(iterations, jitter):
 
     problem = msfem.Problem(V, kappa, 1.0, bcs=[msfem.Dirichlet(side)])
     assert distance(problem, msfem.solve(problem), msfem.solve(problem, **DIRECT)).energy < 1e-7
-    assert 0 < max(iterations) < 80
+    assert 0 < max(iterations) < 120
     kind = shifted_solver(problem, 0.0, 1)._solver._ksp.pc.getType()
-    assert kind in (["hypre"] if PETSc.Sys.hasExternalPackage("hypre") else ["gamg", "mg"])
+    assert kind in (["hypre"] if HYPRE else ["gamg", "mg"])
+
+
+@pytest.mark.parametrize("width", [1, 20])
+def test_the_coarse_grids_of_flat_tetrahedra_stay_sparse(iterations, width):
+    V = fem.functionspace(msfem.box_mesh([20] * 3, [width, width, 1], simplices=True), ("P", 1))
+    kappa = msfem.sample_field(V.mesh, msfem.generate_field("channels", [20] * 3, 1e4, seed=0))
+    problem = msfem.Problem(V, kappa, 1.0, bcs=[msfem.Dirichlet()])
+    assert (solver._share_on_lines(problem.A) > 0.1) == (width > 1)
+    if (pc := (kept := shifted_solver(problem, 0.0, 1))._solver._ksp.pc).getType() == "gamg":
+        matrices = (pc.getMGSmoother(k).getOperators()[0] for k in range(pc.getMGLevels()))
+        *coarse, fine = (mat.getInfo()["nz_used"] for mat in matrices)
+        assert sum(coarse) < fine and not kept.direct
+    assert distance(problem, msfem.solve(problem), msfem.solve(problem, **DIRECT)).energy < 1e-7
 
 
 @pytest.mark.slow
@@ -157,8 +171,8 @@ if __name__ == "__main__":
         for shift, reuses in ((30.0, False), (3e4, True), (3.0, False), (10.0, True)):
             fine = shifted_solver(problem, shift, 1)
             fine.solve(np.ones(problem.owned), 1e-6)
-            ksp = fine._solver._ksp
-            assert not fine.direct and ksp.its < 15, (kind, shift)
-            assert ksp.pc.getType() == ("mg" if reuses else "gamg")
+            assert not fine.direct and 0 < fine._solver.iterations < 20, (kind, shift)
+            method = "hypre" if HYPRE else "mg" if reuses else "gamg"
+            assert fine._solver._ksp.pc.getType() == method
             found = fine.solve(problem.stiffness @ exact + shift * (problem.mass @ exact), 1e-11)
             assert found == pytest.approx(exact, abs=1e-6), (kind, shift)

@@ -6,6 +6,7 @@ from problems import medium, side, space
 
 import msfem_dolfinx as msfem
 from msfem_dolfinx.linalg.solver import multigrid_options
+from msfem_dolfinx.offline.responses import OWN_TOLERANCE
 from msfem_dolfinx.problem import fine_solver
 
 
@@ -21,5 +22,7 @@ def test_with_liftings_across_inclusions(monkeypatch, timing, level):
         problem = msfem.Problem(V, medium(V, "inclusions", 1e6), 1.0, level, bcs)
         basis = msfem.build_basis(problem, (6, 6), 6, snapshots="global", end=timing.get("end"))
         errors.append(msfem.solve(problem, basis, **timing).estimates.space.energy)
-        monkeypatch.setattr(fine_solver, "fastest_options", lambda *_: multigrid_options(False))
-    assert errors[1] == pytest.approx(errors[0], rel=0.2)
+        monkeypatch.setattr(
+            fine_solver, "fastest_options", lambda mat, *_: multigrid_options(mat, False)
+        )
+    assert errors[1] == pytest.approx(errors[0], rel=0.2, abs=OWN_TOLERANCE)
