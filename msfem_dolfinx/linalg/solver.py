@@ -196,7 +196,7 @@ class Solver:
         self._ksp, self._size = PETSc.KSP().create(mat.comm), mat.getSize()[0]
         self._ksp.setOptionsPrefix(prefix)
         self._ksp.setOperators(mat)
-        plain = not (options or database.getAll())
+        plain = not has_options(options, prefix)
         self._factors = factors = substructure.factor(mat) if substructure and plain else None
         self._right, self._solution = mat.createVecs()
         if factors:  # they need no matrix beside them
@@ -309,6 +309,11 @@ class Solver:
         right = matrix @ np.cos(np.arange(*mat.getOwnershipRange()))
         solution = applied(self._ksp.solve, self._right, right, self._solution)
         return norm(comm, matrix @ solution - right) < 1e-4 * norm(comm, right)
+
+
+def has_options(options: Options | None, prefix: str) -> bool:
+    """Whether the user has given any, here or on the command line."""
+    return bool(options or PETSc.Options(prefix).getAll())
 
 
 def _suits_multigrid(key: str, value: Any) -> bool:

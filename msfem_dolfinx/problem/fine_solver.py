@@ -14,6 +14,7 @@ from ..linalg.solver import (
     direct_options,
     dissection,
     fastest_options,
+    has_options,
 )
 from ..linalg.substructure import Substructure, substructure
 from ..mesh.geometry import bounding_box, owned_cells
@@ -65,6 +66,8 @@ class FineSolver:
             unordered, mat = mat, mat.createSubMatrix(rows, rows)
             unordered.destroy()
             release_memory()
+            if defaults["pc_type"] == "hypre" and not has_options(options, prefix):
+                mat.convert("hypre")  # in place, or hypre would keep a copy beside it
         least, known = _INTERPOLATIONS.get(problem, (np.inf, []))
         shift = None if options or self._link is None else shift
         served = shift is not None and shift >= least
@@ -95,7 +98,7 @@ class FineSolver:
             if mat is None or not self._has_room():
                 raise
         # Multigrid was our choice, and fails on an indefinite Jacobian or at extreme contrast.
-        self._solver = Solver(mat, None, self._prefix, direct_options(mat))
+        self._solver = Solver(mat.convert("aij"), None, self._prefix, direct_options(mat))
         return self._solve(right, tolerance)
 
     def _has_room(self) -> bool:
