@@ -52,6 +52,7 @@ _STRONG = 0.01
 _GAMG = {
     "pc_type": "gamg",
     "pc_gamg_threshold": _STRONG,
+    "pc_gamg_square_0_mat_product_algorithm": "at*b",  # the same graph, sooner on several ranks
     "mg_levels_ksp_max_it": 1,
     # A smoother diverges on what lies above its estimate of the spectrum. At high contrast PETSc's
     # own, by GMRES with a margin of 1.1, is often too low.

@@ -221,11 +221,10 @@ class Basis(Summarized):
         """A coarse matrix with room for each pair of functions that may overlap."""
         subdomain, comm = self.subdomain, self.problem.comm
         own, grid = subdomain.owner == comm.rank, subdomain.grid
-        near, far = (
-            grid.neighbour_sums(self.counts * side).repeat(self.counts * own).astype(PETSc.IntType)
-            for side in (own, ~own)
-        )
-        return PETSc.Mat().createAIJ((self._share,) * 2, nnz=(near, far), comm=comm)
+        # PETSc would take an empty array, on a rank without rows, for no preallocation at all.
+        sums = (grid.neighbour_sums(self.counts * side)[own] for side in (own, ~own))
+        room = tuple(int(counts.max(initial=0)) for counts in sums)
+        return PETSc.Mat().createAIJ((self._share,) * 2, nnz=room, comm=comm)
 
     def _in_blocks(self, layers: Array) -> RowBlocks:
         """Rᵀ at the owned nodes. Those that lie in the same neighborhoods make a block."""

@@ -1,6 +1,5 @@
 """A neighborhood's stiffness, condensed onto its rim by one factorization."""
 
-import numpy as np
 from scipy import sparse
 from scipy.linalg import blas
 
@@ -30,20 +29,18 @@ class Condensed:
         dissection: Dissection,
         constants: Array,
     ) -> None:
-        # Pinning a node of each floating piece removes its constant. The stiffest loses least.
-        stiffest = constants * stiffness.data[diagonal[dissection.kept], None]
-        pinned = stiffest.argmax(axis=0) if stiffest.size else []
-        self._free = np.ones(len(stiffest))
-        self._free[pinned] = 0.0
+        # A spring at one node of each floating piece removes its constant, and is slack in every
+        # solution. The stiffest node loses least to round-off.
+        rim = diagonal[dissection.kept]
+        stiffest = constants * stiffness.data[rim, None]
+        springs = rim[stiffest.argmax(axis=0)] if stiffest.size else rim[:0]
 
         def factor(shift: float) -> tuple[Cholesky, Array]:
             values = stiffness.data.copy()
             values[diagonal] *= 1 + shift
+            values[springs] *= 2
             inside = Cholesky(with_values(stiffness, values), dissection)
-            schur = inside.schur
-            schur[pinned] = schur[:, pinned] = 0.0
-            schur[pinned, pinned] = 1.0
-            return inside, dense_factor(schur)
+            return inside, dense_factor(inside.schur)
 
         try:
             self.factor, self._lower = with_least_shift(factor)
@@ -53,15 +50,15 @@ class Condensed:
     def harmonic(self, vectors: Array) -> Array:
         """The harmonic function with the values L⁻ᵀ v on the rim, for one v or for each row."""
         if vectors.ndim > 1:
-            values = blas.dtrsm(1.0, self._lower, self._free * vectors, side=1, lower=1)
+            values = blas.dtrsm(1.0, self._lower, vectors, side=1, lower=1)
         else:
-            values = blas.dtrsv(self._lower, self._free * vectors, lower=1, trans=1)
+            values = blas.dtrsv(self._lower, vectors, lower=1, trans=1)
         return self.factor.extend(values)
 
     def test(self, load: Array) -> Array:
         """The transpose of `harmonic`."""
-        return self._free * blas.dtrsv(self._lower, self.factor.condense(load), lower=1)
+        return blas.dtrsv(self._lower, self.factor.condense(load), lower=1)
 
     def on_rim(self, loads: Array) -> Array:
         """Solve with S, for columns that sum to zero on each floating piece."""
-        return dense_solve(self._lower, self._free[:, None] * loads)
+        return dense_solve(self._lower, loads)

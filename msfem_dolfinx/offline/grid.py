@@ -107,11 +107,11 @@ class CoarseGrid:
         offset = self._scaled(x) + MARGIN - self.positions[node]
         return ((offset >= -1 - width) & (offset < 1 + width)).all(axis=1)
 
-    def on_faces(self, x: Array) -> Mask:
-        """Which points lie on the box, leaving out an axis along which the mesh is one cell."""
-        scaled = self._scaled(x)
-        on = (scaled < MARGIN) | (scaled > self.shape - MARGIN)
-        return on[:, ~on.all(axis=0)].any(axis=1)
+    def faces(self, x: Array) -> Indices:
+        """For each point, a bit for each axis at whose end it lies."""
+        pairs = zip(self._scaled(x).T, self.shape, strict=True)
+        ends = [(along < MARGIN) | (along > count - MARGIN) for along, count in pairs]
+        return np.packbits(ends, axis=0)[0]
 
     def labels(self, first: Indices, last: Indices) -> Indices:
         """For each fine node and colour, the neighborhood that holds all its cells, or -1."""
@@ -195,5 +195,5 @@ def _lattice(ranges: Sequence[range]) -> Indices:
     return np.array(list(itertools.product(*ranges[::-1])))[:, ::-1]
 
 
-def _window(numbers: Indices, position: Iterable[int], start: int, stop: int) -> Indices:
+def _window(numbers: Indices, position: Iterable[np.integer], start: int, stop: int) -> Indices:
     return numbers[*(slice(max(p + start, 0), p + stop) for p in position)].ravel("F")

@@ -43,7 +43,7 @@ def gmsfem(neighborhood: Neighborhood, count: int, seed: int | None = None) -> t
         balance = neighborhood.constants * scale
         loads -= balance @ (neighborhood.constants.T @ loads / balance.sum(axis=0)[:, None])
         snapshots = neighborhood.respond(loads)
-    return harmonic_modes(neighborhood, neighborhood.mass(neighborhood.kappa_hat), count, snapshots)
+    return harmonic_modes(neighborhood, neighborhood.spectral_weight(), count, snapshots)
 
 
 def msgfem(neighborhood: Neighborhood, count: int) -> tuple[Array, Array]:

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from ..support.parallel import Array, Indices
 from .condensation import Condensed
@@ -18,15 +19,20 @@ class Partition:
         chi: For each node of the subdomain and each colour, the χ_i of that colour.
         kappa_hat: H² Σ_i ∇χ_i·κ∇χ_i for each cell, if `weighted`.
         blocks: The matrices of the blocks that were solved, so that none is assembled twice.
+        weights: Their mass matrices with κ̂, if `weighted`.
     """
 
     def __init__(self, subdomain: Subdomain, weighted: bool = True) -> None:
         self.subdomain, self.submeshes = subdomain, Submeshes(subdomain)
         self.chi = np.zeros((len(subdomain.x), subdomain.grid.colours))
+        self._faces = subdomain.grid.faces(subdomain.x)
+        between = np.not_equal(subdomain.first.T, subdomain.last.T, order="C").any(axis=0)
+        self._set_hats(np.flatnonzero(between | (self._faces > 0)))
         self.kappa_hat = np.zeros(len(subdomain.cells))
         self.blocks: dict[int, Block] = {}
+        self.weights: dict[int, sparse.csr_array] = {}
         self._weighted = weighted
-        self._memo = Memo[tuple[Array, Array | float]]()
+        self._memo = Memo[tuple[Array, tuple[Array, sparse.csr_array] | None]]()
 
     def neighborhoods(self, nodes: Iterable[int]) -> Iterator["Neighborhood"]:
         """The neighborhoods of these coarse nodes, less those where χ_i vanishes."""
@@ -36,12 +42,13 @@ class Partition:
             for block in blocks:
                 self.solve(block)
             cells = np.concatenate([subdomain.cells_of(block) for block in blocks])
+            whole = [] if subdomain.oversampling else [b for b in blocks if b in self.blocks]
             if subdomain.oversampling:
                 midpoints = subdomain.midpoints.take(cells, axis=0)
                 cells = cells[grid.near(node, midpoints, subdomain.oversampling)]
                 # In this order, patches of one shape share a submesh however blocks divide them.
                 cells = cells[np.argsort(subdomain.cells[cells, 0], kind="stable")]
-            if len(cells) and (neighborhood := Neighborhood(self, node, cells)).chi.any():
+            if len(cells) and (neighborhood := Neighborhood(self, node, cells, whole)).chi.any():
                 yield neighborhood
 
     def solve(self, block: int) -> None:
@@ -50,24 +57,35 @@ class Partition:
             return
         patch = Patch(self.submeshes, cells)
         self.blocks[block] = patch.block()
-        given = patch.cut | grid.on_faces(patch.x)
-        given |= patch.apart_from(given)
-        at = patch.nodes[given]
-        chi = np.zeros((len(patch.nodes), grid.colours))
-        chi[given] = grid.hats(subdomain.x[at], subdomain.first[at], subdomain.last[at])
-
-        def extend() -> tuple[Array, Array | float]:
-            harmonic = chi - patch.factor(given, patch.diffusion).solve(patch.diffusion @ chi)
-            # The sum is one but for round-off, which the contrast magnifies.
-            harmonic[~given] /= harmonic[~given].sum(axis=1, keepdims=True)
-            return harmonic, patch.energy_density(harmonic) if self._weighted else 0.0
-
+        faces = self._faces[patch.nodes]
+        # Along an axis where the mesh is one cell thick, the faces are no edges.
+        given = patch.cut | (faces != np.bitwise_and.reduce(faces))
+        if (islands := patch.apart_from(given)).any():
+            given |= islands
+            self._set_hats(patch.nodes[islands])
         # With the corners in lattice order, a shifted copy has the same data.
         colours = grid.colour[subdomain.corners(block)]
-        chi = chi[:, colours]
-        harmonic, density = self._memo.get(patch.digest(given, chi), extend)
-        self.chi[patch.nodes[:, None], colours] = np.where(given[:, None], chi, harmonic)
-        self.kappa_hat[cells] = grid.spacing.prod() ** (2 / grid.dim) * density
+        chi = self.chi.take(patch.nodes, axis=0).take(colours, axis=1)
+
+        def extend() -> tuple[Array, tuple[Array, sparse.csr_array] | None]:
+            harmonic = chi - patch.factor(given, patch.diffusion).solve(patch.diffusion @ chi)
+            # The sum is one but for round-off, which the contrast magnifies.
+            harmonic /= harmonic.sum(axis=1, keepdims=True)
+            if not self._weighted:
+                return harmonic, None
+            kappa_hat = grid.spacing.prod() ** (2 / grid.dim) * patch.energy_density(harmonic)
+            return harmonic, (kappa_hat, patch.mass(kappa_hat))
+
+        harmonic, weighted = self._memo.get(patch.digest(given, chi), extend)
+        inside = np.flatnonzero(~given)
+        self.chi[patch.nodes[inside]] = harmonic.take(inside, 0).take(colours.argsort(), 1)
+        if weighted:
+            self.kappa_hat[cells], self.weights[block] = weighted
+
+    def _set_hats(self, nodes: Indices) -> None:
+        subdomain = self.subdomain
+        span = (end.take(nodes, axis=0) for end in (subdomain.first, subdomain.last))
+        self.chi[nodes] = subdomain.grid.hats(subdomain.x.take(nodes, axis=0), *span)
 
 
 class Neighborhood(Patch):
@@ -87,8 +105,10 @@ class Neighborhood(Patch):
             own boundary is no rim where it has no Dirichlet condition.
     """
 
-    def __init__(self, partition: Partition, index: int, cells: Indices) -> None:
+    def __init__(self, partition: Partition, index: int, cells: Indices, blocks: list[int]) -> None:
+        """`blocks` are listed if the cells are just theirs, in turn."""
         super().__init__(partition.submeshes, cells)
+        self._partition, self._blocks = partition, blocks
         subdomain = partition.subdomain
         self.index, self.colour = index, subdomain.grid.colour[index]
         self.kappa_hat = partition.kappa_hat[cells]
@@ -105,6 +125,17 @@ class Neighborhood(Patch):
         # A piece that touches nothing gets one rim node, which stands for its constant.
         if len(islands := np.flatnonzero(self.apart_from(self.rim | self.held))):
             self.rim[islands[np.unique(self.pieces[islands], return_index=True)[1]]] = True
+
+    @cached_property
+    def diffusion(self) -> sparse.csr_array:
+        """∫ κ∇u·∇v."""
+        parts = [self._partition.blocks[block].diffusion for block in self._blocks]
+        return self._summed(parts) if parts else super().diffusion
+
+    def spectral_weight(self) -> sparse.csr_array:
+        """∫ κ̂ u v."""
+        parts = [self._partition.weights[block] for block in self._blocks]
+        return self._summed(parts) if parts else self.mass(self.kappa_hat)
 
     def solve(self, load: Array) -> Array:
         """Solve -div(κ∇u) = load with u = 0 on the rim, for one assembled vector or several."""
@@ -131,3 +162,7 @@ class Neighborhood(Patch):
     def condensed(self) -> Condensed:
         dissection = self._submesh.dissection(self.x, self.rim, self.held)
         return Condensed(self.stiffness, self.diagonal, dissection, self.constants[self.rim])
+
+    def _summed(self, parts: list[sparse.csr_array]) -> sparse.csr_array:
+        sizes = [len(self._subdomain.cells_of(block)) for block in self._blocks]
+        return self._submesh.summed(parts, np.array(sizes))

@@ -83,8 +83,10 @@ def rescaled(matrix: sparse.csr_array, scales: Array) -> sparse.csr_array:
 def _tilt(x: Array, contrast: float) -> Array:
     # Its own gradient would have energy in the stiffest cells, so it shrinks as they stiffen.
     size = TILT * min(100 / np.sqrt(contrast), 1.0)
-    along = [2 * (s - s.min()) / np.ptp(s) - 1 for s in np.ascontiguousarray(x.T)]
-    return 1 + size * np.sum([(s * s + 0.1 * s) / 3**axis for axis, s in enumerate(along)], axis=0)
+    along = np.ascontiguousarray(x.T)
+    along = along - along.min(axis=1, keepdims=True)
+    along = along * (2 / along.max(axis=1, keepdims=True)) - 1
+    return 1 + size / 3.0 ** np.arange(len(along)) @ (along * (along + 0.1))
 
 
 def _iterate(

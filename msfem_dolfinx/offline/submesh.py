@@ -41,7 +41,7 @@ class Submesh:
     """
 
     def __init__(self, forms: Forms, cells: Indices, x: Array) -> None:
-        self._forms = forms
+        self._forms, self._cells, self._places = forms, cells, Memo[Indices](8)
         self._mesh = mesh = create_mesh(MPI.COMM_SELF, cells, forms.geometry_element, x)
         self._V = V = fem.functionspace(mesh, forms.element)
         self._kappa = fem.Function(fem.functionspace(mesh, forms.kappa_element))
@@ -79,6 +79,18 @@ class Submesh:
         self._matrix.data[:] = 0.0
         fem.assemble_matrix(self._matrix, self._form(compiled, self._V, self._V))
         return self._sparse(self._matrix.data[self._entries])
+
+    def summed(self, parts: list[sparse.csr_array], sizes: Indices) -> sparse.csr_array:
+        """The sum of matrices that are assembled on consecutive runs of so many cells."""
+
+        def places() -> Indices:
+            (rows, columns), size = self._template.tocoo().coords, np.int64(len(self.diagonal))
+            pairs = size * self._cells[:, :, None] + self._cells[:, None]
+            runs = [np.unique(run) for run in np.split(pairs, np.cumsum(sizes)[:-1])]
+            return np.searchsorted(size * rows + columns, np.concatenate(runs))
+
+        values = np.concatenate([part.data for part in parts])
+        return self._sparse(np.bincount(self._places.get(sizes.tobytes(), places), values))
 
     def volumes(self) -> Array:
         self._weight.x.array[:], volumes = 1.0, np.empty(len(self._node_of_dof))

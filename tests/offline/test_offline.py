@@ -11,6 +11,7 @@ from scipy import sparse
 
 import msfem_dolfinx as msfem
 from msfem_dolfinx.linalg.band import BandCholesky, BandLayout, independent
+from msfem_dolfinx.offline.construction import _orthonormal
 from msfem_dolfinx.offline.grid import CoarseGrid
 from msfem_dolfinx.offline.neighborhood import Partition
 from msfem_dolfinx.offline.subdomain import Subdomain
@@ -64,6 +65,37 @@ def test_neighborhoods_that_are_empty_or_in_pieces(method, holes):
     assert basis.counts[5 * 9 + 5] == 0
     assert msfem.solve(problem, basis, reference=True).errors.energy < 0.1
     assert msfem.solve(problem, basis, reference=True, online=msfem.Online()).errors.energy < 1e-3
+
+
+@pytest.mark.parametrize(
+    ("make", "coarse"),
+    [
+        (lambda: space([14, 11], simplices=True), (4, 3)),
+        (lambda: space([7, 6, 5]), (3, 2, 2)),
+        (slotted_space, (8, 8)),
+    ],
+)
+def test_the_matrices_of_blocks_add_up_to_those_of_their_neighborhood(make, coarse):
+    for patch in neighborhoods(steady(make()), coarse):
+        whole = patch.assemble(lambda u, v, k: k * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx)
+        pairs = (patch.diffusion, whole), (patch.spectral_weight(), patch.mass(patch.kappa_hat))
+        for summed, assembled in pairs:
+            assert abs(summed - assembled).max() < 1e-9 * assembled.max()
+
+
+@given(st.integers(0, 9), st.lists(st.integers(0, 6), max_size=8), st.integers(0, 99))
+def test_orthonormal_columns_are_the_first_of_each_direction(height, directions, seed):
+    random = np.random.default_rng(seed)
+    columns = random.standard_normal((height, 7))[:, directions] * 10.0 ** random.integers(
+        -200, 200
+    )
+    frame, kept = _orthonormal(columns)
+    assert (
+        kept.tolist() == [k for k, d in enumerate(directions) if d not in directions[:k]][:height]
+    )
+    assert frame.T @ frame == pytest.approx(np.eye(len(kept)))
+    shares = frame.T @ columns[:, kept] / abs(columns).max(initial=0)
+    assert np.tril(shares, -1) == pytest.approx(0 * shares) and (shares.diagonal() > 0).all()
 
 
 @pytest.mark.slow
