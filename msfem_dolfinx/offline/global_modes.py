@@ -61,8 +61,9 @@ class LocalSnapshots:
         subdomain, (corners, chi, functions) = self._subdomain, self._on_block(block)
         layers = np.zeros((subdomain.grid.colours, weights.shape[1], chi.shape[1]))
         for corner, cut, values in zip(corners, chi, functions, strict=True):
-            rows = weights[corner - subdomain.own[0]] @ values.T
-            np.multiply(rows, cut, out=layers[subdomain.grid.colour[corner]])
+            layer = layers[subdomain.grid.colour[corner]]
+            np.matmul(weights[corner - subdomain.own[0]], values.T, out=layer)
+            layer *= cut
         return layers.T
 
     def _on_block(self, block: int) -> tuple[Indices, Array, list[Array]]:
@@ -71,8 +72,9 @@ class LocalSnapshots:
         corners = subdomain.corners(block)
         corners = corners[subdomain.owner[corners] == subdomain.problem.comm.rank]
         centred, functions = np.ascontiguousarray(self._values.take(nodes, axis=1).T), []
+        whole = centred + self._levels if self.pinned[corners].any() else centred
         for corner in corners.tolist():
-            values = centred + self._levels if self.pinned[corner] else centred
+            values = whole if self.pinned[corner] else centred
             if corner in self._pieces:
                 around, lifted = self._pieces[corner]
                 values = values - lifted[np.searchsorted(around, nodes)] @ self._data.T

@@ -234,9 +234,9 @@ def _with_data(
     loads[len(loads) - len(shapes) :] += shapes
     residuals = [partial(_residual, problem, shift, load, 0.0) for load in loads]
     first = np.array([left(guess) for left, guess in zip(residuals, lifted, strict=True)])
-    rows = lifted + solve(solver, first, OWN_TOLERANCE)
-    for left, guess, row in zip(residuals, lifted, rows, strict=True):
-        row[:] = _sharpened(problem, shift, solver, left, guess, row, OWN_TOLERANCE)
+    rows = solve(solver, first, OWN_TOLERANCE)
+    for left, guess, right, row in zip(residuals, lifted, first, rows, strict=True):
+        row[:] = _sharpened(problem, shift, solver, left, guess, right, row, OWN_TOLERANCE)
     responses = responses.extended(problem, rows, mixtures, weight)
     # Tight rock around a well fills slowly, in a shape that the first response lacks.
     rows = solve(solver, np.array([problem.mass @ row for row in rows]), RANDOM_TOLERANCE)
@@ -273,8 +273,8 @@ def _pilot_run(
             guess = at + lifted if shift else lifted
             load = reaction.assemble(at, time) + lifting.loads @ data[step]
             left = partial(_residual, problem, shift, load, start)
-            found = guess + solve(solver, left(guess)[None], tolerance)[0]
-            change = _sharpened(problem, shift, solver, left, guess, found, tolerance) - u
+            found = solve(solver, (right := left(guess))[None], tolerance)[0]
+            change = _sharpened(problem, shift, solver, left, guess, right, found, tolerance) - u
             if largest(comm, change) == np.inf:
                 return
             weighted = problem.lumped_mass * before
@@ -291,23 +291,28 @@ def _sharpened(
     solver: FineSolver,
     left: Callable[[Array], Array],
     guess: Array,
-    u: Array,
+    right: Array,
+    correction: Array,
     tolerance: float,
 ) -> Array:
-    """Solve further for what is `left`, where `u` has met the tolerance only relative to its guess.
+    """A guess plus the `correction` for its residual `right`, and more for what is then `left`.
 
-    A guess without the offset, or with a lifting across a channel, errs by far more than u varies.
+    A solve meets its tolerance only relative to the guess's error. A guess without the offset, or
+    with a lifting across a channel, errs by far more than u varies.
     """
+    u, gain = guess + correction, tolerance
     if solver.direct and shift:  # only the round-off of a steady offset would be left to mend
         return u
-    error = tolerance * _k_norm(problem, shift, u - guess)
     for _ in range(MOST_REFINEMENTS):
+        scale = largest(problem.comm, correction) or 1.0
+        energy = abs(problem.comm.allreduce((correction / scale) @ right))
+        error = gain * math.sqrt(scale) * math.sqrt(energy)
         goal = tolerance * _k_norm(problem, shift, u - offset_of(problem.comm, u))
         if not error > SLACK * goal:
             break
         gain = max(goal / error, OWN_TOLERANCE)
-        correction = solver.solve(left(u), gain)
-        u, error = u + correction, gain * _k_norm(problem, shift, correction)
+        correction = solver.solve(right := left(u), gain)
+        u = u + correction
     return u
 
 
