@@ -7,6 +7,7 @@ import argparse
 import os
 import tempfile
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 
 import fine_parts
@@ -114,6 +115,8 @@ def main():
     chosen = given.parts or parts
     if unknown := set(chosen) - set(parts):
         parser.error(f"no such part: {min(unknown)}")
+    if {"queries", "queries-3d"} & set(chosen) and not find_spec("pymor"):
+        parser.error("the queries need pyMOR: ./run python -m pip install pymor")
     if given.field:
         os.environ["MSFEM_BENCHMARK_FIELD"] = given.field
     if given.keep:
