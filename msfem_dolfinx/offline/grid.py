@@ -5,7 +5,6 @@ cell are a *block*, which has a ragged edge where the grids do not match. A fine
 the first and the last lattice position, along each axis, of the blocks that touch it.
 """
 
-import itertools
 import math
 from collections.abc import Iterable, Sequence
 
@@ -60,7 +59,7 @@ class CoarseGrid:
         self.colours = 2**self.dim
         self._block_numbers = np.arange(self.blocks).reshape(self.shape, order="F")
         self._node_numbers = np.arange(self.nodes).reshape(self.shape + 1, order="F")
-        self.positions = _lattice([range(n + 1) for n in self.shape])
+        self.positions = np.column_stack(np.unravel_index(range(self.nodes), self.shape + 1, "F"))
         self.colour = (self.positions % 2) @ 2 ** np.arange(self.dim)
         self.points = self.lower + self.positions * self.spacing
         self.lines: list[Array] | None = list(
@@ -189,10 +188,6 @@ def _landmarks(lattice: Lattice, simplices: bool) -> tuple[KDTree, Array]:
         points.append(np.mean([lattice.points(first + step) for step in steps], axis=0))
         places.append(first + steps.mean(axis=0))
     return KDTree(np.concatenate(points), balanced_tree=False), np.concatenate(places)
-
-
-def _lattice(ranges: Sequence[range]) -> Indices:
-    return np.array(list(itertools.product(*ranges[::-1])))[:, ::-1]
 
 
 def _window(numbers: Indices, position: Iterable[np.integer], start: int, stop: int) -> Indices:

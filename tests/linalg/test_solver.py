@@ -171,7 +171,8 @@ if __name__ == "__main__":
         for shift, reuses in ((30.0, False), (3e4, True), (3.0, False), (10.0, True)):
             fine = shifted_solver(problem, shift, 1)
             fine.solve(np.ones(problem.owned), 1e-6)
-            assert not fine.direct and 0 < fine._solver.iterations < 20, (kind, shift)
+            most = 20 if HYPRE else 15
+            assert not fine.direct and 0 < fine._solver.iterations < most, (kind, shift)
             method = "hypre" if HYPRE else "mg" if reuses else "gamg"
             assert fine._solver._ksp.pc.getType() == method
             found = fine.solve(problem.stiffness @ exact + shift * (problem.mass @ exact), 1e-11)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from petsc4py import PETSc
 from problems import medium, side, space
 
 import msfem_dolfinx as msfem
@@ -25,4 +26,6 @@ def test_with_liftings_across_inclusions(monkeypatch, timing, level):
         monkeypatch.setattr(
             fine_solver, "fastest_options", lambda mat, *_: multigrid_options(mat, False)
         )
-    assert errors[1] == pytest.approx(errors[0], rel=0.2, abs=OWN_TOLERANCE)
+    # hypre's loose solves only just meet their tolerance, where GAMG's do better.
+    floor = OWN_TOLERANCE if PETSc.Sys.hasExternalPackage("hypre") else None
+    assert errors[1] == pytest.approx(errors[0], rel=0.2, abs=floor)
