@@ -27,11 +27,12 @@ def closed_rod(random, size, contrast):
     return np.eye(size) + differences.T * contrast ** random.random(size - 1) @ differences
 
 
+@pytest.mark.parametrize("room", [16, 100])
 @given(st.integers(0, 99), st.sampled_from([1e1, 1e4]), st.sampled_from([0.0, 1e4]))
-def test_a_run_is_that_of_exact_solves_whatever_its_offset(seed, contrast, offset):
+def test_a_run_is_that_of_exact_solves_whatever_its_offset(room, seed, contrast, offset):
     random = np.random.default_rng(seed)
     solve, calls = counted(closed_rod(random, 200, contrast))
-    recycled, load = Recycled(solve, random.standard_normal((4, 200)), 100), random.random(200)
+    recycled, load = Recycled(solve, random.standard_normal((4, 200)), room), random.random(200)
     u = exact = offset + random.random(200)
     for step in range(300):
         u = recycled(u + np.sin(step / 9) * load)
@@ -39,7 +40,7 @@ def test_a_run_is_that_of_exact_solves_whatever_its_offset(seed, contrast, offse
     for step in range(300):
         exact = solve(exact + np.sin(step / 9) * load)
     assert abs(u - exact).max() < 1e-6 * abs(exact - offset).max() + 1e-9 * offset
-    assert solves < 150 or offset
+    assert solves < 150 or offset or room < 100
 
 
 def test_loads_that_never_repeat_are_solved_and_then_no_longer_kept():
@@ -48,7 +49,20 @@ def test_loads_that_never_repeat_are_solved_and_then_no_longer_kept():
     recycled = Recycled(counted(matrix)[0], random.standard_normal((4, 60)), 10)
     for load in random.standard_normal((30, 60)):
         assert matrix @ recycled(load.copy()) == pytest.approx(load, abs=1e-10)
-    assert not recycled._room
+    assert recycled._credit <= 0
+
+
+def test_loads_that_drift_out_of_the_room_still_spare_solves():
+    random = np.random.default_rng(0)
+    matrix = closed_rod(random, 200, 1e3)
+    solve, calls = counted(matrix)
+    recycled = Recycled(solve, random.standard_normal((4, 200)), 20)
+    corners = random.standard_normal((150, 200))
+    # Each solution mixes four of those, and every tenth brings a new one.
+    for step in range(1400):
+        exact = random.random(4) @ corners[step // 10 : step // 10 + 4]
+        assert recycled(matrix @ exact) == pytest.approx(exact, abs=1e-6)
+    assert 143 <= len(calls) < 200
 
 
 def compare_runs(patch):
