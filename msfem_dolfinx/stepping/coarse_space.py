@@ -203,7 +203,7 @@ class CoarseSpace(Space):
         # A user's solver may not be exact.
         if room < FEWEST_RECYCLED or self.setting.options or not self.setting.duration:
             return solve
-        return Recycled(solve, self._probes, room)
+        return Recycled(self.problem.comm, solve, self._probes, room)
 
     @cached_property
     def _times_stiffness(self) -> Linear:

@@ -3,6 +3,8 @@
 As a script, the MPI side of a test.
 """
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -32,7 +34,8 @@ def closed_rod(random, size, contrast):
 def test_a_run_is_that_of_exact_solves_whatever_its_offset(room, seed, contrast, offset):
     random = np.random.default_rng(seed)
     solve, calls = counted(closed_rod(random, 200, contrast))
-    recycled, load = Recycled(solve, random.standard_normal((4, 200)), room), random.random(200)
+    recycled = Recycled(MPI.COMM_WORLD, solve, random.standard_normal((4, 200)), room)
+    load = random.random(200)
     u = exact = offset + random.random(200)
     for step in range(300):
         u = recycled(u + np.sin(step / 9) * load)
@@ -46,7 +49,7 @@ def test_a_run_is_that_of_exact_solves_whatever_its_offset(room, seed, contrast,
 def test_loads_that_never_repeat_are_solved_and_then_no_longer_kept():
     random = np.random.default_rng(0)
     matrix = closed_rod(random, 60, 1e3)
-    recycled = Recycled(counted(matrix)[0], random.standard_normal((4, 60)), 10)
+    recycled = Recycled(MPI.COMM_WORLD, counted(matrix)[0], random.standard_normal((4, 60)), 10)
     for load in random.standard_normal((30, 60)):
         assert matrix @ recycled(load.copy()) == pytest.approx(load, abs=1e-10)
     assert recycled._credit <= 0
@@ -56,7 +59,7 @@ def test_loads_that_drift_out_of_the_room_still_spare_solves():
     random = np.random.default_rng(0)
     matrix = closed_rod(random, 200, 1e3)
     solve, calls = counted(matrix)
-    recycled = Recycled(solve, random.standard_normal((4, 200)), 20)
+    recycled = Recycled(MPI.COMM_WORLD, solve, random.standard_normal((4, 200)), 20)
     corners = random.standard_normal((150, 200))
     # Each solution mixes four of those, and every tenth brings a new one.
     for step in range(1400):
@@ -86,4 +89,5 @@ def test_a_coarse_run_with_a_well_keeps_its_answer_and_spares_solves(ranks):
 
 
 if __name__ == "__main__":
+    test_loads_that_drift_out_of_the_room_still_spare_solves()
     compare_runs(pytest.MonkeyPatch())
