@@ -30,7 +30,7 @@ class Recycled:
     ) -> None:
         self._comm, self._solve, self._probes, self._room = comm, solve, probes, room
         self._slices = Slices(comm, np.arange(comm.size + 1) * probes.shape[1] // comm.size)
-        self._duals: Array | None = None
+        self._duals = probes[:0]
         self._answers = deque[Array](maxlen=room // 2)  # in terms of the solutions
         # A solve costs 0.4 more than a plain one, and an answer without one saves twice that.
         # The first solves save nothing, as they have to fill the room.
@@ -40,7 +40,7 @@ class Recycled:
         if self._credit <= 0:
             return self._solve(right)
         comm, join, own = self._comm, self._slices.join, self._slices.own
-        if self._duals is None:
+        if not len(self._duals):
             self._duals = np.array([self._solve(probe.copy()) for probe in self._probes])
             # The solutions are orthonormal in K, and the loads are their right-hand sides.
             self._solutions, self._loads = np.empty((2, self._room, len(right[own])))
