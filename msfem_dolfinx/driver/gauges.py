@@ -19,12 +19,16 @@ from ..problem.schedule import Integrals, Window
 from ..stepping.control import Step
 from ..stepping.space import Space, Stored
 from ..support.errors import InputError
-from ..support.parallel import Array, scrambled, total
+from ..support.parallel import Array, extremes, offset_of, scrambled, total
 from .observers import Observer
 from .solution import Record, Solution, State
 
 # The most past states that a scheme combines.
 DEPTH = 6
+# The round-off in a flow is up to four times its typical size, so at this share it nears 1 %.
+NOISY = 0.0025
+# A u that varies by less than this share of its offset is at rest, and has no flows to spoil.
+AT_REST = 1e-10
 
 
 class Gauges:
@@ -97,6 +101,20 @@ class Gauges:
         for term in self._others:
             flows = flows + self._effect(term, term(term.within(time, end), window))
         return flows
+
+    def round_off_warning(self, u: Array, flow: float) -> str | None:
+        """Say if the last bits of u, which κ magnifies, may be a sizeable share of `flow`."""
+        comm = self._problem.comm
+        (low, high), offset = extremes(comm, u), abs(offset_of(comm, u))
+        squares = total(comm, self.rows[self.drain].power(2).sum(axis=1))
+        noise = np.finfo(float).eps * offset * np.sqrt(squares.max())
+        if high - low <= AT_REST * offset or not noise > NOISY * flow:
+            return None
+        return (
+            f"u is near {low:.3g} and varies by only {high - low:.2g}, so at this contrast "
+            "round-off may put the flows off by a per cent or more: state the problem for u less "
+            "that offset"
+        )
 
     def _effect(self, term: Term, load: Array) -> Array:
         readings = total(self._problem.comm, self.meters[:, term.nodes] @ load)
@@ -178,6 +196,10 @@ class Recorder(Observer):
             rest[-1],
             dict(zip(names, self._final or flows[:, -1].tolist(), strict=False)),
         )
+        spans = np.diff(times) if self._space.setting.duration else np.ones(1)
+        typical = (abs(flows[:, -len(spans) :]) @ spans).max() / spans.sum()
+        doubt = self._gauges.round_off_warning(solution.values, typical)
+        solution.warnings = [*solution.warnings, *filter(None, [doubt])]
 
     def _described(self, time: float) -> dict[str, list]:
         """The names of the columns, and numbers that tell probes and schedules apart."""

@@ -38,7 +38,39 @@ def test_an_offset_at_a_contrast_of_ten_million(timing, route, robin):
         found.append(msfem.solve(problem, basis, online=online, estimate="residual", **timing))
     plain, raised = found
     assert raised.values - PASCALS == pytest.approx(plain.values, abs=1e-3)
-    assert raised.flows["inlet"] == pytest.approx(plain.flows["inlet"], rel=3e-3)
+    # Round-off is about 0.2 % of a multiscale flow here, and differs from machine to machine.
+    share = 3e-3 if route == "fine" else 1e-2
+    assert raised.flows["inlet"] == pytest.approx(plain.flows["inlet"], rel=share)
+
+
+@pytest.mark.parametrize("timing", ["steady", "sbdf2"])
+@pytest.mark.parametrize("online", [None, msfem.Online()])
+def test_an_offset_that_spoils_the_flows_draws_a_warning(timing, online):
+    V, timing = space([48, 48]), TIMINGS[timing]
+
+    def run(level, basis=None, online=None):
+        problem = flow_problem(V, level, robin=True)
+        if basis:
+            basis = msfem.build_basis(problem, (6, 6), 6, snapshots="global", end=timing.get("end"))
+        return msfem.solve(problem, basis, online=online, estimate="residual", **timing)
+
+    plain = run(0.0, True, online).flows["inlet"]
+    for sound in (run(1e4, True, online), run(3e7)):
+        assert sound.flows["inlet"] == pytest.approx(plain, rel=1e-3) and not sound.warnings
+    with pytest.warns(msfem.AccuracyWarning, match="round-off may put the flows off"):
+        run(3e7, True, online)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("timing", ["steady", "sbdf2"])
+@pytest.mark.parametrize("level", [293.0, -1e7])
+def test_two_sides_at_rest_draw_no_warning(timing, level):
+    V = space([48, 48])
+    bcs = [msfem.Dirichlet(side(V, 0, at), level) for at in (0.0, 1.0)]
+    problem = msfem.Problem(V, medium(V, "inclusions", 1e7), initial=level, bcs=bcs)
+    for basis in (None, msfem.build_basis(problem, (6, 6), 6, snapshots="global", end=0.2)):
+        solution = msfem.solve(problem, basis, **TIMINGS[timing])
+        assert solution.values == pytest.approx(level, rel=1e-10)
 
 
 @pytest.mark.filterwarnings("error")
