@@ -19,7 +19,7 @@ from ..problem.schedule import Integrals, Window
 from ..stepping.control import Step
 from ..stepping.space import Space, Stored
 from ..support.errors import InputError
-from ..support.parallel import Array, extremes, offset_of, scrambled, total
+from ..support.parallel import Array, dominant_offset, extremes, offset_of, scrambled, total
 from .observers import Observer
 from .solution import Record, Solution, State
 
@@ -105,11 +105,11 @@ class Gauges:
     def round_off_warning(self, u: Array, flow: float) -> str | None:
         """Say if the last bits of u, which κ magnifies, may be a sizeable share of `flow`."""
         comm = self._problem.comm
-        (low, high), offset = extremes(comm, u), abs(offset_of(comm, u))
         squares = total(comm, self.rows[self.drain].power(2).sum(axis=1))
-        noise = np.finfo(float).eps * offset * np.sqrt(squares.max())
-        if high - low <= AT_REST * offset or not noise > NOISY * flow:
+        noise = np.finfo(float).eps * abs(offset_of(comm, u)) * np.sqrt(squares.max())
+        if not noise > NOISY * flow or dominant_offset(comm, u, AT_REST):
             return None
+        low, high = extremes(comm, u)
         return (
             f"u is near {low:.3g} and varies by only {high - low:.2g}, so at this contrast "
             "round-off may put the flows off by a per cent or more: state the problem for u less "

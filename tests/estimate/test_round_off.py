@@ -48,9 +48,9 @@ def test_an_offset_at_a_contrast_of_ten_million(timing, route, robin):
 def test_an_offset_that_spoils_the_flows_draws_a_warning(timing, online):
     V, timing = space([48, 48]), TIMINGS[timing]
 
-    def run(level, basis=None, online=None):
-        problem = flow_problem(V, level, robin=True)
-        if basis:
+    def run(level, multiscale=False, online=None):
+        problem, basis = flow_problem(V, level, robin=True), None
+        if multiscale:
             basis = msfem.build_basis(problem, (6, 6), 6, snapshots="global", end=timing.get("end"))
         return msfem.solve(problem, basis, online=online, estimate="residual", **timing)
 
