@@ -135,7 +135,7 @@ class DeimSpace(CoarseSpace):
             costs.steps_aside += 1
             costs.budget += RETRY_RATE
             if costs.budget > RETRY_BUDGET:
-                costs.aside = False
+                costs.aside, self._sampled_jacobian = False, Jacobian()
                 self.approximation.forget()
             return super().solve(stage, past)
         if (self.approximation.modes or len(self.approximation.shapes)) and self._is_calm(

@@ -13,6 +13,7 @@ from problems import allen_cahn, distance, medium, saddle, side, space
 
 import msfem_dolfinx as msfem
 from msfem_dolfinx import Deim
+from msfem_dolfinx.deim.deim_space import RETRY_BUDGET, RETRY_RATE
 from msfem_dolfinx.deim.selection import Modes, greedy, oversampled, qdeim
 from msfem_dolfinx.problem.source import Reaction
 
@@ -134,6 +135,17 @@ def test_deim_steps_aside_at_a_sharp_interface():
     solution = msfem.solve(problem, basis, deim=Deim(), **RUN)
     assert solution.deim.steps_aside > 200
     assert distance(problem, solution, msfem.solve(problem, basis, **RUN)).l2 < 1e-2
+
+
+@pytest.mark.slow
+def test_deim_tries_again_under_newtons_method():
+    """It then has the forcing's shape and no modes, which its old Jacobian does not fit."""
+    problem = msfem.Problem(space([12, 12]), 1.0, lambda u: 19 * u + 1, saddle, [msfem.Dirichlet()])
+    basis = msfem.build_basis(problem, (4, 4), 4)
+    options = {"step": 0.01, "end": 15.0, "scheme": "implicit-euler", "estimate": "residual"}
+    solution = msfem.solve(problem, basis, deim=Deim(), **options)
+    assert solution.deim.steps_aside > RETRY_BUDGET / RETRY_RATE
+    assert distance(problem, solution, msfem.solve(problem, basis, **options)).l2 < 1e-3
 
 
 @pytest.fixture(scope="module")
