@@ -216,7 +216,8 @@ def test_a_blow_up_is_placed_and_no_step_is_advised():
 
 def test_steps_twice_as_long_have_eight_times_the_error():
     """The run ends while u still grows ever faster. Later errors have either sign, and cancel."""
-    problem = msfem.Problem(space([2, 2]), 1.0, lambda u: 3 * u * (1 - u), 0.01)
+    V = space([60, 60])  # on a small grid, a Jacobian would be cheaper than a few iterations
+    problem = msfem.Problem(V, 1.0, lambda u: 3 * u * (1 - u), 0.01)
     fine = FineSpace(checked_setting(problem, end=0.8, tolerance=1e-5))
     steps, exact = fine.setting.steps, 1 / (1 + 99 * np.exp(-2.4))
     first, again, coarse = (

@@ -68,9 +68,9 @@ class Stepper:
         # Doubled steps must iterate as the run did, or their error would not be a multiple of its.
         self._roughest = ROUGHEST * (steps.stride or 1) ** 4
         self.resolution = self.tolerance ** (1 / 3)
-        # Repeated steps cannot be shortened, so Newton's method must try harder. Doubled steps that
-        # need as much are too long to tell the error, and had better fail early.
-        self._most_jacobians = 4 if 0 < steps.stride <= 1 else 1
+        # Repeated steps cannot be shortened, so Newton's method must try harder. Doubled steps fail
+        # where they need a Jacobian: the iteration's error then follows its age, not their length.
+        self._most_jacobians = 0 if steps.stride > 1 else 4 if steps.stride else 1
         self._integrals = Integrals(space.setting.duration)
         self._timed = space.problem.boundary.timed or space.problem.source.depends_on_time
         self.revives = bool(space.problem.source.signals(forcing=False))
