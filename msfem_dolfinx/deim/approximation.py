@@ -85,7 +85,8 @@ class Approximation:
 
     def attach(self, space: CoarseSpace) -> None:
         """Serve this space from now on. Its basis is the same, or a compression of it."""
-        self._space, self.sampler = space, Sampler(space)
+        self._unforced = space.setting.unforced if self._deim.guard else None
+        self._space, self.sampler = space, Sampler(space, self._unforced)
         self._refresh()
 
     @property
@@ -97,7 +98,8 @@ class Approximation:
         self._samples = self.sampler.values(u, time)
         if len(self.shapes):
             amplitudes = self.amplitudes(time)
-            self._samples -= amplitudes @ self._sampled_shapes
+            if not self._unforced:
+                self._samples -= amplitudes @ self._sampled_shapes
             self.coefficients = np.append(self.fit(self._samples), amplitudes)
         else:
             self.coefficients = self.fit(self._samples)

@@ -40,8 +40,6 @@ STEP_OVERHEAD, SAMPLE_OVERHEAD, LEARNING_OVERHEAD = 1500, 600, 20_000
 FIRST_BUDGET, RETRY_RATE, RETRY_BUDGET = 0.1, 0.02, 20.0
 # A companion's DEIM errs in proportion to its steps, but by no more than this.
 LOOSEST = 0.02
-# The errors of inexact coarse solves may add up, over a run, to this share of DEIM's tolerance.
-SLACK = 0.1
 
 
 @dataclass
@@ -97,8 +95,8 @@ class DeimSpace(CoarseSpace):
             FIRST_BUDGET * self.setting.steps.count, interval=self.costs.interval
         )
         self.approximation.renew_shapes()
-        if self.deim.guard:
-            self.slack = max(SLACK * self.deim.tolerance / self.setting.steps.count, TOLERANCE)
+        if self.deim.guard:  # the errors of all inexact solves together stay within its tolerance
+            self.slack = max(self.deim.tolerance / self.setting.steps.count, TOLERANCE)
         end, jumps = self.setting.duration, self.problem.source.jumps(self.setting.duration)
         times = np.append(np.linspace(0, end, SAMPLES + 1), jumps * (1 + 1e-9))
         self._margins = [EVENT * np.ptp(np.nan_to_num(signal(times))) for signal in self._signals]

@@ -8,6 +8,7 @@ from dolfinx import fem
 from scipy import sparse
 
 from ..mesh.geometry import owned_cells
+from ..problem.source import Reaction
 from ..stepping.coarse_space import CoarseSpace
 from ..support.parallel import Array, Indices, total
 
@@ -17,12 +18,16 @@ class Sampler:
 
     Each rank assembles those of the cells that it owns, and the entries are summed.
 
+    Args:
+        space: That of the states.
+        part: What is sampled in place of the whole reaction. It has the same slopes.
+
     Attributes:
         cells: How many cells a sample takes, on all ranks.
     """
 
-    def __init__(self, space: CoarseSpace) -> None:
-        self._space, self._reaction = space, space.setting.reaction
+    def __init__(self, space: CoarseSpace, part: Reaction | None) -> None:
+        self._space, self._reaction, self._part = space, space.setting.reaction, part
         problem = space.problem
         self._comm, self._map = problem.comm, problem.V.dofmap.index_map
         count = owned_cells(problem.mesh)
@@ -52,7 +57,7 @@ class Sampler:
         if self._lifted is not None:
             self._rows = sparse.hstack([sparse.csr_array(self._rows), self._lifted[self._nodes]])
             self._rows = self._rows.tocsr()
-        self._form = self._reaction.form.assembler(self._cells)
+        self._form = (self._part or self._reaction).form.assembler(self._cells)
         self.__dict__.pop("_slope_form", None)
         self.cells: int = self._comm.allreduce(len(self._cells))
 

@@ -51,8 +51,8 @@ UNDAMPED = 3
 IN_BASIS = 2**3
 # Corrected states have made a basis up to about this many times better.
 IMPROVEMENT = 10
-# For a run that has only to take the shapes that the answer will.
-ROUGH_TOLERANCE, ROUGH_DEIM = 0.03, 3e-3
+# For the steps and the DEIM of a run that has only to take the shapes that the answer will.
+ROUGH_TOLERANCE = 0.03
 
 
 @dataclass
@@ -187,7 +187,7 @@ class Search:
                 )
                 # A rough run costs far less than the estimate that would find the basis wanting.
                 rough = self.steps.coarsened().timing()
-                basis = improve_basis(basis, **rough, deim=Deim(ROUGH_DEIM))
+                basis = improve_basis(basis, **rough, deim=Deim(ROUGH_TOLERANCE))
         except (InputError, SolverError, MemoryError) as error:
             self.reasons.append(f"the fine grid, as no basis could be built: {error}")
             return

@@ -14,7 +14,7 @@ from ..problem.schedule import Window
 from ..support.errors import InputError
 from ..support.parallel import Array, largest, total
 from .newton import Linear
-from .schemes import STEADY, Stage
+from .schemes import Stage
 from .setting import Setting
 from .space import Space, System
 from .stability import SWAMPED
@@ -66,9 +66,9 @@ class FineSpace(Space):
 
     def assemble(self, u: Array, time: float) -> Array:
         setting, f = self.setting, self.problem.source
-        if setting.duration and setting.scheme.integrand is STEADY.integrand and f.unforced:
+        if unforced := setting.unforced:
             self._forcing = f.shapes() if self._forcing is None else self._forcing
-            return self.measure(f.unforced.assemble(u, time) + f.amplitudes(time) @ self._forcing)
+            return self.measure(unforced.assemble(u, time) + f.amplitudes(time) @ self._forcing)
         source = setting.reaction.assemble(u, time)
         return self.measure(closed.balanced(self.problem, source) if self.closed else source)
 

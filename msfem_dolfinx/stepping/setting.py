@@ -55,6 +55,12 @@ class Setting:
     def reaction(self) -> Reaction:
         return self.problem.source.reaction(self.scheme.integrand)
 
+    @property
+    def unforced(self) -> Reaction | None:
+        """The `reaction` less the forcing, where the scheme keeps them apart and that pays."""
+        apart = self.duration and self.scheme.integrand is STEADY.integrand
+        return self.problem.source.unforced if apart else None
+
     @cached_property
     def events(self) -> Events:
         steps = self.steps
