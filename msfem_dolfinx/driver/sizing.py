@@ -10,7 +10,7 @@ from ..linalg.coarse_matrix import CoarseMatrix
 from ..offline.basis import Basis
 from ..offline.responses import diffusion_time
 from ..problem.fine_solver import cell_extents
-from ..problem.norms import matrix_norm
+from ..problem.norms import seminorm
 from ..problem.problem import Problem
 from ..stepping.coarse_space import CoarseSpace
 from ..stepping.control import EqualSteps
@@ -115,7 +115,7 @@ class Probe:
         estimator = Estimator(basis.subdomain, duration)
         estimator.add(fine, stage, u)
         self.error = CAUTION * estimator.flush()[0]
-        self._energy = matrix_norm(problem, problem.diffusion, u)
+        self._energy = seminorm(problem, problem.diffusion, u)
         self._weights = stage.key
 
     def distance(self, keep: Mask) -> float:
@@ -130,4 +130,4 @@ class Probe:
         change: Array = dropped / self._energy - CoarseMatrix(mat, basis.positions).solve(
             right * keep
         )
-        return matrix_norm(basis.problem, basis.problem.diffusion, basis.prolong(change))
+        return seminorm(basis.problem, basis.problem.diffusion, basis.prolong(change))

@@ -5,12 +5,15 @@ from functools import cached_property
 
 import numpy as np
 
-from ..problem.norms import matrix_norm, ratio
+from ..problem.norms import CONSTANT, matrix_norm, ratio, seminorm
 from ..problem.problem import Problem
 from ..stepping.fine_space import FineSpace
 from ..stepping.schemes import Stage
-from ..support.parallel import Array, norm
+from ..support.parallel import Array, norm, offset_of
 from .inherited import InheritedError
+
+# A u is taken to vary by at least these shares: of its distance from its offset, and of itself.
+OF_CHANGE, OF_OFFSET = 1e-5, 1e-7
 
 
 class ResidualEstimator(ABC):
@@ -52,10 +55,9 @@ class ResidualEstimator(ABC):
     ) -> float:
         """Queue the residual that `u` leaves, and return its size relative to u in that stage."""
         problem, residual = self._problem, fine.residual(stage, u)
-        energy, stored = (matrix_norm(problem, m, u) for m in (problem.diffusion, problem.mass))
-        # A constant has no energy, and round-off over round-off would read as a large error.
-        rate = self._rate or problem.typical_kappa / self._width
-        self._size = size = max(energy, 1e-5 * np.sqrt(rate) * stored, 1e-300)
+        energy = seminorm(problem, problem.diffusion, u)
+        stored = matrix_norm(problem, problem.mass, u)
+        self._energy, self._size = energy, (size := max(energy, self._least(fine, u, stored)))
         self.waiting.append(self._fetch(residual / stage.weight / size))
         if inherited:
             lost = self._fetch(self._rate * inherited.total(fine))
@@ -66,6 +68,15 @@ class ResidualEstimator(ABC):
         diagonal = mass * self._diagonals[0] + weight * self._diagonals[1]
         scaled = norm(problem.comm, residual / np.sqrt(diagonal))
         return ratio(scaled, np.hypot(mass * stored, np.sqrt(weight) * energy))
+
+    def _least(self, fine: FineSpace, u: Array, stored: float) -> float:
+        """The energy that a constant is taken to have, or its round-off would read as an error."""
+        problem, level = self._problem, offset_of(self._problem.comm, u)
+        rate = self._rate or problem.typical_kappa / self._width
+        offset = fine.setting.offset if self._rate else level
+        moved = min(stored, matrix_norm(problem, problem.mass, u - offset)) if offset else stored
+        smooth = np.sqrt(rate) * max(OF_CHANGE * moved, OF_OFFSET * stored)
+        return max(smooth, CONSTANT * abs(level) * np.sqrt(problem.trace), 1e-300)
 
     @cached_property
     def _diagonals(self) -> tuple[Array, Array]:
@@ -88,6 +99,8 @@ class ResidualEstimator(ABC):
             shares[row, column] = share
         self.clear()
         energies, l2 = self._norms(residuals, lost, shares)
-        energies = np.maximum(energies, self._floor)
-        self.latest = self._size * energies[-1], self._size * l2[-1]
-        return energies.tolist()
+        self.latest = (
+            max(self._size * energies[-1], self._floor * self._energy),
+            self._size * l2[-1],
+        )
+        return np.maximum(energies, self._floor).tolist()

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..problem.norms import matrix_norm, ratio
+from ..problem.norms import matrix_norm, ratio, seminorm
 from ..problem.problem import Problem
 from ..support.parallel import Array, extremes, largest
 
@@ -72,7 +72,7 @@ class Scale:
         if l2 < 2 * abs(level) * np.sqrt(volume):  # u may have died out, and then has no offset
             l2 = min(l2, 2 * self._l2(u))
         low, high = extremes(comm, u)
-        energy = self._energy(u - (low + high) / 2)
+        energy = self._energy(u)
 
         size = largest(comm, u)
         first = (low, high) if initial is None else extremes(comm, initial)
@@ -95,7 +95,7 @@ class Scale:
         return Estimate(float(ratio(energy, self.energy)), float(ratio(l2, self.l2)))
 
     def _energy(self, u: Array) -> float:
-        return matrix_norm(self._problem, self._problem.diffusion, u)
+        return seminorm(self._problem, self._problem.diffusion, u)
 
     def _l2(self, u: Array) -> float:
         return matrix_norm(self._problem, self._problem.l2_mass, u)

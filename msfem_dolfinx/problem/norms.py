@@ -1,5 +1,6 @@
 """Norms and errors that do not depend on the scale of the solution."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,8 +8,12 @@ from dolfinx import fem
 
 from ..linalg.distributed import Matrix, Multiple
 from ..support.errors import InputError
-from ..support.parallel import Array, largest
+from ..support.parallel import Array, largest, offset_of
 from .problem import Problem
+
+# A solution is taken to vary by at least this share from node to node. Against a constant, the
+# round-off of a gradient would otherwise read as an error of 100 %.
+CONSTANT = 1e-12
 
 
 class Errors(NamedTuple):
@@ -33,14 +38,20 @@ def relative_errors(u: fem.Function, reference: fem.Function, kappa: Any) -> Err
 
 
 def errors_between(problem: Problem, u: Array, reference: Array) -> Errors:
-    return Errors(
-        *(
-            ratio(
-                matrix_norm(problem, matrix, u - reference), matrix_norm(problem, matrix, reference)
-            )
-            for matrix in (problem.diffusion, problem.laplacian, problem.l2_mass)
-        )
-    )
+    error, least = u - reference, CONSTANT * abs(offset_of(problem.comm, reference))
+
+    def in_gradient(matrix: Matrix) -> float:
+        noise = least * math.sqrt(problem.comm.allreduce(matrix.diagonal().sum())) if least else 0.0
+        part, whole = (seminorm(problem, matrix, values) for values in (error, reference))
+        return ratio(part, max(whole, noise))
+
+    l2 = ratio(*(matrix_norm(problem, problem.l2_mass, values) for values in (error, reference)))
+    return Errors(in_gradient(problem.diffusion), in_gradient(problem.laplacian), l2)
+
+
+def seminorm(problem: Problem, matrix: Matrix, u: Array) -> float:
+    """`matrix_norm` where constants have none. At high contrast, their round-off has much."""
+    return matrix_norm(problem, matrix, u - offset_of(problem.comm, u))
 
 
 def matrix_norm(problem: Problem, matrix: Matrix | Multiple, u: Array) -> float:

@@ -61,16 +61,64 @@ def test_an_offset_that_spoils_the_flows_draws_a_warning(timing, online):
         run(3e7, True, online)
 
 
+@pytest.mark.parametrize("level", [293.0, -1e5])
+def test_an_offset_does_not_lower_the_true_errors(level):
+    V = space([48, 48])
+    problem = msfem.Problem(V, medium(V, "inclusions", 1e7), 1.0, bcs=[msfem.Dirichlet()])
+    u = msfem.solve(problem).values
+    off, exact = problem.function(level + 1.01 * u), problem.function(level + u)
+    assert msfem.relative_errors(off, exact, problem)[:2] == pytest.approx([0.01] * 2, rel=1e-3)
+    noisy = problem.function(level * (1 + 1e-15 * np.cos(np.arange(len(u)))))
+    assert max(msfem.relative_errors(noisy, problem.function(0 * u + level), problem)) < 0.01
+
+
+def test_an_offset_does_not_shrink_a_basis_for_an_accuracy():
+    V = space([48, 48])
+    plain, raised = (
+        msfem.Problem(V, medium(V, "inclusions", 1e7), 1.0, bcs=[msfem.Dirichlet(value=level)])
+        for level in (0.0, 1e4)
+    )
+    u = plain.function(msfem.solve(raised, msfem.build_basis(raised, accuracy=0.02)).values - 1e4)
+    assert msfem.relative_errors(u, msfem.solve(plain).u, plain).energy < 0.02
+
+
+@pytest.mark.parametrize("online", [None, msfem.Online()])
+@pytest.mark.parametrize("timing", ["steady", "sbdf2"])
+def test_an_offset_does_not_lower_the_estimates_along_the_way(timing, online):
+    V, timing, estimates = space([48, 48]), TIMINGS[timing], []
+    for level in (0.0, 1e5):
+        problem = flow_problem(V, level, robin=True)
+        basis = msfem.build_basis(problem, (6, 6), 6, snapshots="global", end=timing.get("end"))
+        solution = msfem.solve(problem, basis, online=online, estimate="residual", **timing)
+        estimates.append(
+            [*(report.estimate for report in solution.history), *solution.estimates[0]]
+        )
+    assert estimates[1] == pytest.approx(estimates[0], rel=0.2, abs=1e-4)
+
+
 @pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("estimate", ["full", "residual"])
 @pytest.mark.parametrize("timing", ["steady", "sbdf2"])
 @pytest.mark.parametrize("level", [293.0, -1e7])
-def test_two_sides_at_rest_draw_no_warning(timing, level):
+def test_two_sides_at_rest_draw_no_warning(timing, level, estimate):
     V = space([48, 48])
     bcs = [msfem.Dirichlet(side(V, 0, at), level) for at in (0.0, 1.0)]
     problem = msfem.Problem(V, medium(V, "inclusions", 1e7), initial=level, bcs=bcs)
-    for basis in (None, msfem.build_basis(problem, (6, 6), 6, snapshots="global", end=0.2)):
-        solution = msfem.solve(problem, basis, **TIMINGS[timing])
+    built = msfem.build_basis(problem, (6, 6), 6, snapshots="global", end=0.2)
+    for basis, online in (None, None), (built, None), (built, msfem.Online()):
+        solution = msfem.solve(problem, basis, online=online, estimate=estimate, **TIMINGS[timing])
         assert solution.values == pytest.approx(level, rel=1e-10)
+
+
+@pytest.mark.parametrize("online", [None, msfem.Online()])
+def test_a_u_that_settles_at_its_offset_reads_no_large_error(online):
+    V = space([48, 48])
+    bcs = [msfem.Dirichlet(value=293.0)]
+    problem = msfem.Problem(V, medium(V, contrast=10), 0.0, lambda x: 293 + bump(x), bcs)
+    basis = msfem.build_basis(problem, (6, 6), 6, snapshots="global", end=2.0)
+    timing = {"step": 0.01, "end": 2.0, "scheme": "sbdf2"}
+    solution = msfem.solve(problem, basis, online=online, estimate="residual", **timing)
+    assert max(report.estimate for report in solution.history) < 0.05
 
 
 @pytest.mark.filterwarnings("error")
