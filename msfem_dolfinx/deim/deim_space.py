@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg.blas import dnrm2
 
-from ..linalg.solver import TOLERANCE
+from ..linalg.iteration import TOLERANCE
 from ..offline.basis import Basis
 from ..stepping.coarse_space import CoarseBasis, CoarseSpace
 from ..stepping.events import SAMPLES

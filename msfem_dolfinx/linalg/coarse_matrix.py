@@ -52,15 +52,19 @@ class CoarseMatrix:
         mat: The matrix.
         x: The place of each function's coarse node.
         options: The user's PETSc options, with their `prefix`.
+        sharing: Gives what `shared_order` has found for another matrix with the same entries.
     """
 
     def __init__(
-        self, mat: PETSc.Mat, x: Array, options: Options | None = None, prefix: str = ""
+        self,
+        mat: PETSc.Mat,
+        x: Array,
+        options: Options | None = None,
+        prefix: str = "",
+        sharing: Callable[[], Substructure | None] | None = None,
     ) -> None:
         self._x, self._options, self._prefix = x, options, prefix
-        large = mat.getInfo()["nz_used"] > SHARED_ENTRIES and mat.comm.size > 1
-        shared = not options and (large or not is_small(mat))
-        self._parts = _substructure(mat, x) if shared else None
+        self._parts = None if options else sharing() if sharing else shared_order(mat, x)
         distributed = options or self._parts or not is_small(mat)
         self._matrix = mat if distributed else fetch(mat, None, None)
         self._comm = mat.comm.tompi4py() if distributed else MPI.COMM_SELF
@@ -97,8 +101,13 @@ class CoarseMatrix:
                 raise SolverError("the coarse system is singular") from error
 
 
-def _substructure(mat: PETSc.Mat, x: Array) -> Substructure | None:
-    """The interface is the functions that overlap those of an earlier rank."""
+def shared_order(mat: PETSc.Mat, x: Array) -> Substructure | None:
+    """How the ranks share a factorization, where that pays.
+
+    The interface is the functions that overlap those of an earlier rank.
+    """
+    if is_small(mat) and (mat.getInfo()["nz_used"] <= SHARED_ENTRIES or mat.comm.size == 1):
+        return None
     (pointers, columns, _), (first, last) = mat.getValuesCSR(), mat.getOwnershipRange()
     shared, shape = columns[pointers[:-1]] < first, np.ptp(x, axis=0) + 1
     entries = dissection(shape)[1] * (len(x) / shape.prod()) ** 2

@@ -1,4 +1,4 @@
-/* What Python calls in cholesky.c and product.c. cffi reads this too. */
+/* What Python calls in the C files of this folder. cffi reads this too. */
 
 /* So many right-hand sides share one pass over a factor. */
 enum { LANES = 8 };
@@ -22,5 +22,6 @@ int factor(const Tree *, const int *, const int *, const double *, double *, dou
            double *, int *, int *, void *const *);
 void forward(const Tree *, const double *, const double *, int, double *, double *);
 void backward(const Tree *, const double *, double *, int, double *, double *);
+int aggregate(int, double, const int *, const int *, const double *, const double *, int *);
 void multiply(int, int, const int *, const int *, const double *, const double *, double *);
 void multiply_symmetric(int, const int *, const int *, const double *, const double *, double *);

@@ -21,7 +21,7 @@ _KINDS = {"d": "double[]", "i": "int[]", "l": "long[]"}
 @cache
 def loops() -> ModuleType:
     """A rank may ask for them alone."""
-    names = "native.h", "cholesky.c", "product.c"
+    names = "native.h", "cholesky.c", "product.c", "aggregates.c"
     texts = [files(__package__).joinpath(name).read_text(encoding="utf-8") for name in names]
     source = "\n".join(texts)
     return native_module(MPI.COMM_SELF, source, texts[0], lambda: source)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..support.parallel import Array, total
 from .coarse_matrix import Slices
-from .solver import TOLERANCE
+from .iteration import TOLERANCE
 
 
 class Recycled:

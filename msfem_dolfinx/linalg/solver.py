@@ -10,7 +10,8 @@ from petsc4py import PETSc
 from ..support.errors import InputError, SolverError
 from ..support.parallel import Array, norm
 from .distributed import Matrix, Options, applied
-from .iteration import MAX_ITERATIONS, Earlier, Iteration, NotConverged
+from .iteration import Earlier, Iteration, NotConverged
+from .multigrid import found_grids, multigrid_options, with_grids
 from .substructure import Substructure
 
 # Nanoseconds on one core, from squares, cubes, slabs and rods of many sizes. Only their ratios
@@ -25,58 +26,9 @@ ENTRY_BYTES = 10
 # PETSc's own factors are as quick up to this many entries. On wider rows, as of a coarse matrix in
 # 3D, they take ten times as long as MUMPS.
 NATIVE_ENTRIES = 200_000
-# On the energy of the error. It keeps a run of a thousand steps within 1e-6 of a direct solver's.
-TOLERANCE = 1e-9
 
 # MUMPS's codes for an allocation that failed or was capped, and for an ordering that failed so.
 _MUMPS_MEMORY = (-5, -7, -13, -19, -50)
-_ACCELERATED = {"ksp_type": "cg", "ksp_norm_type": "natural", "ksp_max_it": MAX_ITERATIONS}
-# With a user's options, PETSc's own iteration takes the place of an `Iteration`.
-_GUESS = {"ksp_guess_type": "fischer", "ksp_guess_fischer_model": "3,8"}
-# Short rows of interpolation and one sweep each way take a third of the time of hypre's defaults.
-# The high threshold and the quick first coarsening halve that again on flat or long cells.
-_HYPRE = {
-    "pc_type": "hypre",
-    "pc_hypre_boomeramg_coarsen_type": "HMIS",
-    "pc_hypre_boomeramg_interp_type": "ext+i",
-    "pc_hypre_boomeramg_P_max": 4,
-    "pc_hypre_boomeramg_strong_threshold": 0.7,
-    "pc_hypre_boomeramg_agg_nl": 1,
-    "pc_hypre_boomeramg_no_CF": True,
-    "pc_hypre_boomeramg_relax_type_down": "l1-Gauss-Seidel",
-    "pc_hypre_boomeramg_relax_type_up": "backward-l1-Gauss-Seidel",
-}
-# The threshold keeps aggregates from crossing a jump in κ, and ICC smooths along flat cells. With
-# both, SPE10 takes a fifth of the iterations of GAMG's defaults, and channels a tenth.
-_STRONG = 0.01
-_GAMG = {
-    "pc_type": "gamg",
-    "pc_gamg_threshold": _STRONG,
-    "pc_gamg_square_0_mat_product_algorithm": "at*b",  # the same graph, sooner on several ranks
-    "mg_levels_ksp_max_it": 1,
-    # A smoother diverges on what lies above its estimate of the spectrum. At high contrast PETSc's
-    # own, by GMRES with a margin of 1.1, is often too low.
-    "mg_levels_esteig_ksp_type": "cg",
-    "mg_levels_ksp_chebyshev_esteig": "0,0.1,0,1.4",
-    "mg_levels_pc_type": "bjacobi",
-    "mg_levels_sub_pc_type": "icc",
-    "mg_levels_sub_pc_factor_zeropivot": 0.0,
-    "mg_coarse_sub_pc_factor_zeropivot": 0.0,
-    "mg_coarse_sub_pc_factor_shift_type": "none",
-}
-# Among slivers ICC meets negative pivots, and the shift that cures them costs ten times the work.
-_GAMG_ON_SIMPLICES = _GAMG | {
-    "mg_levels_ksp_type": "richardson",
-    "mg_levels_pc_type": "sor",
-    "mg_levels_pc_sor_omega": 1.001,  # at 1, PETSc inverts blocks of rows, and takes 1e-15 for zero
-}
-# For the same cycle on the grids that GAMG found for another matrix. Its coarsest lies on one rank.
-_GALERKIN = {
-    "pc_type": "mg",
-    "pc_mg_galerkin": "both",
-    "mg_coarse_pc_type": "bjacobi",
-    "mg_coarse_sub_pc_type": "lu",
-}
 
 
 def direct_options(mat: PETSc.Mat, native: bool = False, planar: bool = False) -> Options:
@@ -97,32 +49,6 @@ def direct_options(mat: PETSc.Mat, native: bool = False, planar: bool = False) -
     elif package == "mumps" and planar:  # there, METIS takes longer than the factorization
         options["mat_mumps_icntl_7"] = 2
     return options
-
-
-def multigrid_options(mat: PETSc.Mat, simplices: bool = True) -> Options:
-    """hypre sets up in a third of GAMG's time, and is the steadier on flat cells."""
-    if PETSc.Sys.hasExternalPackage("hypre"):
-        method = _HYPRE
-    elif simplices:
-        # Aggregates along lines leave the other axes fine. Smoothing them would widen the rows on
-        # every level, and the set-up would take up to hundreds of times as long.
-        method = _GAMG_ON_SIMPLICES | {"pc_gamg_agg_nsmooths": int(_share_on_lines(mat) < 0.1)}
-    else:
-        method = _GAMG
-    return {**_ACCELERATED, **_GUESS, **method, "ksp_rtol": TOLERANCE}
-
-
-def _share_on_lines(mat: PETSc.Mat) -> float:
-    """That of the unknowns which GAMG takes as coupled to one or two others, as on flat cells."""
-    scales = mat.getDiagonal()
-    scales.sqrtabs()
-    scales.reciprocal()
-    scaled = mat.copy()
-    scaled.diagonalScale(scales, scales)
-    pointers, _, values = scaled.getValuesCSR()
-    scaled.destroy()
-    others = np.add.reduceat(abs(values) > _STRONG, pointers[:-1], dtype=np.int32) - 1
-    return mat.comm.tompi4py().allreduce(int(np.isin(others, (1, 2)).sum())) / mat.getSize()[0]
 
 
 def fastest_options(mat: PETSc.Mat, shape: Array, solves: float, simplices: bool) -> Options:
@@ -206,12 +132,8 @@ class Solver:
             self._ksp.pc.setType("python")
             self._ksp.pc.setPythonContext(factors)
             defaults = {"ksp_type": "preonly"}
-        if interpolations and not named:
-            defaults, pc = {**defaults, **_GALERKIN}, self._ksp.pc
-            pc.setType("mg")
-            pc.setMGLevels(len(interpolations) + 1)
-            for level, interpolation in enumerate(interpolations, start=1):
-                pc.setMGInterpolation(level, interpolation)
+        if plain and defaults.get("pc_type") == "gamg":
+            defaults = with_grids(self._ksp.pc, mat, defaults, interpolations)
         added = {k: v for k, v in {**defaults, **options}.items() if k not in database}
         try:
             for key, value in added.items():
@@ -254,10 +176,8 @@ class Solver:
 
     @property
     def interpolations(self) -> list[PETSc.Mat]:
-        """Those between the grids that GAMG has found, if it is used."""
-        pc = self._ksp.pc
-        levels = pc.getMGLevels() if pc.getType() == "gamg" else 0
-        return [pc.getMGInterpolation(level) for level in range(1, levels)]
+        """Those between the grids that this solver has found by aggregation, if any."""
+        return found_grids(self._ksp.pc)
 
     def solve(self, right: Array, tolerance: float | None = None) -> Array:
         """An iterative solver stops at this relative `tolerance`, if one is given."""

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 from scipy import sparse
 
-from ..linalg.coarse_matrix import CoarseMatrix
+from ..linalg.coarse_matrix import CoarseMatrix, shared_order
 from ..linalg.distributed import Options, combination, fetch_rows, require_indices
 from ..linalg.native import times
 from ..linalg.ownership import adopt
@@ -89,6 +89,7 @@ class Basis(Summarized):
         bounds = self._offsets[np.searchsorted(subdomain.owner, np.arange(comm.size + 1))]
         self._share = (int(np.diff(bounds)[comm.rank]), self.size)
         self.A, self.M = self._galerkin(subdomain.link.pull(layers), blocks or {})
+        self._sharing = cache(partial(shared_order, self.M, self.positions))
         release_memory()
         self._prolongation = self._in_blocks(layers)
         if self.problem.robin:
@@ -139,7 +140,8 @@ class Basis(Summarized):
     def operator(
         self, mass: float, stiffness: float, options: Options | None = None, prefix: str = ""
     ) -> CoarseMatrix:
-        return CoarseMatrix(self.combined(mass, stiffness), self.positions, options, prefix)
+        mat = self.combined(mass, stiffness)
+        return CoarseMatrix(mat, self.positions, options, prefix, self._sharing)
 
     def combined(self, mass: float, stiffness: float) -> PETSc.Mat:
         return combination((mass, self.M), (stiffness, self.A))

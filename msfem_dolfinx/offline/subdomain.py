@@ -100,9 +100,9 @@ class Subdomain:
         return np.flatnonzero(np.diff(self._starts)).tolist()
 
     def own_blocks(self) -> list[int]:
-        """Those whose first corner is ours: each belongs to one rank."""
+        """Each belongs to one rank: that of its first and its last corner, in turn, for balance."""
         rank = self.problem.comm.rank
-        return [block for block in self.blocks() if self.owner[self.corners(block)[0]] == rank]
+        return [b for b in self.blocks() if self.owner[self.corners(b)[-(b % 2)]] == rank]
 
     def corners(self, block: int) -> Indices:
         if block not in self._corners:

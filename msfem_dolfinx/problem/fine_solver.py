@@ -65,6 +65,7 @@ class FineSolver:
             self._link, rows = Link(self._comm, problem.owned, order), index_set(order, self._comm)
             unordered, mat = mat, mat.createSubMatrix(rows, rows)
             unordered.destroy()
+            mat.compose("SubMatrix", None)  # a second copy, which PETSc keeps for an update
             release_memory()
             if defaults["pc_type"] == "hypre" and not has_options(options, prefix):
                 mat.convert("hypre")  # in place, or hypre would keep a copy beside it

@@ -11,8 +11,8 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from ..linalg.distributed import Matrix, Options
+from ..linalg.iteration import TOLERANCE
 from ..linalg.recycling import Recycled
-from ..linalg.solver import TOLERANCE
 from ..mesh.numbering import owned_ids
 from ..offline.basis import Basis
 from ..offline.lifting import Lifting

@@ -13,7 +13,7 @@ from petsc4py import PETSc
 from problems import ETD, allen_cahn, distance, layered, medium, space
 
 import msfem_dolfinx as msfem
-from msfem_dolfinx.linalg import solver
+from msfem_dolfinx.linalg import multigrid, solver
 from msfem_dolfinx.problem.fine_solver import FineSolver, _node_counts, shifted_solver
 
 pytestmark = pytest.mark.filterwarnings("ignore::msfem_dolfinx.AccuracyWarning")
@@ -80,7 +80,7 @@ def test_multigrid_on_distorted_tetrahedra(iterations, jitter):
     assert distance(problem, msfem.solve(problem), msfem.solve(problem, **DIRECT)).energy < 1e-7
     assert 0 < max(iterations) < 120
     kind = shifted_solver(problem, 0.0, 1)._solver._ksp.pc.getType()
-    assert kind in (["hypre"] if HYPRE else ["gamg", "mg"])
+    assert kind == ("hypre" if HYPRE else "mg")
 
 
 @pytest.mark.parametrize("width", [1, 20])
@@ -88,11 +88,12 @@ def test_the_coarse_grids_of_flat_tetrahedra_stay_sparse(iterations, width):
     V = fem.functionspace(msfem.box_mesh([20] * 3, [width, width, 1], simplices=True), ("P", 1))
     kappa = msfem.sample_field(V.mesh, msfem.generate_field("channels", [20] * 3, 1e4, seed=0))
     problem = msfem.Problem(V, kappa, 1.0, bcs=[msfem.Dirichlet()])
-    assert (solver._share_on_lines(problem.A) > 0.1) == (width > 1)
-    if (pc := (kept := shifted_solver(problem, 0.0, 1))._solver._ksp.pc).getType() == "gamg":
+    assert (multigrid._share_on_lines(problem.A) > 0.1) == (width > 1)
+    if not HYPRE:
+        pc = (kept := shifted_solver(problem, 0.0, 1))._solver._ksp.pc.getMGCoarseSolve().pc
         matrices = (pc.getMGSmoother(k).getOperators()[0] for k in range(pc.getMGLevels()))
-        *coarse, fine = (mat.getInfo()["nz_used"] for mat in matrices)
-        assert sum(coarse) < fine and not kept.direct
+        coarse = sum(mat.getInfo()["nz_used"] for mat in matrices)
+        assert coarse < problem.A.getInfo()["nz_used"] and not kept.direct
     assert distance(problem, msfem.solve(problem), msfem.solve(problem, **DIRECT)).energy < 1e-7
 
 
@@ -173,7 +174,6 @@ if __name__ == "__main__":
             fine.solve(np.ones(problem.owned), 1e-6)
             most = 20 if HYPRE else 15
             assert not fine.direct and 0 < fine._solver.iterations < most, (kind, shift)
-            method = "hypre" if HYPRE else "mg" if reuses else "gamg"
-            assert fine._solver._ksp.pc.getType() == method
+            assert bool(fine._solver.interpolations) == (not HYPRE and not reuses)
             found = fine.solve(problem.stiffness @ exact + shift * (problem.mass @ exact), 1e-11)
             assert found == pytest.approx(exact, abs=1e-6), (kind, shift)
