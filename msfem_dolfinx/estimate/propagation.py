@@ -9,7 +9,7 @@ windows, and e takes one SBDF2 step in each, with the mean of r over it.
 """
 
 import math
-from functools import cached_property
+from functools import cache, cached_property, partial
 
 import numpy as np
 
@@ -140,11 +140,12 @@ class PropagatedError:
             """N(u + error), in this step."""
             return self._fine.source(at + error, stage.when, stage.window)
 
+        without_error = cache(partial(source, self._zero))
         if not self._taken and problem.source.depends_on_u:
             self.error = self.earlier = self._relaxed(step.length if stage.at is stage.start else 0)
         reaction = source(guess := self._guess())
         if problem.source.depends_on_u and self._taken and self._is_unfamiliar(at):
-            growth, decay = self._excesses(at, guess, reaction - source(self._zero))
+            growth, decay = self._excesses(at, guess, reaction - without_error())
             parts = self._shorten(max(growth, decay), step.length)
             # The parts all take the slope at the window's end, which fast growth does not forgive.
             self.lost = self.lost or growth > 2
@@ -152,11 +153,13 @@ class PropagatedError:
                 return
             if parts > 1:
                 count, reaction = count * parts, source(self._guess())
-        rate, share = (
-            step_shift(duration, self._windows),
-            elapsed * self._windows / count / duration,
-        )
+        # The run's steps end a little off the windows' ends, and r keeps its integral all the same.
+        share = elapsed * self._windows / count / duration
         mean, seen = (share * part for part in self._mean_force(elapsed, stage, u, reaction))
+        if problem.source.depends_on_u and abs(share - 1) > 1e-9:
+            # The source must act on the error just as long as diffusion does, which it may balance.
+            mean += (1 - share) * (reaction - without_error())
+        rate = step_shift(duration, self._windows)
         for k in range(count):
             right = problem.mass @ (rate / 3 * (4 * self.error - self.earlier) + seen) + mean
             if k and problem.source.depends_on_u:
@@ -200,12 +203,14 @@ class PropagatedError:
     def _guess(self) -> Array:
         """The error at a window's end.
 
-        Where it grows, a straight line finds too little growth and a geometric series as much too
-        much, which adds up over the windows. So there the guess is midway between them.
+        A straight line falls short of any exponential, which adds up over the windows. So a slow
+        change goes on as a geometric series. A fast one goes on at as little as half that bend,
+        which offsets the excess of the step itself.
         """
         change = self.error - self.earlier
         growth = np.divide(change, self.earlier, out=np.zeros(len(change)), where=self.earlier != 0)
-        change *= growth.clip(0, 1, out=growth) / 2 + 1
+        growth.clip(-1, 1, out=growth)
+        change *= 1 + growth / (1 + abs(growth))
         return self.error + change
 
     def _force(self, stage: Stage, u: Array, reaction: Array) -> Array:

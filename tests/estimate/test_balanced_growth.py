@@ -49,3 +49,17 @@ def test_the_estimate_sees_what_the_iteration_leaves(swings):
             ratios[seed] = solution.estimates.time.l2 / error
     assert len(ratios) >= 5
     assert {seed: ratio for seed, ratio in ratios.items() if not 0.5 < ratio < 2.5} == {}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("swings", [False, True])
+def test_the_error_of_a_basis_is_followed_where_steps_do_not_fit_the_windows(swings):
+    V, ratios = space([12, 12]), {}
+    for seed in range(12):
+        problem, end, exact = balanced(V, seed, swings)
+        basis = msfem.build_basis(problem, (3, 3), 2, snapshots="global", end=end)
+        solution = msfem.solve(problem, basis, end=end, time_tolerance=3e-4)
+        if 0.01 < (error := msfem.relative_errors(solution.u, exact, problem).l2) < 0.4:
+            ratios[seed] = solution.estimates.space.l2 / error
+    assert len(ratios) >= 5
+    assert {seed: ratio for seed, ratio in ratios.items() if not 0.7 < ratio < 1.6} == {}
