@@ -85,8 +85,8 @@ class Approximation:
 
     def attach(self, space: CoarseSpace) -> None:
         """Serve this space from now on. Its basis is the same, or a compression of it."""
-        self._unforced = space.setting.unforced if self._deim.guard else None
-        self._space, self.sampler = space, Sampler(space, self._unforced)
+        unforced = space.setting.unforced if self._deim.guard else None
+        self._space, self.sampler = space, Sampler(space, unforced)
         self._refresh()
 
     @property
@@ -98,7 +98,7 @@ class Approximation:
         self._samples = self.sampler.values(u, time)
         if len(self.shapes):
             amplitudes = self.amplitudes(time)
-            if not self._unforced:
+            if not self.sampler.part:
                 self._samples -= amplitudes @ self._sampled_shapes
             self.coefficients = np.append(self.fit(self._samples), amplitudes)
         else:
@@ -199,8 +199,9 @@ class Approximation:
 
     def _relate_shapes(self) -> None:
         """Their samples, their parts along the modes, and a factor of the rest's Gram matrix."""
-        shapes = [(region, self.shapes[:, region.members]) for region in self.regions]
-        self._sampled_shapes = np.vstack([r.modes.at(r.sampled, own) for r, own in shapes]).T
+        if not self.sampler.part:
+            samples = [r.modes.at(r.sampled, self.shapes[:, r.members]) for r in self.regions]
+            self._sampled_shapes = np.vstack(samples).T
         along = [region.readings("shapes", self.shapes) for region in self.regions]
         self._along = total(self._comm, np.hstack(along))
         gram = total(self._comm, self.shapes @ self.shapes.T) - self._along @ self._along.T

@@ -20,14 +20,14 @@ class Sampler:
 
     Args:
         space: That of the states.
-        part: What is sampled in place of the whole reaction. It has the same slopes.
 
     Attributes:
+        part: What is sampled in place of the whole reaction, if any. It has the same slopes.
         cells: How many cells a sample takes, on all ranks.
     """
 
     def __init__(self, space: CoarseSpace, part: Reaction | None) -> None:
-        self._space, self._reaction, self._part = space, space.setting.reaction, part
+        self._space, self._reaction, self.part = space, space.setting.reaction, part
         problem = space.problem
         self._comm, self._map = problem.comm, problem.V.dofmap.index_map
         count = owned_cells(problem.mesh)
@@ -57,7 +57,7 @@ class Sampler:
         if self._lifted is not None:
             self._rows = sparse.hstack([sparse.csr_array(self._rows), self._lifted[self._nodes]])
             self._rows = self._rows.tocsr()
-        self._form = (self._part or self._reaction).form.assembler(self._cells)
+        self._form = (self.part or self._reaction).form.assembler(self._cells)
         self.__dict__.pop("_slope_form", None)
         self.cells: int = self._comm.allreduce(len(self._cells))
 

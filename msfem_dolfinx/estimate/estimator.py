@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..problem.norms import CONSTANT, matrix_norm, ratio, seminorm
+from ..problem.norms import least_seminorm, matrix_norm, ratio, seminorm
 from ..problem.problem import Problem
 from ..stepping.fine_space import FineSpace
 from ..stepping.schemes import Stage
@@ -57,7 +57,8 @@ class ResidualEstimator(ABC):
         problem, residual = self._problem, fine.residual(stage, u)
         energy = seminorm(problem, problem.diffusion, u)
         stored = matrix_norm(problem, problem.mass, u)
-        self._energy, self._size = energy, (size := max(energy, self._least(fine, u, stored)))
+        size = max(energy, self._least(fine, u, stored))
+        self._energy, self._size = energy, size
         self.waiting.append(self._fetch(residual / stage.weight / size))
         if inherited:
             lost = self._fetch(self._rate * inherited.total(fine))
@@ -76,7 +77,7 @@ class ResidualEstimator(ABC):
         offset = fine.setting.offset if self._rate else level
         moved = min(stored, matrix_norm(problem, problem.mass, u - offset)) if offset else stored
         smooth = np.sqrt(rate) * max(OF_CHANGE * moved, OF_OFFSET * stored)
-        return max(smooth, CONSTANT * abs(level) * np.sqrt(problem.trace), 1e-300)
+        return max(smooth, least_seminorm(level, problem.trace), 1e-300)
 
     @cached_property
     def _diagonals(self) -> tuple[Array, Array]:

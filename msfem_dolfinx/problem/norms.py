@@ -38,12 +38,12 @@ def relative_errors(u: fem.Function, reference: fem.Function, kappa: Any) -> Err
 
 
 def errors_between(problem: Problem, u: Array, reference: Array) -> Errors:
-    error, least = u - reference, CONSTANT * abs(offset_of(problem.comm, reference))
+    error, level = u - reference, offset_of(problem.comm, reference)
 
     def in_gradient(matrix: Matrix) -> float:
-        noise = least * math.sqrt(problem.comm.allreduce(matrix.diagonal().sum())) if least else 0.0
+        trace = problem.comm.allreduce(matrix.diagonal().sum()) if level else 0.0
         part, whole = (seminorm(problem, matrix, values) for values in (error, reference))
-        return ratio(part, max(whole, noise))
+        return ratio(part, max(whole, least_seminorm(level, trace)))
 
     l2 = ratio(*(matrix_norm(problem, problem.l2_mass, values) for values in (error, reference)))
     return Errors(in_gradient(problem.diffusion), in_gradient(problem.laplacian), l2)
@@ -52,6 +52,11 @@ def errors_between(problem: Problem, u: Array, reference: Array) -> Errors:
 def seminorm(problem: Problem, matrix: Matrix, u: Array) -> float:
     """`matrix_norm` where constants have none. At high contrast, their round-off has much."""
     return matrix_norm(problem, matrix, u - offset_of(problem.comm, u))
+
+
+def least_seminorm(level: float, trace: float) -> float:
+    """What a constant is taken to have, for a matrix with this trace."""
+    return CONSTANT * abs(level) * math.sqrt(trace)
 
 
 def matrix_norm(problem: Problem, matrix: Matrix | Multiple, u: Array) -> float:
