@@ -104,11 +104,14 @@ class CoarseMatrix:
 def shared_order(mat: PETSc.Mat, x: Array) -> Substructure | None:
     """How the ranks share a factorization, where that pays.
 
-    The interface is the functions that overlap those of an earlier rank.
+    The interface is each layer of nodes in which a rank's share begins, as that parts the rest
+    evenly, and any other function that overlaps the rest of an earlier rank's.
     """
     if is_small(mat) and (mat.getInfo()["nz_used"] <= SHARED_ENTRIES or mat.comm.size == 1):
         return None
     (pointers, columns, _), (first, last) = mat.getValuesCSR(), mat.getOwnershipRange()
-    shared, shape = columns[pointers[:-1]] < first, np.ptp(x, axis=0) + 1
+    starts, shape = mat.getOwnershipRanges()[1:-1], np.ptp(x, axis=0) + 1
+    cut = np.isin(x[:, -1], x[starts[(starts > 0) & (starts < len(x))], -1])
+    reaches = np.logical_or.reduceat((columns < first) & ~cut[columns], pointers[:-1])
     entries = dissection(shape)[1] * (len(x) / shape.prod()) ** 2
-    return substructure(mat, x[first:last], shared, entries)
+    return substructure(mat, x[first:last], cut[first:last] | reaches, entries)
