@@ -57,9 +57,9 @@ _GAMG_ON_SIMPLICES = _GAMG | {
 _GALERKIN = {"pc_type": "mg", "pc_mg_galerkin": "both"}
 # GAMG's coarsest grid lies on one rank.
 _COARSEST = {"mg_coarse_pc_type": "bjacobi", "mg_coarse_sub_pc_type": "lu"}
-# Of the Jacobi step that smooths an aggregate, with the rows' absolute sums for a diagonal. Those
-# bound the spectrum by one, and its top is about 0.8 where the usual weight is 4/3 over it.
-_DAMPING = 1.7
+# Of the Jacobi step that smooths an aggregate, with the rows' absolute sums for a diagonal. The
+# usual weight is 4/3 over the top of the spectrum, which those sums put at one or a little under.
+_DAMPING = 1.5
 
 
 def multigrid_options(mat: PETSc.Mat, simplices: bool = True) -> Options:
