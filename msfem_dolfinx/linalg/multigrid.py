@@ -63,7 +63,7 @@ _DAMPING = 1.5
 
 
 def multigrid_options(mat: PETSc.Mat, simplices: bool = True) -> Options:
-    """hypre sets up in a third of GAMG's time, and is the steadier on flat cells."""
+    """hypre sets up sooner than GAMG, and is the steadier on flat cells."""
     if PETSc.Sys.hasExternalPackage("hypre"):
         method = _HYPRE
     elif simplices:

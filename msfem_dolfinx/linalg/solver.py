@@ -95,7 +95,7 @@ class Solver:
         options: The user's PETSc options. Those from the command line come before them.
         prefix: Their prefix in PETSc's database.
         defaults: Our choice of solver. It is dropped if the user names another kind.
-        interpolations: Another solver's. They spare multigrid two thirds of its set-up.
+        interpolations: Another solver's. They spare multigrid the search for coarse grids.
         substructure: The mesh's. Unless the user gives options, it factors `mat` and destroys it.
 
     Attributes:
