@@ -162,14 +162,13 @@ def _sweep_order(problem: Problem) -> Indices:
 
     On flat cells, incomplete factors are nearly exact if they sweep whole rows and planes in turn,
     and useless otherwise. But DOLFINx deals the nodes between two ranks to either at random.
-    Here the first takes them, as in `box_mesh`, so that no row of a box's matrix has to move.
     """
     V, comm = problem.V, problem.comm
     index_map = V.dofmap.index_map
     local = np.flatnonzero(np.bincount(V.dofmap.list[: owned_cells(V.mesh)].ravel()))
     dofs = index_map.local_to_global(local)
     link = Link(comm, problem.owned, dofs)
-    ours = link.pull(link.push(np.full(len(dofs), -comm.rank), "max")) == -comm.rank
+    ours = link.pull(link.push(np.full(len(dofs), comm.rank), "max")) == comm.rank
     keys = node_ids(V)[:, None] if lattice_of(V.mesh) else node_coordinates(V)
     return dofs[ours][np.lexsort(keys[local[ours]].T)]
 
