@@ -18,7 +18,7 @@ from ..stepping.setting import Setting
 from ..stepping.space import Stored
 from ..stepping.stages import Nonlinearity, solve_stage
 from ..support.errors import SolverError
-from ..support.parallel import Array, norm
+from ..support.parallel import Array, norm, total
 from .approximation import Approximation, error_scale
 from .options import Deim, DeimReport
 from .selection import oversampled
@@ -218,7 +218,7 @@ class DeimSpace(CoarseSpace):
         fixed = self.problem.boundary.fixed
         if self._fixed_meters is None:
             self._fixed_meters = self.meters[:, fixed]
-        return self._fixed_meters @ source[fixed]
+        return total(self.problem.comm, self._fixed_meters @ source[fixed])
 
     def _measure_sampled(self, u: Array, time: float) -> None:
         """What the meters would read. The modes vanish at Dirichlet nodes, whose small share is
@@ -230,7 +230,8 @@ class DeimSpace(CoarseSpace):
             self._rim = self._at_fixed(self.setting.reaction.assemble(self.to_fine(u), time))
         if self._readings is None or self._readings[0] is not model.in_basis:  # it has learned
             parts = [region.readings("meters", meters) for region in model.regions]
-            self._readings = model.in_basis, np.hstack([*parts, meters @ model.shapes.T])
+            shares = np.hstack([*parts, meters @ model.shapes.T])
+            self._readings = model.in_basis, total(self.problem.comm, shares)
         self.supplied = self._readings[1] @ model.coefficients + self._rim
 
     def _learn(self) -> float:

@@ -236,7 +236,7 @@ class Recorder(Observer):
     def _flows(self, stage: Any, readings: Array, supplied: Array) -> Array:
         gauges = self._gauges
         flows = readings[gauges.drain] + gauges.loads(stage.time, stage.window)
-        return flows + gauges.shares @ total(self._space.problem.comm, supplied)
+        return flows + gauges.shares @ supplied
 
     def _imposed(self, step: Step) -> Array:
         """What it took to impose the Dirichlet values on a combination of stages."""

@@ -13,6 +13,10 @@ from ..support.limits import require_memory
 from ..support.parallel import Array, Indices, Mask
 from .cholesky import definite, with_least_shift
 
+# A function with a smaller pivot is a combination of others. This is close to round-off: at high
+# contrast, a difference that is tiny in L² can still be what lets it lie flat along a channel.
+DEPENDENT = 1e-13
+
 
 class BandLayout:
     """Where the entries of one symmetric sparsity pattern go in the band.
@@ -123,12 +127,8 @@ class BandCholesky:
         return restored
 
 
-def independent(gram: sparse.csr_array, tolerance: float = 1e-13) -> Mask:
-    """Mark functions to keep so that none is nearly a combination of the others.
-
-    The tolerance is close to round-off: at high contrast, a difference that is tiny in L² can
-    still be what lets a function lie flat along a channel.
-    """
+def independent(gram: sparse.csr_array, tolerance: float = DEPENDENT) -> Mask:
+    """Mark functions to keep so that none is nearly a combination of the others."""
     layout = BandLayout(gram)
     # The shift keeps a dependent function from spoiling the pivots that follow it.
     shifted = gram.copy()

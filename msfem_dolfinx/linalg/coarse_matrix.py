@@ -11,7 +11,8 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from ..support.errors import SolverError
-from ..support.parallel import Array, total
+from ..support.parallel import Array, Mask, total
+from .band import DEPENDENT, independent
 from .cholesky import Cholesky, Dissection, Indefinite, with_least_shift
 from .distributed import Options, fetch
 from .native import symmetric_product
@@ -31,14 +32,14 @@ class Slices:
     """The ranks' shares of a coarse vector."""
 
     def __init__(self, comm: MPI.Comm, bounds: np.ndarray) -> None:
-        self._comm, self._bounds = comm, bounds
+        self._comm, self._counts, self._size = comm, np.diff(bounds).tolist(), bounds[-1]
         self.own = slice(bounds[comm.rank], bounds[comm.rank + 1])
 
     def join(self, part: Array) -> Array:
         if self._comm.size == 1:
             return part
-        whole = np.empty(self._bounds[-1])
-        self._comm.Allgatherv(part, [whole, np.diff(self._bounds)])
+        whole = np.empty(self._size)
+        self._comm.Allgatherv(part, [whole, self._counts])
         return whole
 
 
@@ -79,6 +80,19 @@ class CoarseMatrix:
 
     def __matmul__(self, vector: Array) -> Array:
         return total(self._comm, self._product(vector))
+
+    def independent(self) -> Mask:
+        """For a Gram matrix, the functions to keep so that none is a combination of the others."""
+        if isinstance(mat := self._matrix, sparse.csr_array):
+            return independent(mat)
+        # If it stays definite with a lower diagonal, no pivot is that small in any order. The
+        # ranks can share this test, where each would have to repeat the search.
+        lowered, diagonal = mat.copy(), mat.getDiagonal()
+        diagonal.scale(1 - 2 * DEPENDENT)
+        lowered.setDiagonal(diagonal)
+        is_definite = self._parts and self._parts.factor(lowered)
+        lowered.destroy()
+        return np.ones(len(self._x), bool) if is_definite else independent(fetch(mat, None, None))
 
     @cached_property
     def solve(self) -> Callable[[Array], Array]:

@@ -126,11 +126,15 @@ def fetch_rows(
     if comm.size == 1:
         return own(rows)
     starts = np.cumsum([0, *comm.allgather(owned)])
-    order = np.argsort(rows)
-    parts = np.split(rows[order], np.searchsorted(rows[order], starts[1:-1]))
-    large = pkl5.Intracomm(comm)
-    answers = large.alltoall([own(part - starts[comm.rank]) for part in large.alltoall(parts)])
-    return sparse.vstack(answers, "csr")[np.argsort(order)]
+    holders = np.searchsorted(starts, rows, side="right") - 1
+    places, large = [np.flatnonzero(holders == k) for k in range(comm.size)], pkl5.Intracomm(comm)
+    asked = large.alltoall([rows[at] - starts[k] for k, at in enumerate(places)])
+    answers = large.alltoall([None if k == comm.rank else own(at) for k, at in enumerate(asked)])
+    # Most are our own. They are not sent, and stay in place if they come before the ghosts.
+    answers[comm.rank], ranks = own(asked[comm.rank]), np.roll(range(comm.size), -comm.rank)
+    found = sparse.vstack([answers[k] for k in ranks], "csr")
+    order = np.concatenate([places[k] for k in ranks])
+    return found if (np.diff(order) > 0).all() else found[np.argsort(order)]
 
 
 def local_mat(matrix: sparse.csr_array) -> PETSc.Mat:

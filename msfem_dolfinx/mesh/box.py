@@ -155,16 +155,21 @@ class _Slabs:
         return np.sort(np.ravel_multi_index(at, self._lattice.cells, order="F"), kind="stable")
 
     def owners(self, nodes: Indices) -> Indices:
-        """For each row of indices, the first rank that has a cell at that node."""
-        lowest = np.full(len(nodes), self._bounds[-1] - 1)
-        for step in cell_corners(len(self._axes), False)[0] if len(self._bounds) > 2 else ():
+        """For each row of indices, the last rank that has a cell at that node.
+
+        That rank sweeps the node in multigrid, so no row of a fine matrix has to move for it.
+        """
+        highest, nodes = np.zeros(len(nodes), dtype=np.int64), nodes.T[self._axes]
+        # The cell that starts at a node comes after the others there, unless it is inactive.
+        steps = cell_corners(len(nodes), False)[0, : 1 if self._active is None else None]
+        for step in steps if len(self._bounds) > 2 else ():
             # Past a side, this gives another cell at the same node.
-            places = np.ravel_multi_index((nodes[:, self._axes] - step).T, self._shape, "clip")
+            places = np.ravel_multi_index(nodes - step[:, None], self._shape, "clip")
             if self._active is not None:
                 found = np.searchsorted(self._active, places).clip(max=len(self._active) - 1)
-                places = np.where(self._active[found] == places, found, lowest)
-            lowest = np.minimum(lowest, places)
-        return np.searchsorted(self._bounds, lowest, side="right") - 1
+                places = np.where(self._active[found] == places, found, 0)
+            highest = np.maximum(highest, places)
+        return np.searchsorted(self._bounds, highest, side="right") - 1
 
 
 def _node_map(comm: MPI.Comm, ids: Indices, owners: Indices) -> tuple[Indices, IndexMap]:

@@ -8,9 +8,7 @@ from mpi4py import MPI
 import numpy as np
 from scipy.linalg import lapack
 
-from ..linalg.band import independent
 from ..linalg.coarse_matrix import is_small
-from ..linalg.distributed import fetch
 from ..support.errors import InputError
 from ..support.parallel import Array, Indices, shared_failure
 from .basis import Basis
@@ -63,7 +61,7 @@ def join(
     basis = Basis(subdomain, layers, counts, eigenvalues, options, partition.blocks)
 
     # The mass matrix shows dependence whatever the contrast; the stiffness would hide it.
-    if is_small(basis.M) and not (keep := independent(fetch(basis.M, None, None))).all():
+    if is_small(basis.M) and not (keep := basis.operator(1.0, 0.0).independent()).all():
         basis = basis.subset(keep)
     return basis
 

@@ -16,7 +16,7 @@ from scipy import sparse
 from ..linalg.ownership import release
 from ..problem.closed import is_closed
 from ..problem.schedule import Window
-from ..support.parallel import Array, dominant_offset, norm
+from ..support.parallel import Array, dominant_offset, norm, total
 from ..support.stopwatch import Stopwatch
 from .newton import Jacobian, Linear
 from .schemes import Frozen, Stage
@@ -87,7 +87,7 @@ class Space(ABC):
         nodal: Whether a state is the fine values themselves.
         closed: Whether the problem is steady, and fixes u only up to a constant.
         meters: Fine functions, as rows. An observer sets them, to read the flows.
-        supplied: This rank's share of their products with the source that was used last.
+        supplied: Their products with the source that was used last.
         stored: A state and its product with M, from a stepper that has that at no cost.
     """
 
@@ -246,7 +246,7 @@ class Space(ABC):
     def measure(self, source: Array) -> Array:
         """Note a fine source vector on its way."""
         if self.meters is not None:
-            self.supplied = self.meters @ source
+            self.supplied = total(self.problem.comm, self.meters @ source)
         return source
 
     def restart(self) -> None:

@@ -102,15 +102,20 @@ def _features() -> str:
 
 
 def _in_turn[T](comm: MPI.Comm, name: str, build: Callable[[Path], T]) -> T:
-    for turn in (comm.rank == 0, comm.rank > 0):
+    first = comm.rank == 0 or _is_finished(_folder(name))
+    for turn in (first, not first):
         with shared_failure(comm):
             if turn:
                 result = _cached(name, build)
     return result
 
 
+def _folder(name: str) -> Path:
+    return jit.get_options()["cache_dir"] / "msfem" / name
+
+
 def _cached[T](name: str, build: Callable[[Path], T]) -> T:
-    folder = jit.get_options()["cache_dir"] / "msfem" / name
+    folder = _folder(name)
     if not _is_finished(folder) and not _is_writable(folder.parent):
         folder = Path(_own_cache().name, name)
     if _is_finished(folder):
