@@ -15,7 +15,7 @@ from ..stepping.space import Space
 from ..support.arguments import integer
 from ..support.errors import InputError
 from ..support.parallel import Array, one_thread
-from .observers import Observer, observed_run
+from .observers import Observer, ProgressReport, observed_run
 from .reduction import Reduction
 from .solution import State
 
@@ -68,7 +68,8 @@ def improve_basis(
     corrected = CorrectedStates(
         space, shifted_solver(problem, shift, 20), integer("states", states)
     )
-    observed_run(space, [corrected], None)
+    shown = [ProgressReport(space, progress, "training")] if progress else []
+    observed_run(space, [corrected, *shown], None)
     modes = basis.counts if options["modes"] is None or options["accuracy"] else options["modes"]
     modes = np.broadcast_to(np.ravel(modes), len(basis.counts))
     options = options | {"improve": options.get("improve", 0) + states}

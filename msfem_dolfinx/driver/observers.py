@@ -264,15 +264,15 @@ class Watcher(Observer):
 
 
 class ProgressReport(Observer):
-    def __init__(self, space: Space, progress: Progress) -> None:
-        self._steps, self._progress = space.setting.steps, progress
+    def __init__(self, space: Space, progress: Progress, name: str = "stepping") -> None:
+        self._steps, self._progress, self._name = space.setting.steps, progress, name
 
     def observe(self, state: State) -> None:
         steps = self._steps
         if steps.adaptive:  # their count is not known, so the work is in thousandths of the run
-            self._progress("stepping", int(1000 * (state.time / steps.end)), 1000)
+            self._progress(self._name, int(1000 * (state.time / steps.end)), 1000)
         else:
-            self._progress("stepping", state.step, steps.count)
+            self._progress(self._name, state.step, steps.count)
 
 
 class Checkpoints(Observer):

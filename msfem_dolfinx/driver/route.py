@@ -9,6 +9,7 @@ from typing import Any
 
 from ..deim.options import Deim
 from ..linalg.distributed import Options
+from ..offline.basis import Basis
 from ..offline.construction import Progress
 from ..online.options import Online
 from ..problem.problem import Problem
@@ -186,8 +187,7 @@ class Search:
                     progress=self.progress,
                 )
                 # A rough run costs far less than the estimate that would find the basis wanting.
-                rough = self.steps.coarsened().timing()
-                basis = improve_basis(basis, **rough, deim=Deim(ROUGH_TOLERANCE))
+                basis = self._improve(basis, self.steps.coarsened(), Deim(ROUGH_TOLERANCE))
         except (InputError, SolverError, MemoryError) as error:
             self.reasons.append(f"the fine grid, as no basis could be built: {error}")
             return
@@ -196,6 +196,9 @@ class Search:
         self.reasons.append(f"a basis, as {reason}")
         if self.steps.tolerance and not self.given.tolerance:
             self.steps = self.given.completed(problem, self.accuracy / IN_BASIS)
+
+    def _improve(self, basis: Basis, steps: Steps, deim: Deim | None) -> Basis:
+        return improve_basis(basis, **steps.timing(), deim=deim, progress=self.progress)
 
     def _refine(self, solution: Solution, setting: Setting) -> bool:
         """Change each part that is too large and is ours to change. False if there is none."""
@@ -218,7 +221,7 @@ class Search:
         if theirs.basis is None and ours.basis and not self._improved and excess < IMPROVEMENT:
             self._improved = True
             with self.clock("offline"):
-                basis = improve_basis(ours.basis, **self.steps.timing(), deim=ours.deim)
+                basis = self._improve(ours.basis, self.steps, ours.deim)
             self.reduction = replace(ours, basis=basis)
             self.reasons.append(f"a basis improved by corrected states of the run, {was}")
             return True

@@ -50,8 +50,14 @@ def test_a_steady_problem_takes_one_fine_solve():
 
 @pytest.mark.slow
 def test_a_long_run_on_a_large_grid_gets_a_basis():
-    problem = forced(192, 15.2)
-    solution = msfem.solve(problem, end=1.0, accuracy=0.01)
+    problem, ended = forced(192, 15.2), []
+
+    def progress(stage, done, count):
+        if done == count:
+            ended.append(stage)
+
+    solution = msfem.solve(problem, end=1.0, accuracy=0.01, progress=progress)
+    assert ended[:5] == ["snapshots", "offline", "training", "offline", "stepping"]
     assert solution.route.space == "multiscale" and solution.dofs < problem.dofs / 10
     assert error(problem, solution, 1.0) < 0.015
     assert solution.seconds["offline"] > 0
