@@ -72,7 +72,8 @@ def no_direct_solver():
     exact = answers()
     bare = SimpleNamespace(hasExternalPackage=lambda _: False)
     solver.PETSc = SimpleNamespace(**vars(PETSc) | {"Sys": bare})
-    assert solver.direct_options(new_problem().A)["pc_type"] in ("gamg", "hypre")
+    multigrid = "hypre" if PETSc.Sys.hasExternalPackage("hypre") else "gamg"
+    assert solver.direct_options(new_problem().A)["pc_type"] == multigrid
     for found, wanted in zip(answers(), exact, strict=True):
         assert 0 < abs(found - wanted).max() < 1e-6 * wanted.max()
 
