@@ -103,8 +103,8 @@ class Solution(Summarized):
         problem: What was solved.
         values: u at the nodes that this rank owns.
         history: One `Report` for each reported step. The last is the end of the run.
-        seconds: Time spent on `setup`, on `stepping` and on the `estimate`. All enrichment and
-            all of DEIM's self-training count as stepping.
+        seconds: Time spent on `compiling`, `setup`, `stepping` and the `estimate`. All enrichment
+            and all of DEIM's self-training count as stepping.
         warnings: What the user should know before trusting u.
         reference: The fine solution, where it was asked for.
         deim: What DEIM did.

@@ -13,6 +13,7 @@ import shutil
 import sysconfig
 import tempfile
 import time
+import zlib
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -29,9 +30,11 @@ from ffcx.codegeneration import get_include_path
 from ffcx.naming import compute_signature
 
 from .parallel import shared_failure
+from .stopwatch import COMPILING, Stopwatch
 
 # No compilation lasts a day, so an older draft is that of a killed process.
 ABANDONED_SECONDS = 86_400
+CONTENTS = "contents"
 # These flags change no result.
 FAST = ("-O3", "-fno-math-errno", "-fno-trapping-math")
 
@@ -50,8 +53,7 @@ def through_cache[T](
     options = jit.get_options(options)
     # All that FFCx puts in a module's name, so that a finished folder is never written to.
     choices = ffcx.get_options(), options["cffi_extra_compile_args"], options["cffi_debug"]
-    python = sysconfig.get_config_vars("CFLAGS", "SOABI")
-    name = compute_signature([ufl_object], f"{choices} {python}")
+    name = compute_signature([ufl_object], f"{choices} {_target()}")
     return _in_turn(comm, name, lambda folder: build(options | {"cache_dir": folder}))
 
 
@@ -67,9 +69,9 @@ def native_module(
         source: Gives the code. It is not called if the module is in the cache.
         flags: More of them for the compiler.
     """
-    arguments = [*FAST, "-fopenmp-simd", *["-march=native"] * bool(_features()), *flags.split()]
-    python = sysconfig.get_config_vars("CFLAGS", "SOABI")
-    whole = key, declarations, arguments, python, _features(), cffi.__version__
+    native = platform.machine() == "x86_64" and bool(_features())
+    arguments = [*FAST, "-fopenmp-simd", *["-march=native"] * native, *flags.split()]
+    whole = key, declarations, arguments, _target(), cffi.__version__
     name = "msfem_" + hashlib.sha1(repr(whole).encode()).hexdigest()
 
     def build(folder: Path) -> ModuleType:
@@ -84,7 +86,6 @@ def native_module(
                 extra_compile_args=arguments,
             )
             builder.compile(tmpdir=str(folder))
-            (folder / f"{name}.c.cached").touch()
         found = importlib.util.spec_from_file_location(name, next(folder.glob("*.so")))
         assert found
         return importlib.util.module_from_spec(found)
@@ -92,19 +93,23 @@ def native_module(
     return _in_turn(comm, name, build)
 
 
+def _target() -> list[Any]:
+    """What code is compiled for. Any of the compiler's flags may tie it to this processor."""
+    return [*sysconfig.get_config_vars("CFLAGS", "SOABI"), os.environ.get("CFLAGS"), _features()]
+
+
 @cache
 def _features() -> str:
-    """What an x86 processor can do. The machines that share a cache may differ in that."""
+    """What the processor can do. The machines that share a cache may differ in that."""
     with suppress(OSError), open("/proc/cpuinfo") as lines:
-        if platform.machine() == "x86_64":
-            return next((line for line in lines if line.startswith("flags")), "")
+        return next((line for line in lines if line.startswith(("flags", "Features"))), "")
     return ""
 
 
 def _in_turn[T](comm: MPI.Comm, name: str, build: Callable[[Path], T]) -> T:
     first = comm.rank == 0 or _is_finished(_folder(name))
     for turn in (first, not first):
-        with shared_failure(comm):
+        with Stopwatch()(COMPILING), shared_failure(comm):
             if turn:
                 result = _cached(name, build)
     return result
@@ -133,11 +138,17 @@ def _cached[T](name: str, build: Callable[[Path], T]) -> T:
 
 
 def _is_finished(folder: Path) -> bool:
-    """A purge of old files may have taken any of the three that FFCx needs."""
+    """A purge or a crash may have taken a file, or cut it short. Loading that could be fatal."""
     try:
-        return {".c", ".so", ".cached"} <= {file.suffix for file in folder.iterdir()}
+        return (folder / CONTENTS).read_bytes() == _contents(folder)
     except OSError:
         return False
+
+
+def _contents(folder: Path) -> bytes:
+    """The checksums of the files that FFCx needs."""
+    files = sorted(path for path in folder.iterdir() if path.suffix in (".c", ".so", ".cached"))
+    return repr([(path.name, zlib.crc32(path.read_bytes())) for path in files]).encode()
 
 
 def _is_writable(folder: Path) -> bool:
@@ -154,9 +165,7 @@ def _own_cache() -> tempfile.TemporaryDirectory:
 
 def _publish(draft: Path, folder: Path) -> None:
     with suppress(OSError):  # another process has been quicker, and its result is as good
-        for path in draft.glob("*.so"):
-            with path.open("rb") as file:
-                os.fsync(file.fileno())
+        (draft / CONTENTS).write_bytes(_contents(draft))
         if folder.exists() and not _is_finished(folder):
             shutil.rmtree(folder)
         shutil.copymode(folder.parent, draft)  # a group may share the cache

@@ -81,6 +81,23 @@ def test_a_half_purged_cache_is_mended(tmp_path, cache, lost):
     assert len(list(tmp_path.rglob(lost))) == 1
 
 
+@pytest.mark.slow
+def test_a_module_that_was_cut_short_is_compiled_again(tmp_path):
+    script(tmp_path)
+    (module,) = tmp_path.rglob("*.so")
+    os.truncate(module, module.stat().st_size // 2)
+    assert float(script(tmp_path)) == pytest.approx(2)
+
+
+def test_processors_and_flags_keep_forms_apart(tmp_path, cache, monkeypatch):
+    integral()
+    monkeypatch.setenv("CFLAGS", "-O1 -fPIC")
+    integral()
+    monkeypatch.setattr(compilation, "_features", lambda: "flags : another")
+    assert integral() == pytest.approx(2)
+    assert len(list(tmp_path.rglob("*.so"))) == 3
+
+
 def test_a_user_without_a_home_can_compile(tmp_path, cache):
     (tmp_path / "file").touch()  # not even root can make a folder in it
     cache(tmp_path / "file")
