@@ -3,15 +3,18 @@
 The `run` script also runs this file on its own, so it imports nothing from the package.
 """
 
+import re
 from importlib import import_module
 from types import ModuleType
 
 _ADVICE = (
-    "msfem-dolfinx needs DOLFINx 0.11 with real float64 scalars, petsc4py and slepc4py. On Linux "
-    "x86-64, install msfem-dolfinx with its [wheel] extra in a new virtual environment. "
-    "Elsewhere, use the Docker image dolfinx/dolfinx:v0.11.0, or: conda install -c conda-forge "
-    'fenics-dolfinx=0.11 "petsc=*=real*" slepc4py mpich'
+    "msfem-dolfinx needs DOLFINx 0.11 with real float64 scalars, petsc4py and slepc4py. In a "
+    "checkout, ./run installs them, and so does: conda env create -f environment.yml. With pip "
+    "alone, on Linux x86-64, install msfem-dolfinx with its [wheel] extra in a new virtual "
+    "environment. Or use the Docker image dolfinx/dolfinx:v0.11.0."
 )
+# The first releases with `Options.used` and with `DS.solve`.
+_OLDEST = {"petsc4py": "3.23", "slepc4py": "3.23.3"}
 
 
 def _load(name: str) -> ModuleType:
@@ -19,6 +22,10 @@ def _load(name: str) -> ModuleType:
         return import_module(name)
     except (ImportError, OSError, RuntimeError) as error:  # the last two: a missing library
         raise ImportError(f"Cannot import {name} ({error}). {_ADVICE}") from error
+
+
+def _numbers(version: str) -> list[int]:
+    return [int(number) for number in re.findall(r"\d+", version)]
 
 
 def _check() -> None:
@@ -37,6 +44,9 @@ def _check() -> None:
     if not dolfinx.has_petsc4py:
         raise ImportError(f"DOLFINx is built without petsc4py. {_ADVICE}")
     _load("slepc4py.SLEPc")
+    for name, oldest in _OLDEST.items():
+        if _numbers(found := _load(name).__version__) < _numbers(oldest):
+            raise ImportError(f"Found {name} {found}, which is older than {oldest}. {_ADVICE}")
 
 
 _check()

@@ -6,7 +6,6 @@ import numpy as np
 
 from ..linalg.solver import ENTRY_BYTES, MANY_ENTRIES, dissection
 from ..support.limits import require_memory
-from ..support.parallel import shared_failure
 from .schema import CaseFile
 
 PROCESS_BYTES = 250e6
@@ -32,9 +31,5 @@ def expected_bytes(case: CaseFile, nodes: int, dim: int, reference: bool) -> flo
 def require_room(case: CaseFile, comm: MPI.Comm, nodes: int, dim: int, reference: bool) -> float:
     """Refuse a case whose share for this machine's ranks is over its memory."""
     expected = expected_bytes(case, nodes, dim, reference)
-    machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    share = machine.size / comm.size
-    machine.Free()
-    with shared_failure(comm):
-        require_memory(share * expected, f"a run on {nodes:,} fine nodes")
+    require_memory(expected / comm.size, f"a run on {nodes:,} fine nodes", comm)
     return expected + PROCESS_BYTES * comm.size

@@ -19,6 +19,7 @@ from ..support.console import Console
 from ..support.errors import AccuracyWarning, InputError, SolverError
 from ..support.parallel import one_thread
 from ..support.stopwatch import Stopwatch
+from ..support.termination import take_back_signals
 from .check_command import check
 from .example_command import example
 from .model_commands import reduce, sweep_model
@@ -31,6 +32,7 @@ PATIENCE_SECONDS = 10.0
 
 
 def main(arguments: list[str] | None = None) -> int:
+    take_back_signals()
     comm = MPI.COMM_WORLD
     quiet = io.StringIO() if comm.rank else None
     with (

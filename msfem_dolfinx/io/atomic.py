@@ -13,16 +13,17 @@ def atomic_path(path: str | Path) -> Iterator[Path]:
 
     Not collective. The draft lies beside `path`, whose folder is made if need be, and has the
     same suffix. Its name is fixed, so the next write reuses what a killed process left behind.
-    It is held under `flock`, so two jobs that write the same path take turns.
+    Two jobs that write the same path take turns.
     """
     path = Path(os.path.realpath(path))
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{path.stem}.partial{path.suffix}")
-    with _locked(draft) as descriptor:
+    # On an SMB share, a lock on the draft itself would bar the writer's own descriptor.
+    with _locked(draft.with_name(f"{draft.name}.lock")):
         try:
-            os.ftruncate(descriptor, 0)
-            yield draft
-            os.fsync(descriptor)
+            with draft.open("wb") as file:
+                yield draft
+                os.fsync(file.fileno())
             draft.replace(path)
         except BaseException as error:
             draft.unlink(missing_ok=True)
@@ -38,16 +39,19 @@ def atomic_path(path: str | Path) -> Iterator[Path]:
 
 
 @contextmanager
-def _locked(draft: Path) -> Iterator[int]:
+def _locked(lock: Path) -> Iterator[None]:
     while True:
-        with draft.open("ab") as file:
+        with lock.open("ab") as file:
             with suppress(OSError):  # some cluster file systems have no locks
                 fcntl.flock(file, fcntl.LOCK_EX)
             try:
-                # The writer that we waited for may have moved this file into place.
-                current = os.path.samestat(os.fstat(file.fileno()), draft.stat())
+                # The writer that we waited for has removed the file that it held.
+                current = os.path.samestat(os.fstat(file.fileno()), lock.stat())
             except FileNotFoundError:
                 current = False
             if current:
-                yield file.fileno()
+                try:
+                    yield
+                finally:
+                    lock.unlink(missing_ok=True)
                 return

@@ -102,19 +102,22 @@ void trace(const Tree *t, const int *rows, const int *columns, const int *front_
 
 /* The factorization. */
 
-typedef void Potrf(char *, int *, double *, int *, int *);
-typedef void Trsm(char *, char *, char *, char *, int *, int *, double *, double *, int *, double *,
-                  int *);
-typedef void Syrk(char *, char *, int *, int *, double *, double *, int *, double *, double *,
-                  int *);
+typedef void Potrf(char *, long *, double *, long *, long *);
+typedef void Trsm(char *, char *, char *, char *, long *, long *, double *, double *, long *,
+                  double *, long *);
+typedef void Syrk(char *, char *, long *, long *, double *, double *, long *, double *, double *,
+                  long *);
+
+/* LAPACK's integers have 32 bits or 64. A small long serves as either, if its low half is first. */
+_Static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "the processor must be little-endian");
 
 /* Factors s columns of an m x m front, and leaves the rest their Schur complement. */
-static int eliminate(double *F, int s, int m, void *const *lapack) {
-  int failed = 0, b = m - s;
+static int eliminate(double *F, long s, long m, void *const *lapack) {
+  long failed = 0, b = m - s;
   double one = 1, minus = -1;
   if (s) ((Potrf *)lapack[0])("L", &s, F, &m, &failed);
   for (size_t j = 0; j < (size_t)s; j++) failed |= !isfinite(F[j * m + j]);
-  if (failed || !s || !b) return failed;
+  if (failed || !s || !b) return failed != 0;
   ((Trsm *)lapack[1])("R", "L", "T", "N", &b, &s, &one, F, &m, F + s, &m);
   ((Syrk *)lapack[2])("L", "N", &b, &s, &minus, F + s, &m, &one, F + (size_t)s * m + s, &m);
   return 0;

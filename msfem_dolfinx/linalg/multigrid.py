@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from petsc4py import PETSc
 
+from ..support.parallel import shared_failure
 from .distributed import Options
 from .iteration import MAX_ITERATIONS, TOLERANCE
-from .native import loops, pointers
+from .native import loops, narrowed, pointers
 
 _ACCELERATED = {
     "ksp_type": "cg",
@@ -127,7 +128,8 @@ def _interpolation(mat: PETSc.Mat, smooth: bool) -> PETSc.Mat | None:
     columns -= first
     np.abs(values, out=values)
     aggregates, scales = np.empty(len(starts) - 1, np.int32), np.sqrt(abs(diagonal.array_r))
-    arrays = *(a.astype(np.int32, copy=False) for a in (starts, columns)), values, scales
+    with shared_failure(comm):
+        arrays = *narrowed(starts, columns), values, scales
     count = loops().lib.aggregate(len(aggregates), _STRONG, *pointers(*arrays, aggregates))
     diagonal.array_w[:] = np.add.reduceat(values, starts[:-1])
     del arrays, columns, values

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from ..support.compilation import native_module
+from ..support.errors import InputError
 from ..support.parallel import Array
 
 # C's `long` is NumPy's int64 wherever DOLFINx runs.
@@ -34,7 +35,14 @@ def pointers(*arrays: np.ndarray) -> list[Any]:
 
 
 def indices(matrix: sparse.csr_array) -> list[np.ndarray]:
-    return [a.astype(np.int32, copy=False) for a in (matrix.indptr, matrix.indices)]
+    return narrowed(matrix.indptr, matrix.indices)
+
+
+def narrowed(starts: np.ndarray, columns: np.ndarray) -> list[np.ndarray]:
+    """The pattern of sparse rows in C's `int`. PETSc and SciPy may hold it in 64 bits."""
+    if columns.dtype != np.int32 and max(starts[-1], abs(columns).max(initial=0)) >= 2**31:
+        raise InputError("a rank's share of a matrix overflows 32-bit indices: use more ranks")
+    return [array.astype(np.int32, copy=False) for array in (starts, columns)]
 
 
 def times(matrix: sparse.csr_array, columns: Array) -> Array:

@@ -12,8 +12,7 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import cpp, fem, graph
-from dolfinx.common import IndexMap
-from dolfinx.mesh import Mesh, create_geometry, to_type
+from dolfinx.mesh import Mesh, to_type
 from numpy.typing import ArrayLike
 
 from ..support.arguments import positive_integers, positive_number
@@ -98,7 +97,7 @@ def lattice_mesh(lattice: Lattice, comm: MPI.Comm, simplices: bool) -> Mesh:
                 f"a box of {list(cells)} cells overflows the 32-bit indices that DOLFINx has on "
                 f"each of {comm.size} rank(s): use more ranks"
             )
-        require_memory(400 * count / comm.size, f"a box of {list(cells)} cells")
+    require_memory(400 * count / comm.size, f"a box of {list(cells)} cells", comm)
 
     slabs = _Slabs(lattice, comm.size, count)
     ours = slabs.cells(comm.rank)
@@ -120,13 +119,13 @@ def lattice_mesh(lattice: Lattice, comm: MPI.Comm, simplices: bool) -> Mesh:
     # `create_mesh` would take ten times as long, to find an order that a lattice already has.
     name = [["quadrilateral", "hexahedron"], ["triangle", "tetrahedron"]][bool(simplices)][dim - 2]
     element = basix.ufl.element("Lagrange", name, 1, shape=(dim,))
-    links, mapping = (
-        graph.adjacencylist(vertices)._cpp_object,
-        fem.coordinate_element(to_type(name), 1),
-    )
-    topology = cpp.mesh.Topology(to_type(name), nodes, IndexMap(comm, len(numbers)), links, numbers)
-    geometry = create_geometry(nodes, vertices, mapping, lattice.points(indices[order]), ids[order])
-    mesh = Mesh(cpp.mesh.Mesh_float64(comm, topology, geometry._cpp_object), ufl.Mesh(element))
+    # All of these are DOLFINx's compiled classes, as their wrappers change between its releases.
+    links = graph.adjacencylist(vertices)._cpp_object
+    mapping = fem.coordinate_element(to_type(name), 1)._cpp_object
+    cell_map, points = cpp.common.IndexMap(comm, len(numbers)), lattice.points(indices[order])
+    topology = cpp.mesh.Topology(to_type(name), nodes, cell_map, links, numbers)
+    geometry = cpp.mesh.Geometry_float64(nodes, vertices, mapping, points, ids[order])
+    mesh = Mesh(cpp.mesh.Mesh_float64(comm, topology, geometry), ufl.Mesh(element))
     remember(mesh, lattice)
     return mesh
 
@@ -172,14 +171,14 @@ class _Slabs:
         return np.searchsorted(self._bounds, highest, side="right") - 1
 
 
-def _node_map(comm: MPI.Comm, ids: Indices, owners: Indices) -> tuple[Indices, IndexMap]:
-    """An order of the ascending `ids` that has the owned nodes first, and its map."""
+def _node_map(comm: MPI.Comm, ids: Indices, owners: Indices) -> tuple[Indices, Any]:
+    """An order of the ascending `ids` that has the owned nodes first, and its `IndexMap`."""
     owned, ghosts = np.flatnonzero(owners == comm.rank), np.flatnonzero(owners != comm.rank)
     ghosts = ghosts[np.argsort(owners[ghosts], kind="stable")]
     asked, askers = exchange(comm, owners[ghosts], ids[ghosts], np.full(len(ghosts), comm.rank))
     start = sum(comm.allgather(len(owned))[: comm.rank])
     (numbers,) = exchange(comm, askers, start + np.searchsorted(ids[owned], asked))
-    nodes = IndexMap(comm, len(owned), numbers, owners[ghosts].astype(np.int32), tag=1)
+    nodes = cpp.common.IndexMap(comm, len(owned), numbers, owners[ghosts].astype(np.int32), tag=1)
     return np.concatenate([owned, ghosts]), nodes
 
 

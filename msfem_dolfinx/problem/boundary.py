@@ -143,7 +143,7 @@ class Boundary:
 
     def _add_condition(self, name: str, condition: Any) -> None:
         if isinstance(condition, fem.DirichletBC):
-            if not self._V._cpp_object.contains(condition.function_space):
+            if not self._V._cpp_object.contains(condition._cpp_object.function_space):
                 raise InputError("a DirichletBC lives on another function space than V")
             self._add_value(name, condition, np.unique(condition.dof_indices()[0]))
         elif isinstance(condition, Dirichlet):

@@ -22,7 +22,7 @@ from ..mesh.lattice import lattice_of
 from ..mesh.numbering import node_coordinates, node_ids
 from ..support.errors import InputError
 from ..support.limits import release_memory, require_memory
-from ..support.parallel import Array, Indices, shared_failure, total
+from ..support.parallel import Array, Indices, total
 from .problem import Problem
 
 # Multigrid's interpolations for A + shift M serve any larger shift as well. A smaller one needs
@@ -104,8 +104,7 @@ class FineSolver:
 
     def _has_room(self) -> bool:
         try:
-            with shared_failure(self._comm):
-                require_memory(ENTRY_BYTES * self._entries / self._comm.size, "its factor")
+            require_memory(ENTRY_BYTES * self._entries / self._comm.size, "its factor", self._comm)
         except InputError:
             return False
         return True

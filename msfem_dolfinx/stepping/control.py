@@ -11,7 +11,7 @@ from ..problem.problem import Problem
 from ..problem.schedule import SAME_TIME, just_before
 from ..support.arguments import fraction, positive_number
 from ..support.errors import InputError
-from ..support.limits import MAX_STEPS
+from ..support.limits import MAX_REPORTS, MAX_STEPS
 from ..support.parallel import Array
 from .events import Events
 from .schemes import Stage
@@ -150,8 +150,13 @@ class AdaptiveSteps:
 
     def landings(self, count: int) -> set[float]:
         """`count` evenly spread times, with the end among them. The steps will now land there."""
+        if count > MAX_REPORTS:
+            raise InputError(
+                f"reports = {count:,} would each need an error-controlled step to land on it, "
+                f"and the limit is {MAX_REPORTS:,}"
+            )
         times = set[float]()
-        for k in range(1, min(count, MAX_STEPS) + 1):
+        for k in range(1, count + 1):
             common = math.gcd(k, count)  # so that equal fractions give one time
             time = self.end * ((k // common) / (count // common))
             jump = self.next_jump(time - 2e3 * SAME_TIME * self.end)

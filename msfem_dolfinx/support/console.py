@@ -9,7 +9,7 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import takewhile
-from typing import Self
+from typing import Self, TextIO
 
 from mpi4py import MPI
 
@@ -61,7 +61,7 @@ class Console:
     def say(self, text: str) -> None:
         if self._speaks:
             self._draw("")
-            print(text, file=sys.stderr, flush=True)
+            _write(sys.stderr, f"{text}\n")
 
     def progress(self, name: str, done: int, count: int) -> None:
         """Show a bar on a terminal, and now and then a line in a log."""
@@ -82,7 +82,7 @@ class Console:
     def table(self, rows: Iterable[Sequence[object]], warnings: Iterable[str] = ()) -> None:
         if self._speaks:
             self._draw("")
-            print(aligned(rows), flush=True)
+            _write(sys.stdout, f"{aligned(rows)}\n")
         for text in warnings:
             self.say(f"warning: {text}")
 
@@ -107,8 +107,17 @@ class Console:
     def _draw(self, text: str) -> None:
         """The cursor goes back to the margin, so that what others print starts there."""
         if text or self._drawn:
-            print(f"\r{text.ljust(self._drawn)}", end="\r", file=sys.stderr, flush=True)
+            _write(sys.stderr, f"\r{text.ljust(self._drawn)}\r")
         self._drawn = len(text)
+
+
+def _write(stream: TextIO, text: str) -> None:
+    """A reader that has left, as `head` does, must not cost the run its results."""
+    try:
+        print(text, end="", file=stream, flush=True)
+    except BrokenPipeError:
+        with open(os.devnull, "w") as nowhere:
+            os.dup2(nowhere.fileno(), stream.fileno())
 
 
 def is_watched() -> bool:

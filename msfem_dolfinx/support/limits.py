@@ -1,15 +1,20 @@
 """Limits on the size of the input, set above real use and checked before allocating."""
 
 import ctypes
+import resource
 from contextlib import suppress
 from pathlib import Path
+
+from mpi4py import MPI
 
 import psutil
 
 from .errors import InputError
+from .parallel import shared_failure
 
 MAX_CELLS = 10**9
 MAX_STEPS = 10**8
+MAX_REPORTS = 10**6
 MAX_FILE_BYTES = 16 * 2**30
 MAX_FORMULA_DEPTH = 100
 MAX_FORMULA_LENGTH = 10_000
@@ -24,25 +29,32 @@ def require_cells(count: int, what: str) -> None:
         raise InputError(f"{what} has {count:,} cells, and the limit is {MAX_CELLS:,}")
 
 
-def require_memory(size: float, what: str) -> None:
+def require_memory(size: float, what: str, comm: MPI.Comm = MPI.COMM_SELF) -> None:
     """Refuse work that cannot fit in memory.
 
     Args:
-        size: The bytes that are about to be allocated.
+        size: The bytes that this rank is about to allocate.
         what: What needs them, as the subject of the message.
+        comm: The ranks that allocate together. Those of one machine share its memory.
 
     Raises:
-        InputError: If the machine, or the container or batch job, has less than that left.
+        InputError: If the machine, the container, the batch job or the process has less left.
     """
-    available = psutil.virtual_memory().available
-    if limits := _cgroup_limits():
-        # A cgroup's own count of its usage includes file cache, which it would give back.
-        available = min(available, max(min(limits) - psutil.Process().memory_info().rss, 0))
-    if size > available:
-        raise InputError(
-            f"{what} needs about {size / 2**30:.3g} GiB of memory, "
-            f"and {available / 2**30:.3g} GiB is available"
-        )
+    held, here = psutil.Process().memory_info(), MPI.Get_processor_name()
+    ranks = [row for name, *row in comm.allgather((here, size, held.rss)) if name == here]
+    together, resident = map(sum, zip(*ranks, strict=True))
+    # A cgroup's own count of its usage includes file cache, which it would give back.
+    shared = min([psutil.virtual_memory().available, *(n - resident for n in _cgroup_limits())])
+    demands: list[tuple[float, float, str]] = [(together, shared, "")]
+    if (address_space := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+        demands.append((size, address_space - held.vms, " under ulimit -v"))
+    with shared_failure(comm):
+        for needed, available, where in demands:
+            if needed > (available := max(available, 0)):
+                raise InputError(
+                    f"{what} needs about {needed / 2**30:.3g} GiB of memory, "
+                    f"and {available / 2**30:.3g} GiB is available{where}"
+                )
 
 
 def release_memory() -> None:

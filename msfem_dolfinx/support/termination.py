@@ -11,6 +11,13 @@ from mpi4py import MPI
 STATUS = 128 + signal.SIGTERM
 
 
+def take_back_signals() -> None:
+    """PETSc reports these as a crash. Python still knows what their effect was before it loaded."""
+    for number in (signal.SIGTERM, signal.SIGHUP, signal.SIGPIPE):
+        if (before := signal.getsignal(number)) is not None:
+            signal.signal(number, before)
+
+
 class Termination:
     """Within its `with` block, SIGTERM is only noted. Making it changes nothing yet.
 

@@ -97,7 +97,8 @@ def read_mat(path: Path, request: Request) -> Entries:
                 lambda name: scipy.io.loadmat(path, appendmat=False, variable_names=[name])[name],
                 request,
             )
-        with h5py.File(path, "r") as file:  # version 7.3, which reverses the axes
+        # Version 7.3, which reverses the axes. Reading needs no lock, and a cluster may have none.
+        with h5py.File(path, "r", locking=False) as file:
             shapes = {
                 name: item.shape[::-1]
                 for name, item in file.items()

@@ -182,7 +182,7 @@ def _read(path: Path, item: Element, rows: slice) -> NDArray:
     name, _, key = text.rpartition(":")
     if not (path.parent / name).is_file():
         raise InputError(f"its data file {path.parent / name} is missing")
-    with h5py.File(path.parent / name, "r") as file:
+    with h5py.File(path.parent / name, "r", locking=False) as file:
         data = file[key]
         if data.size != math.prod(shape):
             raise InputError(f"it is damaged: {text} has the shape {data.shape}, not {shape}")

@@ -4,6 +4,7 @@ DOLFINx's writers cannot continue a series, so the VTK XML files are written her
 `solution.pvd` lists `series/frame_N.pvtu`, which lists each rank's `series/frame_N_R.vtu`.
 """
 
+import base64
 import re
 import zlib
 from pathlib import Path
@@ -25,7 +26,7 @@ from ..atomic import atomic_path
 _VTK_CELL_TYPES = {"triangle": 5, "quadrilateral": 9, "tetrahedron": 10, "hexahedron": 12}
 _VTK_NUMBERS = {"float64": "Float64", "int32": "Int32", "uint8": "UInt8"}
 _BLOCK_BYTES = 2**20
-_FRAME_FILE = re.compile(r"\.?frame_(\d+)(_\d+)?(\.partial)?\.p?vtu")
+_FRAME_FILE = re.compile(r"\.?frame_(\d+)(_\d+)?(\.partial)?\.p?vtu(\.lock)?")
 
 
 class Series:
@@ -69,12 +70,11 @@ class Series:
                 "kappa": _cell_values(kappa, owned),
             }
             # Every frame repeats these, so they are compressed, and only once.
-            self._fixed = [_encode(array, level=1) for array in arrays.values()]
+            self._fixed = {name: _element(name, array, level=1) for name, array in arrays.items()}
+            self._sizes = len(arrays["points"]), owned
             arrays["u"] = np.empty(0)
             if flux:
                 arrays["flux"] = np.empty((0, 3))
-            # Only the shapes and the types are needed from here on.
-            self._arrays = {k: np.broadcast_to(a.dtype.type(0), a.shape) for k, a in arrays.items()}
             self._declarations = _declarations(arrays)
         counts = self._comm.allgather(owned)
         self._writers = [rank for rank, count in enumerate(counts) if count]
@@ -85,18 +85,15 @@ class Series:
         number = max(self._frames, default=-1) + 1
         stem = f"frame_{number:06d}"
         u.x.scatter_forward()
-        fluxes = [self._flux_of(u)] if self._with_flux else []
+        changing = {"flux": self._flux_of(u)} if self._with_flux else {}
         with shared_failure(self._comm):
             if self._comm.rank in self._writers:
                 values = np.zeros(len(self._used))
                 values[geometry_nodes(u.function_space)] = u.x.array
-                blocks = [
-                    *self._fixed,
-                    *(_encode(a, level=0) for a in (values[self._used], *fluxes)),
-                ]
-                blocks.insert(0, _piece_head(self._arrays, [len(block) for block in blocks[:-1]]))
-                blocks.append(b"\n</AppendedData>\n</VTKFile>\n")
-                _save(self._pieces / f"{stem}_{self._comm.rank}.vtu", *blocks)
+                changing["u"] = values[self._used]
+                elements = {name: _element(name, a, level=0) for name, a in changing.items()}
+                piece = _piece(*self._sizes, self._fixed | elements)
+                _save(self._pieces / f"{stem}_{self._comm.rank}.vtu", *piece)
         frames = {k: t for k, t in self._frames.items() if t < time and not _same(t, time)}
         frames[number] = float(time)
 
@@ -173,13 +170,18 @@ def _cell_values(kappa: fem.Function, owned: int) -> Array:
     return np.pad(values.reshape(-1, d, d), [(0, 0), (0, 3 - d), (0, 3 - d)]).reshape(-1, 9)
 
 
-def _encode(array: NDArray, level: int) -> bytes:
-    """An array in VTK's appended form: a table of block sizes, then the zlib blocks."""
+def _element(name: str, array: NDArray, level: int) -> bytes:
+    """An array as XML: a table of block sizes, then the zlib blocks, each in base64.
+
+    Raw appended data would be smaller, but a ParaView that is built with expat 2.6 cannot read it.
+    """
     raw = np.ascontiguousarray(array, array.dtype.newbyteorder("<")).ravel().view(np.uint8)
     starts = range(0, len(raw), _BLOCK_BYTES)
     blocks = [zlib.compress(raw[start : start + _BLOCK_BYTES].data, level) for start in starts]
-    table = [len(blocks), _BLOCK_BYTES, len(raw) % _BLOCK_BYTES, *map(len, blocks)]
-    return b"".join([np.array(table, dtype="<u8").tobytes(), *blocks])
+    table = np.array([len(blocks), _BLOCK_BYTES, len(raw) % _BLOCK_BYTES, *map(len, blocks)], "<u8")
+    head = f'<DataArray {_describe(name, array)} format="binary">'.encode()
+    data = map(base64.b64encode, (table.tobytes(), b"".join(blocks)))
+    return b"".join([head, *data, b"</DataArray>"])
 
 
 def _describe(name: str, array: NDArray) -> str:
@@ -189,25 +191,25 @@ def _describe(name: str, array: NDArray) -> str:
     )
 
 
-def _piece_head(arrays: dict[str, NDArray], sizes: list[int]) -> bytes:
-    """The XML of a piece, up to the first byte of its data."""
-    tag = {
-        name: f'<DataArray {_describe(name, array)} format="appended" offset="{offset}"/>'
-        for (name, array), offset in zip(arrays.items(), np.cumsum([0, *sizes]), strict=True)
-    }
-    return f"""<?xml version="1.0"?>
+def _piece(points: int, cells: int, elements: dict[str, bytes]) -> list[bytes]:
+    head = f"""<?xml version="1.0"?>
 <VTKFile type="UnstructuredGrid" version="1.0" byte_order="LittleEndian" header_type="UInt64"
   compressor="vtkZLibDataCompressor">
 <UnstructuredGrid>
-<Piece NumberOfPoints="{len(arrays["points"])}" NumberOfCells="{len(arrays["types"])}">
-<Points>{tag["points"]}</Points>
-<Cells>{tag["connectivity"]}{tag["offsets"]}{tag["types"]}</Cells>
-<PointData Scalars="u">{tag["u"]}</PointData>
-<CellData>{tag["kappa"]}{tag.get("flux", "")}</CellData>
-</Piece>
-</UnstructuredGrid>
-<AppendedData encoding="raw">
-_""".encode()
+<Piece NumberOfPoints="{points}" NumberOfCells="{cells}">
+<Points>"""
+    return [
+        head.encode(),
+        elements["points"],
+        b"</Points>\n<Cells>",
+        *(elements[name] for name in ("connectivity", "offsets", "types")),
+        b'</Cells>\n<PointData Scalars="u">',
+        elements["u"],
+        b"</PointData>\n<CellData>",
+        elements["kappa"],
+        elements.get("flux", b""),
+        b"</CellData>\n</Piece>\n</UnstructuredGrid>\n</VTKFile>\n",
+    ]
 
 
 def _declarations(arrays: dict[str, NDArray]) -> str:

@@ -103,6 +103,14 @@ def test_arrays_of_several_blocks(tmp_path, monkeypatch):
     check_frame(frames(tmp_path)[0][1], 2, V)
 
 
+def test_a_piece_is_plain_xml(tmp_path):
+    """Any parser then reads it, such as the expat of a distribution's ParaView."""
+    V = space()
+    write_frames(Series(tmp_path, fields(V), flux=True), V, [2])
+    arrays = ElementTree.parse(tmp_path / "series/frame_000000_0.vtu").iter("DataArray")
+    assert {"points", "u", "kappa", "flux"} < {array.get("Name") for array in arrays}
+
+
 def test_bad_input_is_named(tmp_path):
     V = space()
     with pytest.raises(InputError, match="DG0"):
