@@ -62,6 +62,7 @@ def test_python_examples(page, tmp_path, monkeypatch):
         exec(example, names)
     if page.name == "README.md":
         assert 0 < max(names["solution"].estimates.total) < 0.05
+        assert names["solution"].dofs == names["basis"].size
 
 
 @pages_with("toml")
@@ -135,7 +136,7 @@ def test_a_broken_link_fails_the_build_of_the_site(link, status, tmp_path):
 @pytest.mark.parametrize(
     ("name", "smaller", "bound"),
     [
-        ("allen_cahn", {"192, 192": "96, 96", "1e-4": "1e-3"}, 0.03),
+        ("paper", {"256, 256": "64, 64", "16, 16": "4, 4"}, 0.01),
         ("channels_3d", {"32, 32, 32": "15, 15, 15", "5, 5, 5": "3, 3, 3"}, 0.01),
         ("image", {"grains.png": (ROOT / "demos/grains.png").as_posix()}, 0.015),
     ],
@@ -146,6 +147,18 @@ def test_demo_cases(name, smaller, bound, tmp_path):
         text = text.replace(old, new)
     (tmp_path / "case.toml").write_text(text)
     assert run_case(tmp_path / "case.toml", tmp_path) < bound
+
+
+@pytest.mark.slow
+def test_the_main_demo_is_a_multiscale_run_close_to_the_fine_one(tmp_path, capsys):
+    true = run_case(ROOT / "demos/allen_cahn.toml", tmp_path)
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    assert summary["coarse_dofs"] < summary["fine_dofs"] / 30 and summary["fine_dofs"] == 257**2
+    assert summary["deim"]["full_assemblies"] < summary["steps"] / 10
+    assert true < 0.005 and summary["estimates"]["space"]["energy"] == pytest.approx(true, rel=0.3)
+    *_, errors, times, _ = capsys.readouterr().out.splitlines()
+    assert f"{100 * true:.3g} % in energy, estimated as" in errors
+    assert times.startswith("time saved")
 
 
 @pytest.mark.slow

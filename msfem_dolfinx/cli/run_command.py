@@ -17,9 +17,10 @@ from ..io.storage.checkpoint import Checkpoint
 from ..offline.basis import Basis
 from ..pictures.plot import plot
 from ..support.console import Console
+from ..support.display import Rows, percent
 from ..support.limits import MAX_STEPS
 from ..support.parallel import on_root
-from ..support.stopwatch import Stopwatch
+from ..support.stopwatch import COMPILING, Stopwatch
 from .summary import answers, common_summary, condition_rows, equation_label
 
 
@@ -75,7 +76,22 @@ def run(
     rows += work_rows(solution, basis)
     if "reference_seconds" in summary:
         rows.append(("fine seconds", in_seconds(summary["reference_seconds"])))
+        rows += _comparison(solution, summary["reference_seconds"]) if basis else []
     console.table([*rows, ("results", str(path))], solution.warnings)
+
+
+def _comparison(solution: Solution, reference_seconds: dict[str, float]) -> Rows:
+    """What the basis cost in accuracy and gained in time. The fine run has made no estimate."""
+    assert solution.errors and solution.estimates
+    true, estimated = solution.errors.energy, solution.estimates.space.energy
+    ours = sum(solution.seconds.values()) - solution.seconds[COMPILING]
+    fine = sum(reference_seconds.values())
+    saved = f"{fine - ours:.3g} s" if ours < fine else "none"
+    times = f"{ours:.3g} s with the basis and the estimate, {fine:.3g} s on the fine grid"
+    return [
+        ("against the fine run", f"{percent(true)} in energy, estimated as {percent(estimated)}"),
+        ("time saved", f"{saved} ({times})"),
+    ]
 
 
 class Frames:
