@@ -16,8 +16,10 @@ DIRECT = {"ksp_type": "preonly", "pc_type": "cholesky"}
 # PETSc's own factors solve twice as fast as MUMPS's, and take far longer to make.
 NATIVE = DIRECT | {"pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_type": "nd"}
 MUMPS = DIRECT | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": 2}
-# The best that we found. Its guess combines the last solutions, and mostly needs one iteration.
-MULTIGRID = {
+# On a plane mesh, CHOLMOD's supernodes make its factors sooner and its solves slower.
+CHOLMOD = DIRECT | {"pc_factor_mat_solver_type": "cholmod", "mat_cholmod_factor": "SIMPLICIAL"}
+# Its guess combines the last solutions, so it mostly needs one iteration.
+CG = {
     "ksp_type": "cg",
     "ksp_norm_type": "natural",
     "ksp_rtol": 1e-6,
@@ -25,18 +27,49 @@ MULTIGRID = {
     "ksp_error_if_not_converged": True,
     "ksp_guess_type": "fischer",
     "ksp_guess_fischer_model": "3,8",
+}
+GAMG = CG | {
     "pc_type": "gamg",
     "pc_gamg_threshold": 0.01,
     "mg_levels_ksp_type": "richardson",
     "mg_levels_ksp_max_it": 1,
     "mg_levels_pc_type": "sor",
 }
+HYPRE = CG | {
+    "pc_type": "hypre",
+    "pc_hypre_boomeramg_coarsen_type": "HMIS",
+    "pc_hypre_boomeramg_interp_type": "ext+i",
+    "pc_hypre_boomeramg_P_max": 4,
+    "pc_hypre_boomeramg_strong_threshold": 0.25,
+    "pc_hypre_boomeramg_agg_nl": 1,
+    "pc_hypre_boomeramg_no_CF": True,
+    "pc_hypre_boomeramg_relax_type_down": "l1-Gauss-Seidel",
+    "pc_hypre_boomeramg_relax_type_up": "backward-l1-Gauss-Seidel",
+}
+SOLVERS = {"petsc": NATIVE, "mumps": MUMPS, "cholmod": CHOLMOD, "gamg": GAMG, "hypre": HYPRE}
+
+
+def available(case):
+    """The solvers that this PETSc has. Factors of the grids in 3D would take gigabytes."""
+    names = SOLVERS if len(case.cells) == 2 else ("gamg", "hypre")
+    return [n for n in names if n in ("petsc", "gamg") or PETSc.Sys.hasExternalPackage(n)]
+
+
+def fastest(case, steps):
+    """As the part `solvers` of the benchmarks finds."""
+    if len(case.cells) == 3:
+        order = ["hypre", "gamg"]
+    elif MPI.COMM_WORLD.size > 1:
+        order = ["mumps"]
+    else:
+        order = ["petsc"] if steps > case.cells[0] / 5 else ["cholmod", "mumps"]
+    return next(name for name in order if name in available(case))
 
 
 class Baseline:
     """`steps` equal steps of ETD or SBDF2, with one matrix."""
 
-    def __init__(self, case, steps, scheme="etd"):
+    def __init__(self, case, steps, scheme="etd", solver=None):
         comm, planar = MPI.COMM_WORLD, len(case.cells) == 2
         if planar:
             domain = mesh.create_unit_square(comm, *case.cells, mesh.CellType.quadrilateral)
@@ -65,8 +98,7 @@ class Baseline:
         self.matrix = assemble_matrix(fem.form(a, jit_options=JIT), [self.bc])
         self.matrix.assemble()
 
-        native = comm.size == 1 and steps > case.cells[0] / 5
-        options = (NATIVE if native else MUMPS) if planar else MULTIGRID
+        options = SOLVERS[solver or fastest(case, steps)]
         self.solver, database = PETSc.KSP().create(comm), PETSc.Options(f"baseline{id(self)}_")
         for key, value in options.items():
             database[key] = value
@@ -75,7 +107,7 @@ class Baseline:
         self.solver.setFromOptions()
         self.solver.setUp()
         self._load, self._result = (fem.Function(V).x for _ in "ab")
-        self._iterative = None if planar else self.solver
+        self._iterative = self.solver if options["ksp_type"] == "cg" else None
 
     def run(self, watch=None, stop=None):
         self.u.interpolate(initial)
@@ -106,7 +138,7 @@ class Baseline:
         self.bc.set(load.array)
         # PETSc would spend a cycle on the solution's size. The last solution gives it for nothing.
         if self._iterative and (energy := abs(load.petsc_vec.dot(result.petsc_vec))):
-            self._iterative.setTolerances(rtol=0.0, atol=MULTIGRID["ksp_rtol"] * energy**0.5)
+            self._iterative.setTolerances(rtol=0.0, atol=CG["ksp_rtol"] * energy**0.5)
         self.solver.solve(load.petsc_vec, result.petsc_vec)
         result.scatter_forward()
         return result.array.copy()

@@ -4,8 +4,9 @@ import timeit
 from functools import partial
 
 import numpy as np
-from baseline import MUMPS, NATIVE
+from baseline import CHOLMOD, MUMPS, NATIVE
 from cases import CASES, STEP, make_problem
+from petsc4py import PETSc
 from tables import header, line
 from threadpoolctl import threadpool_limits
 
@@ -14,6 +15,8 @@ from msfem_dolfinx.problem.source import batches
 from msfem_dolfinx.stepping.schemes import SCHEMES
 
 SOLVERS = {"ours": None, "PETSc's Cholesky": NATIVE, "MUMPS": MUMPS}
+if PETSc.Sys.hasExternalPackage("cholmod"):
+    SOLVERS["CHOLMOD"] = CHOLMOD
 
 
 def milliseconds(work):

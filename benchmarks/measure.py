@@ -66,10 +66,10 @@ def baseline(case, steps=STEPS, scheme="etd", truth=None, keep=None):
     return figures | errors(case, u, solver.kappa, truth)
 
 
-def timed_baseline(case, steps=STEPS, scheme="etd", timed=120):
+def timed_baseline(case, steps=STEPS, scheme="etd", timed=120, linear=None):
     """Only the first steps are taken. The later half of them gives the time of the rest."""
     began, stamps = now(), []
-    Baseline(case, steps, scheme).run(lambda *_: stamps.append(now()), timed)
+    Baseline(case, steps, scheme, linear).run(lambda *_: stamps.append(now()), timed)
     step = np.diff(stamps[timed // 2 :]).mean()
     whole = stamps[-1] - began + (steps - timed) * step
     return {"step": step, "whole": whole, "memory": peak_gigabytes()}
@@ -87,6 +87,7 @@ def multiscale(case, steps=STEPS, scheme="etd", truth=None, **solving):
     solution = msfem.solve(problem, basis, step=END / steps, end=END, scheme=scheme, **options)
     share = (now() - built) / sum(solution.seconds.values())
     figures |= {name: share * seconds for name, seconds in solution.seconds.items()}
+    figures["setup"] += figures.pop("compiling")  # with a warm cache, that is loading the forms
     figures |= {"whole": now() - began, "memory": peak_gigabytes()}
     figures["setup"] += ready - began
     figures["growth"] = figures["memory"] - before

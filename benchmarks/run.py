@@ -13,6 +13,8 @@ from pathlib import Path
 import fine_parts
 import spaces
 import tradeoff
+from baseline import available
+from cases import CASES
 from measure import measure
 from tables import header, line, percent
 from threadpoolctl import threadpool_limits
@@ -62,6 +64,17 @@ def speed(names, folder):
         )
 
 
+def solvers():
+    """The script with each linear solver. `baseline.fastest` follows this table."""
+    header("Case", "The script's solver", "Set-up, s", "A step, ms", "1000 steps, s")
+    for name in ("smooth", *LONG):
+        warm("baseline", name)
+        for linear in available(CASES[name]):
+            found = measure("timed_baseline", name, timed=60, linear=linear)
+            figures = found["whole"] - 1000 * found["step"], 1e3 * found["step"], found["whole"]
+            line(f"`{name}`", linear, *(f"{figure:.3g}" for figure in figures))
+
+
 def row(label, first, second, key, unit):
     a, b = first[key], second[key]
     line(label, f"{a:.3g} {unit}", f"{b:.3g} {unit}", f"{b / a:.2f}")
@@ -102,7 +115,7 @@ def scaling():
 
 def main():
     parts = (*SPEED, "tradeoff", "ranks", "scaling", "queries", "queries-3d")
-    parts += ("spaces", "fine_parts")
+    parts += ("spaces", "fine_parts", "solvers")
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "parts", nargs="*", metavar="PART", help=f"of {', '.join(parts)}; all by default"
@@ -124,10 +137,9 @@ def main():
     if names := [name for name in chosen if name in SPEED]:
         with tempfile.TemporaryDirectory() as folder:
             speed(names, given.keep or folder)
-    if "ranks" in chosen:
-        ranks()
-    if "scaling" in chosen:
-        scaling()
+    for table in (solvers, ranks, scaling):
+        if table.__name__ in chosen:
+            table()
     for part, case in (("queries", ("smooth", 1)), ("queries-3d", ("3d", 4))):
         if part in chosen:
             import queries  # only this part needs pyMOR
