@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..stepping.control import AdaptiveSteps, Controller, EqualSteps, Step
-from ..stepping.events import Events
+from ..stepping.events import Events, negligible
 from ..stepping.loop import first_step, march
 from ..stepping.schemes import CONTROLLED, SCHEMES
 from ..stepping.setting import Setting
@@ -35,6 +35,9 @@ TOLERANCE = 2e-3
 # Doubled steps of third order should have 8 times the error. Measured, they had 3.5 to 14 times,
 # as an opening is of lower order.
 DOUBLED = 5.0
+# Longer steps miss an event if the data leaves their chord by this share of its range. It lets a
+# sine have four steps a period.
+MISSED = 0.15
 # The error of a start is found by splitting this many steps, each into that many parts.
 SPLIT, PARTS = 4, 8
 # Makes the space for a companion, from its setting and from how many times the run's error it has.
@@ -123,6 +126,8 @@ def _coarser(setting: Setting, u: Array, scale: Scale) -> Iterator[tuple[Control
     events, order = setting.events, setting.scheme.order
     if len(events.misplaced):  # that error depends on where in its step a jump happens to fall
         return
+    if _passes_over(events, steps.times):  # longer steps would miss the same
+        return
     count = max(math.ceil(steps.count / LONGEST), FEWEST + int(PER_FOLD * scale.fallen))
     while count <= (steps.count + 1) // 2:
         length = steps.end / count
@@ -136,11 +141,18 @@ def follows(events: Events, end: float, length: float) -> bool:
     """Whether steps of this length resolve the data, with a factor of two to spare."""
     for start, stop in pairwise([0.0, *events.jumps, end]):
         times = np.linspace(start, stop, max(round((stop - start) / length / 2), 1) + 1)
-        if stop - start < 2 * length or not all(
-            events.are_resolved(*span) for span in pairwise(times)
-        ):
+        if stop - start < 2 * length or events.unseen(times) > MISSED:
             return False
     return True
+
+
+def _passes_over(events: Events, times: Array) -> bool:
+    """Whether these steps miss data that the error-controlled ones of a companion would see."""
+    for start, stop in pairwise([0.0, *events.jumps, times[-1]]):
+        within = times[slice(*np.searchsorted(times, [start, stop]))]
+        if events.unseen([start, *within, stop]) > negligible(TOLERANCE):
+            return True
+    return False
 
 
 def _is_stable(setting: Setting, u: Array, length: float) -> bool:

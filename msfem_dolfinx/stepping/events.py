@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..mesh.numbering import owned_ids
 from ..problem.boundary_terms import Term
@@ -13,9 +14,11 @@ from ..support.parallel import Array, scrambled, total
 
 # How often a function of t alone is sampled, and one of x and t, which costs far more.
 SAMPLES, FIELD_SAMPLES = 4096, 256
-# A step misses an event if the data within it leaves its chord by this share of the data's range.
-# It lets a sine have four steps a period, so the error of u is what limits the steps, not this.
-MISSED = 0.15
+# An outline follows its signal to this share of the signal's range, unless that takes more points
+# than so many for each that it starts from, as noise would.
+OUTLINE, MOST_GROWTH = 1e-3, 64
+# A signal that varies by less than this share of its size is constant.
+ROUND_OFF = 1e-12
 
 
 class Events:
@@ -31,16 +34,23 @@ class Events:
 
     def __init__(self, problem: Problem, end: float) -> None:
         self._signals: list[tuple[Array, Array]] = []
+        self._outlines: list[tuple[Array, Array]] = []
         jumps, peaks, misplaced = [problem.jumps(end)], set[float](), list[Array]()
         for signal, count, term in _signals(problem):
             times = np.linspace(0, just_before(end), count + 1)
-            values = np.nan_to_num(signal(times), posinf=0.0, neginf=0.0)
-            if (extent := np.ptp(values)) > 1e-12 * abs(values).max():
+            values = _finite(signal, times)
+            teller = term.given if term else signal
+            if isinstance(teller, Timed):
+                own, breaks = teller.jumps(end), teller.breaks(end)
+            else:
+                own = breaks = found_jumps(signal, times, values)
+            # A field is too dear to be looked at more closely than at its breaks.
+            points, heights = _outline(signal, times, values, breaks, closely=count == SAMPLES)
+            if (extent := np.ptp(heights)) > ROUND_OFF * abs(heights).max():
                 self._signals.append((times, values / extent))
-                peaks.add(float(times[abs(values - values[0]).argmax()]))
+                self._outlines.append((points, heights / extent))
+                peaks.add(float(points[abs(heights - heights[0]).argmax()]))
                 if term:
-                    told = isinstance(term.given, Timed)
-                    own = term.given.jumps(end) if told else found_jumps(signal, times, values)
                     jumps.append(own)
                     misplaced += [] if term.is_rate else [own]
         self.jumps, self.peaks = distinct(jumps, end), sorted(peaks)
@@ -49,15 +59,21 @@ class Events:
         self.swings = max((float(c[c < 0.9].sum()) - 1 for c in changes), default=0.0)
         self.swings = max(self.swings, 0.0)
 
-    def are_resolved(self, start: float, stop: float) -> bool:
-        """Whether a step sees what the data does between these times, which hold no jump."""
-        for times, values in self._signals:
-            first, last = np.searchsorted(times, [start * (1 + 1e-9), stop * (1 - 1e-9)])
-            if last - first > 2:
-                within = values[first:last]
-                if abs(within - np.linspace(within[0], within[-1], len(within))).max() > MISSED:
-                    return False
-        return True
+    def unseen(self, steps: ArrayLike) -> float:
+        """How far the data leaves the chords between these times, as a share of its range.
+
+        They ascend, and no jump lies between the first and the last.
+        """
+        steps, most = np.asarray(steps), 0.0
+        steps = steps.clip(steps[0] * (1 + 1e-9), steps[-1] * (1 - 1e-9))
+        for times, values in self._outlines:
+            first, last = np.searchsorted(times, steps[[0, -1]])
+            if first < last:
+                near = slice(max(first - 1, 0), last + 1)
+                seen = np.interp(steps, times[near], values[near])
+                chords = np.interp(times[first:last], steps, seen)
+                most = max(most, abs(values[first:last] - chords).max())
+        return float(most)
 
     def longest_step(self, start: float, stop: float, count: int, tolerance: float) -> float:
         """The longest that `count` steps from `start` may be, if the data alone judged them.
@@ -79,6 +95,15 @@ class Events:
         return float(longest)
 
 
+def negligible(tolerance: float) -> float:
+    """How much of the data may go `unseen` by steps with this tolerance.
+
+    A sine that just meets it leaves its chords by a quarter of this. So smooth data is left to the
+    error of u, and only what hides within a step shortens that step.
+    """
+    return tolerance ** (2 / 3) / 4
+
+
 def rate_jumps(problem: Problem, end: float) -> Array:
     """The jumps of the schedules, and of all rates whose mean over each step is delivered."""
     found = [signal.jumps(end) for signal in problem.source.signals() if signal.scheduled]
@@ -91,6 +116,34 @@ def rate_jumps(problem: Problem, end: float) -> Array:
             times = np.linspace(0, just_before(end), SAMPLES + 1)
             found.append(found_jumps(rate, times, rate(times)))
     return distinct(found, end)
+
+
+def _finite(signal: Callable[[Array], Array], times: Array) -> Array:
+    return np.nan_to_num(signal(times), posinf=0.0, neginf=0.0)
+
+
+def _outline(
+    signal: Callable[[Array], Array], times: Array, values: Array, breaks: Array, closely: bool
+) -> tuple[Array, Array]:
+    """The samples, with both sides of each break, and with more wherever the signal still bends."""
+
+    def add(more: Array, found: Array) -> tuple[Array, Array]:
+        merged, first = np.unique(np.append(times, more), return_index=True)
+        return merged, np.append(values, found)[first]
+
+    if len(sides := np.append(breaks * (1 - 2e-10), breaks * (1 + 2e-10)).clip(max=times[-1])):
+        times, values = add(sides, _finite(signal, sides))
+    left, right, most = times[:-1], times[1:], MOST_GROWTH * len(times)
+    while closely and len(times) < most and (wide := right - left > 1e-9 * right).any():
+        left, right = left[wide], right[wide]
+        inner = left + (right - left) * (3 - 5**0.5) / 2  # no period fits the golden section
+        found = _finite(signal, inner)
+        least = max(OUTLINE * np.ptp(values), ROUND_OFF * abs(values).max())
+        bends = abs(found - np.interp(inner, times, values)) > least
+        bends &= right - left > 1e-12 * times[-1]
+        times, values = add(inner := inner[bends], found[bends])
+        left, right = np.append(left[bends], inner), np.append(inner, right[bends])
+    return times, values
 
 
 def _signals(problem: Problem) -> list[tuple[Callable[[Array], Array], int, Term | None]]:

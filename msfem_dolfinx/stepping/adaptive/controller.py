@@ -9,6 +9,7 @@ from functools import cache, partial
 from ...support.errors import SolverError
 from ...support.limits import MAX_STEPS
 from ..control import AdaptiveSteps, Planned, Step
+from ..events import negligible
 from ..newton import NewtonFailure, StepFailure
 from ..schemes import Stage
 from ..space import KEPT_SYSTEMS, Space
@@ -74,7 +75,7 @@ class StepControl:
             pace = replace(before)
             planned = self._plan(step, pace, wanted, opens)
             length = (planned.time - step.time) / (3 if opens else 1)
-            if not self.events.are_resolved(step.time, planned.time):
+            if not self._sees(step.time, planned.time):
                 wanted = length / 2
                 continue
             if not step.number:
@@ -94,6 +95,9 @@ class StepControl:
                 wanted = length * max(AIM / excess, 0.2**3) ** (1 / order)
             opens = opens or rejections > MAX_REJECTIONS
         raise StepFailure("no length is short enough")
+
+    def _sees(self, start: float, stop: float) -> bool:
+        return self.events.unseen([start, stop]) <= negligible(self._steps.tolerance)
 
     def _rates(self, step: Step) -> Rates:
         space = self._stepper.space
@@ -211,7 +215,7 @@ class StepControl:
         jump, k = self._steps.next_jump(time), bisect_right(self._steps.outputs, time)
         if k + 1 < len(self._steps.outputs):
             ideal = min(ideal, self._steps.outputs[k + 1] - self._steps.outputs[k])
-        while ideal > top and not self.events.are_resolved(time, min(time + 2 * ideal, jump)):
+        while ideal > top and not self._sees(time, min(time + 2 * ideal, jump)):
             ideal /= 1.5
         if ideal < 1.2 * top or pace.held < 3 or jump - time < 2 * ideal:
             return
