@@ -13,6 +13,7 @@ from .driver.build import build_basis
 from .driver.improve import improve_basis
 from .driver.solution import Route, Solution, State
 from .driver.solve import solve
+from .driver.steady_state import SteadyState
 from .estimate.scale import Estimate, Estimates
 from .io.fields.field import read_field
 from .io.meshes.mesh_file import read_mesh
@@ -66,6 +67,7 @@ __all__ = [
     "SolverError",
     "Stage",
     "State",
+    "SteadyState",
     "SweepError",
     "Well",
     "box_mesh",

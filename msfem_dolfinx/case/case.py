@@ -11,13 +11,22 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from ..driver.steady_state import SteadyState
 from ..offline.basis import Basis
 from ..problem.boundary import Dirichlet, Flux, Robin
 from ..problem.problem import Problem
 from ..problem.wells import Well
-from ..support.errors import AccuracyWarning
+from ..support.errors import AccuracyWarning, InputError
 from ..support.parallel import Indices, on_root
-from .conditions import Side, all_wells, described_sides, placed_sides, warn_of_default, well_ends
+from .conditions import (
+    Side,
+    all_wells,
+    described_sides,
+    placed_sides,
+    unnamed_sides,
+    warn_of_default,
+    well_ends,
+)
 from .formula import Formula, parse_key
 from .medium import Medium
 from .medium_keys import FieldKeys
@@ -78,6 +87,15 @@ class Case:
         doubts = (str(w.message) for w in caught if w.category is AccuracyWarning)
         self.warnings = list(dict.fromkeys(doubts))
 
+    def require_all_sides(self) -> None:
+        """Refuse a `[boundary]` that leaves sides out: to hold and to close them are both usual."""
+        if self.keys.boundary and self._sides and (rest := self._sides[0]).default:
+            raise InputError(
+                f"[boundary] gives no condition to some sides{unnamed_sides(self.sides)}. Add "
+                f'{rest.name} = {{ flux = "0" }} to close them, or {rest.name} = {{ value = "0" }} '
+                "to hold them at zero"
+            )
+
     def path(self, name: str) -> Path:
         # A case written on Windows may hold backslashes.
         exact = self.folder / name
@@ -105,7 +123,7 @@ class Case:
     def equation_formulas(self) -> list[Formula]:
         """The source, the initial state, the boundary data and the data of the wells."""
         equation = self.keys.equation
-        texts = [equation.source, equation.initial]
+        texts = [equation.source] + [equation.initial] * (not equation.starts_steady)
         texts += [
             side.value or side.flux or side.ambient or "" for side in self.keys.boundary.values()
         ]
@@ -183,7 +201,7 @@ class Case:
             self.V,
             medium.field("kappa", keys, values),
             symbolic,
-            data("equation.initial", equation.initial),
+            SteadyState() if equation.starts_steady else data("equation.initial", equation.initial),
             [condition(*side[:3]) for side in self._sides],
             quadrature_degree=equation.quadrature_degree,
             capacity=capacity and medium.field("capacity", capacity, values),

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping
+from functools import partial
 from itertools import combinations
 from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple, Self
@@ -63,20 +64,22 @@ class TimeTable(Table):
     between: Literal["linear", "step"] = "linear"
     file: str | None = None
     column: Whole | str | None = None
+    time: Whole | str | None = None
 
     @model_validator(mode="after")
     def _inline_or_file(self) -> Self:
         if (self.need_one("t", "file") == "t") != (self.values is not None):
             raise ValueError("t and values go together")
-        if self.column is not None and self.file is None:
-            raise ValueError("column goes with file")
+        if (self.column, self.time) != (None, None) and self.file is None:
+            raise ValueError("column and time go with file")
         return self
 
     def schedule(self, name: str, path: Callable[[str], Path], comm: MPI.Comm) -> Schedule:
         if (file := self.file) is None:
             return Schedule(self.t or [], self.values or [], self.between, f"tables.{name}")
         try:
-            return on_root(comm, lambda: read_schedule(path(file), self.column, self.between, name))
+            read = partial(read_schedule, path(file), self.column, self.between, name)
+            return on_root(comm, lambda: read(time=self.time))
         except InputError as error:
             raise InputError(f"tables.{name}: {error}") from None
 
@@ -94,7 +97,8 @@ def placed_sides(medium: Medium, boundary: Mapping[str, Side]) -> list[Placed]:
     """The unnamed facets come first, so that a named side holds where it meets them."""
     comm = medium.mesh.comm
     named = {name: keys for name, keys in boundary.items() if not _is_inside(medium, name)}
-    other = None if "other" in medium.sides else named.pop("other", None)
+    name = "unnamed" if "other" in medium.sides else "other"  # a mesh may have such a group
+    other = named.pop(name, None)
     sides = [Placed(name, keys, medium.facets(name)) for name, keys in named.items()]
     for first, second in combinations(sides, 2):
         if comm.allreduce(len(np.intersect1d(first.facets, second.facets))):
@@ -106,7 +110,6 @@ def placed_sides(medium: Medium, boundary: Mapping[str, Side]) -> list[Placed]:
             _warn(f"{both} some facets two conditions; there {rule}")
     taken = np.concatenate([np.zeros(0, dtype=np.int32), *(side.facets for side in sides)])
     if comm.allreduce(len(rest := np.setdiff1d(medium.outer_facets(), taken))):
-        name = "unnamed" if "other" in named else "other"
         sides.insert(0, Placed(name, other or Side(value="0"), rest, other is None))
     return sides
 
@@ -172,13 +175,17 @@ def warn_of_default(
     low, high = extremes(problem.comm, np.concatenate(values))
     # Data up to 1 is dimensionless, as a rule, and there a side at 0 is the textbook case.
     if low <= high and max(low, -high) > max((high - low) / 4, 1.0):
-        names = [n for n, text in described.items() if "u = 0, by default" in text]
-        which = f" ({', '.join(names[1:])})" if names[1:] else ""
         _warn(
-            f"the unnamed sides{which} are held at u = 0, though the data lies between {low:g} and "
-            f'{high:g}. In [boundary], other = {{ flux = "0" }} closes them, and '
-            'other = { value = "0" } says that this is meant'
+            f"the unnamed sides{unnamed_sides(described)} are held at u = 0, though the data lies "
+            f'between {low:g} and {high:g}. In [boundary], other = {{ flux = "0" }} closes them, '
+            'and other = { value = "0" } says that this is meant'
         )
+
+
+def unnamed_sides(described: Mapping[str, str]) -> str:
+    """Those that no key gave a condition, in brackets, if they have names."""
+    names = [name for name, text in described.items() if "u = 0, by default" in text]
+    return f" ({', '.join(names[1:])})" if names[1:] else ""
 
 
 def _is_inside(medium: Medium, name: str) -> bool:

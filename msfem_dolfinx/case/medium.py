@@ -65,7 +65,13 @@ class Medium:
         self.curves: Mapping[str, Array] = {}
         self._lattice: Lattice | None = None
         self._keys, self._field = kappa, None
+        # Unless the case states a geometry, the file's own holds, as far as the file has one.
+        stated = domain.mesh or domain.size or domain.widths or domain.from_file is not None
+        if implied := bool(kappa.file and not stated):
+            domain.from_file = True
         self._field = field = self._read("kappa", kappa)
+        if implied and field and all(x is None for x in field.coordinates):
+            domain.from_file = None
         if domain.mesh:
             data = read_mesh(path(domain.mesh), comm, grid=domain.grid, weld=bool(domain.weld))
             self.mesh, self.regions, self.sides = data.mesh, data.regions, data.sides

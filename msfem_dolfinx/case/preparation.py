@@ -10,7 +10,7 @@ from ..driver.improve import improve_basis
 from ..driver.reduction import Reduction
 from ..driver.route import Steps
 from ..driver.solution import State
-from ..driver.solve import solve
+from ..driver.solve import DEFAULT_ACCURACY, solve
 from ..io.storage.offline_data import load_basis, load_pod, save_basis, save_pod
 from ..offline.basis import Basis
 from ..offline.construction import Progress
@@ -24,11 +24,13 @@ from . import schema as tables
 from .case import Case
 
 
-def validate(case: Case) -> None:
+def validate(case: Case, resuming: bool = False) -> None:
     """Raise what the library would raise only after long work."""
     keys = case.keys
+    if not resuming:  # a checkpoint goes on only with the `[boundary]` that it was made with
+        case.require_all_sides()
     if keys.time and not (keys.time.step or keys.time.tolerance or keys.solve.accuracy):
-        raise InputError("time.step is missing: give it, or time.tolerance, or solve.accuracy")
+        keys.solve.accuracy = DEFAULT_ACCURACY
     if keys.time and keys.time.tolerance and keys.time.model_fields_set & {"step", "scheme"}:
         raise InputError("time.tolerance stands in place of time.step and time.scheme")
     if keys.solve.accuracy and keys.solve.estimate != "full":

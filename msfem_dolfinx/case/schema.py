@@ -35,6 +35,10 @@ class Equation(Table):
                 raise ValueError(f"{name!r} cannot be the name of a parameter")
         return self
 
+    @property
+    def starts_steady(self) -> bool:
+        return self.initial.strip() == "steady" and "steady" not in self.parameters
+
 
 class Time(Table):
     step: Positive | None = None

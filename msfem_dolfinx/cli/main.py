@@ -14,10 +14,10 @@ from mpi4py import MPI
 
 from ..case.case import Case
 from ..case.preparation import validate
-from ..io.results.folder import OutputFolder
+from ..io.results.folder import CHECKPOINT, OutputFolder
 from ..support.console import Console
 from ..support.errors import AccuracyWarning, InputError, SolverError
-from ..support.parallel import one_thread
+from ..support.parallel import on_root, one_thread
 from ..support.stopwatch import Stopwatch
 from ..support.termination import take_back_signals
 from .check_command import check
@@ -64,20 +64,22 @@ def _command(given: argparse.Namespace, console: Console) -> None:
     with clock("setup"):
         # Training a model may need fine runs.
         case = Case(given.case, console.comm, given.command == "reduce" or given.reference)
-        validate(case)
+        resume = given.command == "run" and given.resume
+        validate(case, resume and on_root(console.comm, (given.out / CHECKPOINT).exists))
     out = OutputFolder(given.out, given.overwrite, console)
-    if given.command == "run":
-        run(case, out, console, clock, given)
-    elif given.command == "reduce":
-        reduce(case, out, console, clock)
-    elif given.command == "sweep" and given.model:
-        sweep_model(case, out, console, clock, given)
-    elif given.command == "sweep":
-        if given.extrapolate or given.no_fields:
-            raise InputError("--extrapolate and --no-fields go with --model")
-        sweep(case, out, console, clock, given)
-    else:
-        check(case, out, console)
+    with out.claimed(given.command):
+        if given.command == "run":
+            run(case, out, console, clock, given)
+        elif given.command == "reduce":
+            reduce(case, out, console, clock)
+        elif given.command == "sweep" and given.model:
+            sweep_model(case, out, console, clock, given)
+        elif given.command == "sweep":
+            if given.extrapolate or given.no_fields:
+                raise InputError("--extrapolate and --no-fields go with --model")
+            sweep(case, out, console, clock, given)
+        else:
+            check(case, out, console)
 
 
 def _leave(meeting: MPI.Comm, status: int, message: str) -> int:

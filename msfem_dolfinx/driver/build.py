@@ -70,7 +70,7 @@ def build_basis(
     options = basis_options(
         coarse, modes, threshold, accuracy, method, boundary, oversampling, snapshots, seed
     )
-    end = None if end is None else positive_number("end", end)
+    problem, end = problem.current(), None if end is None else positive_number("end", end)
 
     def build(shape: Sequence[int], most: Any) -> Basis:
         grid = CoarseGrid(problem.mesh, shape)

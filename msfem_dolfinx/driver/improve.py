@@ -62,6 +62,7 @@ def improve_basis(
     if not isinstance(basis, Basis) or basis.options["snapshots"] != "global":
         raise InputError('only a basis with snapshots = "global" can be improved by a run')
     problem, earlier, options = basis.problem, basis.responses, basis.options
+    basis.require_fits(problem.current())
     setting = checked_setting(problem, step, end, scheme, tolerance=time_tolerance)
     space, horizon = Reduction(basis, deim).space(setting), earlier.end if earlier else end
     shift = earlier.shift if earlier else pilot_for(problem, end).shift

@@ -65,6 +65,7 @@ class _Default(str):
 
 
 DEFAULT_SCHEME = _Default("implicit-euler")
+DEFAULT_ACCURACY = 0.01
 
 
 @dataclass
@@ -114,7 +115,8 @@ def solve(
         basis: The multiscale space. Without it, the fine problem is solved, unless `accuracy`
             finds that a basis pays.
         step: The time step. It is shortened, with a warning, if `end` is no multiple of it.
-        end: The final time. Without `step` and `end`, the problem is steady.
+        end: The final time. Without `step` and `end`, the problem is steady. Alone, it asks for
+            an `accuracy` of 1 %.
         accuracy: The relative error to stay under at the end, in energy and in L². Whatever else
             is not given is then chosen, and the solution's `route` says how.
         time_tolerance: In place of `step`: take error-controlled steps, to this tolerance.
@@ -140,6 +142,9 @@ def solve(
         InputError: If the options do not fit the problem.
         SolverError: If the step is too large, Newton's method fails or the solution blows up.
     """
+    problem = problem.current()
+    if end is not None and step is None and time_tolerance is None and accuracy is None:
+        accuracy = DEFAULT_ACCURACY
     outputs = Outputs(estimate, reference, reports, watch, checkpoint, progress)
     clock, reduction = Stopwatch(), Reduction(basis, deim, online)
     given = None if scheme is DEFAULT_SCHEME else scheme

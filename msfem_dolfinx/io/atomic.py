@@ -19,7 +19,7 @@ def atomic_path(path: str | Path) -> Iterator[Path]:
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{path.stem}.partial{path.suffix}")
     # On an SMB share, a lock on the draft itself would bar the writer's own descriptor.
-    with _locked(draft.with_name(f"{draft.name}.lock")):
+    with locked(draft.with_name(f"{draft.name}.lock")):
         try:
             with draft.open("wb") as file:
                 yield draft
@@ -39,11 +39,20 @@ def atomic_path(path: str | Path) -> Iterator[Path]:
 
 
 @contextmanager
-def _locked(lock: Path) -> Iterator[None]:
+def locked(lock: Path, wait: bool = True) -> Iterator[None]:
+    """Hold a file that exists only meanwhile. A kill leaves the file, but not the lock.
+
+    Raises:
+        BlockingIOError: If another holds it, and we are not to `wait`.
+    """
     while True:
         with lock.open("ab") as file:
-            with suppress(OSError):  # some cluster file systems have no locks
-                fcntl.flock(file, fcntl.LOCK_EX)
+            try:
+                fcntl.flock(file, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
+            except BlockingIOError:
+                raise
+            except OSError:
+                pass  # some cluster file systems have no locks
             try:
                 # The writer that we waited for has removed the file that it held.
                 current = os.path.samestat(os.fstat(file.fileno()), lock.stat())

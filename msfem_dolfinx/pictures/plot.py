@@ -64,7 +64,8 @@ def plot(
         raise InputError("near goes with a basis")
     match thing:
         case Problem():
-            comm, parts = thing.comm, figures.problem_parts(thing, basis.coarse if basis else None)
+            coarse = basis.coarse if basis else None
+            comm, parts = thing.comm, figures.problem_parts(thing.current(), coarse)
         case Basis():
             comm, parts = thing.problem.comm, figures.basis_parts(thing, _point(near, thing))
         case Solution():

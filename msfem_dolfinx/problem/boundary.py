@@ -54,7 +54,7 @@ class Robin:
     """κ ∂u/∂n = `transfer` (`ambient` - u) on `facets`.
 
     Both take what a `Dirichlet` value takes. But `transfer` is part of the operator, as κ is: it
-    is copied, and cannot change with time.
+    cannot change with time.
     """
 
     facets: Facets = None
@@ -65,9 +65,8 @@ class Robin:
 
 
 class Transfer(NamedTuple):
-    """A Robin side's coefficient: as given, and at its owned and ghost nodes; and its facets."""
+    """A Robin side's coefficient at its owned and ghost nodes, and its facets."""
 
-    given: Any
     nodes: Indices
     values: Array
     domains: dict
@@ -83,7 +82,8 @@ class Boundary:
         loaded: The owned nodes that take a flux, a Robin condition or a well's rate.
         holding: The terms with a value or a transfer, whose flows u decides; the largest first.
         anchored: Whether a value or a Robin side fixes the level of u.
-        transfers: One for each Robin side.
+        transfers: One for each Robin side whose coefficient is not zero.
+        coefficients: Those of all Robin sides, and the values that were taken of each.
     """
 
     def __init__(
@@ -97,6 +97,7 @@ class Boundary:
         self._V, self._owned, self._lumped = V, V.dofmap.index_map.size_local, lumped
         self.terms: list[Term] = []
         self.transfers: list[Transfer] = []
+        self.coefficients: list[tuple[NodalData, Array]] = []
         if not isinstance(conditions, Iterable):
             raise InputError("bcs must be a list of conditions, as in bcs=[Dirichlet()]")
         for k, condition in enumerate(conditions):
@@ -215,8 +216,9 @@ class Boundary:
             raise InputError(f"the transfer of {name} cannot change with time; its ambient can")
         if self._count(np.flatnonzero((transfer := given(0.0)) < 0)):
             raise InputError(f"the transfer of {name} must not be negative")
+        self.coefficients.append((given, transfer))
         if self._count(np.flatnonzero(transfer)):
-            self.transfers.append(Transfer(side.transfer, nodes, transfer, domains))
+            self.transfers.append(Transfer(nodes, transfer, domains))
         weights = integrate(transfer)
 
         def spread(ambient: Any) -> Array:

@@ -108,6 +108,13 @@ def principal_values(values: Array) -> Array:
 
 def as_kappa(mesh: Mesh, kappa: Any, name: str = "kappa") -> fem.Function:
     """A checked copy of κ, taken at the cells' midpoints."""
+    function = cell_function(mesh, in_cells(mesh, kappa, name), name)
+    _require_positive(mesh.comm, cell_values(function), midpoints(mesh), name)
+    return function
+
+
+def in_cells(mesh: Mesh, kappa: Any, name: str) -> np.ndarray:
+    """κ as it now stands, with a row for each of this rank's cells."""
     x = midpoints(mesh)
     if isinstance(kappa, Real):
         values = np.full(len(x), float(kappa))
@@ -126,9 +133,7 @@ def as_kappa(mesh: Mesh, kappa: Any, name: str = "kappa") -> fem.Function:
             f"{name} must be a real number, a Function, a UFL expression or a function of x, "
             f"not {type(kappa).__name__}; sample_field turns an array into a Function"
         )
-    function = cell_function(mesh, values, name)
-    _require_positive(mesh.comm, cell_values(function), x, name)
-    return function
+    return _square(values, mesh.geometry.dim, name)
 
 
 def at_midpoints(mesh: Mesh, value: ufl.core.expr.Expr) -> fem.Expression:

@@ -31,7 +31,7 @@ def relative_errors(u: fem.Function, reference: fem.Function, kappa: Any) -> Err
     """
     if not (isinstance(u, fem.Function) and isinstance(reference, fem.Function)):
         raise InputError("relative_errors takes two Functions, such as `solution.u`, then kappa")
-    problem = kappa if isinstance(kappa, Problem) else Problem(u.function_space, kappa)
+    problem = kappa.current() if isinstance(kappa, Problem) else Problem(u.function_space, kappa)
     if not all(function.function_space == problem.V for function in (u, reference)):
         raise InputError("errors are measured between functions in the problem's space V")
     return errors_between(problem, u.x.array[: problem.owned], reference.x.array[: problem.owned])

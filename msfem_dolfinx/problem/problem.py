@@ -1,5 +1,6 @@
 """The fine problem c u_t - div(κ∇u) = f(x, t, u)."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
 from numbers import Real
@@ -11,28 +12,36 @@ from dolfinx import fem, la
 from dolfinx.fem.petsc import assemble_matrix
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
-from ufl.algorithms.analysis import extract_constants
 
 from ..linalg.distributed import Matrix, Multiple, combination, require_indices
 from ..linalg.ownership import adopt
+from ..mesh.geometry import owned_cells
 from ..support.arguments import integer, one_of
 from ..support.errors import InputError
 from ..support.parallel import Array, extremes, offset_of, total
 from .boundary import Boundary
-from .coefficients import as_kappa, cell_values, principal_values
+from .coefficients import as_kappa, cell_values, in_cells, principal_values
 from .forms import Forms, bind
 from .given import NodalData, material
 from .schedule import Timed, distinct
-from .source import Expr, Source
+from .source import Source
 from .wells import Locator, Well
+
+
+class InitialState(ABC):
+    """One that follows from the rest of its problem."""
+
+    @abstractmethod
+    def of(self, problem: "Problem") -> Array:
+        """Its values at the owned nodes."""
 
 
 class Problem:
     """c u_t - div(κ∇u) = source, or its steady form.
 
-    Constants in the source, the initial state and the boundary data may change between solves,
-    and nothing is compiled again. κ, c and the transfer of a Robin side are copied, so with
-    another of these it is another problem.
+    Constants and Functions may change between solves, and nothing is compiled again. After a change
+    of κ, c or a Robin side's transfer, a solve has other matrices than this object's, and a basis
+    for the former ones is refused. `solution.problem` has those that were used.
 
     Args:
         V: A scalar Lagrange space of degree 1, in 2D or 3D.
@@ -41,7 +50,7 @@ class Problem:
         source: A number, a UFL expression, or a function that returns one and whose parameters
             are named from `x`, `t` and `u`.
         initial: The state at t = 0, or Newton's first guess for a steady problem: a number, a
-            `Function`, a UFL expression or a NumPy function of `x`.
+            `Function`, a UFL expression, a NumPy function of `x`, or a `SteadyState`.
         bcs: `DirichletBC`, `Dirichlet`, `Flux` and `Robin` conditions. Other facets have no flow.
             Where they meet, a value holds over a flux and over an earlier value, and fluxes add up.
         quadrature_degree: For the source.
@@ -54,7 +63,6 @@ class Problem:
         V: The fine space.
         kappa: κ as a piecewise constant `Function`.
         capacity: c as a piecewise constant `Function`, or None where it is 1.
-        copies_formulas: Whether κ, c or a transfer was given in a form that may hold Constants.
     """
 
     def __init__(
@@ -77,8 +85,8 @@ class Problem:
             V,
             kappa,
             source,
-            initial,
-            bcs,
+            initial=initial,
+            bcs=bcs,
             quadrature_degree=quadrature_degree,
             capacity=capacity,
             mass=mass,
@@ -94,8 +102,12 @@ class Problem:
         require_indices(self.comm, stencil * self.owned, "one rank's entries of A")
         one_of("mass", mass, ("consistent", "lumped"))
         self.lumped = mass == "lumped"
-        self.kappa = as_kappa(V.mesh, material("kappa", kappa, V.mesh))
-        self.capacity = None if capacity is None else _as_capacity(V, capacity)
+        self._materials = {
+            name: material(name, value, V.mesh)
+            for name, value in (("kappa", kappa), ("capacity", capacity))
+        }
+        self.kappa = as_kappa(V.mesh, self._materials["kappa"])
+        self.capacity = None if capacity is None else _as_capacity(V, self._materials["capacity"])
         self.source = Source(
             V, source, integer("quadrature_degree", quadrature_degree), self.lumped, self.capacity
         )
@@ -107,16 +119,16 @@ class Problem:
         self.probes = {
             str(name): locator.probe(f"probes.{name}", x) for name, x in (probes or {}).items()
         }
-        copied = [kappa, capacity, *(side.given for side in self.boundary.transfers)]
-        self.kappa_constants = [
-            c for value in copied if isinstance(value, Expr) for c in extract_constants(value)
-        ]
-        self.copies_formulas = not all(isinstance(v, fem.Function | Real | None) for v in copied)
+        self._successor: Problem | None = None
         self.free_dofs: int = self.dofs - self.comm.allreduce(len(self.boundary.fixed))
         self.forms = Forms(V, self.kappa)
         if isinstance(initial, fem.DirichletBC):
             raise InputError("the initial state cannot be a DirichletBC: that goes in bcs")
-        self._initial = NodalData("the initial state", V, initial, np.arange(self.owned))
+        self.derives_start = isinstance(initial, InitialState)
+        self._initial: Any = initial
+        self._derived: tuple[Array, Array | None] = np.zeros(0), None
+        if not self.derives_start:
+            self._initial = NodalData("the initial state", V, initial, np.arange(self.owned))
 
     @property
     def A(self) -> PETSc.Mat:
@@ -227,13 +239,37 @@ class Problem:
         logarithms = np.log(principal_values(cell_values(self.kappa)[: cells.size_local]))
         return float(np.exp(self.comm.allreduce(logarithms.mean(axis=1).sum()) / cells.size_global))
 
-    def renewed(self) -> "Problem":
+    def renewed(self, **changes: Any) -> "Problem":
         """The same problem, with κ, c and the transfers copied anew from what was given."""
-        return self._again()
+        return self._again(**changes)
+
+    def is_current(self) -> bool:
+        """Whether κ, c and the transfers are still what was copied of them. Collective."""
+        pairs = [(given(0.0), copy) for given, copy in self.boundary.coefficients]
+        cells = owned_cells(self.mesh)
+        for name, given in self._materials.items():
+            if not isinstance(given, Real | None):
+                read = partial(in_cells, self.mesh, given, name)
+                now, copy = read()[:cells], cell_values(getattr(self, name))[:cells]
+                # A function that draws random numbers never repeats itself, and means its first.
+                if self._differ([(now, copy)]) and not self._differ([(now, read()[:cells])]):
+                    return False
+        return not self._differ(pairs)
+
+    def current(self) -> "Problem":
+        """This problem, or a renewed one if it is no longer current. Collective.
+
+        It is not renewed in place, as earlier solutions and bases still stand on its matrices.
+        """
+        if self.is_current():
+            return self
+        if self._successor is None or not self._successor.is_current():
+            self._successor = self.renewed()
+        return self._successor
 
     def initial_values(self) -> Array:
         """The nodal interpolant of the initial state, with the Dirichlet values imposed."""
-        values = self._initial(0.0)
+        values = self._derived_start() if self.derives_start else self._initial(0.0)
         values[self.boundary.fixed] = self.boundary.values(0.0)
         return values
 
@@ -249,6 +285,16 @@ class Problem:
         function.x.array[: self.owned] = values
         function.x.scatter_forward()
         return function
+
+    def _differ(self, pairs: list[tuple[Array, Array]]) -> bool:
+        same = all(np.array_equal(*pair, equal_nan=True) for pair in pairs)
+        return bool(self.comm.allreduce(not same))
+
+    def _derived_start(self) -> Array:
+        (then, values), data = self._derived, self.data()
+        if self._differ([(data, then)]) or values is None:
+            self._derived = data, (values := self._initial.of(self))
+        return values.copy()
 
     def _mass(self, weight: fem.Function | None) -> Matrix:
         return self._assemble(self.forms.mass, self._weighted(weight), like=self.A)
@@ -285,7 +331,7 @@ class Problem:
 
 
 def _as_capacity(V: fem.FunctionSpace, capacity: Any) -> fem.Function:
-    function = as_kappa(V.mesh, material("capacity", capacity, V.mesh), name="capacity")
+    function = as_kappa(V.mesh, capacity, name="capacity")
     if function.ufl_shape:
         raise InputError("capacity must be a scalar, not a tensor")
     function.name = "capacity"

@@ -90,8 +90,7 @@ def sweep(
     counts = {len(values) for values in parameters.values()}
     if len(counts) != 1 or not all(isinstance(key, fem.Constant) for key in parameters):
         raise InputError("parameters must map Constants to lists of values of one length")
-    if any(constant is held for constant in parameters for held in problem.kappa_constants):
-        raise InputError("cannot sweep a Constant that kappa holds: a sweep keeps its operators")
+    problem = problem.current()
     count, names = counts.pop(), names or [f"parameter {k + 1}" for k in range(len(parameters))]
     if not len(set(names)) == len(names) == len(parameters):
         raise InputError("names must hold a different name for each parameter")
@@ -110,7 +109,19 @@ def sweep(
     order = list(dict.fromkeys([0, count - 1, count // 2, *range(count)])) if count else []
     originals = {constant: constant.value.copy() for constant in parameters}
     solutions, failures = {}, []
+
+    def take(k: int) -> None:
+        for constant, values in parameters.items():
+            constant.value = values[k]
+
     try:
+        for k in order:
+            take(k)
+            if not problem.is_current():
+                raise InputError(
+                    "cannot sweep a Constant that kappa, the capacity or a transfer holds: a sweep "
+                    "keeps its operators"
+                )
         setting.notes += [
             f"Constant {k + 1} of the sweep changes nothing: the problem must hold the Constant "
             "itself, not its value"
@@ -118,8 +129,7 @@ def sweep(
             if _is_idle(problem, constant, values)
         ]
         for done, k in enumerate(order):
-            for constant, values in parameters.items():
-                constant.value = values[k]
+            take(k)
             try:
                 solutions[k] = conclude(queries.solve(), setting, reduction)
                 held = (constant.value.tolist() for constant in parameters)

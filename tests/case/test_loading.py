@@ -1,6 +1,7 @@
 """`load_case` gives Python what the command line has."""
 
 import json
+import re
 
 import numpy as np
 import pytest
@@ -19,6 +20,8 @@ equation = { source = "f", parameters = { k = 1, f = 8 } }
 boundary = { left = { value = 0 }, right = { value = 0 }, other = { flux = 0 } }
 output = { probes = { mid = [0.5, 0.5] } }
 """
+# Its sides are held at 0 by default, far from its well.
+WARM = re.sub("boundary = .*", "wells.spring = { at = [0.25, 0.5], value = 300 }", ROD)
 REACTING = """
 domain = { cells = [16, 16] }
 kappa = { generate = "lognormal", contrast = 100 }
@@ -105,9 +108,8 @@ def test_a_model_starts_its_scheme_afresh_where_a_pump_stops(load):
 
 
 def test_doubts_are_warnings_of_the_caller_and_stay_with_the_solution(load):
-    warm = ROD.replace("right = { value = 0 }, other = { flux = 0 }", "top = { value = 350 }")
     with pytest.warns(msfem.AccuracyWarning, match="held at u = 0") as caught:
-        case = load(warm.replace("value = 0", "value = 300"))
+        case = load(WARM)
     assert [warning.filename for warning in caught] == [__file__]
     solution = case.solve()
     assert solution.warnings == case.warnings and "With care" in str(solution)
@@ -116,8 +118,7 @@ def test_doubts_are_warnings_of_the_caller_and_stay_with_the_solution(load):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::msfem_dolfinx.AccuracyWarning")
 def test_doubts_stay_with_a_model(load):
-    warm = ROD.replace("right = { value = 0 }, other = { flux = 0 }", "top = { value = 350 }")
-    case = load(warm.replace("value = 0", "value = 300") + "reduce.parameters.f = [1, 2]")
+    case = load(WARM + "reduce.parameters.f = [1, 2]")
     assert case.reduce().warnings == case.warnings != []
 
 
@@ -141,7 +142,7 @@ def test_bad_input(load, tmp_path):
     with pytest.raises(msfem.InputError, match=r"absent\.toml"):
         msfem.load_case(tmp_path / "absent.toml")
     with pytest.raises(msfem.InputError, match=r"time\.step is missing"):
-        load(ROD + "time = { end = 1 }")
+        load(ROD + "time = { end = 1 }\nreduce.parameters.f = [1, 2]").reduce()
     with pytest.raises(msfem.InputError, match="progress"):
         load(ROD, progress="yes")
     with pytest.raises(msfem.InputError, match="nothing to reduce"):
@@ -157,6 +158,7 @@ def test_deim_follows_a_scheduled_flux_that_a_sweep_moves(load, monkeypatch):
     equation = { source = "40 * u * (1 - u * u)", initial = "0", parameters = { place = 0.2 } }
     tables.pump = { t = [0, 0.1], values = [20, 5], between = "step" }
     boundary.left.flux = "pump(t) * exp(-400 * (y - place)**2)"
+    boundary.other.value = "0"
     basis = { coarse = [4, 4], modes = 3 }
     deim.tolerance = 1e-4
     time = { step = 2e-3, end = 0.2, scheme = "sbdf2" }

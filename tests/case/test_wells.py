@@ -101,12 +101,29 @@ def test_a_square_wave_switches_where_it_should(period, duty):
         (b"other,pump,t\n7,1.5,0\n7,-2,10\n", None),
         (b"t,a,Q (l/s)\n0,7,1.5\n10,7,-2\n", "q"),
         (b"0,7,1.5\n10,7,-2\n", 2),
+        (b"time_s,T\n0,1.5\n10,-2\n", None),
+        (b"T,t,note\n1.5,0,7\n-2,10,7\n", "T"),
+        (b"RATE,T\n1.5,0\n-2,10\n", None),
     ],
 )
 def test_tables_as_people_save_them(content, column, tmp_path):
     (tmp_path / "rates.csv").write_bytes(content)
     table = read_schedule(tmp_path / "rates.csv", column, name="pump")
     assert (list(table.t), list(table.values)) == ([0, 10], [1.5, -2])
+
+
+def test_rising_temperatures_are_not_taken_for_times(tmp_path):
+    (tmp_path / "wall.csv").write_text("time_s,T\n0,0\n10,100\n60,400\n")
+    assert read_schedule(tmp_path / "wall.csv")(60.0) == 400
+
+
+def test_a_row_counter_is_not_taken_for_time(tmp_path, capsys):
+    (tmp_path / "q.csv").write_text("row,day,Q\n0,0,4\n1,10,6\n2,20,0\n")
+    keys = f'{BOX}{CLOSED}{RATE}[time]\nstep = 1\nend = 30\n[tables.q]\nfile = "q.csv"\n'
+    keys += 'between = "step"\n'
+    command(tmp_path, keys, status=2)
+    assert "time must pick the column of the times from 'row', 'day'" in capsys.readouterr().err
+    assert command(tmp_path, keys + 'time = "day"')["stored"] == pytest.approx(100)
 
 
 RATE = '[wells]\nw = { at = [0.5, 0.5], rate = "q(t)" }\n'
@@ -175,10 +192,10 @@ def test_a_run_writes_its_answers(tmp_path):
 
 
 @pytest.mark.slow
-def test_unnamed_sides_far_from_the_data(tmp_path, capsys):
-    keys = BOX + TIME + "[equation]\ninitial = 293\n[boundary]\nleft = { value = 350 }\n"
+def test_default_sides_far_from_the_data(tmp_path, capsys):
+    keys = BOX + TIME + "[equation]\ninitial = 293\n[boundary]\n"
     summary = command(tmp_path, keys)
-    assert "(right, bottom, top) are held at u = 0" in summary["warnings"][0]
+    assert "(left, right, bottom, top) are held at u = 0" in summary["warnings"][0]
     assert summary["sides"]["top"] == "u = 0, by default"
     capsys.readouterr()
     command(tmp_path, keys + "other = { value = 0 }", "check")

@@ -69,8 +69,8 @@ def test_widths_that_are_the_files_draw_no_warning(run):
 
 
 def test_inactive_cells(run):
-    assert "ACTNUM" in run("decks/inactive-wall.toml").warnings
-    found = run("decks/inactive-wall.toml", "from_file = true")
+    assert "ACTNUM" in run("decks/inactive-wall.toml", "size = [1, 1]").warnings
+    found = run("decks/inactive-wall.toml")
     assert found.u == pytest.approx(1.0 * (found.x[:, 0] < 0.6))
     assert run("decks/inactive-zeros.toml", "from_file = true").at(0, 0.5) == pytest.approx(0.5)
 

@@ -36,6 +36,8 @@ _MAGIC = {
     b"MATLAB 7.3 MAT": "mat",
     **dict.fromkeys([b"\x89PNG", b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"], "image"),
 }
+# Their lines are no rows, so they would be misread as a matrix under a title.
+_FOREIGN = {"# vtk DataFile": "VTK", "NRRD000": "NRRD", "<?xml": "XML", "<VTKFile": "VTK"}
 _SUFFIXES = {".npy": "npy", ".npz": "npz", ".mat": "mat"} | dict.fromkeys(images.SUFFIXES, "image")
 
 
@@ -132,6 +134,9 @@ def _text(path: Path) -> str:
 
 def _kind_of_text(text: str, path: Path) -> str:
     named_deck = {".grdecl", ".inc"} & {suffix.lower() for suffix in path.suffixes}
+    for start, name in _FOREIGN.items():
+        if text.startswith(start):
+            raise InputError(f"{name} files cannot be read: save the array as .npy, or as a TIFF")
     if rasters.is_ascii_grid(text):
         return "ascii-grid"
     if deck.is_deck(text) or (named_deck and "PERM" in text.upper()):

@@ -5,7 +5,8 @@ import itertools
 import json
 import math
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -22,7 +23,7 @@ from ...offline.basis import Basis
 from ...support.console import Console
 from ...support.errors import InputError
 from ...support.parallel import on_root
-from ..atomic import atomic_path
+from ..atomic import atomic_path, locked
 
 FORMAT_VERSION = 1
 CHECKPOINT = "checkpoint.h5"
@@ -46,6 +47,22 @@ class OutputFolder:
     def __init__(self, path: Path, overwrite: bool, console: Console) -> None:
         self.path, self._overwrite, self._console = path, overwrite, console
         on_root(console.comm, lambda: _require_writable(path))
+
+    @contextmanager
+    def claimed(self, command: str) -> Iterator[None]:
+        """Keep a second command of this name out, as its results would replace ours."""
+        with ExitStack() as stack:
+
+            def claim() -> None:
+                try:
+                    stack.enter_context(locked(self.path / f".{command}.lock", wait=False))
+                except BlockingIOError:
+                    raise InputError(
+                        f"another msfem {command} is writing to {self.path}: use another --out"
+                    ) from None
+
+            on_root(self._console.comm, claim)
+            yield
 
     def require_apart(self, names: Iterable[str], inputs: Iterable[Path]) -> None:
         """Refuse inputs that lie where these results go."""

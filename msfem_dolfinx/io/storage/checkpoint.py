@@ -130,10 +130,14 @@ def _of_run(setting: Setting, reduction: Reduction) -> dict[str, str]:
         "deim": reduction.deim and _named(vars(reduction.deim), _DEIM_OPTIONS),
         "online": reduction.online and _named(vars(reduction.online), _ONLINE_OPTIONS),
     }
+    # A solve's last digits depend on the ranks, and the rest of the fingerprint settles its answer.
+    start = fingerprint.of_options("steady")
+    if not problem.derives_start:
+        start = fingerprint.of_data(problem.comm, ids, problem.initial_values())
     return (
         fingerprint.of_medium(problem)
         | {name: fingerprint.of_options(value) for name, value in described.items()}
-        | {"initial state": fingerprint.of_data(problem.comm, ids, problem.initial_values())}
+        | {"initial state": start}
         | _of_data(setting, 0.0)
     )
 

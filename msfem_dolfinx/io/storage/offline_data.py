@@ -35,6 +35,7 @@ def load_basis(path: str | Path, problem: Problem) -> Basis:
     Raises:
         InputError: If the file is damaged, or is for another mesh, κ or set of Dirichlet nodes.
     """
+    problem = problem.current()
     stored = read_store(path, problem.V, "basis", fingerprint.of_medium(problem))
     options, counts = stored.meta["options"], stored.shared["counts"]
     fitted = stored.meta.get("fitted", False)

@@ -10,7 +10,7 @@ from dolfinx import fem
 
 from ...problem.problem import Problem
 from ...support.errors import InputError
-from ...support.parallel import Array, Indices, largest, norm
+from ...support.parallel import Array, Indices, norm
 from .span import Span, stacked
 
 # An expansion is this close to the data at random points. Data that is affine in the parameters,
@@ -67,7 +67,7 @@ class Family:
         )
         if not (scalars and ranges):
             raise InputError("parameters must map scalar Constants to their ranges (low, high)")
-        self.problem, self.constants = problem, list(ranges)
+        self.problem, self.constants = problem.current(), list(ranges)
         self.names = list(names or (f"parameter {k + 1}" for k in range(len(ranges))))
         if len(set(self.names)) != len(ranges):
             raise InputError("names must hold a different name for each parameter")
@@ -152,14 +152,11 @@ class Family:
     @cached_property
     def _shared(self) -> Problem | None:
         """One problem for all values, unless they change its operators."""
-        if not self.problem.copies_formulas:
-            return self.problem
-        found = []
         for values in self.trials[:2]:
             with self._holding(values):
-                found.append(np.concatenate(materials(self.problem.renewed())))
-        ours = np.concatenate(materials(self.problem))
-        return None if largest(self.problem.comm, np.array(found) - ours) else self.problem
+                if not self.problem.is_current():
+                    return None
+        return self.problem
 
     @contextmanager
     def _holding(self, values: Array) -> Iterator[None]:

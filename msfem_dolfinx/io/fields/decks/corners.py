@@ -92,8 +92,8 @@ def corner_point(
         raise InputError(
             f"the corner-point grid has faults or gaps: at {torn.sum()} node(s) ZCORN differs "
             f"between active cells, by up to {(high - low)[torn].max():.4g}, first at the corner "
-            f"{_cell(torn)}. Only cells that conform can be meshed. Without from_file the values "
-            "fill a box, and inactive = [0] leaves out the cells that have none"
+            f"{_cell(torn)}. Only cells that conform can be meshed. With from_file = false the "
+            "values fill a box, and inactive = [0] leaves out the cells that have none"
         )
     depth = np.where(np.isnan(low), depth, (low + high) / 2)
     top, slope = pillars[:, :, 0], pillars[:, :, 1] - pillars[:, :, 0]

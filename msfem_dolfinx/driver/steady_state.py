@@ -1,0 +1,37 @@
+"""A run that starts from rest."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from ..problem.problem import InitialState, Problem
+from ..stepping.fine_space import FineSpace
+from ..stepping.setting import checked_setting
+from ..support.errors import InputError, SolverError
+from ..support.parallel import Array
+from .observers import observed_run
+
+
+@dataclass(frozen=True)
+class SteadyState(InitialState):
+    """For a problem's `initial`: the steady state of its sides and its source at t = 0.
+
+    The wells are shut, so this is the state before they start. It takes one steady fine solve, and
+    another whenever the data has changed.
+
+    Attributes:
+        guess: Newton's first guess, where the source depends on u. It takes what `initial` does.
+    """
+
+    guess: Any = 0.0
+
+    def of(self, problem: Problem) -> Array:
+        rest = problem.renewed(initial=self.guess, wells=None, probes=None)
+        if not (rest.boundary.anchored or rest.source.depends_on_u):
+            raise InputError(
+                "a steady initial state needs a side with a value or a transfer: with its wells "
+                "shut, this problem would be at rest at any level"
+            )
+        try:
+            return observed_run(FineSpace(checked_setting(rest)), [], None).values
+        except (InputError, SolverError) as error:
+            raise type(error)(f"the steady initial state: {error}") from error
