@@ -201,7 +201,9 @@ class Case:
             self.V,
             medium.field("kappa", keys, values),
             symbolic,
-            SteadyState() if equation.starts_steady else data("equation.initial", equation.initial),
+            SteadyState(keep=[name for name in wells if name in self.keys.boundary])
+            if equation.starts_steady
+            else data("equation.initial", equation.initial),
             [condition(*side[:3]) for side in self._sides],
             quadrature_degree=equation.quadrature_degree,
             capacity=capacity and medium.field("capacity", capacity, values),

@@ -67,11 +67,10 @@ class Medium:
         self._keys, self._field = kappa, None
         # Unless the case states a geometry, the file's own holds, as far as the file has one.
         stated = domain.mesh or domain.size or domain.widths or domain.from_file is not None
-        if implied := bool(kappa.file and not stated):
-            domain.from_file = True
+        self._from_file = True if kappa.file and not stated else domain.from_file
         self._field = field = self._read("kappa", kappa)
-        if implied and field and all(x is None for x in field.coordinates):
-            domain.from_file = None
+        if field and any(x is not None for x in field.coordinates):
+            domain.from_file = self._from_file
         if domain.mesh:
             data = read_mesh(path(domain.mesh), comm, grid=domain.grid, weld=bool(domain.weld))
             self.mesh, self.regions, self.sides = data.mesh, data.regions, data.sides
@@ -213,7 +212,7 @@ class Medium:
     def _read(self, name: str, keys: FieldKeys) -> files.Field | None:
         if keys.file is None:
             return None
-        options, from_file = keys.given("file", "factors"), self._domain.from_file
+        options, from_file = keys.given("file", "factors"), self._from_file
         with shared_failure(self._comm), warnings.catch_warnings():
             # Whether the box differs from the file's is settled once the box is known.
             warnings.filterwarnings("ignore", f".*{UNAPPLIED}", AccuracyWarning)

@@ -1,5 +1,6 @@
 """A run that starts from rest."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,12 +21,18 @@ class SteadyState(InitialState):
 
     Attributes:
         guess: Newton's first guess, where the source depends on u. It takes what `initial` does.
+        keep: The names of wells that are not shut, such as a river that is a line with a value.
     """
 
     guess: Any = 0.0
+    keep: Collection[str] = ()
 
     def of(self, problem: Problem) -> Array:
-        rest = problem.renewed(initial=self.guess, wells=None, probes=None)
+        if unknown := [name for name in self.keep if name not in problem.wells]:
+            raise InputError(f"the steady initial state cannot keep {unknown[0]!r}: it is no well")
+        medium = {"kappa": problem.kappa, "capacity": problem.capacity}
+        wells = {name: problem.wells[name] for name in self.keep}
+        rest = problem.renewed(**medium, initial=self.guess, wells=wells, probes=None)
         if not (rest.boundary.anchored or rest.source.depends_on_u):
             raise InputError(
                 "a steady initial state needs a side with a value or a transfer: with its wells "

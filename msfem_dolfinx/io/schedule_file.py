@@ -82,19 +82,23 @@ def _time_column(
     """`values` are the columns that are named as such."""
     count, width = rows.shape
     heads = {k: bare_name(name) for k, name in enumerate(names) if k not in values}
-    named = [k for k, head in heads.items() if head == "time" or (head, names[k][:1]) == ("t", "t")]
+    # A capital T is more often a temperature, so it is the last resort.
+    capital = [k for k in heads if re.match(r"T(?![^\W_])", names[k].strip())]
+    heads = {k: head for k, head in heads.items() if k not in capital}
+    named = [k for k, head in heads.items() if head in ("t", "time")]
     named += [k for k, head in heads.items() if _TIME.fullmatch(head) and width > 2]
-    rising = [k for k in heads if (np.diff(rows[:, k]) > 0).all()]
+    rising = [k for k in range(width) if k not in values and (np.diff(rows[:, k]) > 0).all()]
     if time is not None:
         found = _named(time, names, width)
     elif named:
         found = named[:1]
-    elif 0 not in rising:  # a capital T, more often a temperature, is the last resort
-        found = [k for k in rising if heads[k] == "t"][:1] or [0]
+    elif 0 not in rising:
+        found = [k for k in capital if k in rising][:1] or [0]
     else:  # the first column may only count the rows
         found = rising if width > 2 and np.ptp(rows[:, 0] - np.arange(count)) == 0 else [0]
     if len(found) != 1:
-        known = ", ".join(repr(names[k]) for k in found or range(len(names))) or "their numbers"
+        labels = [*names, *range(len(names), width)]
+        known = ", ".join(repr(labels[k]) for k in found or range(width))
         asked = "" if time is None else f", not {time!r}"
         raise InputError(f"time must pick the column of the times from {known}{asked}")
     return found[0]

@@ -1,7 +1,7 @@
 """The fine problem c u_t - div(κ∇u) = f(x, t, u)."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property, partial
 from numbers import Real
 from typing import Any
@@ -80,17 +80,22 @@ class Problem:
         probes: Mapping[str, ArrayLike] | None = None,
     ) -> None:
         _require_supported(V)
+        for name, given in (("wells", wells), ("probes", probes)):
+            if not isinstance(given, Mapping | None):
+                raise InputError(f"{name} must be a dict, with a name for each")
+        bcs = list(bcs) if isinstance(bcs, Iterable) else bcs
+        self.wells, probes = dict(wells or {}), dict(probes or {})
         self._again = partial(
             Problem,
             V,
-            kappa,
-            source,
+            kappa=kappa,
+            source=source,
             initial=initial,
             bcs=bcs,
             quadrature_degree=quadrature_degree,
             capacity=capacity,
             mass=mass,
-            wells=wells,
+            wells=self.wells,
             probes=probes,
         )
         self.V, self.mesh, self.comm = V, V.mesh, V.mesh.comm
@@ -111,14 +116,9 @@ class Problem:
         self.source = Source(
             V, source, integer("quadrature_degree", quadrature_degree), self.lumped, self.capacity
         )
-        for name, given in (("wells", wells), ("probes", probes)):
-            if not isinstance(given, Mapping | None):
-                raise InputError(f"{name} must be a dict, with a name for each")
         locator = Locator(V, self.kappa)
-        self.boundary = Boundary(V, bcs, wells or {}, locator, self.lumped)
-        self.probes = {
-            str(name): locator.probe(f"probes.{name}", x) for name, x in (probes or {}).items()
-        }
+        self.boundary = Boundary(V, bcs, self.wells, locator, self.lumped)
+        self.probes = {str(name): locator.probe(f"probes.{name}", x) for name, x in probes.items()}
         self._successor: Problem | None = None
         self.free_dofs: int = self.dofs - self.comm.allreduce(len(self.boundary.fixed))
         self.forms = Forms(V, self.kappa)
@@ -291,7 +291,8 @@ class Problem:
         return bool(self.comm.allreduce(not same))
 
     def _derived_start(self) -> Array:
-        (then, values), data = self._derived, self.data()
+        then, values = self._derived
+        data = np.append(self.data(), [function(0.0) for function in self.source.followed])
         if self._differ([(data, then)]) or values is None:
             self._derived = data, (values := self._initial.of(self))
         return values.copy()

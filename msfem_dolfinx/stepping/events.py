@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from ..mesh.numbering import owned_ids
 from ..problem.boundary_terms import Term
 from ..problem.problem import Problem
-from ..problem.schedule import Timed, distinct, is_scheduled, just_before
+from ..problem.schedule import SAME_TIME, Timed, distinct, is_scheduled, just_before
 from ..problem.source.signals import found_jumps
 from ..support.parallel import Array, scrambled, total
 
@@ -35,6 +35,7 @@ class Events:
     def __init__(self, problem: Problem, end: float) -> None:
         self._signals: list[tuple[Array, Array]] = []
         self._outlines: list[tuple[Array, Array]] = []
+        self._begun = 2 * SAME_TIME * end  # a jump before this is one at the start
         jumps, peaks, misplaced = [problem.jumps(end)], set[float](), list[Array]()
         for signal, count, term in _signals(problem):
             times = np.linspace(0, just_before(end), count + 1)
@@ -44,8 +45,9 @@ class Events:
                 own, breaks = teller.jumps(end), teller.breaks(end)
             else:
                 own = breaks = found_jumps(signal, times, values)
-            # A field is too dear to be looked at more closely than at its breaks.
-            points, heights = _outline(signal, times, values, breaks, closely=count == SAMPLES)
+            sides = np.concatenate([[self._begun], breaks * (1 - 2e-10), breaks * (1 + 2e-10)])
+            # A field is too dear to be looked at more closely than on both sides of its breaks.
+            points, heights = _outline(signal, times, values, sides, closely=count == SAMPLES)
             if (extent := np.ptp(heights)) > ROUND_OFF * abs(heights).max():
                 self._signals.append((times, values / extent))
                 self._outlines.append((points, heights / extent))
@@ -65,7 +67,7 @@ class Events:
         They ascend, and no jump lies between the first and the last.
         """
         steps, most = np.asarray(steps), 0.0
-        steps = steps.clip(steps[0] * (1 + 1e-9), steps[-1] * (1 - 1e-9))
+        steps = steps.clip(max(steps[0] * (1 + 1e-9), self._begun), steps[-1] * (1 - 1e-9))
         for times, values in self._outlines:
             first, last = np.searchsorted(times, steps[[0, -1]])
             if first < last:
@@ -123,16 +125,16 @@ def _finite(signal: Callable[[Array], Array], times: Array) -> Array:
 
 
 def _outline(
-    signal: Callable[[Array], Array], times: Array, values: Array, breaks: Array, closely: bool
+    signal: Callable[[Array], Array], times: Array, values: Array, known: Array, closely: bool
 ) -> tuple[Array, Array]:
-    """The samples, with both sides of each break, and with more wherever the signal still bends."""
+    """The samples, with those at the `known` times, and with more where the signal bends."""
 
     def add(more: Array, found: Array) -> tuple[Array, Array]:
         merged, first = np.unique(np.append(times, more), return_index=True)
         return merged, np.append(values, found)[first]
 
-    if len(sides := np.append(breaks * (1 - 2e-10), breaks * (1 + 2e-10)).clip(max=times[-1])):
-        times, values = add(sides, _finite(signal, sides))
+    known = known.clip(max=times[-1])
+    times, values = add(known, _finite(signal, known))
     left, right, most = times[:-1], times[1:], MOST_GROWTH * len(times)
     while closely and len(times) < most and (wide := right - left > 1e-9 * right).any():
         left, right = left[wide], right[wide]

@@ -103,6 +103,7 @@ def test_a_square_wave_switches_where_it_should(period, duty):
         (b"0,7,1.5\n10,7,-2\n", 2),
         (b"time_s,T\n0,1.5\n10,-2\n", None),
         (b"T,t,note\n1.5,0,7\n-2,10,7\n", "T"),
+        (b"hours,T/C,pump\n0,20,1.5\n10,30,-2\n", None),
         (b"RATE,T\n1.5,0\n-2,10\n", None),
     ],
 )

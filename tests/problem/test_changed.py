@@ -99,6 +99,29 @@ def test_a_steady_start_follows_its_data_with_the_wells_shut(tmp_path):
     assert resumed.u.x.array == pytest.approx(seen[-1])
 
 
+def test_a_steady_start_is_that_of_the_problem_itself():
+    V, random = space([8, 8]), np.random.default_rng(0)
+    rain, wells = fem.Constant(V.mesh, 1.0), {"river": msfem.Well([0.5, 0], [0.5, 1], value=3.0)}
+    problem = rod(
+        V,
+        lambda x: random.lognormal(size=x.shape[1]),
+        source=lambda t: t.follow(lambda t: float(rain.value)),
+        initial=msfem.SteadyState(keep=["river"]),
+        wells=wells,
+    )
+    for rain.value in (1.0, 10.0):
+        steady = msfem.solve(rod(V, problem.kappa, source=rain, wells=wells)).values
+        assert msfem.solve(problem, step=1e-5, end=1e-5).values == pytest.approx(steady)
+
+
+def test_conditions_from_a_generator_outlast_a_change():
+    V = space([4, 4])
+    k, bcs = fem.Constant(V.mesh, 1.0), (msfem.Dirichlet(side(V, 0, x), 1 - x) for x in (0.0, 1.0))
+    problem = msfem.Problem(V, k, bcs=bcs)
+    k.value = 7.0
+    assert msfem.solve(problem).flows["bcs[0]"] == pytest.approx(7)
+
+
 def test_a_steady_start_under_a_reaction_takes_the_state_near_its_guess():
     for guess in (-0.8, 0.9):
         problem = msfem.Problem(space([4, 4]), 1.0, lambda u: u - u**3, msfem.SteadyState(guess))

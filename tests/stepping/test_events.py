@@ -78,6 +78,15 @@ def test_a_formula_is_followed_between_switches_that_are_close(tmp_path):
     assert solution.route.accuracy == 0.01 and error(solution, table) < 0.01
 
 
+@pytest.mark.parametrize("power", [1e-9, 0.1])
+@pytest.mark.parametrize("steps", [{"accuracy": 0.01}, {"step": 1.0}])
+def test_data_may_set_in_at_once(power, steps):
+    solution = msfem.solve(bank(lambda t: 10 + (t / 200) ** power), end=200.0, **steps)
+    times = np.append(0, np.geomspace(1e-9, 200, 3000))
+    true = error(solution, (times, 10 + (times / 200) ** power))
+    assert true < 0.01 and solution.estimates.total.energy < 0.01
+
+
 @given(st.floats(0.01, 0.98), st.floats(-7, -2), st.floats(0.01, 1))
 def test_what_a_step_leaves_unseen_is_the_height_of_a_spike(when, log_width, height):
     width = 10**log_width

@@ -97,6 +97,8 @@ class StepControl:
         raise StepFailure("no length is short enough")
 
     def _sees(self, start: float, stop: float) -> bool:
+        if stop - start < 10 * BRIEFEST * self.end:  # data may set in as steeply as √t, or a jump
+            return True
         return self.events.unseen([start, stop]) <= negligible(self._steps.tolerance)
 
     def _rates(self, step: Step) -> Rates:
