@@ -1,4 +1,4 @@
-"""The paper's examples in their quick form: 32² cells, and 3² interior coarse nodes."""
+"""The paper's examples in their smallest form: 32² cells, and 3² interior coarse nodes."""
 
 import json
 from itertools import pairwise, product
@@ -15,7 +15,7 @@ NODES = 9
 
 def run(example, out, *flags, ranks=1):
     """Run a demo, and give a function that picks rows from its tables."""
-    mpirun(ranks, ROOT / "demos" / "paper" / f"{example}.py", "--quick", "--out", out, *flags)
+    mpirun(ranks, ROOT / "demos" / "paper" / f"{example}.py", "--smoke", "--out", out, *flags)
 
     def rows(table, **wanted):
         every = json.loads((out / f"{table}.json").read_text())
@@ -57,6 +57,18 @@ def test_enrichment_counts_and_converges(tmp_path):
     assert figures(tmp_path) == {"figures-1-2", "levels"}
 
 
+def test_the_offline_error_on_a_uniform_medium_is_that_of_the_space(tmp_path):
+    rows = run("offline_error", tmp_path, ranks=2)
+    assert all(row["best"] <= row["run"] for row in rows("offline-error"))
+    # Bilinear functions leave πH/√12 of the sine. Without functions on the boundary nodes, a
+    # linear mode cannot hold its mean curvature, which is 8/π² of the squared error along an axis.
+    bilinear, mean = 100 * np.pi / 4 / np.sqrt(12), 8 / np.pi**2
+    expected = bilinear * np.sqrt([1, (1 + mean) / 2, mean])
+    found = rows("offline-error", field="uniform", start="sine", nodes="interior")[:3]
+    assert [row["best"] for row in found] == pytest.approx(expected, rel=0.03)
+    assert rows("offline-error", start="sine", nodes="all", modes=3)[0]["best"] < expected[2] / 1.5
+
+
 def test_errors_of_both_methods_follow_the_tolerance(tmp_path):
     rows = run("example_2_2", tmp_path)
     for sign, method in product(SIGNS, ("reset", "accumulate")):
@@ -68,9 +80,9 @@ def test_errors_of_both_methods_follow_the_tolerance(tmp_path):
         # The tolerance is on the residual, which understates the error by a modest factor.
         assert row["energy"] / 100 < 20 * row["tolerance"]
         assert 1 / 4 < row["estimate"] / row["energy"] < 4
-    # Two offline functions at each node, and no more than eight that are kept.
-    for row in rows("methods-history", method="accumulate"):
-        assert 2 * NODES < row["dofs"] <= (2 + 8) * NODES
+    # Two offline functions at each node, and every online one is kept.
+    for row in rows("methods", method="accumulate"):
+        assert row["dofs"] == 2 * NODES + row["local_solves"]
     assert figures(tmp_path) == {"figure-3", "figure-4", "figure-5", "methods"}
 
 

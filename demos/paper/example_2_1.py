@@ -41,7 +41,7 @@ def stepping(options, sign, epsilon=0.01, end=0.1):
     """The paper's step, except where Allen-Cahn's growth needs step ≤ ε²."""
     fronts = sign == "allen-cahn" and epsilon**2 < 1e-3
     scheme, step = ("etd", 1e-4) if fronts else ("implicit-euler", 1e-3)
-    return {"scheme": scheme, "step": step, "end": 2 * step if options.quick else end}
+    return {"scheme": scheme, "step": step, "end": 2 * step if options.smoke else end}
 
 
 def enrich(problem, basis, marking, levels, **steps):
@@ -122,9 +122,9 @@ def draw_levels(out, rows):
             run = select(rows, sign=sign, modes=modes, marking=marking)
             label = f"{modes}, {marking}"
             panel.semilogy(
-                column(run, "dofs"), column(run, "energy"), f"C{modes - 1}{style}", label=label
+                column(run, "dofs"), column(run, "h1"), f"C{modes - 1}{style}", label=label
             )
-        panel.set(title=NAMES[sign], xlabel="unknowns", ylabel="energy error, %")
+        panel.set(title=NAMES[sign], xlabel="unknowns", ylabel="H¹ error, %")
     figure.legend(*panel.get_legend_handles_labels(), loc="outside right", title="modes")
     figure.set_figwidth(8.5)
     figure.savefig(out / "levels.png")
@@ -143,7 +143,7 @@ def main():
     runs = [run for run in runs if options.full or run[0] == "printed" or run[1] == 2]
     table("tables-1-3", "Tables 1-3: the last step's levels", every_step, runs)
     levels = table("one-step", "One more step, from the fine solution", one_step, product(SIGNS))
-    runs = product(SIGNS, (0.1,) if options.quick else (0.1, 0.01), SPACES)
+    runs = product(SIGNS, (0.1,) if options.smoke else (0.1, 0.01), SPACES)
     table("table-4", "Table 4: no enrichment", without_enrichment, runs)
     grid = make_grid(options, "short")
     if IS_ROOT:

@@ -48,17 +48,18 @@ FIGURES = {
 def stepping(options, sign):
     """Steps of 1e-4 to t = 0.1, or to 0.09 for the decay, which then nears underflow."""
     scheme, end = ("implicit-euler", 0.09) if sign == "printed" else ("etd", 0.1)
-    return {"scheme": scheme, "step": 1e-4, "end": 2e-4 if options.quick else end}
+    return {"scheme": scheme, "step": 1e-4, "end": 2e-4 if options.smoke else end}
 
 
 def history(options, sign, field, method, tolerance):
     """The unknowns and the errors, every twenty steps."""
     steps = stepping(options, sign)
-    grid, every = grid_for(options, steps["step"]), 1 if options.quick else 20
+    grid, every = grid_for(options, steps["step"]), 1 if options.smoke else 20
     fine = fine_states(grid, field, sign, 0.01, every=every, **steps)
     problem = make_problem(grid, field, sign)
-    # Local problems with the step's matrix need half the levels of those with the stiffness alone.
-    online = msfem.Online(method, tolerance, operator="stiffness" if options.full else "step")
+    # The paper's method 2 keeps every function. No neighborhood can have more than its nodes.
+    nodes = (2 * grid.cells // grid.coarse[0]) ** 2
+    online = msfem.Online(method, tolerance, operator="stiffness", max_functions=nodes)
     solution, kept = solve_and_keep(
         problem, paper_basis(grid, field), every=every, online=online, reports=len(fine), **steps
     )
@@ -68,7 +69,7 @@ def history(options, sign, field, method, tolerance):
         | {"estimate": 100 * report.estimate}
         for (time, u), report in zip(kept.items(), solution.history, strict=True)
     ]
-    return rows, {"local_solves": int(solution.enriched.sum()), "warned": bool(solution.warnings)}
+    return rows, {"local_solves": int(solution.enriched.sum()), "warnings": solution.warnings}
 
 
 def summary(rows):
@@ -106,12 +107,10 @@ def main():
     options = start(__doc__)
     histories, summaries = [], []
     for sign, (field, method, tolerance) in product(SIGNS, RUNS):
-        if sign == "printed" and (field, tolerance) != ("kappa1", 1e-3) and not options.full:
-            continue  # one pair of runs shows how the decay behaves
         rows, totals = once(options, history, sign, field, method, tolerance)
         labels = {"sign": sign, "field": field, "method": method, "tolerance": tolerance}
         histories += [labels | row for row in rows]
-        summaries.append(labels | summary(rows) | totals)
+        summaries.append(labels | summary(rows) | totals | {"warnings": len(totals["warnings"])})
     write_table(options.out, "methods-history", histories)
     write_table(options.out, "methods", summaries, "At the end, and early at t = 0.01. Errors in %")
 

@@ -64,10 +64,10 @@ def train(problem, basis, settings, pods):
 def studies(options, epsilon, space):
     """Errors over time, a summary of each run, and images of the last states."""
     step, other_epsilon = EPSILONS[epsilon]
-    grid, end = grid_for(options, step), 6 * step if options.quick else 0.1
-    window = (5 * step, end) if options.quick else (0.05, 0.06)
+    grid, end = grid_for(options, step), 6 * step if options.smoke else 0.1
+    window = (5 * step, end) if options.smoke else (0.05, 0.06)
     steps = {"scheme": "etd", "step": step, "end": end}
-    settings = steps | {"every": 1 if options.quick else round(0.005 / step)}
+    settings = steps | {"every": 1 if options.smoke else round(0.005 / step)}
     problems = {field: make_problem(grid, field, SIGN, epsilon) for field in FIELDS}
     bases = {field: make_basis(space, grid, field, SIGN, epsilon, **steps) for field in FIELDS}
     fine = {field: fine_states(grid, field, SIGN, epsilon, **settings) for field in FIELDS}
@@ -107,6 +107,7 @@ def studies(options, epsilon, space):
         summaries.append(labels | last | {"dofs": bases[field].size} | work)
         if kept:
             draw(f"{study} {form}", u)
+        if form == "no DEIM":
             draw(f"{study} fine", fine[field][time])
 
     for study, (field, _) in STUDIES.items():
@@ -114,12 +115,11 @@ def studies(options, epsilon, space):
         record(study, "no DEIM", {t: u for t, u in plain[field].items() if t <= stop + step / 2})
         for form in FORMS[space]:
             deim = msfem.Deim(pod=pods[study], guard=form == "guarded", start=begin)
+            run = settings | {"end": stop, "deim": deim, "kept": (kept := {})}
             try:
-                solution, kept = solve_and_keep(
-                    problems[field], bases[field], deim=deim, **settings | {"end": stop}
-                )
-            except msfem.SolverError:  # It blew up, and its row stays empty.
-                record(study, form, {})
+                solution, _ = solve_and_keep(problems[field], bases[field], **run)
+            except msfem.SolverError:  # It blew up, and its row has the last state that was kept.
+                record(study, form, kept)
             else:
                 record(study, form, kept, solution.deim)
     return histories, summaries, images
@@ -132,18 +132,17 @@ def draw_errors(path, histories):
         for space, colour in zip(SPACES, ("C1", "C0"), strict=True):
             for form in ["no DEIM", *FORMS[space]]:
                 rows = select(histories, epsilon=epsilon, space=space, form=form)
-                # A run that blows up would flatten the others.
-                errors = np.minimum(column(rows, "l2"), 1e4)
+                errors = column(rows, "l2")
                 style = colour + {"no DEIM": "-", "unguarded": "x:", "guarded": "."}[form]
                 panel.semilogy(column(rows, "time"), errors, style, label=f"{space} space, {form}")
-        panel.set(title=f"ε = {epsilon}", xlabel="t", ylabel="L² error in %, cut at 10⁴")
+        panel.set(title=f"ε = {epsilon}", xlabel="t", ylabel="L² error, %")
     figure.legend(*panel.get_legend_handles_labels(), loc="outside lower center", ncols=2)
     figure.set_figheight(3.6)
     figure.savefig(path)
 
 
 def draw_states(path, images, study):
-    """One study: the last state, on the fine grid and in the multiscale spaces."""
+    """One study: the last state, on the fine grid and in the spaces, each on its own scale."""
     columns = {
         "fine": ("global", "fine"),
         "paper's space": ("paper", "no DEIM"),
@@ -152,14 +151,12 @@ def draw_states(path, images, study):
     }
     figure, axes = panels(len(EPSILONS), len(columns))
     for row, epsilon in zip(axes, EPSILONS, strict=True):
-        largest = np.abs(images[epsilon, "global"][f"{study} fine"]).max()
-        style = {"cmap": "RdBu_r", "vmin": -largest, "vmax": largest}
         for panel, (title, (space, form)) in zip(row, columns.items(), strict=True):
             image = images[epsilon, space].get(f"{study} {form}")
             if image is None:
                 panel.set(title=f"{title}: blew up", xticks=[], yticks=[])
             else:
-                show_image(panel, image, f"{title}, ε = {epsilon}", **style)
+                show_image(panel, image, f"{title}, ε = {epsilon}")
     figure.savefig(path, dpi=75)
 
 

@@ -22,8 +22,8 @@ import msfem_dolfinx as msfem
 SIGNS = {"printed": -1.0, "allen-cahn": 1.0}
 # The paper's fields are not published. Ours have its contrasts.
 FIELDS = {"kappa1": {"contrast": 1e4, "seed": 1}, "kappa2": {"contrast": 1e5, "seed": 2}}
-# Fine and coarse cells along a side. The runs with steps of 1e-4 are the long ones.
-GRIDS = {"paper": (256, 16), "short": (128, 16), "long": (64, 8), "quick": (32, 4)}
+# Fine and coarse cells along a side. With --quick, runs with steps of 1e-4 take the "long" grid.
+GRIDS = {"paper": (256, 16), "short": (128, 16), "long": (64, 8), "smoke": (32, 4)}
 # The paper's space has two modes at each interior node. The global one is to hold the solution.
 SPACES = ("paper", "global")
 NAMES = {"printed": "Decay", "allen-cahn": "Allen-Cahn", "kappa1": "κ₁", "kappa2": "κ₂"}
@@ -35,11 +35,12 @@ def start(description):
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--out", type=Path, default=Path("out/paper"), help="where files go")
     size = parser.add_mutually_exclusive_group()
-    size.add_argument("--quick", action="store_true", help="a small grid and a few steps")
-    size.add_argument("--full", action="store_true", help="the paper's grid throughout: hours")
+    size.add_argument("--quick", action="store_true", help="coarser grids than the paper's")
+    size.add_argument("--smoke", action="store_true", help="a tiny grid and a few steps, as a test")
+    parser.add_argument("--full", action="store_true", help="Allen-Cahn in Tables 1 and 3 too")
     parser.add_argument("--resume", action="store_true", help="reuse the runs that --out holds")
     options = parser.parse_args()
-    options.size = "quick" if options.quick else "full" if options.full else "default"
+    options.size = "quick" if options.quick else "smoke" if options.smoke else "paper"
     (options.out / "runs").mkdir(parents=True, exist_ok=True)
     # Many of these runs are poor on purpose, and the tables give their true errors.
     warnings.simplefilter("ignore", msfem.AccuracyWarning)
@@ -74,7 +75,7 @@ class Grid:
 
 
 def make_grid(options, name):
-    return Grid(*GRIDS["quick" if options.quick else "paper" if options.full else name])
+    return Grid(*GRIDS[name if options.quick else options.size])
 
 
 def grid_for(options, step):
@@ -93,7 +94,7 @@ def make_problem(grid, field, sign="printed", epsilon=0.01, initial=saddle, sour
     sides = locate_entities_boundary(mesh, 1, lambda x: np.full(x.shape[1], True))
     return msfem.Problem(
         grid.V,
-        msfem.sample_field(mesh, grid.fields[field]),
+        1.0 if field == "uniform" else msfem.sample_field(mesh, grid.fields[field]),
         source=source or (lambda u: rate * (u - u * u * u)),
         initial=initial,
         bcs=[msfem.Dirichlet(sides)],
@@ -126,9 +127,9 @@ def solve(problem, basis=None, reports=1, **options):
     return msfem.solve(problem, basis, estimate="residual", reports=reports, **options)
 
 
-def solve_and_keep(problem, basis=None, *, every, watch=None, **options):
+def solve_and_keep(problem, basis=None, *, every, watch=None, kept=None, **options):
     """Solve, and keep u every few steps, so that one run can be the reference of many."""
-    kept = {}
+    kept = {} if kept is None else kept
 
     def keep(state):
         if state.step and state.step % every == 0:

@@ -59,7 +59,7 @@ def size(u):
 
 def time_error(options, name, sign, epsilon, scheme, step, end):
     """One row of the table, and images of the run and of its reference."""
-    grid, end = make_grid(options, name), 4 * step if options.quick else end
+    grid, end = make_grid(options, name), 4 * step if options.smoke else end
     problem = make_problem(grid, "kappa1", sign, epsilon)
     solution = msfem.solve(problem, scheme=scheme, step=step, end=end, reports=1)
     reference, check, exponent = converged(grid, sign, epsilon, end)
@@ -88,7 +88,7 @@ def main():
         figure, (axes,) = panels(1, 2)
         titles = ("ETD steps of 1e-4", "error-controlled steps")
         for panel, image, title in zip(axes, images[-1], titles, strict=True):
-            show_image(panel, image, title, cmap="RdBu_r", vmin=-1, vmax=1)
+            show_image(panel, image, title)
         figure.savefig(options.out / "time-steps.png")
 
 
