@@ -5,7 +5,10 @@ import psutil
 import pytest
 from hypothesis import settings
 
-import msfem_dolfinx  # noqa: F401  (loads MPI before any test imports DOLFINx)
+# This also loads MPI before any test imports DOLFINx.
+from msfem_dolfinx.support.termination import take_back_signals
+
+take_back_signals()  # PETSc would abort pytest when a worker closes its pipe
 
 # Tests start more ranks than there are cores. These make a rank of MPICH sleep while it waits.
 os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")

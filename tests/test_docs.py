@@ -136,7 +136,7 @@ def test_a_broken_link_fails_the_build_of_the_site(link, status, tmp_path):
 @pytest.mark.parametrize(
     ("name", "smaller", "bound"),
     [
-        ("paper", {"256, 256": "64, 64", "16, 16": "4, 4"}, 0.01),
+        ("paper", {}, 0.005),
         ("channels_3d", {"32, 32, 32": "15, 15, 15", "5, 5, 5": "3, 3, 3"}, 0.01),
         ("image", {"grains.png": (ROOT / "demos/grains.png").as_posix()}, 0.015),
     ],

@@ -119,8 +119,8 @@ def sweep(
             take(k)
             if not problem.is_current():
                 raise InputError(
-                    "cannot sweep a Constant that kappa, the capacity or a transfer holds: a sweep "
-                    "keeps its operators"
+                    "cannot sweep a Constant that kappa holds, or the capacity or a transfer: a "
+                    "sweep keeps its operators"
                 )
         setting.notes += [
             f"Constant {k + 1} of the sweep changes nothing: the problem must hold the Constant "

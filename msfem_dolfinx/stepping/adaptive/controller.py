@@ -75,7 +75,7 @@ class StepControl:
             pace = replace(before)
             planned = self._plan(step, pace, wanted, opens)
             length = (planned.time - step.time) / (3 if opens else 1)
-            if not self._sees(step.time, planned.time):
+            if not self._sees(step.time, planned.time, 3 if opens else 1):
                 wanted = length / 2
                 continue
             if not step.number:
@@ -96,10 +96,12 @@ class StepControl:
             opens = opens or rejections > MAX_REJECTIONS
         raise StepFailure("no length is short enough")
 
-    def _sees(self, start: float, stop: float) -> bool:
+    def _sees(self, start: float, stop: float, count: int) -> bool:
+        """Whether so many equal steps between these times see what the data does."""
         if stop - start < 10 * BRIEFEST * self.end:  # data may set in as steeply as √t, or a jump
             return True
-        return self.events.unseen([start, stop]) <= negligible(self._steps.tolerance)
+        times = [start + (stop - start) * k / count for k in range(count + 1)]
+        return self.events.unseen(times) <= negligible(self._steps.tolerance)
 
     def _rates(self, step: Step) -> Rates:
         space = self._stepper.space
@@ -217,7 +219,7 @@ class StepControl:
         jump, k = self._steps.next_jump(time), bisect_right(self._steps.outputs, time)
         if k + 1 < len(self._steps.outputs):
             ideal = min(ideal, self._steps.outputs[k + 1] - self._steps.outputs[k])
-        while ideal > top and not self._sees(time, min(time + 2 * ideal, jump)):
+        while ideal > top and not self._sees(time, min(time + 2 * ideal, jump), 2):
             ideal /= 1.5
         if ideal < 1.2 * top or pace.held < 3 or jump - time < 2 * ideal:
             return
