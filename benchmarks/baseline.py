@@ -62,7 +62,7 @@ def fastest(case, steps):
     elif MPI.COMM_WORLD.size > 1:
         order = ["mumps"]
     else:
-        order = ["petsc"] if steps > case.cells[0] / 5 else ["cholmod", "mumps"]
+        order = ["petsc"] if case.cells[0] <= 512 and steps > 100 else ["cholmod", "petsc"]
     return next(name for name in order if name in available(case))
 
 
