@@ -115,19 +115,19 @@ def as_kappa(mesh: Mesh, kappa: Any, name: str = "kappa") -> fem.Function:
 
 def in_cells(mesh: Mesh, kappa: Any, name: str) -> np.ndarray:
     """κ as it now stands, with a row for each of this rank's cells."""
-    x = midpoints(mesh)
+    count = len(mesh.geometry.dofmaps[0])
     if isinstance(kappa, Real):
-        values = np.full(len(x), float(kappa))
+        values = np.full(count, float(kappa))
     elif isinstance(kappa, fem.Function) and kappa.function_space.mesh is not mesh:
         raise InputError(f"{name} lives on another mesh than V")
     elif isinstance(kappa, fem.Function) and kappa.ufl_element().embedded_superdegree == 0:
         values = cell_values(kappa)
     elif isinstance(kappa, ufl.core.expr.Expr):
-        values = at_midpoints(mesh, kappa).eval(mesh, np.arange(len(x), dtype=np.int32))[:, 0]
+        values = at_midpoints(mesh, kappa).eval(mesh, np.arange(count, dtype=np.int32))[:, 0]
     elif callable(kappa):
         with shared_failure(mesh.comm), np.errstate(all="ignore"):
-            values = np.asarray(kappa(padded(x)))
-            values = np.moveaxis(values, -1, 0) if values.ndim else np.full(len(x), values)
+            values = np.asarray(kappa(padded(midpoints(mesh))))
+            values = np.moveaxis(values, -1, 0) if values.ndim else np.full(count, values)
     else:
         raise InputError(
             f"{name} must be a real number, a Function, a UFL expression or a function of x, "

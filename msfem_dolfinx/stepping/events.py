@@ -41,10 +41,8 @@ class Events:
             times = np.linspace(0, just_before(end), count + 1)
             values = _finite(signal, times)
             teller = term.given if term else signal
-            if isinstance(teller, Timed):
-                own, breaks = teller.jumps(end), teller.breaks(end)
-            else:
-                own = breaks = found_jumps(signal, times, values)
+            told = teller if isinstance(teller, Timed) else None
+            breaks = told.breaks(end) if told else found_jumps(signal, times, values)
             sides = np.concatenate([[self._begun], breaks * (1 - 2e-10), breaks * (1 + 2e-10)])
             # A field is too dear to be looked at more closely than on both sides of its breaks.
             points, heights = _outline(signal, times, values, sides, closely=count == SAMPLES)
@@ -53,7 +51,7 @@ class Events:
                 self._outlines.append((points, heights / extent))
                 peaks.add(float(points[abs(heights - heights[0]).argmax()]))
                 if term:
-                    jumps.append(own)
+                    jumps.append(own := told.jumps(end) if told else breaks)
                     misplaced += [] if term.is_rate else [own]
         self.jumps, self.peaks = distinct(jumps, end), sorted(peaks)
         self.misplaced = distinct(misplaced, end)
@@ -142,7 +140,7 @@ def _outline(
         found = _finite(signal, inner)
         least = max(OUTLINE * np.ptp(values), ROUND_OFF * abs(values).max())
         bends = abs(found - np.interp(inner, times, values)) > least
-        bends &= right - left > 1e-12 * times[-1]
+        bends &= right - left > SAME_TIME * times[-1]
         times, values = add(inner := inner[bends], found[bends])
         left, right = np.append(left[bends], inner), np.append(inner, right[bends])
     return times, values
