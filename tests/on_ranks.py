@@ -120,7 +120,8 @@ for name, options in (
     assert distance(problem, resumed, unbroken).l2 < (1e-3 if name == "DEIM" else 1e-8)
 
 with pytest.MonkeyPatch.context() as patch:  # as if the coarse problem were large
-    patch.setattr("msfem_dolfinx.linalg.coarse_matrix.REDUNDANT_ENTRIES", 0)
+    for name in ("REDUNDANT_ENTRIES", "FEW_ENTRIES", "MOST_FILL"):
+        patch.setattr(f"msfem_dolfinx.linalg.substructure.{name}", 0)
     large = keep("large coarse problem", problem, basis, step=1e-3, end=2e-3)
 assert distance(problem, large, msfem.solve(problem, basis, step=1e-3, end=2e-3)).l2 < 1e-8
 

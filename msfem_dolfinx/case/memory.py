@@ -4,7 +4,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..linalg.solver import ENTRY_BYTES, MANY_ENTRIES, dissection
+from ..linalg.choice import ENTRY_BYTES, MANY_ENTRIES, dissection
 from ..support.limits import require_memory
 from .schema import CaseFile
 

@@ -5,14 +5,13 @@ from dolfinx import fem
 from ..case.case import Case
 from ..case.preparation import case_setting, stored_basis
 from ..driver.build import mode_counts
-from ..driver.sizing import coarse_grids
 from ..driver.solve import solve
 from ..io.results.folder import OutputFolder
 from ..io.storage.offline_data import load_pod
 from ..mesh.box import box_mesh
 from ..mesh.geometry import bounding_box
 from ..offline.grid import CoarseGrid
-from ..offline.subdomain import Subdomain
+from ..offline.subdomain import Subdomain, coarse_grids
 from ..pictures.figures import draw, problem_parts
 from ..problem.boundary import Dirichlet
 from ..problem.coefficients import cell_values, principal_values

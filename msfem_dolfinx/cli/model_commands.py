@@ -50,8 +50,8 @@ def sweep_model(
     out.require_apart(folder.SWEEP_FILES, [*case.inputs(), given.model])
     with clock("setup"):
         model = load_model(given.model, case.problem, case.constants)
-    if model.members.stepping != model_stepping(case):
-        raise InputError(f"{given.model} is a model for other time steps: {model.members.stepping}")
+    if model.runs.stepping != model_stepping(case):
+        raise InputError(f"{given.model} is a model for other time steps: {model.runs.stepping}")
     if unknown := [name for name in swept if name not in model.ranges]:
         raise InputError(f"cannot sweep {unknown[0]!r}: the model has {', '.join(model.ranges)}")
 

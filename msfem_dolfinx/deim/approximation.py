@@ -6,14 +6,16 @@ from functools import partial
 import numpy as np
 from scipy.linalg.blas import dnrm2
 
+from ..linalg.projection import Projection
 from ..mesh.numbering import node_coordinates, owned_ids
 from ..offline.grid import CoarseGrid
-from ..stepping.coarse_space import CoarseBasis, CoarseSpace
+from ..problem.problem import Problem
+from ..stepping.setting import Setting
 from ..support.errors import InputError
 from ..support.parallel import Array, Indices, norm, total
 from .interpolant import Interpolant
 from .options import Deim
-from .pod import decompose, orthonormalized, rank_for
+from .pod import orthonormalized, pod_of
 from .sampler import Sampler
 from .selection import Modes, scattered
 
@@ -34,15 +36,13 @@ class Approximation:
     """N(u) ≈ Φ (PᵀΦ)⁺ Pᵀ N(u) in each region. Global DEIM is the case of one region.
 
     With the guard, N is the source less its forcing: the fixed shapes, whose amplitudes are known.
-    They follow the modes in `coefficients`, `in_basis` and `projected`.
+    They follow the modes in `coefficients` and `projected`.
     """
 
-    def __init__(self, space: CoarseSpace, deim: Deim) -> None:
-        problem = space.problem
+    def __init__(self, problem: Problem, deim: Deim) -> None:
         self._deim, self._comm, self._owned = deim, problem.comm, problem.owned
         if deim.pod is not None and deim.pod.V != problem.V:
             raise InputError("the DEIM modes were trained in another function space than V")
-        self._basis = space.basis
         free = np.ones(problem.owned, dtype=bool)
         free[problem.boundary.fixed] = False
         self._fixed = problem.boundary.fixed
@@ -62,32 +62,27 @@ class Approximation:
                 room = deim.max_modes if deim.guard else 0
                 self.regions.append(Interpolant(modes, members, spread, deim.selection, room))
         self._source, self.shapes = problem.source, np.zeros((0, problem.owned))
-        self._shapes_in_basis: list[Array] = []
-        self.attach(space)
+        self.sampler = Sampler(problem)
+        self._setting: Setting | None = None
+        self._projection: Projection
 
-    def renew_shapes(self) -> None:
-        """Assemble the forcing's shapes, whose Constants may have changed."""
-        if self._deim.guard and self._source.forcing:
+    def attach(self, setting: Setting, projection: Projection) -> None:
+        """Serve this scheme and these functions from now on."""
+        moved = self._setting is None or projection is not self._projection
+        if not moved and setting is self._setting:
+            return
+        self._setting, self._projection = setting, projection
+        for region in self.regions if moved else ():
+            region.projected = []
+        if self._deim.guard and self._source.forcing:  # their Constants may have changed
             self.shapes = self._source.shapes()
             self.shapes[:, self._fixed] = 0.0
-            self._shapes_in_basis = list(map(self._basis.restrict, self.shapes))
-            self._refresh()
+        self._projected_shapes = list(map(projection.restrict, self.shapes))
+        self.sampler.use(setting.reaction, setting.unforced if self._deim.guard else None)
+        self._refresh()
 
     def amplitudes(self, time: float) -> Array:
         return self._source.amplitudes(time) if len(self.shapes) else np.zeros(0)
-
-    def rebase(self, basis: CoarseBasis) -> None:
-        """Have the next `attach` test the modes with these functions."""
-        if basis is not self._basis:
-            self._basis, self._shapes_in_basis = basis, list(map(basis.restrict, self.shapes))
-            for region in self.regions:
-                region.projected = []
-
-    def attach(self, space: CoarseSpace) -> None:
-        """Serve this space from now on. Its basis is the same, or a compression of it."""
-        unforced = space.setting.unforced if self._deim.guard else None
-        self._space, self.sampler = space, Sampler(space, unforced)
-        self._refresh()
 
     @property
     def modes(self) -> int:
@@ -120,7 +115,9 @@ class Approximation:
             coefficients = np.append(fitted + along, amplitudes @ self._across)
         return math.hypot(*parts), dnrm2(coefficients) if len(coefficients) else 0.0
 
-    def learn(self, vector: Array, amplitudes: Array, rate: float) -> tuple[float, int]:
+    def learn(
+        self, vector: Array, amplitudes: Array, rate: float, tolerance: float
+    ) -> tuple[float, int]:
         """Compare with a vector that was assembled in full, and learn it where it is missed.
 
         Returns:
@@ -135,7 +132,7 @@ class Approximation:
         errors = [region.error(vector[region.members] / size) for region in self.regions]
         lengths = [norm(self._comm, error) for error in errors]
         # Learning somewhat under the tolerance costs no further assembly, and puts off the next.
-        share, learned = 0.3 * self._deim.tolerance / math.sqrt(len(errors)), 0
+        share, learned = 0.3 * tolerance / math.sqrt(len(errors)), 0
         for region, error, length in zip(self.regions, errors, lengths, strict=True):
             if length > share:
                 if region.is_full:
@@ -170,16 +167,15 @@ class Approximation:
         pod, mask = self._deim.pod, free[members]
         if pod is None or not pod.snapshots:
             return np.zeros((0, len(mask)))
-        weighted, values = decompose(self._comm, pod.weighted_modes()[:, members] * mask)
         regions = math.prod(self._deim.regions or ())
         allowance = (pod.tolerance**2 * pod.snapshots - pod.discarded) / regions
-        rank = min(rank_for(values, allowance), pod.max_modes)
-        return orthonormalized(self._comm, weighted[:rank] / values[:rank, None])
+        modes = pod_of(self._comm, pod.weighted_modes()[:, members] * mask, allowance).modes
+        return orthonormalized(self._comm, modes[: pod.max_modes])
 
     def _restrict(self, members: Indices | slice, values: Array) -> Array:
         vector = np.zeros(self._owned)
         vector[members] = values
-        return self._basis.restrict(vector)
+        return self._projection.restrict(vector)
 
     def _refresh(self) -> None:
         self._parts, sample, mode = [], 0, 0
@@ -188,14 +184,14 @@ class Approximation:
             ends = sample + len(region.sampled), mode + len(region)
             self._parts.append((region, slice(sample, ends[0]), slice(mode, ends[1])))
             sample, mode = ends
-        self.in_basis = np.reshape(
-            [row for r in self.regions for row in r.projected] + self._shapes_in_basis,
-            (-1, self._basis.size),
+        self.projected = np.reshape(
+            [row for r in self.regions for row in r.projected] + self._projected_shapes,
+            (self.modes + len(self.shapes), self._projection.owned),
         )
         if len(self.shapes):
             self._relate_shapes()
-        self.projected = self._space.tested(self.in_basis)
-        self.sampler.aim(np.concatenate([region.sampled for region in self.regions]))
+        sampled = np.concatenate([region.sampled for region in self.regions])
+        self.sampler.aim(sampled, self._projection)
 
     def _relate_shapes(self) -> None:
         """Their samples, their parts along the modes, and a factor of the rest's Gram matrix."""

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from ..support.errors import InputError
 from ..support.parallel import Array, Indices, norm, total
-from .selection import Modes, Selection, least_seen, oversampled
+from .selection import Modes, Selection, least_seen, least_squares, oversampled
 
 type Rows = sparse.csr_array | Array
 
@@ -115,9 +115,6 @@ class Interpolant:
         self._rows, count = self.modes.at(self.sampled), len(self.points)
         self.fit, self.conditioning = np.zeros((len(self), len(self.sampled))), 0.0
         if len(self):
-            left, values, right = np.linalg.svd(self._rows[:count], full_matrices=False)
-            inverse = np.divide(1, values, out=np.zeros_like(values), where=values > 1e-14)
-            self.fit[:, :count] = (right.T * inverse) @ left.T
-            self.conditioning = 1 / max(float(values[-1]), 1e-300)
+            self.fit[:, :count], self.conditioning = least_squares(self._rows[:count])
         self._weights = np.ones(len(self.sampled))
         self._weights[count:] = np.sqrt(self.modes.size / max(len(self.checks), 1))

@@ -1,5 +1,7 @@
 """Proper orthogonal decomposition of distributed snapshots that arrive one by one."""
 
+from typing import NamedTuple
+
 from mpi4py import MPI
 
 import numpy as np
@@ -54,7 +56,7 @@ class Pod:
     def singular_values(self) -> Array:
         """One for each mode, in descending order."""
         self._fold()
-        return self._values[: min(self._rank(1.0), self.max_modes)]
+        return self._values[: min(_rank(self._values, self._allowance(1.0)), self.max_modes)]
 
     @property
     def modes(self) -> Array:
@@ -77,29 +79,34 @@ class Pod:
     def _fold(self) -> None:
         if not self._batch:
             return
-        self._weighted, self._values = decompose(
-            self.comm, np.vstack([self._weighted, *self._batch])
-        )
-        self._batch = []
         # Most of the tolerance is saved for the end, when all snapshots are known.
-        rank = min(self._rank(0.1), self.max_modes + BATCH)
-        self.discarded += float((self._values[rank:] ** 2).sum())
-        self._weighted, self._values = self._weighted[:rank].copy(), self._values[:rank]
+        rows, self._batch = np.vstack([self._weighted, *self._batch]), []
+        _, values, modes, discarded = pod_of(self.comm, rows, self._allowance(0.1))
+        most = self.max_modes + BATCH
+        self.discarded += discarded + float((values[most:] ** 2).sum())
+        self._weighted, self._values = values[:most, None] * modes[:most], values[:most]
 
-    def _rank(self, part: float) -> int:
-        return rank_for(
-            self._values, (part * self.tolerance) ** 2 * self.snapshots - self.discarded
-        )
+    def _allowance(self, part: float) -> float:
+        return (part * self.tolerance) ** 2 * self.snapshots - self.discarded
 
 
-def rank_for(values: Array, allowance: float) -> int:
+def _rank(values: Array, allowance: float) -> int:
     """The fewest singular values whose tail has a sum of squares within the allowance."""
     tails = np.cumsum(values[::-1] ** 2)[::-1]
     return int(((tails > allowance) & (values > 1e-13 * values.max(initial=0))).sum())
 
 
-def decompose(comm: MPI.Comm, rows: Array) -> tuple[Array, Array]:
-    """Orthogonal rows with the same span and Gram spectrum, and their lengths.
+class Decomposition(NamedTuple):
+    """rows ≈ (`mixes`.T * `values`) @ `modes`, and the sum of the squares that this leaves out."""
+
+    mixes: Array
+    values: Array
+    modes: Array
+    discarded: float
+
+
+def pod_of(comm: MPI.Comm, rows: Array, allowance: float) -> Decomposition:
+    """The fewest modes that leave of distributed rows a sum of squares within the allowance.
 
     A QR factorization, joined up a tree of ranks, keeps the small singular values that the Gram
     matrix would lose.
@@ -109,8 +116,10 @@ def decompose(comm: MPI.Comm, rows: Array) -> tuple[Array, Array]:
         return np.linalg.qr(np.vstack(blocks), mode="r")
 
     factor = comm.allreduce(triangle(rows.T, np.zeros((1, len(rows)))), op=triangle)
-    _, values, directions = np.linalg.svd(factor, full_matrices=False)
-    return directions @ rows, values
+    _, values, mixes = np.linalg.svd(factor, full_matrices=False)
+    rank = _rank(values, allowance)
+    modes = mixes[:rank] @ rows / values[:rank, None]
+    return Decomposition(mixes[:rank], values[:rank], modes, float((values[rank:] ** 2).sum()))
 
 
 def orthonormalized(comm: MPI.Comm, rows: Array) -> Array:

@@ -4,12 +4,12 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-from dolfinx import fem
 from scipy import sparse
 
+from ..linalg.projection import Projection
 from ..mesh.geometry import owned_cells
+from ..problem.problem import Problem
 from ..problem.source import Reaction
-from ..stepping.coarse_space import CoarseSpace
 from ..support.parallel import Array, Indices, total
 
 
@@ -18,17 +18,12 @@ class Sampler:
 
     Each rank assembles those of the cells that it owns, and the entries are summed.
 
-    Args:
-        space: That of the states.
-
     Attributes:
         part: What is sampled in place of the whole reaction, if any. It has the same slopes.
         cells: How many cells a sample takes, on all ranks.
     """
 
-    def __init__(self, space: CoarseSpace, part: Reaction | None) -> None:
-        self._space, self._reaction, self.part = space, space.setting.reaction, part
-        problem = space.problem
+    def __init__(self, problem: Problem) -> None:
         self._comm, self._map = problem.comm, problem.V.dofmap.index_map
         count = owned_cells(problem.mesh)
         self._vertices = vertices = problem.V.dofmap.list[:count]
@@ -37,26 +32,19 @@ class Sampler:
         pointers = vertices.shape[1] * np.arange(count + 1, dtype=np.int32)
         arrays = (np.ones(vertices.size, dtype=bool), vertices.ravel(), pointers)
         self._cells_at = sparse.csr_array(arrays, (count, len(self._state))).T.tocsr()
-        self._lifted = None
-        if space.inhomogeneous:
-            function = fem.Function(problem.V)
-            columns = (c.toarray() for c in space.lifting.functions.T.tocsr())
-            ghosted = [
-                sparse.csr_array(problem.function(c, function).x.array[None]) for c in columns
-            ]
-            self._lifted = sparse.vstack(ghosted).T.tocsr()
 
-    def aim(self, dofs: Indices) -> None:
-        """Sample these global nodes from now on."""
+    def use(self, reaction: Reaction, part: Reaction | None) -> None:
+        """A call of `aim` must follow."""
+        self._reaction, self.part = reaction, part
+
+    def aim(self, dofs: Indices, projection: Projection) -> None:
+        """Sample these global nodes from now on, for states in terms of these functions."""
         local = self._map.global_to_local(dofs)
         self._size, self._held = len(dofs), np.flatnonzero(local >= 0)
         self._entries = local[self._held].astype(np.intp)
         self._cells = np.unique(self._cells_at[self._entries].indices)
         self._nodes = np.unique(self._vertices[self._cells]).astype(np.intp)
-        self._rows = self._space.basis.rows(self._map.local_to_global(self._nodes.astype(np.int32)))
-        if self._lifted is not None:
-            self._rows = sparse.hstack([sparse.csr_array(self._rows), self._lifted[self._nodes]])
-            self._rows = self._rows.tocsr()
+        self._rows = projection.at(self._map.local_to_global(self._nodes.astype(np.int32)))
         self._form = (self.part or self._reaction).form.assembler(self._cells)
         self.__dict__.pop("_slope_form", None)
         self.cells: int = self._comm.allreduce(len(self._cells))
@@ -67,9 +55,9 @@ class Sampler:
         self._source.set_time(time)
         return self._assemble(self._form)
 
-    def slopes(self, u: Array, time: float, direction: Array) -> Array:
-        """The entries of N'(u) times a coarse direction."""
-        self._state[self._nodes] = self._rows @ u
+    def slopes(self, u: Array, time: float, direction: Array, steepest: float) -> Array:
+        """The entries of N'(u) times a coarse direction, with the slope capped."""
+        self._state[self._nodes], self._reaction.steepest.value = self._rows @ u, steepest
         self._source.set_time(time)
         self._reaction.directional[1].x.array[self._nodes] = self._rows @ direction
         return self._assemble(self._slope_form)

@@ -78,12 +78,22 @@ def qdeim(modes: Modes) -> list[int]:
     return points
 
 
-def oversampled(modes: Modes) -> list[int]:
-    """The greedy points, and as many again where they steady the least-squares fit most."""
+def oversampled(modes: Modes, count: int | None = None) -> list[int]:
+    """The greedy points, and more where they steady the fit most: as many again, by default."""
     points = greedy(modes)
-    while len(points) < min(2 * len(modes.values), modes.size):
+    while len(points) < min(count or 2 * len(modes.values), modes.size):
         points.append(modes.argmax(least_seen(modes, points)[1] @ modes.values, points))
     return points
+
+
+def least_squares(rows: Array) -> tuple[Array, float]:
+    """What takes values at the points to the modes' coefficients, and its norm.
+
+    `rows` are the modes `at` those points.
+    """
+    left, values, right = np.linalg.svd(rows, full_matrices=False)
+    inverse = np.divide(1, values, out=np.zeros_like(values), where=values > 1e-14)
+    return (right.T * inverse) @ left.T, 1 / max(float(values[-1]), 1e-300)
 
 
 def least_seen(modes: Modes, points: Sequence[int]) -> tuple[float, Array]:

@@ -5,7 +5,7 @@ from mpi4py import MPI
 import numpy as np
 
 from ..problem.boundary_terms import Term
-from ..stepping.space import Space, Stored
+from ..stepping.discretization import Discretization, Stored
 from ..support.parallel import Array
 from .observers import Observer
 from .solution import Solution, State
@@ -23,9 +23,9 @@ class Bounds(Observer):
     Arrays of two are for -u and for u, so that both bounds are upper ones.
     """
 
-    def __init__(self, space: Space) -> None:
-        self._space, self._setting, self._comm = space, space.setting, space.problem.comm
-        self._fine = space.nodal
+    def __init__(self, system: Discretization) -> None:
+        self._system, self._setting, self._comm = system, system.setting, system.problem.comm
+        self._fine = system.nodal
 
     def start(self, state: State, stored: Stored | None) -> None:
         self._initial = self._highest(_extremes(self._setting.start.values))
@@ -46,11 +46,11 @@ class Bounds(Observer):
         stored.meta["peaks"] = self._gathered()
 
     def conclude(self, solution: Solution) -> None:
-        with self._space.clock("estimate"):
+        with self._system.clock("estimate"):
             solution.warnings = [*solution.warnings, *filter(None, [self.cause()])]
 
     def cause(self) -> str | None:
-        problem, peaks = self._space.problem, self._gathered()
+        problem, peaks = self._system.problem, self._gathered()
         # Between reports, a pulse of the source could explain any extreme.
         if not self._setting.duration or (problem.source.depends_on_time and not self._fine):
             return None
@@ -68,7 +68,7 @@ class Bounds(Observer):
 
     def _advice(self) -> str:
         more = "" if self._fine else "; or the basis may need more modes"
-        if self._space.problem.lumped:
+        if self._system.problem.lumped:
             return (
                 "a lumped mass keeps the bounds only with implicit Euler, on cells that are "
                 f"neither obtuse nor long and thin as κ sees them{more}"
@@ -82,7 +82,7 @@ class Bounds(Observer):
         self, sign: int, bound: float, least: float, time: float, before: float, steps: int
     ) -> float | None:
         """A bound on sign * u up to `time` that is under `least`, if the data gives one."""
-        problem = self._space.problem
+        problem = self._system.problem
         if not bound < least:
             return None
         edges = np.array([0, *problem.jumps(time), time])

@@ -13,13 +13,13 @@ from ..offline.construction import Progress, construct
 from ..offline.global_modes import global_basis
 from ..offline.grid import CoarseGrid
 from ..offline.local_spaces import LocalSpace, gmsfem, msgfem, remembering
-from ..offline.subdomain import Subdomain
+from ..offline.subdomain import Subdomain, coarse_grids
 from ..problem.problem import Problem
 from ..support.arguments import fraction, integer, one_of, positive_number
 from ..support.errors import AccuracyWarning, InputError
 from ..support.limits import release_memory
 from ..support.parallel import Indices, one_thread
-from .sizing import coarse_grids, to_accuracy
+from .sizing import to_accuracy
 
 # The most functions at a node, where a threshold or an accuracy decides how many.
 MOST_MODES = 24

@@ -5,12 +5,12 @@ import math
 import numpy as np
 
 from ..mesh.geometry import bounding_box
+from ..offline.subdomain import coarse_grids
 from ..problem.fine_solver import factor_entries
 from ..problem.problem import Problem
-from ..stepping.space import Space, Stored
+from ..stepping.discretization import Discretization, Stored
 from ..support.parallel import largest
 from .observers import Observer
-from .sizing import coarse_grids
 from .solution import State
 
 # Work is counted in fine steps. These are what a global basis and its estimate take, and what a
@@ -37,8 +37,8 @@ class Forecast(Observer):
         obstacle: Why a basis was not tried, although the steps were many.
     """
 
-    def __init__(self, space: Space) -> None:
-        self._setting, self._times = space.setting, [0.0]
+    def __init__(self, system: Discretization) -> None:
+        self._setting, self._times = system.setting, [0.0]
         self.obstacle: str | None = None
 
     def start(self, state: State, stored: Stored | None) -> None:

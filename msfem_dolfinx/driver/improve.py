@@ -3,15 +3,16 @@
 import numpy as np
 
 from ..deim.options import Deim
+from ..linalg.solver import Solver
 from ..offline.basis import Basis
 from ..offline.construction import Progress
 from ..offline.global_modes import global_basis
 from ..offline.responses import OWN_TOLERANCE, pilot_for
-from ..problem.fine_solver import FineSolver, shifted_solver
-from ..stepping.fine_space import FineSpace
+from ..problem.fine_solver import shifted_solver
+from ..stepping.discretization import Discretization
+from ..stepping.fine import FineSystem
 from ..stepping.schemes import Scheme
 from ..stepping.setting import checked_setting
-from ..stepping.space import Space
 from ..support.arguments import integer
 from ..support.errors import InputError
 from ..support.parallel import Array, one_thread
@@ -23,17 +24,17 @@ from .solution import State
 class CorrectedStates(Observer):
     """Keeps evenly spaced states of a run, each corrected by one fine solve for its residual."""
 
-    def __init__(self, space: Space, solver: FineSolver, count: int) -> None:
-        self._space, self._fine, self._solver = space, FineSpace(space.setting), solver
-        self._due = np.linspace(space.setting.duration, 0, count, endpoint=False).tolist()
+    def __init__(self, system: Discretization, solver: Solver, count: int) -> None:
+        self._system, self._fine, self._solver = system, FineSystem(system.setting), solver
+        self._due = np.linspace(system.setting.duration, 0, count, endpoint=False).tolist()
         self.states: list[tuple[Array, float]] = []
 
     def observe(self, state: State) -> None:
-        if state.taken.solved and (state.last or state.time >= self._due[-1]):
+        if state.last or state.time >= self._due[-1]:
             self._due = [time for time in self._due if time > state.time] or [np.inf]
-            stage, u = state.taken.solved
-            u = self._space.to_fine(u)
-            residual = self._fine.residual(stage.mapped(self._space.to_fine), u) / stage.weight
+            stage, u, _ = state.taken.stages[-1]
+            u = self._system.to_fine(u)
+            residual = self._fine.residual(stage.mapped(self._system.to_fine), u)
             self.states.append((u + self._solver.solve(residual, OWN_TOLERANCE), stage.time))
 
 
@@ -64,13 +65,13 @@ def improve_basis(
     problem, earlier, options = basis.problem, basis.responses, basis.options
     basis.require_fits(problem.current())
     setting = checked_setting(problem, step, end, scheme, tolerance=time_tolerance)
-    space, horizon = Reduction(basis, deim).space(setting), earlier.end if earlier else end
+    system, horizon = Reduction(basis, deim).system(setting), earlier.end if earlier else end
     shift = earlier.shift if earlier else pilot_for(problem, end).shift
     corrected = CorrectedStates(
-        space, shifted_solver(problem, shift, 20), integer("states", states)
+        system, shifted_solver(problem, shift, 20), integer("states", states)
     )
-    shown = [ProgressReport(space, progress, "training")] if progress else []
-    observed_run(space, [corrected, *shown], None)
+    shown = [ProgressReport(system, progress, "training")] if progress else []
+    observed_run(system, [corrected, *shown], None)
     modes = basis.counts if options["modes"] is None or options["accuracy"] else options["modes"]
     modes = np.broadcast_to(np.ravel(modes), len(basis.counts))
     options = options | {"improve": options.get("improve", 0) + states}

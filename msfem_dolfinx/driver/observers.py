@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from ..estimate.estimator import ResidualEstimator
-from ..estimate.inherited import InheritedError
 from ..offline.construction import Progress
-from ..problem.norms import Errors, errors_between
-from ..stepping.fine_space import FineSpace, require_determined
-from ..stepping.loop import first_step, march, resumed_step, save_step
-from ..stepping.space import Space, Stored
+from ..problem.norms import Errors
+from ..stepping.discretization import Discretization, Stored
+from ..stepping.fine import FineSystem, require_determined
+from ..stepping.integrator import FailedStep
 from ..stepping.stability import round_off_warning, step_warning
 from ..support.errors import InputError, SolverError
-from ..support.parallel import Array, shared_failure
+from ..support.parallel import shared_failure
 from ..support.termination import Termination
+from .failure import advice
+from .resumption import resumed_step, saved_step
 from .solution import Report, Solution, State
 
 # The step is checked whenever u has grown by this factor, so that an ignition between two
@@ -43,26 +43,28 @@ class Observer:
         return None
 
 
-def observed_run(space: Space, observers: Sequence[Observer], stored: Stored | None) -> Solution:
+def observed_run(
+    system: Discretization, observers: Sequence[Observer], stored: Stored | None
+) -> Solution:
     """Step to the end, from the initial state or from a checkpoint."""
     if stored:
-        space.resume(stored.meta["space"], stored.shared, stored.nodal)
-        space.clock.add(stored.meta["seconds"])
-        state = State(space, resumed_step(space, stored))
+        system.clock.add(stored.meta["seconds"])
+        state = State(system, resumed_step(system, stored))
     else:
-        state = State(space, first_step(space))
+        state = State(system, system.first_step())
     for observer in observers:
         observer.start(state, stored)
     try:
-        for step in march(space, state.taken):
-            state = State(space, step)
+        for step in system.run(state.taken):
+            state = State(system, step)
             for observer in observers:
                 observer.observe(state)
     except SolverError as error:
+        text = f"{error} {advice(error)}" if isinstance(error, FailedStep) else str(error)
         if cause := next(filter(None, (observer.cause() for observer in observers)), None):
-            raise SolverError(f"{error}. The likelier cause is that {cause}") from None
-        raise
-    solution = Solution(space.problem, state.values, [], space.clock.seconds)
+            text += f". The likelier cause is that {cause}"
+        raise SolverError(text) from None
+    solution = Solution(system.problem, state.values, [], system.clock.seconds)
     for observer in observers:
         observer.conclude(solution)
     return solution
@@ -71,8 +73,8 @@ def observed_run(space: Space, observers: Sequence[Observer], stored: Stored | N
 class History(Observer):
     """Gives some steps a `report`, which later observers fill in."""
 
-    def __init__(self, space: Space, reports: int) -> None:
-        self._space, self._times = space, space.setting.steps.landings(reports)
+    def __init__(self, system: Discretization, reports: int) -> None:
+        self._system, self._times = system, system.setting.steps.landings(reports)
         self.rows: list[Report] = []
 
     def start(self, state: State, stored: Stored | None) -> None:
@@ -83,8 +85,8 @@ class History(Observer):
 
     def observe(self, state: State) -> None:
         if state.time in self._times:
-            number = state.step if self._space.setting.duration else 0
-            state.report = Report(number, state.time, self._space.dofs, self._space.indicator)
+            number = state.step if self._system.setting.duration else 0
+            state.report = Report(number, state.time, self._system.dofs, self._system.indicator)
             self.rows.append(state.report)
 
     def save(self, stored: Stored) -> None:
@@ -92,31 +94,31 @@ class History(Observer):
 
     def conclude(self, solution: Solution) -> None:
         solution.history = self.rows
-        vars(solution).update(self._space.diagnostics())
+        vars(solution).update(self._system.diagnostics())
 
 
 class Soundness(Observer):
     """Checks that the step still suits the source, and that round-off has not made the solution."""
 
-    def __init__(self, space: Space) -> None:
-        self._space, self._setting = space, space.setting
+    def __init__(self, system: Discretization) -> None:
+        self._system, self._setting = system, system.setting
 
     def start(self, state: State, stored: Stored | None) -> None:
         self._warning = stored.meta["step_warning"] if stored else self._setting.start.warning
         self._smallest = state.size
 
     def observe(self, state: State) -> None:
-        space, setting = self._space, self._setting
+        system, setting = self._system, self._setting
         grown = state.size > GROWTH * self._smallest > 0
         self._smallest = state.size if grown else min(state.size, self._smallest) or state.size
         # Beside sampled steps even this check is costly, so there it waits for the end.
-        if grown or (state.report and (state.last or not space.guard)):
-            with space.clock("estimate"):
+        if grown or (state.report and (state.last or not system.guard)):
+            with system.clock("estimate"):
                 self._warning = self._warning or step_warning(
                     setting.reaction, setting.scheme, state.values, state.time, state.taken.length
                 )
                 if not setting.duration:
-                    require_determined(FineSpace(setting), state.values)
+                    require_determined(FineSystem(setting), state.values)
 
     def save(self, stored: Stored) -> None:
         stored.meta["step_warning"] = self._warning
@@ -128,98 +130,11 @@ class Soundness(Observer):
         solution.warnings = [*filter(None, doubts), *solution.warnings]
 
 
-class ResidualEstimate(Observer):
-    """Fills in each report's `estimate`, and its `indicator` if the space has none of its own."""
-
-    def __init__(self, space: Space, estimator: ResidualEstimator) -> None:
-        self._space, self._estimator, self._fine = space, estimator, FineSpace(space.setting)
-        self._inherited: InheritedError | None = None
-        self._waiting: list[Report] = []
-
-    def start(self, state: State, stored: Stored | None) -> None:
-        space = self._space
-        self._estimator.clear()
-        if not (self._estimator.inherits and space.setting.duration):
-            return
-        if stored and "lost" in stored.nodal:
-            self._inherited = InheritedError(space, stored.nodal["lost"], stored.meta["peak"])
-        elif not stored:
-            with space.clock("estimate"):
-                lost = space.problem.mass @ (space.setting.start.values - state.values)
-            self._inherited = InheritedError(space, lost, state.size)
-
-    def observe(self, state: State) -> None:
-        space, step, report = self._space, state.taken, state.report
-        if self._inherited:
-            self._inherited.observe(step, state.size)
-        if report and step.solved:
-            with space.clock("estimate"):
-                stage, u = step.solved
-                u = state.values if u is step.past[0] else space.to_fine(u)
-                stage = stage.mapped(space.to_fine)
-                indicator = self._estimator.add(self._fine, stage, u, self._inherited)
-            report.indicator = indicator if report.indicator is None else report.indicator
-            self._waiting.append(report)
-            if len(self._waiting) >= self._estimator.batch or state.last:
-                self._flush()
-
-    def save(self, stored: Stored) -> None:
-        self._flush()
-        if self._inherited:
-            stored.nodal["lost"] = self._inherited.total(self._fine)
-            stored.meta["peak"] = self._inherited.peak
-
-    def _flush(self) -> None:
-        with self._space.clock("estimate"):
-            for report, estimate in zip(self._waiting, self._estimator.flush(), strict=True):
-                report.estimate = estimate
-        self._waiting = []
-
-
-class Reference(Observer):
-    """Takes the same steps on the fine grid, for true errors."""
-
-    def __init__(self, space: Space, recorder: Callable[[Space], Observer]) -> None:
-        self._space = space
-        self._fine = fine = FineSpace(space.setting)
-        self._step = first_step(fine)
-        self._recorder = recorder(fine)
-        self._recorder.start(State(fine, self._step), None)
-        self._steps = march(fine, self._step, space.setting.steps.repeated())
-
-    def start(self, state: State, stored: Stored | None) -> None:
-        self._number = state.step
-
-    def observe(self, state: State) -> None:
-        self._number = state.step
-        if state.report:
-            state.report.errors = self._errors(state.values)
-
-    def conclude(self, solution: Solution) -> None:
-        fine, last = self._fine, solution.history[-1]
-        if self._step.number < self._number:  # the run was resumed at its end
-            last.errors = self._errors(solution.values)
-        end = Report(last.step, last.time, fine.dofs)
-        solution.reference = Solution(fine.problem, self._values(), [end], fine.clock.seconds)
-        self._recorder.conclude(solution.reference)
-        for k, u in enumerate(self._space.iterates):
-            solution.levels[k] = solution.levels[k]._replace(errors=self._errors(u))
-
-    def _errors(self, u: Array) -> Errors:
-        while self._step.number < self._number:
-            self._step = next(self._steps)
-            self._recorder.observe(State(self._fine, self._step))
-        return errors_between(self._fine.problem, u, self._values())
-
-    def _values(self) -> Array:
-        return self._fine.to_fine(self._step.past[0])
-
-
 class Watcher(Observer):
     """Calls the user's `watch`. Data that it changes is refused: much is assembled only once."""
 
-    def __init__(self, space: Space, watch: Callable[[State], Any]) -> None:
-        self._setting, self._watch, self._data = space.setting, watch, space.problem.data()
+    def __init__(self, system: Discretization, watch: Callable[[State], Any]) -> None:
+        self._setting, self._watch, self._data = system.setting, watch, system.problem.data()
 
     def start(self, state: State, stored: Stored | None) -> None:
         if not stored and self._setting.duration:
@@ -264,8 +179,8 @@ class Watcher(Observer):
 
 
 class ProgressReport(Observer):
-    def __init__(self, space: Space, progress: Progress, name: str = "stepping") -> None:
-        self._steps, self._progress, self._name = space.setting.steps, progress, name
+    def __init__(self, system: Discretization, progress: Progress, name: str = "stepping") -> None:
+        self._steps, self._progress, self._name = system.setting.steps, progress, name
 
     def observe(self, state: State) -> None:
         steps = self._steps
@@ -276,32 +191,29 @@ class ProgressReport(Observer):
 
 
 class Checkpoints(Observer):
-    """Hands `write` the state of the space and of the other observers, every so many steps."""
+    """Hands `write` the state of the run and of the other observers, every so many steps."""
 
     def __init__(
         self,
-        space: Space,
+        system: Discretization,
         others: Sequence[Observer],
         every: int,
         write: Callable[[Stored], None],
         termination: Termination,
     ) -> None:
-        self._space, self._others, self._every, self._write = space, others, every, write
-        self._termination, self._due = termination, False
+        self._system, self._others, self._every, self._write = system, others, every, write
+        self._termination = termination
 
     def observe(self, state: State) -> None:
         stopping = self._termination.asked()
-        self._due |= stopping or state.last or not state.step % self._every
-        if state.taken.interior or not self._due:
+        if not (stopping or state.last or not state.step % self._every):
             return
-        self._due = False
-        space, stored = self._space, self._space.state()
-        stored.meta = {"space": stored.meta}
-        save_step(space, state.taken, stored)
+        system = self._system
+        stored = saved_step(system, state.taken)
         for observer in self._others:
             observer.save(stored)
         stored.meta["history"] = [asdict(report) for report in stored.meta["history"]]
-        stored.meta["seconds"] = space.clock.seconds
+        stored.meta["seconds"] = system.clock.seconds
         self._write(stored)
         if stopping:
             self._termination.stop(state.time)

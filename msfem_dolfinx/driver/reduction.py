@@ -1,21 +1,17 @@
-"""The ways in which a run is reduced, and the space that they make."""
+"""The ways in which a run is reduced, and the system that they make."""
 
 from dataclasses import dataclass
 
-from ..deim.deim_space import DeimSpace
 from ..deim.options import Deim
-from ..estimate.estimator import ResidualEstimator
-from ..estimate.residual import Estimator
-from ..estimate.response import ResponseEstimator
+from ..deim.sampled_system import SampledSystem
 from ..offline.basis import Basis
-from ..offline.responses import step_shift
-from ..online.correct import CorrectedSpace
-from ..online.enrich import EnrichedSpace
+from ..offline.coarse_system import CoarseSystem
+from ..online.correct import CorrectedSystem
+from ..online.enrich import EnrichedSystem
 from ..online.options import Online
-from ..stepping.coarse_space import CoarseSpace
-from ..stepping.fine_space import FineSpace
+from ..stepping.discretization import Discretization
+from ..stepping.fine import FineSystem
 from ..stepping.setting import Setting
-from ..stepping.space import Space
 from ..support.arguments import instance_or_none
 
 
@@ -39,39 +35,17 @@ class Reduction:
         if self.basis is None:
             self.deim = self.online = None
 
-    def space(self, setting: Setting) -> Space:
+    def system(self, setting: Setting, earlier: Discretization | None = None) -> Discretization:
+        """An `earlier` one of ours hands over its factors, and what DEIM has learned."""
         if self.basis is None:
-            return FineSpace(setting)
+            return FineSystem(setting, earlier)
         self.basis.require_fits(setting.problem)
         if self.online:
-            kind = CorrectedSpace if self.online.method == "correct" else EnrichedSpace
+            kind = CorrectedSystem if self.online.method == "correct" else EnrichedSystem
             return kind(setting, self.basis, self.online)
-        return self.sampled_space(setting) or CoarseSpace(setting, self.basis)
-
-    def sampled_space(self, setting: Setting, other: DeimSpace | None = None) -> DeimSpace | None:
-        """The space with DEIM, if that applies. `other` hands over what it has learned."""
-        source = setting.problem.source
         # Fixed shapes are assembled once, which DEIM cannot beat, and no samples follow a source
         # that moves.
-        varies = not (source.is_separable or (source.moves and self.deim and self.deim.guard))
-        if self.basis and self.deim and varies and not self.online:
-            return DeimSpace(setting, self.basis, self.deim, other)
-        return None
-
-    def estimator(
-        self, setting: Setting, budget: float = 0.0, full: bool = False
-    ) -> ResidualEstimator | None:
-        """What reads the residuals. In a `full` estimate it shares the error equation's solver."""
-        if self.basis is None:
-            return None
-        duration = setting.duration
-        # Earlier steps were solved only to the tolerance, and no residual shows what that cost.
-        floor = self.online.goal if self.online and duration else 0.0
-        regular = duration or setting.problem.boundary.anchored
-        if self.basis.options["snapshots"] == "global" and regular:
-            shared = step_shift(duration) if full and duration else None
-            responses = self.basis.responses
-            if shared and responses and responses.shift != shared:  # two would fill the memory
-                self.basis.drop_solver()
-            return ResponseEstimator(setting.problem, duration, shared, floor)
-        return Estimator(self.basis.subdomain, duration, budget, floor)
+        source = setting.problem.source
+        if self.deim and not (source.is_separable or (source.moves and self.deim.guard)):
+            return SampledSystem(setting, self.basis, self.deim, earlier)
+        return CoarseSystem(setting, self.basis, earlier)

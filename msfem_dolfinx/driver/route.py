@@ -13,9 +13,9 @@ from ..offline.basis import Basis
 from ..offline.construction import Progress
 from ..online.options import Online
 from ..problem.problem import Problem
+from ..stepping.discretization import Discretization
 from ..stepping.schemes import Scheme
 from ..stepping.setting import Setting, checked_setting
-from ..stepping.space import Space
 from ..stepping.stability import conservation_warning, round_off_warning
 from ..support.arguments import fraction, positive_number
 from ..support.errors import InputError, SolverError
@@ -169,8 +169,8 @@ class Search:
         solution.route, solution.seconds = self._route(solution, runs), self.clock.seconds
         return solution, setting
 
-    def _watch(self, space: Space) -> Observer:
-        self._forecast = Forecast(space)
+    def _watch(self, system: Discretization) -> Observer:
+        self._forecast = Forecast(system)
         return self._forecast
 
     def _build(self, reason: str) -> None:

@@ -14,8 +14,8 @@ from ..offline.basis import Basis, described
 from ..online.options import Level
 from ..problem.norms import Errors
 from ..problem.problem import Problem
-from ..stepping.control import Step
-from ..stepping.space import Space
+from ..stepping.discretization import Discretization
+from ..stepping.integrator import Step
 from ..support.display import TRUST, Rows, Summarized, counted, listed, percent, trust
 from ..support.parallel import Array, largest
 
@@ -202,13 +202,13 @@ class State:
         time: The time reached.
     """
 
-    def __init__(self, space: Space, taken: Step) -> None:
+    def __init__(self, system: Discretization, taken: Step) -> None:
         self.step, self.time, self.last = (
             taken.number,
             taken.time,
-            space.setting.steps.is_last(taken),
+            system.setting.steps.is_last(taken),
         )
-        self._space, self.taken = space, taken
+        self._system, self.taken = system, taken
         self.report: Report | None = None
         # Called before any work that needs all ranks, to learn whether one of them has failed.
         self.meet: Callable[[], None] = lambda: None
@@ -217,25 +217,25 @@ class State:
     def u(self) -> fem.Function:
         """The solution on the fine grid."""
         self.meet()
-        return self._space.problem.function(self.values)
+        return self._system.problem.function(self.values)
 
     @property
     def source(self) -> Array:
         """The assembled source vector at the owned nodes: a snapshot for `Pod.add`."""
         self.meet()
-        vector = self._space.setting.reaction.assemble(self.values, self.time)
-        vector[self._space.problem.boundary.fixed] = 0.0
+        vector = self._system.setting.reaction.assemble(self.values, self.time)
+        vector[self._system.problem.boundary.fixed] = 0.0
         return vector
 
     @cached_property
     def values(self) -> Array:
         self.meet()
-        return self._space.to_fine(self.taken.past[0])
+        return self._system.to_fine(self.taken.states[0])
 
     @cached_property
     def size(self) -> float:
         """The largest entry of the state, which costs no fine work."""
-        return largest(self._space.comm, self.taken.past[0])
+        return largest(self._system.comm, self.taken.states[0])
 
 
 def worst_error(solution: Solution) -> float:

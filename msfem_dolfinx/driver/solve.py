@@ -1,4 +1,4 @@
-"""`solve`: check, choose the space, step, observe, conclude."""
+"""`solve`: check, choose the system, step, observe, conclude."""
 
 import contextlib
 import warnings
@@ -9,17 +9,16 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from ..deim.options import Deim, DeimReport
-from ..estimate.companion import Spaces
-from ..estimate.estimator import ResidualEstimator
 from ..linalg.distributed import Options
 from ..linalg.ownership import adopt
 from ..offline.basis import Basis
 from ..offline.construction import Progress
+from ..offline.responses import step_shift
 from ..online.options import Online
 from ..problem.problem import Problem
+from ..stepping.discretization import Discretization, Stored
 from ..stepping.schemes import Scheme
 from ..stepping.setting import Setting
-from ..stepping.space import Space, Stored
 from ..support.arguments import integer, one_of
 from ..support.errors import AccuracyWarning, InputError, SolverError
 from ..support.parallel import one_thread
@@ -27,19 +26,18 @@ from ..support.stopwatch import Stopwatch
 from ..support.termination import Termination
 from .bounds import Bounds
 from .estimation import Estimation
-from .gauges import Recorder
+from .functionals import Recorder
 from .observers import (
     Checkpoints,
     History,
     Observer,
     ProgressReport,
-    Reference,
-    ResidualEstimate,
     Soundness,
     Watcher,
     observed_run,
 )
 from .reduction import Reduction
+from .reference import Reference
 from .route import Search, Steps
 from .solution import Solution, State
 from .verdict import doubts
@@ -178,40 +176,36 @@ def run(
     reduction: Reduction,
     clock: Stopwatch,
     outputs: Outputs,
-    more: Sequence[Callable[[Space], Observer]] = (),
+    more: Sequence[Callable[[Discretization], Observer]] = (),
 ) -> Solution:
     """One run, whose input is checked. Its seconds are added to `clock`, even if it fails."""
+    if reduction.basis and setting.duration:  # two fine solvers would fill the memory
+        reduction.basis.drop_solver(unless=step_shift(setting.duration))
     with clock("stepping"):
-        space = reduction.space(setting)
-        # Sampled and enriched spaces are reference cycles. They are lighter than a problem.
-        adopt(space, setting.problem.mesh, share=0.1)
-    space.clock.add(clock.seconds)
-    clock.seconds = space.clock.seconds
+        system = reduction.system(setting)
+        # Sampled and enriched systems are reference cycles. They are lighter than a problem.
+        adopt(system, setting.problem.mesh, share=0.1)
+    system.clock.add(clock.seconds)
+    clock.seconds = system.clock.seconds
 
     full, checkpoint = outputs.estimate == "full", outputs.checkpoint
-    observers = reporting(
-        space,
-        reduction.estimator(setting, full=full),
-        outputs.reference,
-        _reports(outputs, reduction),
-        space.companion if full else None,
-    )
-    observers += [make(space) for make in more]
+    observers = reporting(system, full, outputs.reference, _reports(outputs, reduction))
+    observers += [make(system) for make in more]
     if outputs.watch:
-        observers.append(Watcher(space, outputs.watch))
+        observers.append(Watcher(system, outputs.watch))
     stored = None
     termination = Termination(setting.problem.comm, bool(checkpoint and checkpoint.every))
     if checkpoint:
         stored, write = checkpoint.open(setting, reduction)
         if checkpoint.every:
             others = list(observers)
-            observers.append(Checkpoints(space, others, checkpoint.every, write, termination))
+            observers.append(Checkpoints(system, others, checkpoint.every, write, termination))
     if outputs.progress:
-        observers.append(ProgressReport(space, outputs.progress))
+        observers.append(ProgressReport(system, outputs.progress))
 
     try:
         with termination:
-            return observed_run(space, observers, stored)
+            return observed_run(system, observers, stored)
     except SolverError as error:
         if reduction.deim and not reduction.deim.guard:
             raise SolverError(f"{error}. The likelier cause is DEIM: turn its guard on") from None
@@ -224,21 +218,12 @@ def _reports(outputs: Outputs, reduction: Reduction) -> int:
     return outputs.reports
 
 
-def reporting(
-    space: Space,
-    estimator: ResidualEstimator | None,
-    reference: bool,
-    reports: int,
-    companions: Spaces | None = None,
-) -> list[Observer]:
+def reporting(system: Discretization, full: bool, reference: bool, reports: int) -> list[Observer]:
     """The observers that every run has, in the order in which they see a step."""
-    observers = [History(space, integer("reports", reports)), Soundness(space)]
-    observers += [Recorder(space), Bounds(space)]
-    if estimator:
-        observers.append(ResidualEstimate(space, estimator))
-    if reference:
-        observers.append(Reference(space, Recorder))
-    return [*observers, Estimation(space, estimator, companions)]
+    observers = [History(system, integer("reports", reports)), Soundness(system)]
+    observers += [Recorder(system), Bounds(system)]
+    fine = Reference(system) if reference else None
+    return [*observers, *filter(None, [fine]), Estimation(system, full, fine)]
 
 
 def conclude(solution: Solution, setting: Setting, reduction: Reduction) -> Solution:

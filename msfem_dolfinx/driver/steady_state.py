@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..problem.problem import InitialState, Problem
-from ..stepping.fine_space import FineSpace
+from ..stepping.fine import FineSystem
 from ..stepping.setting import checked_setting
 from ..support.errors import InputError, SolverError
 from ..support.parallel import Array
@@ -39,6 +39,6 @@ class SteadyState(InitialState):
                 "shut, this problem would be at rest at any level"
             )
         try:
-            return observed_run(FineSpace(checked_setting(rest)), [], None).values
+            return observed_run(FineSystem(checked_setting(rest)), [], None).values
         except (InputError, SolverError) as error:
             raise type(error)(f"the steady initial state: {error}") from error

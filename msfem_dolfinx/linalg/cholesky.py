@@ -19,6 +19,10 @@ from ..support.limits import require_memory
 from ..support.parallel import Array, Mask
 from .native import indices, loops, pointers
 
+# At a contrast near 1/eps, round-off alone can make a pivot negative. The diagonal is then raised
+# by the least of these shares that serves.
+SHIFTS = (0.0, 1e-15, 1e-14, 1e-13, 1e-12, 1e-11, 1e-10)
+
 
 class Indefinite(SolverError):
     """A matrix has no Cholesky factor."""
@@ -50,14 +54,11 @@ def dense_solve(factor: Array, columns: Array) -> Array:
 
 
 def with_least_shift[T](factor: Callable[[float], T]) -> T:
-    """At a contrast near 1/eps, round-off alone can make a pivot negative.
-
-    `factor` is then tried again, and must raise the diagonal by the share that it is given.
-    """
-    for shift in (0.0, 1e-15, 1e-14, 1e-13, 1e-12, 1e-11):
+    """`factor` must raise the diagonal by the share that it is given."""
+    for shift in SHIFTS[:-1]:
         with suppress(Indefinite):
             return factor(shift)
-    return factor(1e-10)
+    return factor(SHIFTS[-1])
 
 
 class Dissection:

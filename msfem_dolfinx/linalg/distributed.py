@@ -7,14 +7,13 @@ from typing import Any
 from weakref import WeakValueDictionary
 
 from mpi4py import MPI
-from mpi4py.util import pkl5
 
 import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
 from ..support.errors import InputError
-from ..support.parallel import Array, Indices
+from ..support.parallel import Array, Indices, largest
 
 Options = Mapping[str, Any]
 _INDICES = np.iinfo(PETSc.IntType)
@@ -91,6 +90,18 @@ def combination(*terms: tuple[float, PETSc.Mat]) -> PETSc.Mat:
     return result
 
 
+def is_symmetric(mat: PETSc.Mat) -> bool:
+    """Judged on one vector, and in each row on its own scale, as κ may be tiny there."""
+    matrix, comm = Matrix(mat), mat.comm.tompi4py()
+    scales = np.sqrt(abs(matrix.diagonal()))
+    scales[scales == 0] = 1.0
+    x = np.cos(np.arange(*mat.getOwnershipRange()) ** 1.5) / scales
+    images = matrix @ x, matrix.transposed_times(x)
+    return not largest(comm, (images[0] - images[1]) / scales) > 1e-8 * largest(
+        comm, images[0] / scales
+    )
+
+
 def require_indices(comm: MPI.Comm, count: int, what: str) -> None:
     """Refuse a `count`, on any rank, that PETSc's integers cannot hold. Collective."""
     count, limit = comm.allreduce(int(count), op=MPI.MAX), _INDICES
@@ -108,39 +119,41 @@ def index_set(indices: Indices, comm: MPI.Comm = MPI.COMM_SELF) -> PETSc.IS:
 def fetch(mat: PETSc.Mat, rows: Indices | None, columns: Indices | None) -> sparse.csr_array:
     """Bring a block of a distributed matrix to this rank. None stands for all."""
     if rows is None and columns is None and mat.comm.size == 1:
-        return sparse.csr_array(mat.getValuesCSR()[::-1], shape=mat.getSize())
+        return own_rows(mat)
     sets = [
         PETSc.IS().createStride(size, 0, 1, comm=MPI.COMM_SELF) if it is None else index_set(it)
         for it, size in zip((rows, columns), mat.getSize(), strict=True)
     ]
     (block,) = mat.createSubMatrices(*sets)
-    result = sparse.csr_array(block.getValuesCSR()[::-1], shape=block.getSize())
+    result = own_rows(block)
     block.destroy()
     return result
 
 
-def fetch_rows(
-    comm: MPI.Comm, owned: int, rows: Indices, own: Callable[[Indices], sparse.csr_array]
-) -> sparse.csr_array:
-    """Some rows of a matrix that is spread over the ranks. `own` gives those of this rank."""
+def own_rows(mat: PETSc.Mat) -> sparse.csr_array:
+    """Those that this rank holds, with all columns."""
+    return sparse.csr_array(mat.getValuesCSR()[::-1], (mat.getLocalSize()[0], mat.getSize()[1]))
+
+
+def from_rows(comm: MPI.Comm, rows: sparse.csr_array, owned_columns: int) -> PETSc.Mat:
+    """The inverse of `own_rows`. On one rank it copies nothing, so `rows` must not change."""
+    require_indices(comm, rows.nnz, "one rank's entries of a matrix")
+    rows.sort_indices()
+    sizes = (rows.shape[0], None), (owned_columns, rows.shape[1])
+    pattern = (array.astype(PETSc.IntType, copy=False) for array in (rows.indptr, rows.indices))
     if comm.size == 1:
-        return own(rows)
-    starts = np.cumsum([0, *comm.allgather(owned)])
-    holders = np.searchsorted(starts, rows, side="right") - 1
-    places, large = [np.flatnonzero(holders == k) for k in range(comm.size)], pkl5.Intracomm(comm)
-    asked = large.alltoall([rows[at] - starts[k] for k, at in enumerate(places)])
-    answers = large.alltoall([None if k == comm.rank else own(at) for k, at in enumerate(asked)])
-    # Most are our own. They are not sent, and stay in place if they come before the ghosts.
-    answers[comm.rank], ranks = own(asked[comm.rank]), np.roll(range(comm.size), -comm.rank)
-    found = sparse.vstack([answers[k] for k in ranks], "csr")
-    order = np.concatenate([places[k] for k in ranks])
-    return found if (np.diff(order) > 0).all() else found[np.argsort(order)]
+        return PETSc.Mat().createAIJWithArrays(sizes, (*pattern, rows.data), comm=comm)
+    return PETSc.Mat().createAIJ(sizes, csr=(*pattern, rows.data), comm=comm)
 
 
 def local_mat(matrix: sparse.csr_array) -> PETSc.Mat:
     """A PETSc matrix on this rank alone."""
-    arrays = (matrix.indptr, matrix.indices, matrix.data)
-    return PETSc.Mat().createAIJ(matrix.shape, csr=arrays, comm=MPI.COMM_SELF)
+    return from_rows(MPI.COMM_SELF, matrix.copy(), matrix.shape[1])
+
+
+def joined(comm: MPI.Comm, part: np.ndarray) -> np.ndarray:
+    """The whole of a distributed vector, on every rank."""
+    return part if comm.size == 1 else np.concatenate(comm.allgather(part))
 
 
 class Link:

@@ -22,6 +22,4 @@ int factor(const Tree *, const int *, const int *, const double *, double *, dou
            double *, int *, int *, void *const *);
 void forward(const Tree *, const double *, const double *, int, double *, double *);
 void backward(const Tree *, const double *, double *, int, double *, double *);
-int aggregate(int, double, const int *, const int *, const double *, const double *, int *);
 void multiply(int, int, const int *, const int *, const double *, const double *, double *);
-void multiply_symmetric(int, const int *, const int *, const double *, const double *, double *);

@@ -22,7 +22,7 @@ _KINDS = {"d": "double[]", "i": "int[]", "l": "long[]"}
 @cache
 def loops() -> ModuleType:
     """A rank may ask for them alone."""
-    names = "native.h", "cholesky.c", "product.c", "aggregates.c"
+    names = "native.h", "cholesky.c", "product.c"
     texts = [files(__package__).joinpath(name).read_text(encoding="utf-8") for name in names]
     source = "\n".join(texts)
     return native_module(MPI.COMM_SELF, source, texts[0], lambda: source)
@@ -66,32 +66,5 @@ def product(matrix: sparse.csr_array) -> Callable[[Array], Array]:
     def times_vector(vector: Array) -> Array:
         multiply(module.ffi.from_buffer("double[]", vector), result)
         return found
-
-    return times_vector
-
-
-def symmetric_product(rows: sparse.csr_array, first: int = 0) -> Callable[[Array], Array]:
-    """Multiplies by a symmetric matrix whose entries come in clusters, as a coarse one's do.
-
-    Half the entries and few indices make that several times quicker than by sparse rows.
-
-    Args:
-        rows: Those of the matrix from `first` on. The products of all its rows add up to its own.
-        first: The number of the first.
-    """
-    module, size = loops(), rows.shape[1]
-    padded = size + -size % 4
-    starts = np.pad(rows.indptr, (first, padded - first - rows.shape[0]), "edge")
-    upper = sparse.csr_array((rows.data, rows.indices, starts), (padded, padded), copy=True)
-    upper.data *= (1 + np.sign(upper.indices - np.arange(padded).repeat(np.diff(starts)))) / 2
-    upper.eliminate_zeros()
-    blocks, given = upper.tobsr((4, 4)), np.zeros(padded)
-    arrays = pointers(*indices(blocks), blocks.data, given)
-    multiply = partial(module.lib.multiply_symmetric, padded // 4, *arrays)
-
-    def times_vector(vector: Array) -> Array:
-        given[:size], found = vector, np.zeros(padded)
-        multiply(module.ffi.from_buffer("double[]", found))
-        return found[:size]
 
     return times_vector

@@ -1,4 +1,4 @@
-/* Products with sparse matrices that are stored by rows. cholesky.c stands above this. */
+/* Products with sparse matrices that are stored by rows. */
 
 #include <stddef.h>
 
@@ -29,24 +29,4 @@ void multiply(int height, int count, const int *rows, const int *columns, const 
   else if (count >= 8) strips(8, height, count, rows, columns, values, dense, found);
   else if (count >= 4) strips(4, height, count, rows, columns, values, dense, found);
   else strips(1, height, count, rows, columns, values, dense, found);
-}
-
-/* Adds (U + Uᵀ) x to `found`. U is stored in blocks of 4 x 4, each of which is read once. */
-void multiply_symmetric(int height, const int *rows, const int *columns, const double *values,
-                        const double *restrict x, double *restrict found) {
-  for (size_t i = 0; i < (size_t)height; i++) {
-    Quad sums[4] = {{0}};
-    for (int k = rows[i]; k < rows[i + 1]; k++, values += 16) {
-      const size_t j = columns[k];
-      Quad mirrored = {0};
-      __builtin_prefetch(values + AHEAD), __builtin_prefetch(values + AHEAD + 8);
-      for (int r = 0; r < 4; r++) {
-        sums[r] += QUAD(values + 4 * r) * QUAD(x + 4 * j);
-        mirrored += QUAD(values + 4 * r) * x[4 * i + r];
-      }
-      QUAD(found + 4 * j) += mirrored;
-    }
-    for (int r = 0; r < 4; r++)
-      found[4 * i + r] += (sums[r][0] + sums[r][2]) + (sums[r][1] + sums[r][3]);
-  }
 }

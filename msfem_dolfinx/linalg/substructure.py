@@ -1,13 +1,12 @@
-"""Cholesky's factors across ranks, as an exact preconditioner for PETSc.
+"""Our Cholesky factorization across ranks, as a preconditioner for PETSc.
 
 Each rank eliminates the unknowns that it alone holds. What that leaves is a dense matrix on the
 interface between the ranks, which each of them factors.
 """
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-
-from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
@@ -15,13 +14,33 @@ from scipy import sparse
 
 from ..support.errors import InputError
 from ..support.parallel import Array, Indices, Mask, shared_failure, total
-from .cholesky import Cholesky, Dissection, Indefinite, dense_factor, dense_solve
+from .cholesky import SHIFTS, Cholesky, Dissection, Indefinite, dense_factor, dense_solve
+from .distributed import fetch, joined, local_mat
 
 # Straight cuts suit most meshes. Where they fill this many times more than on a box, as they may
 # on a thin curved body, a graph partitioner's order is worth its cost.
 MOST_FILL = 3.0
 # A matrix of so few entries is no burden on any rank.
 FEW_ENTRIES = 1e5
+# Up to this many entries, factoring a matrix on every rank beats a general parallel solver.
+REDUNDANT_ENTRIES = 2_000_000
+
+
+class CholeskyPC:
+    """What PETSc calls in a preconditioner of the type "python". It is exact."""
+
+    def __init__(self, solve: Callable[[Array], Array], description: str) -> None:
+        """`solve` takes one vector, or rows."""
+        self.solve, self._description = solve, description
+
+    def apply(self, _: PETSc.PC, right: PETSc.Vec, found: PETSc.Vec) -> None:
+        found.array_w[:] = self.solve(right.array_r)
+
+    def matApply(self, _: PETSc.PC, rights: PETSc.Mat, found: PETSc.Mat) -> None:
+        found.getDenseArray().T[:] = self.solve(rights.getDenseArray(readonly=True).T)
+
+    def view(self, _: PETSc.PC, viewer: PETSc.Viewer) -> None:
+        viewer.printfASCII(f"  Cholesky factors by nested dissection, {self._description}\n")
 
 
 @dataclass
@@ -40,9 +59,14 @@ class Substructure:
     foreign: Indices
     own: slice
 
-    def factor(self, mat: PETSc.Mat) -> "Factors | None":
-        """None if the matrix is not positive definite, or has no room. Collective."""
+    def factor(self, mat: PETSc.Mat, shift: float = 0.0) -> CholeskyPC | None:
+        """None if the matrix is not positive definite, or has no room. Collective.
+
+        Its diagonal is first raised by the share `shift`.
+        """
         comm, local, factor = mat.comm.tompi4py(), _own_rows(mat, self.foreign, self.own), None
+        if shift:
+            local.setdiag((1 + shift) * local.diagonal())
         with shared_failure(comm), suppress(Indefinite, InputError, MemoryError):
             factor = Cholesky(local, self.dissection)
         if comm.allreduce(factor is None) or factor is None:
@@ -52,32 +76,17 @@ class Substructure:
             lower = dense_factor(total(comm, factor.schur))
         if comm.allreduce(lower is None) or lower is None:
             return None
-        return Factors(comm, self, factor, lower)
+        interior, interface, length = factor, lower, self.dissection.tree.length
 
+        def solve(right: Array) -> Array:
+            if not len(interface) and comm.size == 1:
+                return interior.solve(right)
+            loads = np.zeros((*right.shape[:-1], length))
+            loads[..., self.own] = right
+            found = interior.solve(loads, lambda rest: dense_solve(interface, total(comm, rest)))
+            return found[..., self.own]
 
-@dataclass
-class Factors:
-    """What PETSc calls in a preconditioner of the type "python"."""
-
-    comm: MPI.Comm
-    substructure: Substructure
-    interior: Cholesky
-    interface: Array
-
-    def apply(self, _: PETSc.PC, right: PETSc.Vec, found: PETSc.Vec) -> None:
-        found.array_w[:] = self.solve(right.array_r)
-
-    def solve(self, right: Array) -> Array:
-        """For one vector, or for each row."""
-        if self.comm.size == 1:
-            return self.interior.solve(right)
-        parts = self.substructure
-        loads = np.zeros((*right.shape[:-1], parts.dissection.tree.length))
-        loads[..., parts.own] = right
-        return self.interior.solve(loads, self._on_interface)[..., parts.own]
-
-    def _on_interface(self, loads: Array) -> Array:
-        return dense_solve(self.interface, total(self.comm, loads))
+        return CholeskyPC(solve, f"with an interface of {len(interface)} unknowns")
 
 
 def substructure(mat: PETSc.Mat, x: Array, shared: Mask, entries: float) -> Substructure | None:
@@ -108,6 +117,37 @@ def substructure(mat: PETSc.Mat, x: Array, shared: Mask, entries: float) -> Subs
     if comm.allreduce(dissection.entries) > max(MOST_FILL * entries, FEW_ENTRIES):
         return None
     return Substructure(dissection, foreign, own)
+
+
+def gram_factors(mat: PETSc.Mat, x: Array, last: Mask, entries: float) -> CholeskyPC | None:
+    """Those of a Galerkin matrix, whose functions may be dependent but for round-off.
+
+    Functions that are marked `last` may reach anywhere. The other arguments are `substructure`'s.
+    """
+    (pointers, columns, _), (first, end) = mat.getValuesCSR(), mat.getOwnershipRange()
+    reaches_back = np.diff(np.append(0, np.cumsum(columns < first))[pointers]) > 0
+    if parts := substructure(mat, x, last | reaches_back, entries):
+        return _with_least_shift(mat, parts)
+    if not is_small(mat):
+        return None
+    comm, whole = mat.comm.tompi4py(), local_mat(fetch(mat, None, None))
+    parts = substructure(whole, joined(comm, x), joined(comm, last), np.inf)
+    assert parts is not None
+    found = _with_least_shift(whole, parts)
+    if comm.allreduce(found is None) or found is None:
+        return None
+    solve = found.solve
+    return CholeskyPC(
+        lambda right: solve(joined(comm, right.T).T)[..., first:end], "whole on every rank"
+    )
+
+
+def is_small(mat: PETSc.Mat) -> bool:
+    return mat.getInfo()["nz_used"] <= REDUNDANT_ENTRIES
+
+
+def _with_least_shift(mat: PETSc.Mat, parts: Substructure) -> CholeskyPC | None:
+    return next(filter(None, (parts.factor(mat, shift) for shift in SHIFTS)), None)
 
 
 def _own_rows(mat: PETSc.Mat, foreign: Indices, own: slice) -> sparse.csr_array:

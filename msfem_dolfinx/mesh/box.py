@@ -35,7 +35,7 @@ def box_mesh(
 ) -> Mesh:
     """Mesh a box that starts at the origin.
 
-    No rank holds the whole mesh. Each gets one slab of cells, across the box's longest axis.
+    No rank holds the whole mesh. Each gets one block of cells.
 
     Args:
         cells: The number of cells along x, y and, in 3D, z.
@@ -99,15 +99,15 @@ def lattice_mesh(lattice: Lattice, comm: MPI.Comm, simplices: bool) -> Mesh:
             )
     require_memory(400 * count / comm.size, f"a box of {list(cells)} cells", comm)
 
-    slabs = _Slabs(lattice, comm.size, count)
-    ours = slabs.cells(comm.rank)
+    blocks = _Blocks(lattice, comm.size)
+    ours = blocks.cells(comm.rank)
     first = np.ravel_multi_index(np.unravel_index(ours, cells, "F"), lattice.nodes, order="F")
     ids, strides = first, np.cumprod([1, *lattice.nodes[:-1]])
     for stride in strides:
         ids = np.sort(np.concatenate([ids, ids + stride]), kind="stable")
         ids = ids[np.diff(ids, prepend=-1) > 0]
     indices = lattice.indices(ids)
-    order, nodes = _node_map(comm, ids, slabs.owners(indices))
+    order, nodes = _node_map(comm, ids, blocks.owners(indices, comm.rank))
     local = np.empty(len(ids), dtype=np.int32)
     local[order] = np.arange(len(ids))
     offsets = cell_corners(dim, simplices) @ strides
@@ -130,45 +130,68 @@ def lattice_mesh(lattice: Lattice, comm: MPI.Comm, simplices: bool) -> Mesh:
     return mesh
 
 
-class _Slabs:
-    """Shares `count` active cells out in equal runs, counted slowest along the longest axis.
+class _Blocks:
+    """Shares the active cells out by recursive bisection, each time across the longest axis.
 
     Multigrid's smoother works within a rank, and misses the coupling across a cut. That is weakest
     across the longest axis. Between the flat layers of a reservoir it is by far the strongest.
     """
 
-    def __init__(self, lattice: Lattice, ranks: int, count: int) -> None:
-        self._lattice, dim = lattice, len(lattice.cells)
-        lengths = [lattice.mean_widths(axis).sum() for axis in range(dim)]
-        axes = np.argsort(-np.array(lengths[::-1], np.float32), kind="stable")  # z first in a cube
-        self._axes, active = dim - 1 - axes, lattice.active
-        self._shape = np.take(lattice.cells, self._axes)
-        self._active = None if active is None else np.flatnonzero(active.transpose(axes))
-        self._bounds = -(-count * np.arange(ranks + 1) // ranks)
+    def __init__(self, lattice: Lattice, ranks: int) -> None:
+        self._lattice, self._active = lattice, None if lattice.active is None else lattice.active.T
+        self._widths = [lattice.mean_widths(axis) for axis in range(len(lattice.cells))]
+        self._boxes = self._bisected([range(count) for count in lattice.cells], ranks)
 
     def cells(self, rank: int) -> Indices:
         """The rank's cells, by their numbers in the whole lattice, ascending."""
-        places = np.arange(*self._bounds[rank : rank + 2])
-        at = np.unravel_index(places if self._active is None else self._active[places], self._shape)
-        at = tuple(at[k] for k in np.argsort(self._axes))
-        return np.sort(np.ravel_multi_index(at, self._lattice.cells, order="F"), kind="stable")
+        box = self._boxes[rank]
+        axes = np.ix_(*(np.arange(along.start, along.stop) for along in box))
+        strides = np.cumprod([1, *self._lattice.cells[:-1]])
+        numbers: Any = sum(along * stride for along, stride in zip(axes, strides, strict=True))
+        return numbers.T.ravel() if self._active is None else numbers.T[self._within(box).T]
 
-    def owners(self, nodes: Indices) -> Indices:
-        """For each row of indices, the last rank that has a cell at that node.
+    def owners(self, nodes: Indices, rank: int) -> Indices:
+        """For each row of indices of this rank's nodes, the last rank that has a cell there."""
+        owners, steps = np.full(len(nodes), rank), cell_corners(nodes.shape[1], False)[0]
+        for other, box in enumerate(self._boxes[rank + 1 :], rank + 1):
+            pairs = zip(box, self._boxes[rank], strict=True)
+            if any(a.start > b.stop or a.stop < b.start for a, b in pairs):
+                continue
+            lower, upper = np.array([(along.start, along.stop) for along in box]).T
+            near = np.flatnonzero(((nodes >= lower) & (nodes <= upper)).all(axis=1))
+            for step in steps:
+                cells = nodes[near] - step
+                inside = np.flatnonzero(((cells >= lower) & (cells < upper)).all(axis=1))
+                if self._active is not None:
+                    inside = inside[self._active[tuple(cells[inside].T)]]
+                owners[near[inside]] = other
+        return owners
 
-        That rank sweeps the node in multigrid, so no row of a fine matrix has to move for it.
-        """
-        highest, nodes = np.zeros(len(nodes), dtype=np.int64), nodes.T[self._axes]
-        # The cell that starts at a node comes after the others there, unless it is inactive.
-        steps = cell_corners(len(nodes), False)[0, : 1 if self._active is None else None]
-        for step in steps if len(self._bounds) > 2 else ():
-            # Past a side, this gives another cell at the same node.
-            places = np.ravel_multi_index(nodes - step[:, None], self._shape, "clip")
-            if self._active is not None:
-                found = np.searchsorted(self._active, places).clip(max=len(self._active) - 1)
-                places = np.where(self._active[found] == places, found, 0)
-            highest = np.maximum(highest, places)
-        return np.searchsorted(self._bounds, highest, side="right") - 1
+    def _bisected(self, box: list[range], ranks: int) -> list[list[range]]:
+        if ranks == 1:
+            return [box]
+        lengths = [
+            widths[along.start : along.stop].sum() * (len(along) > 1)
+            for widths, along in zip(self._widths, box, strict=True)
+        ]
+        axis = len(box) - 1 - int(np.argmax(np.array(lengths[::-1], np.float32)))  # z in a cube
+        counts = np.ones(len(box[axis]))
+        if self._active is not None:
+            counts = self._within(box).sum(axis=tuple(k for k in range(len(box)) if k != axis))
+        before, first = np.append(0, np.cumsum(counts)), ranks // 2
+        cut = int(abs(before - before[-1] * first / ranks).argmin())
+        halves = (
+            [*box[:axis], part, *box[axis + 1 :]] for part in (box[axis][:cut], box[axis][cut:])
+        )
+        return [
+            block
+            for half, count in zip(halves, (first, ranks - first), strict=True)
+            for block in self._bisected(half, count)
+        ]
+
+    def _within(self, box: list[range]) -> np.ndarray:
+        assert self._active is not None
+        return self._active[tuple(slice(along.start, along.stop) for along in box)]
 
 
 def _node_map(comm: MPI.Comm, ids: Indices, owners: Indices) -> tuple[Indices, Any]:

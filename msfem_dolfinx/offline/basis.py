@@ -1,9 +1,7 @@
 """The multiscale basis R, and the Galerkin operators R A Rᵀ and R M Rᵀ."""
 
-import math
-from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import cache, cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,20 +9,23 @@ from dolfinx import fem
 from petsc4py import PETSc
 from scipy import sparse
 
-from ..linalg.coarse_matrix import CoarseMatrix, shared_order
-from ..linalg.distributed import Options, combination, fetch_rows, require_indices
-from ..linalg.native import times
+from ..linalg.distributed import Matrix, from_rows, joined, own_rows
 from ..linalg.ownership import adopt
-from ..linalg.row_blocks import RowBlocks
+from ..linalg.projection import Projection
+from ..linalg.two_level import two_levels
+from ..mesh.geometry import bounding_box
+from ..mesh.numbering import node_coordinates
 from ..problem.problem import Problem
 from ..support.display import Rows, Summarized, counted, listed, percent
 from ..support.errors import InputError
-from ..support.limits import release_memory
-from ..support.parallel import Array, Indices, Mask, total
+from ..support.parallel import Array, Indices, largest, one_thread
+from .grid import CoarseGrid
+from .lifting import Lifting
 from .responses import Responses
-from .subdomain import Subdomain
-from .submesh import Block, Patch, Submeshes
+from .subdomain import Subdomain, coarse_grids
 
+# The `method` of a basis from a user's matrix.
+GIVEN = "given"
 _MEDIUM = ("kappa", "set of Dirichlet nodes", "capacity", "mass matrix", "Robin condition")
 
 
@@ -36,15 +37,14 @@ def _medium(problem: Problem) -> tuple[Any, ...]:
 
 
 class Basis(Summarized):
-    """A multiscale space, made by `build_basis` or `load_basis`.
+    """A multiscale space, made by `build_basis`, `load_basis` or `Basis.from_matrix`.
 
     Printing it gives a summary, and `plot` draws it.
 
     Attributes:
-        size: The number of functions. They are numbered node by node.
+        size: The number of functions. `build_basis` numbers them node by node.
         coarse: The coarse cells along each axis.
         nodes: The coordinates of the coarse nodes, with x fastest.
-        positions: For each function, its coarse node's index along each axis.
         counts: The number of functions at each coarse node.
         eigenvalues: A row for each coarse node, with the eigenvalue of each of its functions.
             NaN fills the rest, and stands for a function that is no eigenfunction.
@@ -52,49 +52,52 @@ class Basis(Summarized):
         M: R M Rᵀ, a PETSc matrix.
         options: What was asked for.
         warnings: What fell short of it.
-        responses: The global snapshots with their solver, if it was built from such in this run.
     """
 
     def __init__(
         self,
         subdomain: Subdomain,
-        layers: Array,
-        counts: Indices,
+        projection: Projection,
+        node_of: Indices,
         eigenvalues: Array,
         options: dict[str, Any],
-        blocks: dict[int, Block] | None = None,
+        A: PETSc.Mat,
+        M: PETSc.Mat,
     ) -> None:
-        """Make the matrices from `layers`.
-
-        Functions of one colour do not overlap, so the k-th of them all make up one fine vector.
-        `layers[:, k, colour]` is that vector at the owned nodes. `blocks` holds those that are
-        assembled already, and is emptied.
-        """
+        """`node_of` is the coarse node of each function."""
         self.subdomain, self.problem, self.options = subdomain, subdomain.problem, options
-        self.counts, self.eigenvalues = counts, eigenvalues
-        self.coarse = tuple(subdomain.grid.shape.tolist())
-        self.nodes = subdomain.grid.points
-        self.positions = subdomain.grid.positions.repeat(counts, axis=0).astype(float)
+        self.projection, self.size, self.A, self.M = projection, projection.size, A, M
+        self.node_of, self.counts = node_of, np.bincount(node_of, minlength=subdomain.grid.nodes)
+        self.coarse, self.nodes = tuple(subdomain.grid.shape.tolist()), subdomain.grid.points
+        self.eigenvalues = eigenvalues
         self.warnings: list[str] = []
+        # The global snapshots with their solver, if it was built from such in this run.
         self.responses: Responses | None = None
-        self.size = int(counts.sum())
-        if not self.size:
-            raise InputError(
-                f"coarse = {list(self.coarse)} with boundary = {options['boundary']!r} leaves no "
-                "basis function: use more coarse cells"
-            )
-        comm = self.problem.comm
         adopt(self, self.problem.mesh)
-        self._offsets = np.concatenate([[0], np.cumsum(counts)])
-        bounds = self._offsets[np.searchsorted(subdomain.owner, np.arange(comm.size + 1))]
-        self._share = (int(np.diff(bounds)[comm.rank]), self.size)
-        self.A, self.M = self._galerkin(subdomain.link.pull(layers), blocks or {})
-        self._sharing = cache(partial(shared_order, self.M, self.positions))
-        release_memory()
-        self._prolongation = self._in_blocks(layers)
-        if self.problem.robin:
-            self.A.axpy(1.0, self.galerkin(self.problem.robin.mat))
-            del self._transposed
+
+    @classmethod
+    @one_thread()
+    def from_matrix(cls, problem: Problem, R: PETSc.Mat) -> "Basis":
+        """The basis of any functions, whatever their support. All ranks must call it.
+
+        Their values at Dirichlet nodes are dropped. A run adds the κ-harmonic extension of its
+        boundary values, and local responses to its wells. Enrichment and pictures use a coarse grid
+        of the default size, on which each function belongs to the node nearest its centre.
+
+        Args:
+            problem: The space also serves problems that differ from it in source and data alone.
+            R: A row for each function, with its values at the fine nodes. Its columns are numbered
+                and distributed like those of `problem.A`. It is copied.
+        """
+        problem, comm = problem.current(), problem.comm
+        projection, x = _given_functions(problem, R)
+        grid = CoarseGrid(problem.mesh, coarse_grids(problem)[0])
+        nodes = joined(comm, grid.nearest(x))
+        eigenvalues = np.full((grid.nodes, np.bincount(nodes).max()), np.nan)
+        options = dict.fromkeys(["coarse", "modes", "threshold", "accuracy", "boundary"])
+        options |= {"method": GIVEN, "oversampling": 0.0, "snapshots": None, "seed": None}
+        A, M = map(projection.galerkin, (problem.A, problem.M))
+        return cls(Subdomain(problem, grid, 0.0), projection, nodes, eigenvalues, options, A, M)
 
     def __repr__(self) -> str:
         return f"<Basis: {counted(self.size, 'function')} ({described(self)})>"
@@ -112,7 +115,7 @@ class Basis(Summarized):
     @cached_property
     def R(self) -> PETSc.Mat:
         """The distributed matrix whose rows are the functions' values at the fine nodes."""
-        return self._transposed.transpose(PETSc.Mat())
+        return self.projection.transposed.transpose(PETSc.Mat())
 
     def function(self, index: int) -> fem.Function:
         """One basis function, on the fine grid."""
@@ -122,42 +125,36 @@ class Basis(Summarized):
 
     def prolong(self, coefficients: Array) -> Array:
         """Rᵀ c at the owned nodes, from all coefficients."""
-        return self._prolongation @ coefficients
+        if np.shape(coefficients) != (self.size,):
+            raise InputError(f"the basis needs {self.size} coefficients, one for each function")
+        return self.projection.prolong(coefficients[slice(*self.A.getOwnershipRange())])
 
     def restrict(self, vector: Array) -> Array:
         """R v on every rank, from the values at the owned nodes."""
-        return total(self.problem.comm, self._prolongation.transposed_times(vector))
+        return joined(self.problem.comm, self.projection.restrict(vector[: self.problem.owned]))
 
-    def restriction(self, nodes: Indices) -> Callable[[Array], Array]:
-        """`restrict` for vectors that are given at these owned nodes, and zero elsewhere."""
-        part = self._prolongation.rows(nodes).T
-        return lambda values: total(self.problem.comm, part @ values)
+    def precondition(self, ksp: PETSc.KSP) -> None:
+        """Make the basis the coarse level of your own solver. All ranks must call it.
 
-    def rows(self, dofs: Indices) -> sparse.csr_array:
-        """The values of all functions at some fine nodes, which any rank may own."""
-        return fetch_rows(self.problem.comm, self.problem.owned, dofs, self._prolongation.rows)
+        Its preconditioner becomes PETSc's multigrid with two levels, which projects whatever
+        operator it has when it solves. PETSc's options, such as `mg_levels_ksp_max_it`, change it.
 
-    def operator(
-        self, mass: float, stiffness: float, options: Options | None = None, prefix: str = ""
-    ) -> CoarseMatrix:
-        mat = self.combined(mass, stiffness)
-        return CoarseMatrix(mat, self.positions, options, prefix, self._sharing)
+        Args:
+            ksp: For a matrix on the problem's space, with the rows and columns of its Dirichlet
+                nodes zeroed as DOLFINx does.
+        """
+        if not isinstance(ksp, PETSc.KSP):
+            raise InputError(f"precondition takes a PETSc KSP, not {type(ksp).__name__}")
+        two_levels(ksp.pc, self.projection.transposed, self.A)
 
-    def combined(self, mass: float, stiffness: float) -> PETSc.Mat:
-        return combination((mass, self.M), (stiffness, self.A))
+    def lifting(self, problem: Problem, times: Array) -> Lifting:
+        """That of a problem's boundary data at these times, which leaves a rest that we hold."""
+        return Lifting(problem, None if self.options["method"] == GIVEN else self.subdomain, times)
 
-    def galerkin(self, mat: PETSc.Mat) -> PETSc.Mat:
-        """R K Rᵀ for any fine matrix K."""
-        return mat.ptap(self._transposed)
-
-    def project(
-        self, mat: PETSc.Mat, options: Options | None = None, prefix: str = ""
-    ) -> CoarseMatrix:
-        return CoarseMatrix(self.galerkin(mat), self.positions, options, prefix)
-
-    def drop_solver(self) -> None:
-        """Let go of the fine solver that made the global snapshots."""
-        self.responses = self.responses and replace(self.responses, solver=None)
+    def drop_solver(self, unless: float) -> None:
+        """Let go of the fine solver that made the global snapshots, unless it has this shift."""
+        if self.responses and self.responses.shift != unless:
+            self.responses = replace(self.responses, solver=None)
 
     def require_fits(self, problem: Problem) -> None:
         """Refuse a problem that differs from ours in more than its source and its data."""
@@ -170,90 +167,40 @@ class Basis(Summarized):
             if ours.comm.allreduce(not np.array_equal(theirs, own)):
                 raise InputError(f"the basis was built for another {name}")
 
-    def places(self) -> tuple[Indices, Indices]:
-        """The coarse node of each function, and its place among that node's functions."""
-        node = np.repeat(np.arange(len(self.counts)), self.counts)
-        return node, np.arange(self.size) - self._offsets[node]
 
-    def layers(self, keep: Mask | None = None) -> Iterator[Array]:
-        """The fine vectors that the constructor took, of the functions to `keep`."""
-        grid, (node, place) = self.subdomain.grid, self.places()
-        if keep is not None:
-            before = np.concatenate([[0], np.cumsum(keep)])
-            place = np.where(keep, before[:-1] - before[self._offsets[node]], -1)
-        for k in range(place.max() + 1):
-            for colour in range(grid.colours):
-                yield self.prolong(((place == k) & (grid.colour[node] == colour)).astype(float))
-
-    def subset(self, keep: Mask) -> "Basis":
-        """The basis of the marked functions."""
-        subdomain, (node, place) = self.subdomain, self.places()
-        counts = np.bincount(node[keep], minlength=len(self.counts))
-        eigenvalues = np.full((len(counts), counts.max()), np.nan)
-        eigenvalues[np.arange(counts.max()) < counts[:, None]] = self.eigenvalues[node, place][keep]
-        layers = np.column_stack(list(self.layers(keep)))
-        layers = layers.reshape(len(layers), counts.max(), subdomain.grid.colours)
-        basis = Basis(subdomain, layers, counts, eigenvalues, self.options)
-        basis.responses = self.responses
-        return basis
-
-    def _galerkin(self, layers: Array, blocks: dict[int, Block]) -> list[PETSc.Mat]:
-        """Sum R A Rᵀ and R M Rᵀ over the blocks, on each of which R is small and dense.
-
-        Here the `layers` are at the subdomain's nodes.
-        """
-        subdomain, grid = self.subdomain, self.subdomain.grid
-        submeshes, matrices = Submeshes(subdomain), [self._blank() for _ in "AM"]
-        for block in subdomain.own_blocks():
-            patch = blocks.get(block) or Patch(submeshes, subdomain.cells_of(block)).block()
-            corners = subdomain.corners(block)
-            corner, place = np.nonzero(np.arange(layers.shape[1]) < self.counts[corners, None])
-            numbers = (self._offsets[corners[corner]] + place).astype(PETSc.IntType)
-            layer = place * grid.colours + grid.colour[corners[corner]]
-            values = layers.take(patch.nodes, axis=0).reshape(len(patch.nodes), -1)
-            for mat, matrix in zip(matrices, (patch.diffusion, patch.mass), strict=True):
-                part = (values.T @ times(matrix, values)).take(layer, 0).take(layer, 1)
-                mat.setValues(numbers, numbers, (part + part.T) / 2, PETSc.InsertMode.ADD)
-        blocks.clear()
-        for mat in matrices:
-            mat.assemble()
-        return matrices
-
-    def _blank(self) -> PETSc.Mat:
-        """A coarse matrix with room for each pair of functions that may overlap."""
-        subdomain, comm = self.subdomain, self.problem.comm
-        own, grid = subdomain.owner == comm.rank, subdomain.grid
-        # PETSc would take an empty array, on a rank without rows, for no preallocation at all.
-        sums = (grid.neighbour_sums(self.counts * side)[own] for side in (own, ~own))
-        room = tuple(int(counts.max(initial=0)) for counts in sums)
-        return PETSc.Mat().createAIJ((self._share,) * 2, nnz=room, comm=comm)
-
-    def _in_blocks(self, layers: Array) -> RowBlocks:
-        """Rᵀ at the owned nodes. Those that lie in the same neighborhoods make a block."""
-        subdomain, nodes, slots = self.subdomain, len(self.counts), math.prod(layers.shape[1:])
-        # Every copy of a node's label is the same, so the largest is the label.
-        labels = subdomain.link.push(subdomain.labels, "max").astype(np.int32).T.copy()
-        # The neighborhoods are the corners of a box, so the first and the last tell them all.
-        lowest = np.where(labels < 0, nodes, labels).min(axis=0).astype(np.int64)
-        keys = nodes * lowest + labels.max(axis=0)
-        _, members, groups = np.unique(keys, return_index=True, return_inverse=True)
-        around, k = labels.T[members, None], np.arange(layers.shape[1])[:, None]
-        present = (around >= 0) & (k < self.counts[around])
-        columns = np.where(present, self._offsets[around] + k, -1)
-        return RowBlocks(layers.reshape(-1, slots), groups, columns.reshape(-1, slots), self.size)
-
-    @cached_property
-    def _transposed(self) -> PETSc.Mat:
-        """Rᵀ, whose rows are distributed like the fine vectors that it makes."""
-        problem = self.problem
-        rows = self._prolongation.rows(np.arange(problem.owned))
-        require_indices(problem.comm, rows.nnz, "one rank's entries of R")
-        sizes, arrays = ((problem.owned, problem.dofs), self._share), (rows.indptr, rows.indices)
-        return PETSc.Mat().createAIJ(sizes, csr=(*arrays, rows.data), comm=problem.comm)
+def _given_functions(problem: Problem, R: PETSc.Mat) -> tuple[Projection, Array]:
+    """Those of a user's matrix, and the centres of this rank's."""
+    comm = problem.comm
+    if not isinstance(R, PETSc.Mat):
+        raise InputError(f"R must be a PETSc matrix, not {type(R).__name__}")
+    (count, nodes), (owned, columns) = R.getSize(), R.getLocalSize()
+    if not count or nodes != problem.dofs:
+        raise InputError(
+            f"R has the shape {R.getSize()}, but needs a row for each function, and a column for "
+            f"each of the {problem.dofs} fine nodes"
+        )
+    if R.comm.size != comm.size or comm.allreduce(columns != problem.owned):
+        raise InputError("the ranks must share the columns of R as they do those of problem.A")
+    rows = own_rows(R.convert("aij", PETSc.Mat()).transpose())
+    if largest(comm, rows.data) == np.inf:
+        raise InputError("R has entries that are not finite")
+    free = np.ones(problem.owned)
+    free[problem.boundary.fixed] = 0.0
+    rows = sparse.csr_array(sparse.diags_array(free) @ rows)
+    weights = Matrix(from_rows(comm, abs(rows), owned)).transposed_times
+    if (sums := joined(comm, weights(free))).min() == 0:
+        raise InputError(f"row {sums.argmin()} of R is zero, but for Dirichlet nodes")
+    points = node_coordinates(problem.V)[: problem.owned]
+    x = np.column_stack([weights(along) for along in points.T]) / weights(free)[:, None]
+    lower, upper = bounding_box(problem.mesh)
+    spacing = (np.prod(upper - lower) / count) ** (1 / len(lower))
+    return Projection(from_rows(comm, rows, owned), (x - lower) / spacing), x
 
 
 def described(basis: Basis) -> str:
     """The kind and the size of a basis, in a few words."""
+    if basis.options["method"] == GIVEN:
+        return "from a matrix"
     counts, snapshots = basis.counts[basis.counts > 0], basis.options.get("snapshots", "harmonic")
     kind = basis.options["method"] + f" with {snapshots} snapshots" * (snapshots != "harmonic")
     modes = f"{counts.min()} to {counts.max()}" if np.ptp(counts) else counts[0]

@@ -8,11 +8,14 @@ from mpi4py import MPI
 import numpy as np
 from scipy.linalg import lapack
 
-from ..linalg.coarse_matrix import is_small
+from ..linalg.band import independent
+from ..linalg.distributed import fetch
+from ..linalg.substructure import is_small
 from ..support.errors import InputError
 from ..support.parallel import Array, Indices, shared_failure
 from .basis import Basis
 from .grid import CoarseGrid
+from .layers import from_layers, subset
 from .local_spaces import LocalSpace
 from .neighborhood import Neighborhood, Partition
 from .subdomain import Subdomain
@@ -58,11 +61,11 @@ def join(
     for node, values in found.items():
         eigenvalues[node, : len(values)] = values
     layers = layers[:, : counts.max()]
-    basis = Basis(subdomain, layers, counts, eigenvalues, options, partition.blocks)
+    basis = from_layers(subdomain, layers, counts, eigenvalues, options, partition.blocks)
 
     # The mass matrix shows dependence whatever the contrast; the stiffness would hide it.
-    if is_small(basis.M) and not (keep := basis.operator(1.0, 0.0).independent()).all():
-        basis = basis.subset(keep)
+    if is_small(basis.M) and not (keep := independent(fetch(basis.M, None, None))).all():
+        basis = subset(basis, keep)
     return basis
 
 

@@ -73,13 +73,14 @@ class CoarseGrid:
         # These nodes' neighborhoods cover the domain. Along an axis of one cell, one side does.
         last = np.maximum(self.shape - 1, 1)
         self.covering = ((self.positions >= 1) & (self.positions <= last)).all(axis=1)
-        # Weights for a sum over them that, away from the sides, takes a checkerboard twice.
-        deep = ((self.positions > 1) & (self.positions < last)).all(axis=1)
-        self.thinned = np.where(deep, 2 * (self.positions.sum(axis=1) % 2), self.covering)
 
     def position(self, x: Array) -> Indices:
         """The lattice position of the coarse cell that holds each point."""
         return np.clip((self._scaled(x) + MARGIN).astype(np.int32), 0, self.shape - 1)
+
+    def nearest(self, x: Array) -> Indices:
+        """The node that is nearest each point."""
+        return KDTree(self.points).query(x)[1]
 
     def block(self, position: Indices) -> Indices:
         return np.ravel_multi_index(tuple(position.T), self.shape, order="F")

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from ..problem.boundary_terms import Term
+from ..problem.fine_solver import shifted_solver
 from ..problem.problem import Problem
 from ..problem.schedule import Window, is_scheduled
 from ..support.parallel import Array, Indices, Mask, norm, shared_failure, total
@@ -36,7 +37,8 @@ class Lifting:
 
     Args:
         problem: Supplies the data.
-        subdomain: Where the local problems are solved.
+        subdomain: Where the local problems are solved. Without it, values and ambient values are
+            extended over the whole domain, and fluxes get no lifting.
         times: When the data will be needed.
         partition: The χ_i, where some of them are known already. With it `pieces` is kept.
 
@@ -53,7 +55,7 @@ class Lifting:
     def __init__(
         self,
         problem: Problem,
-        subdomain: Subdomain,
+        subdomain: Subdomain | None,
         times: Array,
         partition: Partition | None = None,
     ) -> None:
@@ -70,14 +72,15 @@ class Lifting:
         self.loads = sparse.csc_array(patterns.multiply(kinds != "value"))
         self._latest: dict[bool, tuple[tuple, Array]] = {}
 
-        for term in boundary.holding[1:]:
-            given.append(
-                (term, np.ones(len(term.nodes)) if term.transfer is None else term.transfer)
-            )
+        given += [(term, term.unit) for term in boundary.holding[1:]]
         self.pieces: dict[int, tuple[Indices, Array]] = {}
-        gluing = Gluing(subdomain, len(given))
         lifted = sparse.csc_array((owned, len(given)))
-        if not all(term.is_rate for term, _ in given):
+        if subdomain is None:
+            lifted = sparse.csc_array(
+                extensions(problem, [(t.kind, t.nodes, v) for t, v in given]).T
+            )
+        elif not all(term.is_rate for term, _ in given):
+            gluing = Gluing(subdomain, len(given))
             local = _local_liftings(
                 partition or Partition(subdomain, weighted=False), given, self._end
             )
@@ -130,6 +133,21 @@ class Lifting:
         data = term.shape if term.data.timed else term(0.0)
         rows = _orthonormal(self._comm, lambda _: data, [0.0], len(term.nodes))
         return _Patterns(term, rows, total(self._comm, rows @ data))
+
+
+def extensions(problem: Problem, given: list[tuple[str, Indices, Array]]) -> Array:
+    """For each kind of term, nodes and data, a row: the function of least energy with that data.
+
+    It is zero unless they are values, or the load of an ambient value.
+    """
+    rows, solver = np.zeros((len(given), problem.owned)), None
+    for row, (kind, nodes, data) in zip(rows, given, strict=True):
+        if kind in ("value", "transfer"):
+            solver, row[nodes] = solver or shifted_solver(problem, 0.0, len(given)), data
+            row[:] = (
+                row - solver.solve(problem.outflow(row)) if kind == "value" else solver.solve(row)
+            )
+    return rows
 
 
 def _orthonormal(

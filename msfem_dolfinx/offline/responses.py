@@ -1,36 +1,37 @@
 """Global snapshots: responses of the whole domain, nearly all from one solver for A + σM."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ..linalg.ownership import release
-from ..mesh.geometry import bounding_box
+from ..linalg.solver import Solver
 from ..mesh.numbering import node_coordinates
-from ..problem.fine_solver import FineSolver, shifted_solver
-from ..problem.norms import matrix_norm
+from ..problem.fine_solver import diffusion_time, shifted_solver
 from ..problem.problem import Problem
-from ..problem.source import Expr
+from ..stepping.equal import EqualSteps
+from ..stepping.fine import DrivenSystem, FineSystem
+from ..stepping.integrator import FailedStep, Step, integrate
+from ..stepping.schemes import STEADY, Scheme, Solve, Stage
+from ..stepping.setting import Setting
+from ..stepping.steady import SteadyStep
 from ..support.limits import release_memory
-from ..support.parallel import Array, largest, norm, offset_of, total
+from ..support.parallel import Array, largest, total
 from .grid import CoarseGrid
 from .lifting import Lifting
 
 # An iterative solve stops at this relative error, as a snapshot has only to show the right shapes.
 # The problem's own responses are solved further, since the space can come as close to them.
 RANDOM_TOLERANCE, OWN_TOLERANCE = 1e-2, 1e-3
-# Such a response is solved for again, up to so often, while its error is that many times too large.
-MOST_REFINEMENTS, SLACK = 3, 3.0
 # A pilot run takes a few Euler steps. Their shift is small, so its responses hold the slow states
 # of other sources too. Where the source is too fast for those, it takes as many SBDF2 steps as the
 # error equation, which then finds its solver ready. The last number is for a steady problem.
 FEW_STEPS, MANY_STEPS, STEADY_STEPS = 4, 16, 12
-# Enough for up to 12 modes: twice as many did not lower the error. Beside a long pilot run fewer
-# do as well, and the two together are the second number.
+# So many random responses serve up to 12 modes. With the pilot's states they are the second number.
 RANDOM_RESPONSES, SNAPSHOTS = 16, 28
 # The weight of the problem's own states together, against 4 for all random responses. More would
 # cost accuracy between those states, and for other sources.
@@ -38,13 +39,10 @@ OWN_WEIGHT = 10.0
 # Past this many patterns of data, random mixtures stand for them. Few reach any one neighborhood.
 MOST_PATTERNS = 12
 # Soon after a pump starts or a value jumps, u has shapes that no slow response holds. So such data
-# is also solved for with this over the run's length as the shift. On ten layers of SPE10, that took
-# the worst error of 2000 steps from 10 % to 2 %, and it did not raise the error at the end.
+# is also solved for with this over the run's length as the shift.
 QUICK = 400.0
 # Cosines along each axis of a square. The last has a sixtieth of the weight of the first.
 WAVES = {2: 9, 3: 6}
-# Solves for each row to a tolerance, and reports the progress.
-Solve = Callable[[FineSolver, Array, float], Array]
 
 
 class Pilot(NamedTuple):
@@ -61,6 +59,13 @@ class Pilot(NamedTuple):
     order: int = 1
     extrapolated: bool = False
 
+    def advance(self, solve: Solve, past: Sequence[Array], time: float, step: float) -> Array:
+        """A step as a `Scheme` takes it. The first change, of a rough state, does not go on."""
+        u, change = past[0], past[0] - past[:2][-1]
+        start = u + change / 3 if self.order > 1 else u
+        at = u + change if self.extrapolated and len(past) > 2 else u
+        return solve(Stage(1 / self.shift, time + step, start, at))
+
 
 @dataclass(frozen=True)
 class Responses:
@@ -76,7 +81,7 @@ class Responses:
     """
 
     shift: float
-    solver: FineSolver | None
+    solver: Solver | None
     end: float | None
     rows: tuple[Array, ...]
     data: Array
@@ -133,25 +138,34 @@ def global_responses(
     switched = patterns and (problem.boundary.timed or lifting.rates.any() or len(shapes))
     done, work = 0, count + steps + 2 * patterns * (2 if switched else 1)
     solver = shifted_solver(problem, shift, count + steps)
+    setting = Setting(problem, STEADY, EqualSteps(end / steps, end) if end else SteadyStep())
 
-    def solve(solver: FineSolver, rows: Array, tolerance: float) -> Array:
+    def reported[T](found: T, solves: int = 1) -> T:
         nonlocal done
-        found = []
-        for part in [rows] if solver.direct else rows[:, None]:  # multigrid gains nothing by blocks
-            found.append(solver.solve(part, tolerance))
-            done += len(part)
-            if progress:
-                progress("snapshots", done, work)
-        return found[0] if solver.direct else np.vstack(found)
+        done += solves
+        if progress:
+            progress("snapshots", done, work)
+        return found
+
+    def with_data(responses: Responses, shift: float) -> Responses:
+        """With two responses to each mixture of the data's patterns, and to each shape."""
+        system, rows = DrivenSystem(setting, 2 * patterns, OWN_TOLERANCE), []
+        data = np.vstack([mixtures, np.zeros((len(shapes), lifting.size))])
+        for amplitudes, shape in zip(data, [*[0.0] * len(mixtures), *shapes], strict=True):
+            system.values = (lifting.functions @ amplitudes)[system.fixed]
+            system.force = lifting.loads @ amplitudes + shape
+            rows.append(reported(system.response(shift)))
+        # Under data that switches, these are the problem's own states as much as the pilot's are.
+        weight = OWN_WEIGHT / math.sqrt(patterns) if switched else 1.0
+        responses = responses.extended(problem, rows, data, weight)
+        # Tight rock around a well fills slowly, in a shape that the first response lacks.
+        loads = np.array([problem.mass @ row for row in rows])
+        later = reported(system.solver(shift).solve(loads, RANDOM_TOLERANCE), patterns)
+        return responses.extended(problem, later, 0 * data, weight)
 
     responses = Responses(shift, solver, end, (), np.zeros((0, lifting.size)), np.zeros(0))
-    data = problem, lifting, mixtures, shapes
-    # Under data that switches, these responses are the problem's own states as much as the pilot's.
-    weight = OWN_WEIGHT / math.sqrt(patterns) if switched else 1.0
     if switched and end:
-        quick = shifted_solver(problem, QUICK / end, 2 * patterns)
-        responses = _with_data(responses, *data, QUICK / end, quick, solve, weight)
-        del quick
+        responses = with_data(responses, QUICK / end)
         release(problem.comm)
         release_memory()
 
@@ -159,13 +173,14 @@ def global_responses(
     # The source is not multiplied by the capacity, and u_t is.
     rows[0::2] *= problem.lumped_mass
     rows[1::2] *= problem.volumes
-    rows = solve(solver, rows, RANDOM_TOLERANCE)
+    for part in [rows] if solver.direct else rows[:, None]:  # multigrid gains nothing by blocks
+        part[:] = reported(solver.solve(part, RANDOM_TOLERANCE), len(part))
     responses = responses.extended(problem, rows, np.zeros((count, lifting.size)), 1.0)
-    del rows
+    del rows, part
     if patterns:
-        responses = _with_data(responses, *data, shift, solver, solve, weight)
-    if states := list(_pilot_run(problem, lifting, responses, pilot, solve)):
-        own, held = zip(*states, strict=True)
+        responses = with_data(responses, shift)
+    if states := [reported(state) for state in _pilot_run(setting, pilot)]:
+        own, held = [u for u, _ in states], [lifting.amplitudes(time) for _, time in states]
         responses = responses.extended(problem, own, held, OWN_WEIGHT / math.sqrt(len(own)))
     return responses
 
@@ -178,7 +193,7 @@ def step_shift(end: float, steps: int = MANY_STEPS) -> float:
 def pilot_for(problem: Problem, end: float | None) -> Pilot:
     rate = 0.0
     if problem.source.depends_on_u:
-        reaction = problem.source.reaction(_as_given)
+        reaction = problem.source.reaction(STEADY.integrand)
         slopes = reaction.rates(problem.initial_values(), 0.0)[2]
         rate = largest(problem.comm, np.nan_to_num(slopes, nan=0.0, posinf=0.0, neginf=0.0))
     if end and rate * end > FEW_STEPS:
@@ -188,16 +203,6 @@ def pilot_for(problem: Problem, end: float | None) -> Pilot:
     if problem.boundary.anchored and not problem.source.depends_on_u:
         return Pilot(0.0, 1)
     return Pilot(rate + 1 / diffusion_time(problem), STEADY_STEPS)
-
-
-def diffusion_time(problem: Problem) -> float:
-    """About how long u takes to spread along the mesh's longest axis."""
-    lower, upper = bounding_box(problem.mesh)
-    capacity = 1.0
-    if problem.capacity is not None:
-        sums = np.array([problem.lumped_mass.sum(), problem.volumes.sum()])
-        capacity = np.divide(*total(problem.comm, sums))
-    return float(capacity * ((upper - lower) ** 2).max() / problem.typical_kappa)
 
 
 def _mixtures(patterns: int, random: np.random.Generator) -> Array:
@@ -214,122 +219,24 @@ def _timed_shapes(problem: Problem, random: np.random.Generator) -> Array:
     return _mixtures(sum(timed), random) @ problem.source.shapes()[timed]
 
 
-def _with_data(
-    responses: Responses,
-    problem: Problem,
-    lifting: Lifting,
-    mixtures: Array,
-    shapes: Array,
-    shift: float,
-    solver: FineSolver,
-    solve: Solve,
-    weight: float,
-) -> Responses:
-    """With two responses to each mixture of the data's patterns, and to each of the `shapes`.
-
-    `solver` is for A + shift M.
-    """
-    mixtures = np.vstack([mixtures, np.zeros((len(shapes), lifting.size))])
-    lifted, loads = ((columns @ mixtures.T).T for columns in (lifting.functions, lifting.loads))
-    loads[len(loads) - len(shapes) :] += shapes
-    residuals = [partial(_residual, problem, shift, load, 0.0) for load in loads]
-    first = np.array([left(guess) for left, guess in zip(residuals, lifted, strict=True)])
-    rows = solve(solver, first, OWN_TOLERANCE)
-    for left, guess, right, row in zip(residuals, lifted, first, rows, strict=True):
-        row[:] = _sharpened(problem, shift, solver, left, guess, right, row, OWN_TOLERANCE)
-    responses = responses.extended(problem, rows, mixtures, weight)
-    # Tight rock around a well fills slowly, in a shape that the first response lacks.
-    rows = solve(solver, np.array([problem.mass @ row for row in rows]), RANDOM_TOLERANCE)
-    return responses.extended(problem, rows, 0 * mixtures, weight)
-
-
-def _pilot_run(
-    problem: Problem,
-    lifting: Lifting,
-    responses: Responses,
-    pilot: Pilot,
-    solve: Solve,
-) -> Iterator[tuple[Array, Array]]:
-    """Long steps, for as long as they are stable.
+def _pilot_run(setting: Setting, pilot: Pilot) -> Iterator[tuple[Array, float]]:
+    """Long steps, for as long as they are stable: each state, and the time of its data.
 
     They are too crude to be an answer, but they take the shapes that the answer will.
     """
-    comm, shift, solver, end = problem.comm, responses.shift, responses.solver, responses.end
-    assert solver
-    reaction = problem.source.reaction(_as_given)
-    timed = problem.source.depends_on_time or problem.boundary.timed
-    u, before = problem.initial_values(), np.zeros(problem.owned)
-    times = np.linspace(0, end or 0.0, pilot.steps + 1).tolist()
-    data = [lifting.amplitudes(time) for time in times]
-    for step, time in enumerate(times[1:], start=1):
-        # The first step solves for the whole state, and a later one for a small change.
-        tolerance = OWN_TOLERANCE if step == 1 or not end else RANDOM_TOLERANCE
-        with np.errstate(all="ignore"):
-            start, at, held = u + before / 3 if pilot.order > 1 else u, u, data[step - 1]
-            # The first change, of a rough state, does not go on.
-            if pilot.extrapolated and step > 2:
-                at, held = u + before, 2 * held - data[step - 2]
-            lifted = lifting.functions @ (data[step] - held if shift else held)
-            guess = at + lifted if shift else lifted
-            load = reaction.assemble(at, time) + lifting.loads @ data[step]
-            left = partial(_residual, problem, shift, load, start)
-            found = solve(solver, (right := left(guess))[None], tolerance)[0]
-            change = _sharpened(problem, shift, solver, left, guess, right, found, tolerance) - u
-            if largest(comm, change) == np.inf:
-                return
-            weighted = problem.lumped_mass * before
-            along, length = total(comm, np.array([weighted @ change, weighted @ before]))
-            if along < -length and not timed:
-                return  # it swings ever wider
-        u, before = u + change, change
-        yield u, data[step]
-
-
-def _sharpened(
-    problem: Problem,
-    shift: float,
-    solver: FineSolver,
-    left: Callable[[Array], Array],
-    guess: Array,
-    right: Array,
-    correction: Array,
-    tolerance: float,
-) -> Array:
-    """A guess plus the `correction` for its residual `right`, and more for what is then `left`.
-
-    A solve meets its tolerance only relative to the guess's error. A guess without the offset, or
-    with a lifting across a channel, errs by far more than u varies.
-    """
-    u, gain = guess + correction, tolerance
-    if solver.direct and shift:  # only the round-off of a steady offset would be left to mend
-        return u
-    for _ in range(MOST_REFINEMENTS):
-        scale = largest(problem.comm, correction) or 1.0
-        energy = abs(problem.comm.allreduce((correction / scale) @ right))
-        error = gain * math.sqrt(scale) * math.sqrt(energy)
-        goal = tolerance * _k_norm(problem, shift, u - offset_of(problem.comm, u))
-        if not error > SLACK * goal:
-            break
-        gain = max(goal / error, OWN_TOLERANCE)
-        correction = solver.solve(right := left(u), gain)
-        u = u + correction
-    return u
-
-
-def _k_norm(problem: Problem, shift: float, u: Array) -> float:
-    """With the lumped mass, as it only tells whether to solve on."""
-    energy = matrix_norm(problem, problem.stiffness, u)
-    stored = norm(problem.comm, np.sqrt(problem.lumped_mass) * u)
-    return math.hypot(energy, math.sqrt(shift) * stored)
-
-
-def _as_given(f: Callable[[Expr], Expr], u: Expr, step: Expr) -> Expr:
-    return f(u)
-
-
-def _residual(problem: Problem, shift: float, load: Array, start: Array | float, u: Array) -> Array:
-    """What u leaves of A u + σM (u - `start`) = `load`."""
-    return load - problem.outflow(u) + shift * (problem.mass @ (start - u))
+    system, steps, scheme = FineSystem(setting), setting.steps, Scheme(pilot.advance)
+    system.closed, system.tolerance, problem = False, OWN_TOLERANCE, setting.problem
+    if pilot.shift and not setting.duration:  # time only leads to the steady state
+        steps = EqualSteps(1 / pilot.shift, pilot.steps / pilot.shift)
+        scheme = Scheme(lambda solve, past, time, step: pilot.advance(solve, past, 0.0, 0.0))
+    with suppress(FailedStep):
+        for step in integrate(system, scheme, steps, Step(0, (0.0,), (problem.initial_values(),))):
+            if len(step.states) > 2 and not system.events.timed:
+                change, before = -np.diff(step.states[:3], axis=0)
+                sums = np.array([change, before]) @ (problem.lumped_mass * before)
+                if total(problem.comm, sums).sum() < 0:
+                    return  # it swings ever wider
+            yield step.states[0], min(step.time, setting.duration)
 
 
 def _smooth_functions(

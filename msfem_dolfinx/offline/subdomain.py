@@ -8,10 +8,20 @@ from ..linalg.distributed import Link, fetch
 from ..mesh.geometry import midpoints, owned_cells
 from ..mesh.numbering import node_coordinates, owned_ids
 from ..problem.coefficients import cell_values
+from ..problem.fine_solver import cell_extents
 from ..problem.problem import Problem
 from ..support.errors import InputError
 from ..support.parallel import Array, Indices, exchange, total
 from .grid import CoarseGrid
+
+
+def coarse_grids(problem: Problem) -> list[list[int]]:
+    """The default coarse grid, and one twice as fine to try where that is not enough."""
+    mean, widest = cell_extents(problem)
+    most = np.maximum(0.5 / widest + 1e-6, 1).astype(int)
+    across = 1 / mean / (16 if len(mean) < 3 else 8)
+    shapes = [np.clip((k * across + 0.501).astype(int), np.minimum(2, most), most) for k in (1, 2)]
+    return [shape.tolist() for shape in shapes[: 2 - np.array_equal(*shapes)]]
 
 
 class Subdomain:

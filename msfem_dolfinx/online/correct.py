@@ -7,11 +7,11 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..mesh.numbering import owned_ids
+from ..stepping.discretization import Stored
 from ..stepping.schemes import Stage
-from ..stepping.space import Stored
-from ..stepping.stages import extrapolated
+from ..stepping.system import extrapolated
 from ..support.parallel import Array, Mask, scrambled, shared_failure, total
-from .online_space import OnlineSpace
+from .online_system import OnlineSystem
 from .smoother import Smoother
 
 # Each level is made conjugate to this many before it.
@@ -23,7 +23,7 @@ PROBING_CYCLES, VISIBLE, SLOW_DECAY = 20, 0.01, 0.7
 STALLED_ERROR_RATIO = 100
 
 
-class CorrectedSpace(OnlineSpace):
+class CorrectedSystem(OnlineSystem):
     """Local solutions are added to u directly, so the coarse matrix is factored only once.
 
     A time step starts from extrapolation and one cycle that is the same in every step, and reaches
@@ -37,34 +37,32 @@ class CorrectedSpace(OnlineSpace):
     _before: tuple[Array, Array]  # the last level's state and residual
 
     def prepare(self, mat: PETSc.Mat) -> None:
-        self._coarse = self.basis.project(mat, self.setting.options, self.setting.prefix)
-        self._inverse_diagonal = 1 / abs(self.solvers.matrix.diagonal())
+        projection, setting = self.basis.projection, self.setting
+        self._coarse = projection.solver(projection.galerkin(mat), setting.options, setting.prefix)
+        self._inverse_diagonal = 1 / abs(self.local_solvers.matrix.diagonal())
         if self.setting.duration:
-            self._smoother = Smoother(self.basis, self.matrix_in_use, self.solvers.matrix)
+            self._smoother = Smoother(self.basis, self.matrix_in_use, self.local_solvers.matrix)
 
     def coarse_correction(self, residual: Array) -> Array:
-        return self.basis.prolong(self._coarse.solve(self.basis.restrict(residual)))
+        projection = self.basis.projection
+        return projection.prolong(self._coarse.solve(projection.restrict(residual)))
 
-    def first_guess(self, stage: Stage, past: Sequence[Array], known: Array) -> Array:
+    def first_guess(self, stage: Stage, past: Sequence[Array], source: Array | None) -> Array:
         self._directions = deque[tuple[Array, Array]](maxlen=DIRECTIONS)
-        implicit, steady = self.is_implicit(stage), not self.setting.duration
-        if steady and not implicit:
-            return self.from_scratch(stage, known)
+        if (steady := not self.setting.duration) and source is not None:
+            return self.from_scratch(stage, source)
         if not steady and self._slow is None:
             self._slow, self._stalled = self._probe()
         u = past[0] if self._stalled else extrapolated(self.comm, past)
-        if self.inhomogeneous:
+        if self.lifting.size:
             u = u + self.lifting.mending(u, stage.time)
         u = self.constrain(u, stage.time)
         if self._slow is None:
             return u
-        residual = known - self.image(stage, u)
-        if implicit:
-            residual += stage.weight * self.source(u, stage.when)
         self.enriched += self._slow
-        return u + self._cycle(residual, self._slow)
+        return u + self._cycle(self.residual(stage, u, source), self._slow)
 
-    def indicators(self, residual: Array) -> Array:
+    def local_squares(self, residual: Array) -> Array:
         # The diagonal stands in for the local matrix: no solve is spent where none is needed.
         squares = self.cover.incidence.T @ (residual * residual * self._inverse_diagonal)
         return STALLED_ERROR_RATIO**2 * squares if self._stalled else squares
@@ -90,23 +88,25 @@ class CorrectedSpace(OnlineSpace):
         self._before = u, residual
         return u, residual
 
-    def state(self) -> Stored:
-        state = super().state()
+    def save(self, stored: Stored) -> None:
+        super().save(stored)
         if self._slow is not None:
-            state.shared["stubborn"] = self._slow.astype(np.int8)
-            state.meta["stalled"] = self._stalled
-        return state
+            stored.shared["stubborn"] = self._slow.astype(np.int8)
+            stored.meta["online"]["stalled"] = self._stalled
 
-    def resume(self, meta: dict, shared: dict[str, Array], nodal: dict[str, Array]) -> None:
-        super().resume(meta, shared, nodal)
-        if "stubborn" in shared:
-            self._slow, self._stalled = shared["stubborn"] > 0, meta["stalled"]
+    def resume(self, stored: Stored) -> None:
+        super().resume(stored)
+        if "stubborn" in stored.shared:
+            self._slow, self._stalled = (
+                stored.shared["stubborn"] > 0,
+                stored.meta["online"]["stalled"],
+            )
 
     def _cycle(self, residual: Array, slow: Mask) -> Array:
         """The correction from the slow neighborhoods, the smoother and the coarse space."""
         solved, residual = self._solve_locally(residual, slow) if slow.any() else (0.0, residual)
         smoothed, restricted = self._smoother.smooth(residual)
-        return solved + smoothed + self.basis.prolong(self._coarse.solve(restricted))
+        return solved + smoothed + self.basis.projection.prolong(self._coarse.solve(restricted))
 
     def _solve_locally(self, residual: Array, marked: Mask) -> tuple[Array, Array]:
         """The local solutions of these neighborhoods, and the residual that they leave."""
@@ -117,7 +117,7 @@ class CorrectedSpace(OnlineSpace):
             update = np.zeros(len(left))
             with shared_failure(self.comm):
                 for node in np.flatnonzero(chosen & self.cover.own).tolist():
-                    members, factor, ring, coupling = self.solvers[node]
+                    members, factor, ring, coupling = self.local_solvers[node]
                     local = left.take(members)
                     solution = factor.solve(local)
                     change[members] += solution

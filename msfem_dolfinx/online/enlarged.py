@@ -26,7 +26,7 @@ class EnlargedBasis:
 
     def __init__(self, basis: Basis, cover: Cover) -> None:
         self._basis, self._cover, self._subdomain = basis, cover, basis.subdomain
-        self._offline = basis.rows(basis.subdomain.dofs)
+        self._offline = basis.projection.rows(basis.subdomain.dofs)
         self._nodes = len(basis.nodes)
         self._slots: list[sparse.csr_array] = []
         self.age: Indices = np.zeros((0, self._nodes), dtype=np.int64)
@@ -46,7 +46,7 @@ class EnlargedBasis:
     def use(self, mat: PETSc.Mat) -> None:
         """Project another fine matrix."""
         self._matrix = fetch(mat, self._subdomain.dofs, self._subdomain.dofs)
-        lower = sparse.tril(fetch(self._basis.galerkin(mat), None, None), format="coo")
+        lower = sparse.tril(fetch(self._basis.projection.galerkin(mat), None, None), format="coo")
         self._entries: Entries = (lower.row, lower.col, lower.data)
         self._factor = self._offline_factor = None
         self._online = []
@@ -153,7 +153,7 @@ class EnlargedBasis:
         while self._factor is None:
             # Numbered node by node, the matrix stays banded.
             present = np.flatnonzero(self._present())
-            node = np.concatenate([self._basis.places()[0], np.nonzero(self.age)[1]])
+            node = np.concatenate([self._basis.node_of, np.nonzero(self.age)[1]])
             order = present[np.argsort(node, kind="stable")]
             place = np.empty(size + self.age.size, dtype=np.int32)
             place[order] = np.arange(len(order))

@@ -6,17 +6,17 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..offline.basis import Basis
+from ..stepping.discretization import Stored
 from ..stepping.schemes import Stage
 from ..stepping.setting import Setting
-from ..stepping.space import Stored
-from ..stepping.stages import extrapolated
+from ..stepping.system import extrapolated
 from ..support.parallel import Array, Mask, shared_failure
 from .enlarged import EnlargedBasis
-from .online_space import NOISE, OnlineSpace
+from .online_system import NOISE, OnlineSystem
 from .options import Online
 
 
-class EnrichedSpace(OnlineSpace):
+class EnrichedSystem(OnlineSystem):
     """`"reset"` and `"accumulate"`. They differ in whether a step starts with online functions.
 
     While fronts move, `"accumulate"` in effect extrapolates from its old functions. That magnifies
@@ -38,21 +38,21 @@ class EnrichedSpace(OnlineSpace):
         self.dofs = self._enlarged.size
         return correction
 
-    def first_guess(self, stage: Stage, past: Sequence[Array], known: Array) -> Array:
+    def first_guess(self, stage: Stage, past: Sequence[Array], source: Array | None) -> Array:
         if not self._accumulates:
             self._enlarged.remove(self._enlarged.age > 0)
-        self._lifted = self.origin(past[0], stage.time)
-        if not self.is_implicit(stage):
-            return self.from_scratch(stage, known)
+        self._lifted = self.lifted(stage.time)
+        if source is not None:
+            return self.from_scratch(stage, source)
         rest = extrapolated(self.comm, past) - self._lifted
         return self._lifted + self.coarse_correction(self.matrix_in_use @ rest)
 
-    def indicators(self, residual: Array) -> Array:
+    def local_squares(self, residual: Array) -> Array:
         """The squared dual norms of the local residuals (7)."""
         squares = np.zeros(len(self.cover.own))
         with shared_failure(self.comm):
             for node in np.flatnonzero(self.cover.own).tolist():
-                local = self.solvers[node]
+                local = self.local_solvers[node]
                 squares[node] = local.factor.dual_norms(residual[local.members, None])[0]
         return squares
 
@@ -74,17 +74,16 @@ class EnrichedSpace(OnlineSpace):
             u = u + change
         return u
 
-    def state(self) -> Stored:
-        state = super().state()
+    def save(self, stored: Stored) -> None:
+        super().save(stored)
         if self._accumulates:
-            state.shared["age"] = self._enlarged.age
-            state.nodal["functions"] = self._enlarged.layers()
-        return state
+            stored.shared["age"] = self._enlarged.age
+            stored.nodal["functions"] = self._enlarged.layers()
 
-    def resume(self, meta: dict, shared: dict[str, Array], nodal: dict[str, Array]) -> None:
-        super().resume(meta, shared, nodal)
+    def resume(self, stored: Stored) -> None:
+        super().resume(stored)
         if self._accumulates:
-            self._enlarged.restore(shared["age"].astype(np.int64), nodal["functions"])
+            self._enlarged.restore(stored.shared["age"].astype(np.int64), stored.nodal["functions"])
 
     def _local_solutions(self, residual: Array, chosen: Mask) -> tuple[Array, Array]:
         """The solutions of (8), of unit energy, and the squared dual norms that they attain."""
@@ -92,7 +91,7 @@ class EnrichedSpace(OnlineSpace):
         functions, squares = np.zeros(len(left)), np.zeros(len(chosen))
         with shared_failure(self.comm):
             for node in np.flatnonzero(chosen & self.cover.own).tolist():
-                members, factor, *_ = self.solvers[node]
+                members, factor, *_ = self.local_solvers[node]
                 solution = factor.solve(left[members])
                 squares[node] = solution @ left[members]
                 functions[members] = solution / max(np.sqrt(abs(squares[node])), NOISE)

@@ -5,8 +5,9 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
+from ..linalg.choice import direct_options
 from ..linalg.distributed import Link, Matrix, local_mat
-from ..linalg.solver import Solver, direct_options
+from ..linalg.solver import Solver
 from ..offline.basis import Basis
 from ..support.parallel import Array, shared_failure
 
@@ -30,7 +31,8 @@ class Smoother:
         sums = subdomain.link.push((abs(local) @ (1.0 * (shared & free))) * (shared & free), "max")
         self._edges = np.flatnonzero(sums > 0)
         self._weights = 1 / sums[self._edges]
-        self._rows, self._restrict = matrix.rows(self._edges), basis.restriction(self._edges)
+        self._rows = matrix.rows(self._edges)
+        self._restrict = Matrix(basis.projection.transposed).rows(self._edges).transposed_times
 
         ours = np.isin(grid.block(subdomain.first), subdomain.own_blocks())
         inside = np.flatnonzero(ours & free & ~shared)
@@ -40,7 +42,7 @@ class Smoother:
             self._solve: Callable[[Array], Array] = np.copy
             if len(inside):
                 mat = local_mat(cells)
-                self._solve = Solver(mat, None, "cells_", direct_options(mat, native=True)).solve
+                self._solve = Solver(mat, direct_options(mat, native=True), None, "cells_").solve
 
     def smooth(self, residual: Array) -> tuple[Array, Array]:
         """The correction, and the coarse form of what it leaves, which is all at the edges."""

@@ -112,10 +112,10 @@ def basis_parts(basis: Basis, near: Array | None) -> list[Part]:
         panel.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
 
     parts: list[Part] = [marked]
-    first, count = int(basis.counts[:node].sum()), int(basis.counts[node])
-    for k in range(min(count, SHOWN_FUNCTIONS)):
-        title = f"function {k + 1} of {count} in the red box"
-        parts.append(partial(close_up, image=raster(basis.function(first + k)), title=title))
+    functions = np.flatnonzero(basis.node_of == node).tolist()
+    for k, index in enumerate(functions[:SHOWN_FUNCTIONS], start=1):
+        title = f"function {k} of {len(functions)} in the red box"
+        parts.append(partial(close_up, image=raster(basis.function(index)), title=title))
     if (basis.eigenvalues > 0).any():
         parts.append(partial(panels.spectrum, eigenvalues=basis.eigenvalues, node=node))
     if np.ptp(basis.counts):

@@ -38,6 +38,11 @@ class Term:
         """The function of t by which the term is a multiple of its `shape`, if there is one."""
         return self.data if isinstance(self.data, Amount) else self.data.amount
 
+    @property
+    def unit(self) -> Array:
+        """The term where its value, or its ambient value, is 1."""
+        return np.ones(len(self.nodes)) if self.transfer is None else self.transfer
+
     @cached_property
     def shape(self) -> Array:
         """The term where what is given is 1. All ranks must ask for it the first time."""

@@ -5,42 +5,32 @@ from weakref import WeakKeyDictionary, WeakValueDictionary
 import numpy as np
 from petsc4py import PETSc
 
-from ..linalg.distributed import Link, Options, index_set
-from ..linalg.iteration import NotConverged
+from ..linalg.choice import ENTRY_BYTES, direct_options, dissection, fastest_options
+from ..linalg.distributed import Link, Options
 from ..linalg.ownership import release
-from ..linalg.solver import (
-    ENTRY_BYTES,
-    Solver,
-    direct_options,
-    dissection,
-    fastest_options,
-    has_options,
-)
-from ..linalg.substructure import Substructure, substructure
+from ..linalg.solver import NotConverged, Solver
+from ..linalg.substructure import CholeskyPC, Substructure, substructure
 from ..mesh.geometry import bounding_box, owned_cells
 from ..mesh.lattice import lattice_of
 from ..mesh.numbering import node_coordinates, node_ids
 from ..support.errors import InputError
-from ..support.limits import release_memory, require_memory
-from ..support.parallel import Array, Indices, total
+from ..support.limits import require_memory
+from ..support.parallel import Array, total
 from .problem import Problem
 
-# Multigrid's interpolations for A + shift M serve any larger shift as well. A smaller one needs
-# its own, as the nodes where mass dominates are left out of the coarse grids.
-_INTERPOLATIONS = WeakKeyDictionary[Problem, tuple[float, list[PETSc.Mat]]]()
 _NODE_COUNTS = WeakKeyDictionary[Problem, Array]()
 _SUBSTRUCTURES = WeakKeyDictionary[Problem, Substructure | None]()
+_SHARED = WeakKeyDictionary[Problem, WeakValueDictionary[str, Solver]]()
 
 
-class FineSolver:
-    """The fastest solver for a symmetric fine matrix, which it takes over and may destroy.
+class FineSolver(Solver):
+    """The fastest solver for a fine matrix, which it takes over.
 
     Args:
         problem: Gives the mesh and the Dirichlet nodes.
         mat: The matrix, without boundary conditions.
         solves: About how many right-hand sides will come.
         options: The user's PETSc options, with their `prefix`.
-        shift: Says that the matrix is a multiple of A + shift M.
     """
 
     def __init__(
@@ -50,82 +40,60 @@ class FineSolver:
         solves: float,
         options: Options | None = None,
         prefix: str = "msfem_",
-        shift: float | None = None,
     ) -> None:
+        def cholesky(held: PETSc.Mat) -> CholeskyPC | None:
+            parts = _substructure(problem)
+            return parts.factor(held) if parts else None
+
         release(problem.comm)  # of earlier factors
-        self._fixed, self._comm, self._prefix = problem.boundary.fixed, problem.comm, prefix
-        # Multigrid needs these rows on the scale of the others, whatever the unit of κ.
-        scale = mat.getDiagonal().norm(PETSc.NormType.N1) / problem.dofs
-        mat.zeroRowsColumnsLocal(self._fixed.astype(PETSc.IntType), scale or 1.0)
-        self._entries, shape = factor_entries(problem), _node_counts(problem)
-        defaults = fastest_options(mat, shape, solves, problem.mesh.ufl_cell().is_simplex)
-        self._link: Link | None = None
-        if defaults["ksp_type"] != "preonly":
-            order = _sweep_order(problem)
-            self._link, rows = Link(self._comm, problem.owned, order), index_set(order, self._comm)
-            unordered, mat = mat, mat.createSubMatrix(rows, rows)
-            unordered.destroy()
-            mat.compose("SubMatrix", None)  # a second copy, which PETSc keeps for an update
-            release_memory()
-            if defaults["pc_type"] == "hypre" and not has_options(options, prefix):
-                mat.convert("hypre")  # in place, or hypre would keep a copy beside it
-        least, known = _INTERPOLATIONS.get(problem, (np.inf, []))
-        shift = None if options or self._link is None else shift
-        served = shift is not None and shift >= least
-        parts = None if options or self._link else _substructure(problem)
-        self._solver = Solver(mat, options, prefix, defaults, known if served else (), parts)
-        if shift is not None and (found := self._solver.interpolations):
-            _INTERPOLATIONS[problem] = shift, found
-        self._spare = None if options or self._solver.direct else mat
+        simplices = problem.mesh.ufl_cell().is_simplex
+        defaults = fastest_options(mat, _node_counts(problem), solves, simplices)
+        super().__init__(mat, defaults, options, prefix, problem.boundary.fixed, cholesky)
+        self._chosen, self._bytes = not options, ENTRY_BYTES * factor_entries(problem)
 
-    @property
-    def direct(self) -> bool:
-        return self._solver.direct
-
-    def solve(self, right: Array, tolerance: float | None = None) -> Array:
-        """Solve for one vector, or for each row. Its entries at the Dirichlet nodes are zeroed."""
-        right[..., self._fixed] = 0.0
-        if (link := self._link) is None:
-            return self._solve(right, tolerance)
-        rows = [link.push(self._solve(link.pull(row), tolerance)) for row in np.atleast_2d(right)]
-        return np.reshape(rows, right.shape)
-
-    def _solve(self, right: Array, tolerance: float | None) -> Array:
+    def solve(self, right: Array, tolerance: float | None = None, beside: float = 0.0) -> Array:
         try:
-            solve = self._solver.solve if right.ndim == 1 else self._solver.solve_all
-            return solve(right, tolerance)
+            return super().solve(right, tolerance, beside)
         except NotConverged:
-            mat, self._spare = self._spare, None
-            if mat is None or not self._has_room():
+            if not (self._chosen and self._has_room()):
                 raise
         # Multigrid was our choice, and fails on an indefinite Jacobian or at extreme contrast.
-        self._solver = Solver(mat.convert("aij"), None, self._prefix, direct_options(mat))
-        return self._solve(right, tolerance)
+        mat, self._chosen = self.ksp.getOperators()[0].convert("aij"), False
+        prefix = self.ksp.getOptionsPrefix()
+        super().__init__(mat, direct_options(mat), None, prefix, self._fixed)
+        return super().solve(right, tolerance, beside)
 
     def _has_room(self) -> bool:
         try:
-            require_memory(ENTRY_BYTES * self._entries / self._comm.size, "its factor", self._comm)
+            require_memory(self._bytes / self._comm.size, "its factor", self._comm)
         except InputError:
             return False
         return True
 
 
-_SHARED = WeakKeyDictionary[Problem, WeakValueDictionary[float, FineSolver]]()
-
-
-def shifted_solver(problem: Problem, shift: float, solves: float) -> FineSolver:
+def shifted_solver(problem: Problem, shift: float, solves: float) -> Solver:
     """The solver for A + shift M. While anyone keeps it, all who ask get the same one."""
-    kept = _SHARED.setdefault(problem, WeakValueDictionary())
-    solver = kept.get(shift)
+    kept, key = _SHARED.setdefault(problem, WeakValueDictionary()), f"{shift:.13e}"
+    solver = kept.get(key)
     # Python frees objects at different times on different ranks.
     if problem.comm.allreduce(solver is None) or solver is None:
-        kept[shift] = solver = FineSolver(problem, problem.matrix(shift, 1.0), solves, shift=shift)
+        kept[key] = solver = FineSolver(problem, problem.matrix(shift, 1.0), solves)
     return solver
 
 
 def factor_entries(problem: Problem) -> float:
     """About how many a fine matrix's Cholesky factor has. A solve's work is in proportion."""
     return dissection(_node_counts(problem))[1]
+
+
+def diffusion_time(problem: Problem) -> float:
+    """About how long u takes to spread along the mesh's longest axis."""
+    lower, upper = bounding_box(problem.mesh)
+    capacity = 1.0
+    if problem.capacity is not None:
+        sums = np.array([problem.lumped_mass.sum(), problem.volumes.sum()])
+        capacity = np.divide(*total(problem.comm, sums))
+    return float(capacity * ((upper - lower) ** 2).max() / problem.typical_kappa)
 
 
 def cell_extents(problem: Problem) -> tuple[Array, Array]:
@@ -154,22 +122,6 @@ def _substructure(problem: Problem) -> Substructure | None:
         entries = factor_entries(problem)
         _SUBSTRUCTURES[problem] = substructure(problem.A, x[: problem.owned], shared, entries)
     return _SUBSTRUCTURES[problem]
-
-
-def _sweep_order(problem: Problem) -> Indices:
-    """The global dofs that this rank takes in multigrid, in the order that its smoother needs.
-
-    On flat cells, incomplete factors are nearly exact if they sweep whole rows and planes in turn,
-    and useless otherwise. But DOLFINx deals the nodes between two ranks to either at random.
-    """
-    V, comm = problem.V, problem.comm
-    index_map = V.dofmap.index_map
-    local = np.flatnonzero(np.bincount(V.dofmap.list[: owned_cells(V.mesh)].ravel()))
-    dofs = index_map.local_to_global(local)
-    link = Link(comm, problem.owned, dofs)
-    ours = link.pull(link.push(np.full(len(dofs), comm.rank), "max")) == comm.rank
-    keys = node_ids(V)[:, None] if lattice_of(V.mesh) else node_coordinates(V)
-    return dofs[ours][np.lexsort(keys[local[ours]].T)]
 
 
 def _node_counts(problem: Problem) -> Array:

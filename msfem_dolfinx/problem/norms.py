@@ -8,7 +8,8 @@ from dolfinx import fem
 
 from ..linalg.distributed import Matrix, Multiple
 from ..support.errors import InputError
-from ..support.parallel import Array, largest, offset_of
+from ..support.parallel import Array, largest, norm
+from .offset import offset_of, variation
 from .problem import Problem
 
 # A solution is taken to vary by at least this share from node to node. Against a constant, the
@@ -43,7 +44,7 @@ def errors_between(problem: Problem, u: Array, reference: Array) -> Errors:
     def in_gradient(matrix: Matrix) -> float:
         trace = problem.comm.allreduce(matrix.diagonal().sum()) if level else 0.0
         part, whole = (seminorm(problem, matrix, values) for values in (error, reference))
-        return ratio(part, max(whole, least_seminorm(level, trace)))
+        return ratio(part, max(whole, _least_seminorm(level, trace)))
 
     l2 = ratio(*(matrix_norm(problem, problem.l2_mass, values) for values in (error, reference)))
     return Errors(in_gradient(problem.diffusion), in_gradient(problem.laplacian), l2)
@@ -51,10 +52,17 @@ def errors_between(problem: Problem, u: Array, reference: Array) -> Errors:
 
 def seminorm(problem: Problem, matrix: Matrix, u: Array) -> float:
     """`matrix_norm` where constants have none. At high contrast, their round-off has much."""
-    return matrix_norm(problem, matrix, u - offset_of(problem.comm, u))
+    return matrix_norm(problem, matrix, variation(problem.comm, u))
 
 
-def least_seminorm(level: float, trace: float) -> float:
+def step_norm(problem: Problem, u: Array, shift: float) -> float:
+    """About that which A + shift M gives the variation of u."""
+    rest = variation(problem.comm, u)
+    stored = norm(problem.comm, np.sqrt(shift * problem.lumped_mass) * rest) if shift else 0.0
+    return math.hypot(matrix_norm(problem, problem.stiffness, rest), stored)
+
+
+def _least_seminorm(level: float, trace: float) -> float:
     """What a constant is taken to have, for a matrix with this trace."""
     return CONSTANT * abs(level) * math.sqrt(trace)
 

@@ -18,11 +18,12 @@ from ..linalg.ownership import adopt
 from ..mesh.geometry import owned_cells
 from ..support.arguments import integer, one_of
 from ..support.errors import InputError
-from ..support.parallel import Array, extremes, offset_of, total
+from ..support.parallel import Array, extremes
 from .boundary import Boundary
 from .coefficients import as_kappa, cell_values, in_cells, principal_values
 from .forms import Forms, bind
 from .given import NodalData, material
+from .offset import diffused
 from .schedule import Timed, distinct
 from .source import Source
 from .wells import Locator, Well
@@ -193,14 +194,8 @@ class Problem:
         return self.lumped_mass if self.capacity is None else self._shares(None)
 
     def outflow(self, u: Array) -> Array:
-        """A u, where diffusion sees no offset of u, nor of a function that tests the result.
-
-        The plain product would turn either into round-off that grows with κ.
-        """
-        flux = self.diffusion @ (u - offset_of(self.comm, u))
-        sizes = abs(flux)
-        defect, whole = total(self.comm, np.array([flux.sum(), sizes.sum()]))
-        flux -= defect / (whole or 1.0) * sizes
+        """A u, without the round-off of an offset."""
+        flux = diffused(self.comm, self.diffusion, u)
         return flux + self.robin @ u if self.robin else flux
 
     def matrix(self, mass: float, stiffness: float) -> PETSc.Mat:

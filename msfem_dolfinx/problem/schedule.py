@@ -157,7 +157,7 @@ class Antiderivative:
             # The ends are moved in a little, so that a jump on an edge belongs to neither side.
             inner = np.maximum(half - 8 * np.spacing(right), half / 2)
             series = sample(middle[:, None] + inner[:, None] * nodes) @ transform
-            scale = scale or float(abs(series).sum(axis=1) @ half)
+            scale = max(scale, float(abs(series).sum(axis=1) @ half))  # a pulse may show only now
             fits = (abs(series[:, -3:]).sum(axis=1) * half <= 1e-15 * scale) | (half < 1e-15 * end)
             found.append((left[fits], half[fits], series[fits]))
             left, right = (
@@ -195,10 +195,12 @@ class Window(NamedTuple):
 
     Attributes:
         spans: The mean is the sum of weight * ∫ from start to stop, over (weight, start, stop).
+        smooth: Whether a source's smooth forcing is averaged too, and not only its schedules.
     """
 
     spans: tuple[tuple[float, float, float], ...]
     integrals: Integrals
+    smooth: bool = False
 
 
 def mean(function: Callable[[Any], Any], window: Window) -> float:

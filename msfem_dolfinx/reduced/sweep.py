@@ -1,37 +1,29 @@
 """`sweep`: many solves that share a basis, its operators and all compiled forms."""
 
-import time
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from dolfinx import fem
 
-from ..deim.deim_space import DeimSpace
 from ..deim.options import Deim
-from ..driver.observers import Observer, observed_run
 from ..driver.reduction import Reduction
-from ..driver.solution import Solution, State
-from ..driver.solve import conclude, reporting
+from ..driver.solution import Solution
+from ..driver.solve import conclude
 from ..linalg.distributed import Options
 from ..offline.basis import Basis
 from ..offline.construction import Progress
 from ..online.options import Online
-from ..problem.norms import matrix_norm
+from ..problem.norms import errors_between, matrix_norm
 from ..problem.problem import Problem
-from ..stepping.control import AdaptiveSteps
-from ..stepping.fine_space import FineSpace
 from ..stepping.schemes import Scheme
-from ..stepping.setting import Setting, checked_setting
-from ..stepping.space import Space
+from ..stepping.setting import checked_setting
 from ..support.arguments import fraction, integer, one_of
 from ..support.errors import InputError, SolverError
-from ..support.parallel import Array, extremes, one_thread
-from .compression import CompressedBasis, CompressedSpace, OutOfSpan, offset_state, variation
-
-ESTIMATOR_BYTES = 2**29
-# An offset may be thousands of times the variation, so POD must keep it that much better.
-OFFSET_WEIGHT = 1e3
+from ..support.parallel import extremes, one_thread
+from .compress import compressed
+from .queries import Queries
 
 
 class SweepError(SolverError):
@@ -72,9 +64,9 @@ def sweep(
         problem: Its source, initial state and boundary data may hold the Constants.
         basis: The multiscale space. With None, the fine problem is solved.
         parameters: The values of each Constant. Solve k takes the k-th of each.
-        compress: Solve in a POD basis of earlier coarse trajectories, as long as the estimated
-            relative distance to the coarse solution stays under this. Otherwise the solve is
-            repeated in the coarse space, and extends the POD basis. It needs `deim`.
+        compress: Answer by a reduced model that is this close to the solves, as `reduce` would
+            train it on some of them. If none is found, every value is solved. It needs equal
+            steps, and an answer's history has only its last row.
         estimate: As for `solve`. With `compress` it can only be `"residual"`.
         reference: Also solve each fine problem, and report true errors.
         reports: The rows of each history.
@@ -102,8 +94,12 @@ def sweep(
         basis.require_fits(problem)
     estimate = estimate or ("residual" if compress else "full")
     one_of("estimate", estimate, ["residual"] if compress else ["full", "residual"])
+    if compress is not None:
+        fraction("compress", compress)
+        if online or not setting.duration or setting.steps.adaptive:
+            raise InputError("compress needs equal time steps, and no online enrichment")
     queries = Queries(
-        setting, reduction, compress, estimate == "full", reference, integer("reports", reports)
+        setting, reduction, estimate == "full", reference, integer("reports", reports)
     )
     # The ends and the middle come first, so that what is learned interpolates the rest.
     order = list(dict.fromkeys([0, count - 1, count // 2, *range(count)])) if count else []
@@ -128,16 +124,25 @@ def sweep(
             for k, (constant, values) in enumerate(parameters.items())
             if _is_idle(problem, constant, values)
         ]
+        model = None
+        if compress and count:
+            model = compressed(replace(queries, reference=False), parameters, compress, progress)
+        fine = Queries(setting, Reduction(), False, False, 1)
         for done, k in enumerate(order):
             take(k)
             try:
-                solutions[k] = conclude(queries.solve(), setting, reduction)
+                solution = model() if model else queries.solve()
+                if model and reference:
+                    solution.reference = truth = fine.solve()
+                    solution.history[-1].errors = errors_between(
+                        problem, solution.values, truth.values
+                    )
+                solutions[k] = conclude(solution, setting, reduction)
                 held = (constant.value.tolist() for constant in parameters)
                 solutions[k].parameters = dict(zip(names, held, strict=True))
             except (SolverError, InputError) as error:
                 at = ", ".join(str(values[k]) for values in parameters.values())
                 failures.append(f"at the sweep's value {at}: {error}")
-                queries.forget()
             if progress:
                 progress("sweep", done + 1, count)
     finally:
@@ -187,113 +192,3 @@ def _is_idle(problem: Problem, constant: fem.Constant, values: Sequence[float]) 
         if problem.comm.allreduce(not np.array_equal(data, first)):
             return False
     return True
-
-
-class Snapshots(Observer):
-    """Keeps some coarse states of a run, of unit norm."""
-
-    def __init__(self, space: DeimSpace) -> None:
-        steps = len(space.setting.steps.times) - 1
-        # Early steps change most, so they are sampled more densely.
-        self._kept = {
-            *np.geomspace(1, steps, 30).astype(int),
-            *np.linspace(0, steps, 40).astype(int),
-        }
-        self._metric, self._dofs = space.basis.operator(1 / space.setting.duration, 1.0), space.dofs
-        self.states: list[Array] = []
-        self._offset = offset_state(space)
-        self._keep(self._offset, OFFSET_WEIGHT)
-
-    def start(self, state: State, stored: Any) -> None:
-        self.observe(state)
-
-    def observe(self, state: State) -> None:
-        if state.step in self._kept:
-            self._keep(variation(state.taken.past[0][: self._dofs], self._offset), 1.0)
-
-    def _keep(self, c: Array, weight: float) -> None:
-        if scale := abs(c).max():
-            c = c / scale
-            self.states.append(weight / np.sqrt(c @ (self._metric @ c)) * c)
-
-
-class Queries:
-    """Solves in one setting again and again, and keeps what the next solve can use."""
-
-    def __init__(
-        self,
-        setting: Setting,
-        reduction: Reduction,
-        compress: float | None,
-        full: bool,
-        reference: bool,
-        reports: int,
-    ) -> None:
-        self._setting, self._reduction, self._full = setting, reduction, full
-        self._reporting = reduction.estimator(setting, ESTIMATOR_BYTES, full), reference, reports
-        self._compress = None if compress is None else fraction("compress", compress)
-        if compress and (
-            not reduction.deim or reduction.online or not setting.duration or setting.steps.adaptive
-        ):
-            raise InputError("compress needs equal time steps and DEIM, and no online enrichment")
-        self.forget()
-
-    def forget(self) -> None:
-        """Start afresh: what a failed solve has learned may be spoilt."""
-        self._space: Space | None = None
-        self._sampled: DeimSpace | None = None
-        self._basis: CompressedBasis | None = None
-        self._compressed: CompressedSpace | None = None
-
-    def solve(self) -> Solution:
-        began = time.perf_counter()
-        self._setting.forget()
-        if isinstance(steps := self._setting.steps, AdaptiveSteps):  # they remember a run's data
-            self._setting.steps = AdaptiveSteps(self._setting.problem, steps.end, steps.tolerance)
-        solution = self._solve()
-        # Attempts that fell back, and the compression itself, count as stepping.
-        others = sum(sum(run.seconds.values()) for run in (solution, solution.reference) if run)
-        solution.seconds["stepping"] += max(time.perf_counter() - began - others, 0.0)
-        return solution
-
-    def _solve(self) -> Solution:
-        refreshed, space = self._refreshed(), self._sampled
-        if not self._compress or space is None:
-            return self._run(refreshed)
-        if self._basis is not None:
-            self._compressed = self._compressed or CompressedSpace(
-                space, self._basis, self._compress
-            )
-            self._compressed.restart()
-            try:
-                return self._run(self._compressed)
-            except (OutOfSpan, SolverError):
-                self._compressed = None
-                space.approximation.attach(space)
-        solution = self._run(space, snapshots := Snapshots(space))
-        if snapshots.states:
-            earlier = [] if self._basis is None else [self._basis.weighted]
-            states = np.vstack([*earlier, *snapshots.states])
-            self._basis = CompressedBasis(space, states, self._compress / 30)
-        return solution
-
-    def _refreshed(self) -> Space:
-        """The space for the Constants' present values. It is made anew only where it must be."""
-        setting, reduction, space = self._setting, self._reduction, self._space
-        if (
-            space is None
-            or space.inhomogeneous
-            or reduction.online
-            or setting.steps.adaptive
-            or (self._full and self._sampled)  # the estimate's runs have loosened it
-            or FineSpace(setting).inhomogeneous
-        ):
-            self._sampled, self._compressed = reduction.sampled_space(setting, self._sampled), None
-            self._space = space = self._sampled or reduction.space(setting)
-        else:
-            space.restart()
-        return space
-
-    def _run(self, space: Space, *more: Observer) -> Solution:
-        companions = space.companion if self._full else None
-        return observed_run(space, [*reporting(space, *self._reporting, companions), *more], None)

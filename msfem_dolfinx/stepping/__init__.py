@@ -1,1 +1,1 @@
-"""The time loop, its schemes, and the spaces that it runs in."""
+"""The core: a system, its projection, Newton's method and the integrator."""

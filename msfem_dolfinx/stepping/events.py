@@ -1,6 +1,9 @@
 """What a problem's data does in time: where it jumps, and which steps would pass over an event."""
 
+import math
 from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,7 +11,7 @@ from numpy.typing import ArrayLike
 from ..mesh.numbering import owned_ids
 from ..problem.boundary_terms import Term
 from ..problem.problem import Problem
-from ..problem.schedule import SAME_TIME, Timed, distinct, is_scheduled, just_before
+from ..problem.schedule import SAME_TIME, Integrals, Timed, distinct, is_scheduled, just_before
 from ..problem.source.signals import found_jumps
 from ..support.parallel import Array, scrambled, total
 
@@ -19,54 +22,75 @@ SAMPLES, FIELD_SAMPLES = 4096, 256
 OUTLINE, MOST_GROWTH = 1e-3, 64
 # A signal that varies by less than this share of its size is constant.
 ROUND_OFF = 1e-12
+# A jump before this share of the run is one at its start.
+_BEGUN = 2 * SAME_TIME
 
 
+def _none() -> Array:
+    return np.zeros(0)
+
+
+@dataclass(eq=False)
 class Events:
-    """Samples of all that changes with time in a problem. Every rank holds the same.
+    """What the data of a run does up to its `end`. Every rank holds the same.
 
     Attributes:
+        timed: Whether any of it changes with time.
+        outlines: For each part, times and values on a scale of its range, with lines between them.
         jumps: The times within the run at which the data jumps, ascending.
-        misplaced: Those that equal steps move to the end of a step. A rate's are not among them,
-            as a step takes its mean.
-        peaks: Times at which some of the data is farthest from what it was at first.
-        swings: How often the liveliest of the data crosses its range again, jumps aside.
+        restarts: Those of the schedules, and of all rates whose mean over each step is delivered.
+        misplaced: Those that equal steps move to the end of a step. A rate's are not among them.
+        moves: Whether the source may act anywhere at any time.
+        revives: Whether the part of the source that holds u changes with time.
     """
 
-    def __init__(self, problem: Problem, end: float) -> None:
-        self._signals: list[tuple[Array, Array]] = []
-        self._outlines: list[tuple[Array, Array]] = []
-        self._begun = 2 * SAME_TIME * end  # a jump before this is one at the start
-        jumps, peaks, misplaced = [problem.jumps(end)], set[float](), list[Array]()
-        for signal, count, term in _signals(problem):
-            times = np.linspace(0, just_before(end), count + 1)
-            values = _finite(signal, times)
-            teller = term.given if term else signal
-            told = teller if isinstance(teller, Timed) else None
-            breaks = told.breaks(end) if told else found_jumps(signal, times, values)
-            sides = np.concatenate([[self._begun], breaks * (1 - 2e-10), breaks * (1 + 2e-10)])
-            # A field is too dear to be looked at more closely than on both sides of its breaks.
-            points, heights = _outline(signal, times, values, sides, closely=count == SAMPLES)
-            if (extent := np.ptp(heights)) > ROUND_OFF * abs(heights).max():
-                self._signals.append((times, values / extent))
-                self._outlines.append((points, heights / extent))
-                peaks.add(float(points[abs(heights - heights[0]).argmax()]))
-                if term:
-                    jumps.append(own := told.jumps(end) if told else breaks)
-                    misplaced += [] if term.is_rate else [own]
-        self.jumps, self.peaks = distinct(jumps, end), sorted(peaks)
-        self.misplaced = distinct(misplaced, end)
-        changes = [abs(np.diff(values)) for _, values in self._signals]
-        self.swings = max((float(c[c < 0.9].sum()) - 1 for c in changes), default=0.0)
-        self.swings = max(self.swings, 0.0)
+    end: float = math.inf
+    timed: bool = False
+    outlines: list[tuple[Array, Array]] = field(default_factory=list)
+    jumps: Array = field(default_factory=_none)
+    restarts: Array = field(default_factory=_none)
+    misplaced: Array = field(default_factory=_none)
+    moves: bool = False
+    revives: bool = False
+
+    @cached_property
+    def integrals(self) -> Integrals:
+        return Integrals(self.end)
+
+    @cached_property
+    def peaks(self) -> list[float]:
+        """Times at which some of the data is farthest from what it was at first."""
+        return sorted({float(t[abs(values - values[0]).argmax()]) for t, values in self.outlines})
+
+    @cached_property
+    def swings(self) -> float:
+        """How often the liveliest of the data crosses its range again, jumps aside."""
+        changes = [abs(np.diff(values)) for _, values in self.outlines]
+        return max([0.0, *(float(c[c < 0.9].sum()) - 1 for c in changes)])
+
+    def next_jump(self, time: float) -> float:
+        """The first jump after `time`, or the end."""
+        k = int(np.searchsorted(self.jumps, time, side="right")) if len(self.jumps) else 0
+        return float(self.jumps[k]) if k < len(self.jumps) else self.end
+
+    def is_jump(self, time: float) -> bool:
+        margin = SAME_TIME * self.end
+        return time > 0 and self.next_jump(time - margin) <= time + margin
+
+    def when(self, time: float) -> float:
+        """A step that ends on a jump takes the data from before it."""
+        return just_before(time) if self.is_jump(time) else time
 
     def unseen(self, steps: ArrayLike) -> float:
         """How far the data leaves the chords between these times, as a share of its range.
 
         They ascend, and no jump lies between the first and the last.
         """
+        if not self.outlines:
+            return 0.0
         steps, most = np.asarray(steps), 0.0
-        steps = steps.clip(max(steps[0] * (1 + 1e-9), self._begun), steps[-1] * (1 - 1e-9))
-        for times, values in self._outlines:
+        steps = steps.clip(max(steps[0] * (1 + 1e-9), _BEGUN * self.end), steps[-1] * (1 - 1e-9))
+        for times, values in self.outlines:
             first, last = np.searchsorted(times, steps[[0, -1]])
             if first < last:
                 near = slice(max(first - 1, 0), last + 1)
@@ -75,24 +99,38 @@ class Events:
                 most = max(most, abs(values[first:last] - chords).max())
         return float(most)
 
-    def longest_step(self, start: float, stop: float, count: int, tolerance: float) -> float:
-        """The longest that `count` steps from `start` may be, if the data alone judged them.
 
-        Its third differences must be within `tolerance` of its amplitude. No jump precedes `stop`.
-        """
-        longest = np.inf
-        for times, values in self._signals:
-            first, last = np.searchsorted(times, [start * (1 + 1e-9), stop * (1 - 1e-9)])
-            stride = 1
-            while 3 * stride < last - first:  # upwards, as a long stride may alias a period
-                third = values[first:last][: max(count, 3) * stride + 1]
-                for _ in range(3):
-                    third = third[stride:] - third[:-stride]
-                if (excess := 2 * abs(third).max() / tolerance) > 1:
-                    longest = min(longest, max(stride / excess ** (1 / 3), stride // 2) * times[1])
-                    break
-                stride *= 2
-        return float(longest)
+def events_of(problem: Problem, end: float) -> Events:
+    source = problem.source
+    if not (end and (problem.boundary.timed or source.depends_on_time)):
+        return Events(end)
+    jumps, misplaced, outlines = [problem.jumps(end)], list[Array](), []
+    restarts = [signal.jumps(end) for signal in source.signals() if signal.scheduled]
+    for signal, count, term in _signals(problem):
+        times = np.linspace(0, just_before(end), count + 1)
+        values = _finite(signal, times)
+        teller = term.given if term else signal
+        told = teller if isinstance(teller, Timed) else None
+        breaks = told.breaks(end) if told else found_jumps(signal, times, values)
+        sides = np.concatenate([[_BEGUN * end], breaks * (1 - 2e-10), breaks * (1 + 2e-10)])
+        # A field is too dear to be looked at more closely than on both sides of its breaks.
+        points, heights = _outline(signal, times, values, sides, closely=count == SAMPLES)
+        if (extent := np.ptp(heights)) > ROUND_OFF * abs(heights).max():
+            outlines.append((points, heights / extent))
+            if term:
+                jumps.append(own := told.jumps(end) if told else breaks)
+                misplaced += [] if term.is_rate else [own]
+                restarts += [own] if is_scheduled(told) or (term.is_rate and not told) else []
+    return Events(
+        end,
+        timed=True,
+        outlines=outlines,
+        jumps=distinct(jumps, end),
+        restarts=distinct(restarts, end),
+        misplaced=distinct(misplaced, end),
+        moves=source.moves,
+        revives=bool(source.signals(forcing=False)),
+    )
 
 
 def negligible(tolerance: float) -> float:
@@ -102,20 +140,6 @@ def negligible(tolerance: float) -> float:
     error of u, and only what hides within a step shortens that step.
     """
     return tolerance ** (2 / 3) / 4
-
-
-def rate_jumps(problem: Problem, end: float) -> Array:
-    """The jumps of the schedules, and of all rates whose mean over each step is delivered."""
-    found = [signal.jumps(end) for signal in problem.source.signals() if signal.scheduled]
-    for term in problem.boundary.terms:
-        if is_scheduled(term.given):
-            found.append(term.given.jumps(end))
-        elif term.kind == "rate" and term.data.timed and not isinstance(term.given, Timed):
-            assert term.separable
-            rate = np.vectorize(term.separable.function, otypes=[float])
-            times = np.linspace(0, just_before(end), SAMPLES + 1)
-            found.append(found_jumps(rate, times, rate(times)))
-    return distinct(found, end)
 
 
 def _finite(signal: Callable[[Array], Array], times: Array) -> Array:

@@ -12,14 +12,6 @@ from ..problem.source import Expr, Integrand
 from ..support.parallel import Array
 
 
-@dataclass(frozen=True, eq=False)
-class Frozen:
-    """The state and the time at which a Jacobian J of the source is taken, to be kept."""
-
-    state: Array
-    time: float
-
-
 class Stage(NamedTuple):
     """The equation M (u - start) + weight (A u - N(at)) = 0, for u at `time`.
 
@@ -27,8 +19,8 @@ class Stage(NamedTuple):
     u, by Newton's method. It is taken at `source_time` if that is given. Without `start` the
     mass term is absent, which is the steady problem.
 
-    The time loop fills in the rest. Schedules take their mean over `window`. With `frozen`,
-    N(at) + J (u - at) stands for N(at).
+    The integrator fills in the rest. Schedules take their mean over `window`. Where the storage is
+    not linear, `stored` stands for M start.
     """
 
     weight: float
@@ -37,12 +29,12 @@ class Stage(NamedTuple):
     at: Array | None = None
     source_time: float | None = None
     window: Window | None = None
-    frozen: Frozen | None = None
+    stored: Array | None = None
 
     @property
-    def key(self) -> tuple[float, float]:
-        """The weights of M and A in the matrix."""
-        return float(self.start is not None), self.weight
+    def shift(self) -> float:
+        """Over its weight, the equation has the matrix A + shift M."""
+        return 0.0 if self.start is None else 1 / self.weight
 
     @property
     def when(self) -> float:

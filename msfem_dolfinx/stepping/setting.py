@@ -1,7 +1,7 @@
 """The fine discrete problem that every space of one run approximates."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -15,13 +15,15 @@ from ..problem.closed import require_balance
 from ..problem.problem import Problem
 from ..problem.source import Reaction
 from ..problem.source.resolution import resolution_warning
-from ..support.arguments import one_of
+from ..support.arguments import one_of, positive_number
 from ..support.errors import InputError, SolverError
-from ..support.parallel import Array, offset_of
-from .control import AdaptiveSteps, Controller, EqualSteps
-from .events import Events
+from ..support.parallel import Array
+from .control import ControlledSteps
+from .equal import EqualSteps
+from .events import Events, events_of
 from .schemes import CONTROLLED, SCHEMES, STEADY, Scheme
 from .stability import conservation_warning, step_warning
+from .steady import SteadyStep
 
 
 class Start(NamedTuple):
@@ -41,7 +43,7 @@ class Setting:
 
     problem: Problem
     scheme: Scheme
-    steps: Controller
+    steps: EqualSteps | ControlledSteps
     options: Options | None = None
     prefix: str = "msfem_"
     notes: list[str] = field(default_factory=list)
@@ -64,7 +66,11 @@ class Setting:
     @cached_property
     def events(self) -> Events:
         steps = self.steps
-        return steps.events if isinstance(steps, AdaptiveSteps) else Events(self.problem, steps.end)
+        return (
+            steps.events
+            if isinstance(steps, ControlledSteps)
+            else events_of(self.problem, steps.end)
+        )
 
     def doubts(self) -> list[str]:
         """The `notes`, and any of the source's quadrature as the Constants now stand."""
@@ -77,7 +83,7 @@ class Setting:
     def start(self) -> Start:
         """The initial state. Asking for it refuses a step that is too large there."""
         values = self.problem.initial_values()
-        if isinstance(self.steps, AdaptiveSteps):
+        if isinstance(self.steps, ControlledSteps):
             return Start(values, None)
         source = self.problem.source
         if self.duration and source.depends_on_u:
@@ -88,14 +94,12 @@ class Setting:
             raise SolverError(warning)
         return Start(values, warning)
 
-    @property
-    def offset(self) -> float:
-        return offset_of(self.problem.comm, self.start.values)
-
-    def forget(self) -> None:
-        """Call this when the problem's Constants have changed, and renew any `AdaptiveSteps`."""
-        for name in ("start", "events"):
-            vars(self).pop(name, None)
+    def renewed(self, problem: Problem | None = None) -> "Setting":
+        """The same for the present values of the Constants, or for a problem that they made."""
+        problem, steps = problem or self.problem, self.steps
+        if isinstance(steps, ControlledSteps):
+            steps = ControlledSteps(events_of(problem, steps.end), steps.tolerance)
+        return replace(self, problem=problem, steps=steps)
 
 
 def checked_setting(
@@ -111,13 +115,16 @@ def checked_setting(
     if not isinstance(scheme, Scheme):
         one_of("scheme", scheme, SCHEMES)
         scheme = SCHEMES[scheme]
-    steps: Controller
+    steps: EqualSteps | ControlledSteps
     if tolerance is None:
-        steps = EqualSteps(step, end)
+        if (step is None) != (end is None):
+            raise InputError("give both step and end, or neither for a steady problem")
+        steps = SteadyStep() if step is None or end is None else EqualSteps(step, end)
     elif step is not None or end is None:
         raise InputError("with a tolerance the steps are chosen: give an end, and no step")
     else:
-        steps, scheme = AdaptiveSteps(problem, end, tolerance), CONTROLLED
+        events = events_of(problem, positive_number("end", end))
+        steps, scheme = ControlledSteps(events, tolerance), CONTROLLED
     setting = Setting(
         problem, scheme if end else STEADY, steps, petsc_options, petsc_options_prefix
     )

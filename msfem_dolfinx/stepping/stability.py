@@ -8,9 +8,10 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ..problem.offset import variation
 from ..problem.problem import Problem
 from ..problem.source import Reaction
-from ..support.parallel import Array, largest, offset_of, total
+from ..support.parallel import Array, largest, total
 from .schemes import CONTROLLED, STEADY, Scheme
 
 # A run that needs a step this many times shorter than it began with has gone astray.
@@ -103,7 +104,7 @@ def conservation_warning(problem: Problem, duration: float) -> str | None:
 
 def round_off_warning(problem: Problem, u: Array) -> str | None:
     """Say if the round-off in A u is a sizeable share of the flow that `u` drives."""
-    terms = problem.diffusion.diagonal() * (u - offset_of(problem.comm, u))
+    terms = problem.diffusion.diagonal() * variation(problem.comm, u)
     sums = np.array([abs(terms).sum(), abs(problem.outflow(u)).sum() / 2])
     size, flow = total(problem.comm, sums)
     if not np.finfo(float).eps * size > SWAMPED * flow:

@@ -1,52 +1,57 @@
 """A steady state, from a guess that may be far from it."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 
-from ..offline.responses import diffusion_time
+import numpy as np
+
 from ..support.errors import SolverError
-from ..support.parallel import Array, dominant_offset
-from .schemes import Stage
-from .space import Space
-from .stability import fastest_rates
+from ..support.parallel import Array
+from .equal import EqualSteps
+from .integrator import Step, integrate
+from .schemes import Scheme, Solve, Stage
+from .system import Solved, System
 
-# Newton's method is tried again after this many implicit steps, then twice as many, and so on.
-FIRST_STEPS, ROUNDS = 4, 7
-# A step times the source's growth is at most this, so that it has one root.
-MOST_GROWTH = 0.9
-# A state that varies by less than this share of its offset is worth a second solve.
-FAINT = 0.01
+# Newton's method is tried again after 4 implicit steps, then after 8 more, and so on so often.
+ROUNDS = 7
 
 
-def steady_state(space: Space, stage: Stage, guess: Array) -> Array:
-    """One that turns out to be mostly an offset is found again, as its distance from that."""
-    nonlinear = space.is_implicit(stage)
-    u = _root(space, stage, guess) if nonlinear else space.solve(stage, (guess,))
-    if level := dominant_offset(space.problem.comm, space.to_fine(u), FAINT):
-        space.flat = space.flat_at(level)
-        return space.solve(stage, (u,))
-    return u
+class SteadyStep(EqualSteps):
+    """The one step of a steady problem. It has no length."""
+
+    def __init__(self) -> None:
+        self._lay_out(np.zeros(2))
+
+    def after(self, step: Step, system: System, scheme: Scheme) -> Step:
+        stage, guess = Stage(1.0, 0.0, None), step.states[0]
+        if system.is_implicit(stage):
+            solved = _root(system, stage, guess)
+        else:
+            solved = system.solve(stage, (np.zeros_like(guess),))
+        if system.anchor(solved.u):
+            solved = system.solve(stage, (solved.u,))
+        return Step(1, (0.0,), (solved.u,), (solved,))
 
 
-def _root(space: Space, stage: Stage, guess: Array) -> Array:
+def _root(system: System, stage: Stage, guess: Array) -> Solved:
     """Where Newton's method fails, the guess first relaxes in time, towards a stable state."""
     try:
-        return space.solve(stage, (guess,))
+        return system.solve(stage, (guess,))
     except SolverError as error:
         failure = error
-    plain, u = space.companion(space.setting, 1.0), guess
+    plain, u = system.plain(), guess
     with suppress(SolverError):
         for k in range(ROUNDS):
-            length = _step_length(space, u, 4**k)
-            for _ in range(FIRST_STEPS * 2**k):
-                u = plain.solve(Stage(length, stage.time, u), (u,))
-            space.system(stage).jacobian.solve = None
+            # So many time scales of decay, but short enough for growth that a step has one root.
+            rates = system.rates(u, 0.0)
+            length = 1 / (max(rates.decay / 4**k, rates.spread / 0.9) or 1 / system.time_scale)
+            steps = EqualSteps(length, 4 * 2**k * length)
+            *_, last = integrate(plain, Scheme(_relaxation), steps, Step(0, (0.0,), (u,)))
+            u, system.jacobian.shift = last.states[0], None
             with suppress(SolverError):
-                return space.solve(stage, (u,))
+                return system.solve(stage, (u,))
     raise failure
 
 
-def _step_length(space: Space, u: Array, scales: float) -> float:
-    """So many time scales of the source at `u`, as growth allows. With none, that of diffusion."""
-    rates = fastest_rates(space.setting.reaction, space.to_fine(u), 0.0)
-    rate = max(rates.decay / scales, rates.spread / MOST_GROWTH)
-    return 1 / rate if rate else diffusion_time(space.problem)
+def _relaxation(solve: Solve, past: Sequence[Array], time: float, step: float) -> Array:
+    return solve(Stage(step, 0.0, past[0]))

@@ -22,11 +22,13 @@ class Weights(NamedTuple):
     past: Array
     stages: Array
 
-    def window(self, times: Sequence[float], time: float, integrals: Integrals) -> Window:
+    def window(
+        self, times: Sequence[float], time: float, integrals: Integrals, smooth: bool
+    ) -> Window:
         """For a step to `time` from states at `times`."""
         shares = (self.past / self.stages.sum()).tolist()
         spans = tuple((w, start, time) for w, start in zip(shares, times, strict=True) if w)
-        return Window(spans, integrals)
+        return Window(spans, integrals, smooth)
 
 
 def step_weights(advance: Callable[[Callable, Sequence[Array]], Array], count: int) -> Weights:

@@ -124,15 +124,3 @@ def extremes(comm: MPI.Comm, u: Array) -> tuple[float, float]:
     ends = np.array([u.min(initial=np.inf), -u.max(initial=-np.inf)])
     comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MIN)
     return float(ends[0]), float(-ends[1])
-
-
-def offset_of(comm: MPI.Comm, u: Array) -> float:
-    """The entry of a distributed vector that is nearest to zero, as 293 is in kelvin, or zero."""
-    low, high = extremes(comm, u)
-    return max(low, 0.0) + min(high, 0.0)
-
-
-def dominant_offset(comm: MPI.Comm, u: Array, share: float = 1.0) -> float:
-    """The offset of a vector that varies by less than this `share` of it, and else zero."""
-    level = offset_of(comm, u)
-    return level if largest(comm, u - level) < share * abs(level) else 0.0

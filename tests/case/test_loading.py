@@ -9,7 +9,7 @@ import pytest
 import msfem_dolfinx as msfem
 from msfem_dolfinx.case.preparation import case_reduction
 from msfem_dolfinx.cli.main import main
-from msfem_dolfinx.deim import deim_space
+from msfem_dolfinx.deim import sampled_system
 from msfem_dolfinx.support.console import Console
 
 # u = f x (1 - x) / (2 k), which linear elements meet at the nodes.
@@ -151,7 +151,9 @@ def test_bad_input(load, tmp_path):
 
 @pytest.mark.slow
 def test_deim_follows_a_scheduled_flux_that_a_sweep_moves(load, monkeypatch):
-    monkeypatch.setattr(deim_space, "FIRST_BUDGET", 100.0)  # on so few cells it would stand aside
+    monkeypatch.setattr(
+        sampled_system, "FIRST_BUDGET", 100.0
+    )  # on so few cells it would stand aside
     case = load("""
     domain.cells = [24, 24]
     kappa.formula = "1"

@@ -13,8 +13,9 @@ from problems import allen_cahn, distance, medium, saddle, side, space
 
 import msfem_dolfinx as msfem
 from msfem_dolfinx import Deim
-from msfem_dolfinx.deim.deim_space import RETRY_BUDGET, RETRY_RATE
+from msfem_dolfinx.deim.sampled_system import RETRY_BUDGET, RETRY_RATE
 from msfem_dolfinx.deim.selection import Modes, greedy, oversampled, qdeim
+from msfem_dolfinx.linalg.projection import Projection
 from msfem_dolfinx.problem.source import Reaction
 
 pytestmark = pytest.mark.filterwarnings("ignore::msfem_dolfinx.AccuracyWarning")
@@ -104,7 +105,7 @@ def test_the_papers_form_repeats_its_training_run_without_touching_the_fine_grid
     full = msfem.solve(problem, basis, watch=lambda s: pod.add(s.source), **options)
 
     calls = []
-    for owner, name in ((Reaction, "assemble"), (Reaction, "jacobian"), (msfem.Basis, "prolong")):
+    for owner, name in ((Reaction, "assemble"), (Reaction, "jacobian"), (Projection, "prolong")):
         original = getattr(owner, name)
         monkeypatch.setattr(owner, name, lambda *a, f=original: (calls.append(f), f(*a))[1])
     counts, deim = [], Deim(pod=pod, guard=False, regions=regions)
@@ -224,7 +225,7 @@ def test_a_sweep_agrees_with_single_solves_and_compiles_nothing(
         problem.eps.value = value
         singles.append(msfem.solve(problem, basis, **options))
     problem.eps.value = 0.1
-    if scheme == "etd":
+    if scheme == "etd" and not compress:
         monkeypatch.setattr("dolfinx.jit.ffcx_jit", None)
     solutions = msfem.sweep(
         problem, basis, {problem.eps: values}, deim=Deim(), compress=compress, **options
@@ -232,14 +233,17 @@ def test_a_sweep_agrees_with_single_solves_and_compiles_nothing(
     assert problem.eps.value == 0.1
     for solution, single in zip(solutions, singles, strict=True):
         assert distance(problem, solution, single).energy < 1e-2
-        assert solution.estimate == pytest.approx(single.estimate, rel=0.05)
+        # A model's answer has the worst estimate of the solves that it was made from.
+        assert 0.95 < solution.estimate / single.estimate < (2 if compress else 1.05)
     assert (solutions[1].dofs < 40) == bool(compress)
 
 
 @pytest.mark.slow
-def test_compression_falls_back_where_a_query_is_new(smooth):
-    problem, basis = smooth
-    solutions = msfem.sweep(
-        problem, basis, {problem.eps: [0.3, 0.05, 0.31, 0.32]}, deim=Deim(), compress=1e-2, **RUN
-    )
-    assert [solution.dofs == basis.size for solution in solutions] == [True, True, False, False]
+def test_every_value_is_solved_where_no_model_holds_the_sweep():
+    V, run = space([12, 12]), {"step": 0.01, "end": 0.2, "estimate": "residual"}
+    start = fem.Constant(V.mesh, 0.05)
+    problem = msfem.Problem(V, 1.0, lambda t: ufl.conditional(t > start, 1, 0))
+    times = [0.05, 0.083, 0.15]  # a model cannot follow a jump that moves
+    solutions = msfem.sweep(problem, None, {start: times}, **run, compress=1e-2)
+    assert [solution.dofs for solution in solutions] == [problem.dofs] * 3
+    assert [solution.stored for solution in solutions] == pytest.approx(0.2 - np.array(times))

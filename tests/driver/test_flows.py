@@ -12,7 +12,7 @@ from wells_on_ranks import STEPS, reservoir, solve, table
 
 import msfem_dolfinx as msfem
 from msfem_dolfinx import Dirichlet, Problem, Robin, Schedule, Well
-from msfem_dolfinx.offline.basis import Basis
+from msfem_dolfinx.linalg.projection import Projection
 
 
 @pytest.fixture(scope="module")
@@ -102,8 +102,8 @@ def test_recording_does_no_fine_work(deim, monkeypatch):
     problem = Problem(V, 1.0, source, bcs=[Robin(ambient=0.1)], wells=wells, probes={"p": [0, 0]})
     basis = msfem.build_basis(problem, (4, 4), 4)
     for name in ("prolong", "restrict"):
-        method = getattr(Basis, name)
-        monkeypatch.setattr(Basis, name, lambda *a, m=method: (calls.append(1), m(*a))[1])
+        method = getattr(Projection, name)
+        monkeypatch.setattr(Projection, name, lambda *a, m=method: (calls.append(1), m(*a))[1])
     counts = []
     solve(
         problem,

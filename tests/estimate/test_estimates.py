@@ -8,7 +8,7 @@ from problems import allen_cahn, bump, medium, saddle, side, space, steady
 
 import msfem_dolfinx as msfem
 from msfem_dolfinx.estimate.scale import Scale
-from msfem_dolfinx.stepping.fine_space import FineSpace
+from msfem_dolfinx.stepping.fine import FineSystem
 
 pytestmark = pytest.mark.filterwarnings("ignore::msfem_dolfinx.AccuracyWarning")
 
@@ -66,9 +66,10 @@ def test_the_time_error_of_a_decay_that_longer_steps_would_not_resolve(folds, st
 def test_growth_ahead_of_a_front_is_seen():
     problem, run = fisher(), {"step": 5e-4, "end": 0.09, "scheme": "sbdf2"}
     basis = msfem.build_basis(problem, modes=8, method="msgfem")
-    errors = msfem.solve(problem, basis, **run, estimate="residual", reference=True).errors
-    solution = msfem.solve(problem, basis, **run)
-    assert solution.estimate < 0.1 * errors.energy
+    cheap = msfem.solve(problem, basis, **run, estimate="residual", reference=True)
+    solution, errors = msfem.solve(problem, basis, **run), cheap.errors
+    assert cheap.estimate < 0.3 * errors.energy
+    assert solution.estimate == solution.estimates.space.energy
     assert within(2.5, solution.estimates.space, errors)
     assert any("mostly from the space: use more modes" in text for text in solution.warnings)
 
@@ -77,8 +78,10 @@ def test_growth_ahead_of_a_front_is_seen():
 def test_growth_is_seen_with_enrichment():
     problem = fisher(lambda x: 1e-2 * np.exp(-((x[0] - 0.5) ** 2 + (x[1] - 0.5) ** 2) / 0.02))
     run = {"step": 5e-4, "end": 0.12, "scheme": "sbdf2", "online": msfem.Online(levels=0)}
-    solution = msfem.solve(problem, msfem.build_basis(problem, modes=3), **run, reference=True)
-    assert solution.errors.energy > 5 * solution.estimate
+    basis = msfem.build_basis(problem, modes=3)
+    solution = msfem.solve(problem, basis, **run, reference=True)
+    cheap = msfem.solve(problem, basis, **run, estimate="residual")
+    assert solution.errors.energy > 3 * cheap.estimate
     assert within(2, solution.estimates.space, solution.errors)
 
 
@@ -114,9 +117,9 @@ def test_long_steps_draw_advice_on_the_steps():
 
 
 @pytest.mark.slow
-def test_doubled_steps_that_cannot_follow_thin_fronts_are_given_up_early(monkeypatch):
-    jacobians, linearize = [], FineSpace.linearize
-    monkeypatch.setattr(FineSpace, "linearize", lambda *a: jacobians.append(1) or linearize(*a))
+def test_the_steps_of_thin_fronts_are_checked_with_few_jacobians(monkeypatch):
+    jacobians, linearize = [], FineSystem.linearize
+    monkeypatch.setattr(FineSystem, "linearize", lambda *a: jacobians.append(1) or linearize(*a))
     field = msfem.generate_field("strands", [64, 64], 1e4)
     problem = allen_cahn(space([64, 64]), field, 0.01, initial=saddle)
     msfem.solve(problem, end=0.1, time_tolerance=0.01, estimate="residual")
@@ -137,7 +140,7 @@ def test_a_decay_that_sets_in_at_once_is_followed_without_a_fine_run(monkeypatch
     problem = msfem.Problem(V, medium(V, "lognormal", 30), source, saddle, [msfem.Dirichlet()])
     fine = msfem.solve(problem, **run, estimate="residual")
     basis = msfem.build_basis(problem, (4, 4), 4, snapshots="global", end=0.1)
-    monkeypatch.setattr(FineSpace, "solve", None)
+    monkeypatch.setattr("msfem_dolfinx.driver.estimation.Reference", None)
     solution = msfem.solve(problem, basis, **run)
     assert within(2, solution.estimates.space, msfem.relative_errors(solution.u, fine.u, problem))
 

@@ -93,7 +93,8 @@ def test_an_offset_does_not_lower_the_estimates_along_the_way(timing, online):
         estimates.append(
             [*(report.estimate for report in solution.history), *solution.estimates[0]]
         )
-    assert estimates[1] == pytest.approx(estimates[0], rel=0.2, abs=1e-4)
+    # Round-off may change how many levels a step takes, and so its true error.
+    assert estimates[1] == pytest.approx(estimates[0], rel=0.2, abs=2e-4)
 
 
 @pytest.mark.filterwarnings("error")

@@ -13,10 +13,8 @@ from scipy import sparse
 
 import msfem_dolfinx as msfem
 from msfem_dolfinx.linalg import substructure
+from msfem_dolfinx.linalg.choice import dissection
 from msfem_dolfinx.linalg.cholesky import Cholesky, Dissection, Indefinite
-from msfem_dolfinx.linalg.coarse_matrix import CoarseMatrix
-from msfem_dolfinx.linalg.distributed import local_mat
-from msfem_dolfinx.linalg.solver import dissection
 from msfem_dolfinx.problem.fine_solver import FineSolver
 
 
@@ -74,14 +72,6 @@ def test_a_matrix_without_a_factor_is_refused(entry):
         Cholesky(matrix := sparse.csr_array(dense), Dissection(matrix, x))
 
 
-def test_a_singular_coarse_matrix_solves_what_it_can():
-    """Two equal functions, as a basis too large to be checked for them may hold."""
-    matrix = sparse.csr_array([[4.0, 4.0, 2.0], [4.0, 4.0, 2.0], [2.0, 2.0, 3.0]])
-    right = matrix @ np.array([1.0, 2.0, 3.0])
-    found = CoarseMatrix(local_mat(matrix), np.zeros((3, 2))).solve(right)
-    assert matrix @ found == pytest.approx(right)
-
-
 def test_a_load_that_is_not_finite_spoils_no_other():
     dense, x = drawn(100, 2, "true", np.random.default_rng(0))
     factor = Cholesky(matrix := sparse.csr_array(dense), Dissection(matrix, x))
@@ -112,7 +102,7 @@ def kind_of_exact_solver(V, shift):
     assert solver.direct
     assert solver.solve(loads) == pytest.approx(exact, abs=1e-8)
     assert solver.solve(loads[3]) == pytest.approx(exact[3], abs=1e-8)
-    return solver._solver._ksp.pc.getType()
+    return solver.ksp.pc.getType()
 
 
 def check_meshes():

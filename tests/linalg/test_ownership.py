@@ -16,7 +16,7 @@ from problems import by_position, steady
 from problems import space as box_space
 
 import msfem_dolfinx as msfem
-from msfem_dolfinx.linalg import coarse_matrix, distributed, ownership, solver, substructure
+from msfem_dolfinx.linalg import choice, distributed, ownership, substructure
 
 WORLD = MPI.COMM_WORLD
 
@@ -68,12 +68,12 @@ def no_direct_solver():
         return [by_position(msfem.solve(problem, it).u) for it in (None, basis)]
 
     substructure.MOST_FILL = substructure.FEW_ENTRIES = 0  # as on many ranks
-    coarse_matrix.REDUNDANT_ENTRIES = 0  # the coarse matrix stays distributed, as a large one does
+    substructure.REDUNDANT_ENTRIES = 0  # the coarse matrix stays distributed, as a large one does
     exact = answers()
     bare = SimpleNamespace(hasExternalPackage=lambda _: False)
-    solver.PETSc = SimpleNamespace(**vars(PETSc) | {"Sys": bare})
+    choice.PETSc = SimpleNamespace(**vars(PETSc) | {"Sys": bare})
     multigrid = "hypre" if PETSc.Sys.hasExternalPackage("hypre") else "gamg"
-    assert solver.direct_options(new_problem().A)["pc_type"] == multigrid
+    assert choice.direct_options(new_problem().A)["pc_type"] == multigrid
     for found, wanted in zip(answers(), exact, strict=True):
         assert 0 < abs(found - wanted).max() < 1e-6 * wanted.max()
 
@@ -88,8 +88,8 @@ def test_counts_beyond_the_indices_are_refused(monkeypatch):
     """Narrow indices stand in for meshes that no test could hold."""
     problem = steady(box_space([48, 48]))
     monkeypatch.setattr(distributed, "_INDICES", np.iinfo(np.int16))
-    with pytest.raises(msfem.InputError, match=r"entries of R number .* 16-bit indices"):
-        _ = msfem.build_basis(problem, [3, 3], modes=8).R
+    with pytest.raises(msfem.InputError, match=r"entries of a matrix number .* 16-bit indices"):
+        msfem.build_basis(problem, [3, 3], modes=8)
     with pytest.raises(msfem.InputError, match="entries of A number 38,025"):
         msfem.Problem(box_space([64, 64]), 1.0)
     with pytest.raises(msfem.InputError, match="fine nodes number 33,124"):

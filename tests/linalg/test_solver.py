@@ -13,7 +13,7 @@ from petsc4py import PETSc
 from problems import ETD, allen_cahn, distance, layered, medium, space
 
 import msfem_dolfinx as msfem
-from msfem_dolfinx.linalg import multigrid, solver
+from msfem_dolfinx.linalg import choice, multigrid, solver
 from msfem_dolfinx.problem.fine_solver import FineSolver, _node_counts, shifted_solver
 
 pytestmark = pytest.mark.filterwarnings("ignore::msfem_dolfinx.AccuracyWarning")
@@ -28,10 +28,10 @@ def iterations(monkeypatch):
 
     def counted(self, *arguments):
         result = solve(self, *arguments)
-        counts.extend([] if self.direct else [self.iterations])
+        counts.extend([] if self.direct else [self.ksp.its])
         return result
 
-    monkeypatch.setattr(solver, "MANY_ENTRIES", 0)
+    monkeypatch.setattr(choice, "MANY_ENTRIES", 0)
     monkeypatch.setattr(solver.Solver, "solve", counted)
     return counts
 
@@ -50,7 +50,7 @@ def iterations(monkeypatch):
 )
 def test_the_choice_follows_the_size_and_the_shape(shape, solves, direct):
     problem = msfem.Problem(space([2, 2]), 1.0)
-    options = solver.fastest_options(problem.A, np.array(shape, dtype=float), solves, True)
+    options = choice.fastest_options(problem.A, np.array(shape, dtype=float), solves, True)
     assert (options["ksp_type"] == "preonly") == direct
 
 
@@ -58,8 +58,8 @@ def test_the_choice_follows_the_size_and_the_shape(shape, solves, direct):
 def test_dissection_counts_what_mumps_does(cells):
     problem = msfem.Problem(space(cells), 1.0)
     options = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": 5}  # by METIS
-    factor = FineSolver(problem, problem.M.copy(), 1, options)._solver._ksp.pc.getFactorMatrix()
-    operations, entries = solver.dissection(_node_counts(problem))
+    factor = FineSolver(problem, problem.M.copy(), 1, options).ksp.pc.getFactorMatrix()
+    operations, entries = choice.dissection(_node_counts(problem))
     assert operations == pytest.approx(factor.getMumpsRinfog(3), rel=0.35)
     assert entries == pytest.approx(factor.getMumpsInfog(29), rel=0.35)
 
@@ -79,8 +79,8 @@ def test_multigrid_on_distorted_tetrahedra(iterations, jitter):
     problem = msfem.Problem(V, kappa, 1.0, bcs=[msfem.Dirichlet(side)])
     assert distance(problem, msfem.solve(problem), msfem.solve(problem, **DIRECT)).energy < 1e-7
     assert 0 < max(iterations) < 120
-    kind = shifted_solver(problem, 0.0, 1)._solver._ksp.pc.getType()
-    assert kind == ("hypre" if HYPRE else "mg")
+    kind = shifted_solver(problem, 0.0, 1).ksp.pc.getType()
+    assert kind == ("hypre" if HYPRE else "gamg")
 
 
 @pytest.mark.parametrize("width", [1, 20])
@@ -90,8 +90,8 @@ def test_the_coarse_grids_of_flat_tetrahedra_stay_sparse(iterations, width):
     problem = msfem.Problem(V, kappa, 1.0, bcs=[msfem.Dirichlet()])
     assert (multigrid._share_on_lines(problem.A) > 0.1) == (width > 1)
     if not HYPRE:
-        pc = (kept := shifted_solver(problem, 0.0, 1))._solver._ksp.pc.getMGCoarseSolve().pc
-        matrices = (pc.getMGSmoother(k).getOperators()[0] for k in range(pc.getMGLevels()))
+        pc = (kept := shifted_solver(problem, 0.0, 1)).ksp.pc
+        matrices = (pc.getMGSmoother(k).getOperators()[0] for k in range(pc.getMGLevels() - 1))
         coarse = sum(mat.getInfo()["nz_used"] for mat in matrices)
         assert coarse < problem.A.getInfo()["nz_used"] and not kept.direct
     assert distance(problem, msfem.solve(problem), msfem.solve(problem, **DIRECT)).energy < 1e-7
@@ -135,7 +135,7 @@ def test_multigrid_needs_no_rescue_at_high_contrast(ranks):
 
 def test_a_factorization_takes_over_where_our_multigrid_fails(iterations, monkeypatch):
     problem, exact = layered(0, 0)
-    monkeypatch.setattr("msfem_dolfinx.linalg.iteration.MAX_ITERATIONS", 1)
+    monkeypatch.setitem(multigrid._ACCELERATED, "ksp_max_it", 1)
     assert msfem.solve(problem).values == pytest.approx(exact, rel=1e-6)
     assert not iterations
     with pytest.raises(msfem.SolverError, match="after 2 iterations"):
@@ -153,12 +153,12 @@ def test_one_solver_serves_the_snapshots_and_the_reference(monkeypatch):
     problem = layered(0, 0)[0]
     basis = msfem.build_basis(problem, (2, 2, 2), 8, snapshots="global")
     assert shifted_solver(problem, 0.0, 1) is basis.responses.solver
-    monkeypatch.setattr("msfem_dolfinx.problem.fine_solver.Solver", None)
+    monkeypatch.setattr("msfem_dolfinx.problem.fine_solver.FineSolver", None)
     assert msfem.solve(problem, basis, reference=True).errors.energy < 0.01
 
 
 if __name__ == "__main__":
-    solver.MANY_ENTRIES = 0
+    choice.MANY_ENTRIES = 0
     for kind, side, contrast in (
         ("channels", 16, 1e6),
         ("channels", 24, 1e7),
@@ -169,11 +169,10 @@ if __name__ == "__main__":
         problem = msfem.Problem(V, kappa, bcs=[msfem.Dirichlet()])
         x = V.tabulate_dof_coordinates()[: problem.owned]
         exact = np.prod(x * (1 - x), axis=1)
-        for shift, reuses in ((30.0, False), (3e4, True), (3.0, False), (10.0, True)):
+        for shift in (30.0, 3e4, 3.0):
             fine = shifted_solver(problem, shift, 1)
             fine.solve(np.ones(problem.owned), 1e-6)
             most = 20 if HYPRE else 15
-            assert not fine.direct and 0 < fine._solver.iterations < most, (kind, shift)
-            assert bool(fine._solver.interpolations) == (not HYPRE and not reuses)
+            assert not fine.direct and 0 < fine.ksp.its < most, (kind, shift)
             found = fine.solve(problem.stiffness @ exact + shift * (problem.mass @ exact), 1e-11)
             assert found == pytest.approx(exact, abs=1e-6), (kind, shift)

@@ -9,7 +9,7 @@ from dolfinx import fem, mesh
 from launch import mpirun
 
 import msfem_dolfinx as msfem
-from msfem_dolfinx.linalg import solver
+from msfem_dolfinx.linalg import choice
 from msfem_dolfinx.problem.fine_solver import shifted_solver
 
 
@@ -65,7 +65,7 @@ def iterations_on_flat_cells(comm):
     problem = msfem.Problem(fem.functionspace(domain, ("Lagrange", 1)), kappa)
     fine = shifted_solver(problem, 1e-4, 1)
     fine.solve(np.sin(problem.V.tabulate_dof_coordinates()[: problem.owned] @ [1, 2, 3]), 1e-6)
-    return fine._solver.iterations
+    return fine.ksp.its
 
 
 @pytest.mark.slow
@@ -73,12 +73,23 @@ def test_three_ranks_cut_across_the_longest_axis_and_keep_multigrid_fast():
     mpirun(3, "-m", "mpi4py", __file__)
 
 
-if __name__ == "__main__":
+@pytest.mark.slow
+def test_four_ranks_cut_a_square_into_blocks():
+    mpirun(4, "-m", "mpi4py", __file__)
+
+
+if __name__ == "__main__" and MPI.COMM_WORLD.size == 4:
+    check_boxes()
+    x = msfem.box_mesh([8, 8]).geometry.x
+    assert np.ptp(x, axis=0).tolist() == [0.5, 0.5, 0]
+    x = msfem.box_mesh([8, 8, 8], [10, 10, 1]).geometry.x  # flat layers stay together
+    assert np.ptp(x, axis=0).tolist() == [5, 5, 1]
+elif __name__ == "__main__":
     check_boxes()
     check_slabs([1, 1, 1], 2, False)
     check_slabs([3, 1, 2], 0, True)
     check_slabs([1, 3, 2], 1, False, np.indices((6, 6, 6))[2] % 3 > 0)
-    solver.MANY_ENTRIES = 0
+    choice.MANY_ENTRIES = 0
     alone, shared = map(iterations_on_flat_cells, (MPI.COMM_SELF, MPI.COMM_WORLD))
     assert 1 < shared < 2 * alone < 50, (
         alone,

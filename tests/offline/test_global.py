@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from problems import ETD, allen_cahn, distance, medium, saddle, side, slotted_space, space, steady
 
 import msfem_dolfinx as msfem
-from msfem_dolfinx.linalg import solver
+from msfem_dolfinx.linalg import choice, multigrid
 from msfem_dolfinx.offline import responses
 
 pytestmark = pytest.mark.filterwarnings("ignore::msfem_dolfinx.AccuracyWarning")
@@ -168,8 +168,8 @@ def test_refusals_name_the_way_out(monkeypatch):
         global_basis(problem, (2, 2, 2), oversampling=0.5)
     with pytest.raises(msfem.InputError, match="global"):
         msfem.improve_basis(msfem.build_basis(problem, (4, 4, 4), 1))
-    monkeypatch.setattr(solver, "MANY_ENTRIES", 0)
-    monkeypatch.setattr("msfem_dolfinx.linalg.iteration.MAX_ITERATIONS", 1)
+    monkeypatch.setattr(choice, "MANY_ENTRIES", 0)
+    monkeypatch.setitem(multigrid._ACCELERATED, "ksp_max_it", 1)
     monkeypatch.setattr("msfem_dolfinx.problem.fine_solver.FineSolver._has_room", lambda *_: False)
     with pytest.raises(msfem.SolverError, match=r"1 iterations.*msgfem"):
         global_basis(problem, (2, 2, 2))

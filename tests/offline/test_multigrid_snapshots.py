@@ -6,7 +6,7 @@ from petsc4py import PETSc
 from problems import medium, side, space
 
 import msfem_dolfinx as msfem
-from msfem_dolfinx.linalg.solver import multigrid_options
+from msfem_dolfinx.linalg.multigrid import multigrid_options
 from msfem_dolfinx.offline.responses import OWN_TOLERANCE
 from msfem_dolfinx.problem import fine_solver
 

@@ -18,10 +18,10 @@ from problems import allen_cahn, by_position, medium, saddle, side, space
 
 import msfem_dolfinx as msfem
 from msfem_dolfinx.cli.main import main
-from msfem_dolfinx.estimate import propagation
+from msfem_dolfinx.estimate import error_equation
 from msfem_dolfinx.linalg.distributed import Matrix
 from msfem_dolfinx.problem.source import Reaction
-from msfem_dolfinx.reduced.model import teacher, training
+from msfem_dolfinx.reduced.model import snapshots, training
 from msfem_dolfinx.reduced.model.family import Family
 from msfem_dolfinx.reduced.model.span import Span
 
@@ -89,7 +89,7 @@ def test_it_meets_its_accuracy_at_new_values(name):
 
 def taught_by_multiscale_runs(monkeypatch):
     """A model, and its true error at the values that it was tested on."""
-    monkeypatch.setattr(teacher, "MULTISCALE_DOFS", 0)
+    monkeypatch.setattr(snapshots, "MULTISCALE_DOFS", 0)
     problem = allen_cahn(space([64, 64]), initial=saddle)
     model = msfem.reduce(
         problem, {problem.eps: (0.09, 0.12)}, 0.02, step=2e-4, end=0.06, scheme="etd"
@@ -161,13 +161,13 @@ def test_multiscale_runs_can_teach_it(monkeypatch):
     model, worst = taught_by_multiscale_runs(monkeypatch)
     assert model.training["fine_runs"] == 0
     assert worst < 1.3 * max(model.error) < 0.026
-    monkeypatch.setattr(teacher, "WAITING_BYTES", 50_000)  # as in a very long run
+    monkeypatch.setattr(snapshots, "WAITING_BYTES", 50_000)  # as in a very long run
     assert taught_by_multiscale_runs(monkeypatch)[0].error == pytest.approx(model.error, rel=1e-6)
 
 
 @pytest.mark.slow
 def test_a_run_whose_error_is_unknown_may_train_but_never_tests(monkeypatch):
-    monkeypatch.setattr(propagation, "WINDOW_COST", 1000)
+    monkeypatch.setattr(error_equation, "WINDOW_COST", 1000)
     model, worst = taught_by_multiscale_runs(monkeypatch)
     assert len(model.training["tested"]) <= model.training["fine_runs"] < model.training["runs"]
     assert worst < 1.01 * max(model.error) < 0.0202

@@ -42,7 +42,7 @@ def run(basis, stop=np.inf, **options):
     )
 
 
-# With a Jacobian in use; and in the opening after the jump, from which none can resume.
+# With a Jacobian in use; and in the start-up after the jump.
 for k, (basis, stop) in enumerate([(None, 0.09), (coarse, 0.09), (coarse, 0.1101)]):
     checkpoint = msfem.Checkpoint(folder / f"{k}.h5", every=1, resume=resumes)
     if resumes:

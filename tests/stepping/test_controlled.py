@@ -12,9 +12,10 @@ from scipy import integrate, linalg
 
 import msfem_dolfinx as msfem
 from msfem_dolfinx.linalg.distributed import fetch
-from msfem_dolfinx.stepping.adaptive.bdf import LONGEST, SHORTEST, lagrange
-from msfem_dolfinx.stepping.fine_space import FineSpace
-from msfem_dolfinx.stepping.loop import first_step, march
+from msfem_dolfinx.problem.fine_solver import FineSolver
+from msfem_dolfinx.stepping.bdf import LONGEST, SHORTEST
+from msfem_dolfinx.stepping.fine import FineSystem
+from msfem_dolfinx.stepping.integrator import lagrange
 from msfem_dolfinx.stepping.setting import checked_setting
 
 pytestmark = pytest.mark.filterwarnings("ignore::msfem_dolfinx.AccuracyWarning")
@@ -35,8 +36,8 @@ def times_of(problem, end, tolerance=1e-3, **options):
 @pytest.fixture
 def matrices(monkeypatch):
     """Gets an entry for each fine matrix that is factored."""
-    made, factor = [], FineSpace._factor
-    monkeypatch.setattr(FineSpace, "_factor", lambda *a: (made.append(1), factor(*a))[1])
+    made, factor = [], FineSolver.__init__
+    monkeypatch.setattr(FineSolver, "__init__", lambda *a: (made.append(1), factor(*a))[1])
     return made
 
 
@@ -135,7 +136,7 @@ def test_steps_land_on_jumps_and_outputs_and_deliver_the_volume(kind, on, off):
 @pytest.mark.parametrize("reports", [1, 5])
 @pytest.mark.parametrize("tolerance", [1e-2, 1e-4])
 @pytest.mark.parametrize("folds", [3, 10, 20])
-def test_the_opening_resolves_a_decay_of_the_slowest_mode(folds, tolerance, reports):
+def test_the_start_up_resolves_a_decay_of_the_slowest_mode(folds, tolerance, reports):
     V, rate = space([16, 1]), (32 * np.sin(np.pi / 32)) ** 2
     ends = [msfem.Dirichlet(side(V, 0, x)) for x in (0.0, 1.0)]
     problem = msfem.Problem(
@@ -163,7 +164,7 @@ def test_a_decay_that_a_rough_start_hides_ends_within_the_accuracy(folds, share,
 
 
 @pytest.mark.parametrize("tolerance", [1e-2, 3e-3])
-def test_a_slow_mode_outlasts_what_the_opening_leaves_of_a_fast_one(tolerance):
+def test_a_slow_mode_outlasts_what_the_start_up_leaves_of_a_fast_one(tolerance):
     slow, fast = (32 * np.sin(np.pi / 32 * np.array([1, 2]))) ** 2
 
     def initial(x):
@@ -198,12 +199,10 @@ def test_the_first_steps_resolve_a_forcing_whose_effect_then_grows(delay):
     assert errors[1] < 0.01
 
 
-def test_steps_that_are_too_long_to_double_are_halved_for_the_estimate():
-    V = space([2, 2])
-    exact = integrate.quad(lambda t: np.exp(5 * (1 - t)), 0, 1, weight="sin", wvar=200)[0]
-    problem = msfem.Problem(V, medium(V, np.ones((2, 2))), lambda t, u: 5 * u + ufl.sin(200 * t))
+def test_the_estimate_of_steps_that_are_far_too_long():
+    problem = msfem.Problem(space([2, 2]), 1.0, lambda u: 30 * u, 1.0)
     solution = msfem.solve(problem, end=1.0, time_tolerance=0.03)
-    error = abs(solution.values / exact - 1).max()
+    error = abs(np.exp(30) / solution.values - 1).max()
     assert error > 0.05
     assert solution.estimates.time.l2 == pytest.approx(error, rel=0.4)
 
@@ -214,19 +213,18 @@ def test_a_blow_up_is_placed_and_no_step_is_advised():
         solve(problem, 2.0)
 
 
-def test_steps_twice_as_long_have_eight_times_the_error():
+def test_halved_steps_have_an_eighth_of_the_error():
     """The run ends while u still grows ever faster. Later errors have either sign, and cancel."""
-    V = space([60, 60])  # on a small grid, a Jacobian would be cheaper than a few iterations
-    problem = msfem.Problem(V, 1.0, lambda u: 3 * u * (1 - u), 0.01)
-    fine = FineSpace(checked_setting(problem, end=0.8, tolerance=1e-5))
-    steps, exact = fine.setting.steps, 1 / (1 + 99 * np.exp(-2.4))
-    first, again, coarse = (
-        list(march(fine, first_step(fine), chosen))
-        for chosen in (steps, steps.repeated(), steps.coarsened())
+    problem = msfem.Problem(space([2, 2]), 1.0, lambda u: 3 * u * (1 - u), 0.01)
+    setting = checked_setting(problem, end=0.8, tolerance=1e-5)
+    steps, exact = setting.steps, 1 / (1 + 99 * np.exp(-2.4))
+    first = list(FineSystem(setting).run())
+    again, halved = (
+        list(FineSystem(setting).run(None, s)) for s in (steps.repeated(), steps.halved())
     )
     assert [step.time for step in again] == [step.time for step in first]
-    assert len(coarse) == len(first) // 2
-    assert 4 < (coarse[-1].past[0][0] - exact) / (first[-1].past[0][0] - exact) < 16
+    assert len(halved) == 2 * len(first) - 1
+    assert 4 < (first[-1].states[0][0] - exact) / (halved[-1].states[0][0] - exact) < 16
 
 
 @pytest.fixture(scope="module")

@@ -10,7 +10,7 @@ from problems import side, space
 from scipy import linalg, sparse
 
 import msfem_dolfinx as msfem
-from msfem_dolfinx.stepping.events import Events
+from msfem_dolfinx.stepping.events import events_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::msfem_dolfinx.AccuracyWarning")
 YEARS = 3650.0
@@ -91,6 +91,6 @@ def test_data_may_set_in_at_once(power, steps):
 def test_what_a_step_leaves_unseen_is_the_height_of_a_spike(when, log_width, height):
     width = 10**log_width
     times = np.array([0, when, when + width / 2, when + width, 1])
-    events = Events(bank(msfem.Schedule(times, times + np.array([0, 0, height, 0, 0]))), 1.0)
+    events = events_of(bank(msfem.Schedule(times, times + np.array([0, 0, height, 0, 0]))), 1.0)
     assert events.unseen([0, 1]) == pytest.approx(height / max(1, times[2] + height), rel=1e-2)
     assert events.unseen(times) < 1e-2 * height

@@ -9,8 +9,9 @@ import numpy as np
 
 from ...driver.reduction import Reduction
 from ...mesh.numbering import cell_keys, owned_ids
+from ...offline.basis import GIVEN
 from ...problem.problem import Problem
-from ...stepping.control import EqualSteps
+from ...stepping.equal import EqualSteps
 from ...stepping.schemes import SCHEMES, STEADY, Scheme
 from ...stepping.setting import Setting
 from ...support.arguments import integer
@@ -18,6 +19,7 @@ from ...support.errors import InputError
 from ...support.parallel import Array, on_root, scrambled
 from . import fingerprint
 from .container import Stored, read_store, write_store
+from .migration import from_version_1
 
 # Listed by name, so that an option that is added later leaves old fingerprints valid.
 _BASIS_OPTIONS = "method boundary modes threshold accuracy oversampling snapshots seed"
@@ -92,6 +94,9 @@ class CheckpointFile:
         data = self._up_to(stored), self._near(stored.nodal["u0"], time)
         if (stored.meta["timed"], stored.meta["source"]) != data:
             raise InputError(f"{path} was made with another source or other boundary data")
+        if stored.version == 1:
+            self._timed = []  # its steps are counted otherwise
+            return from_version_1(stored, steps.length if isinstance(steps, EqualSteps) else None)
         return stored
 
     def save(self, state: Stored) -> None:
@@ -130,6 +135,9 @@ def _of_run(setting: Setting, reduction: Reduction) -> dict[str, str]:
         "deim": reduction.deim and _named(vars(reduction.deim), _DEIM_OPTIONS),
         "online": reduction.online and _named(vars(reduction.online), _ONLINE_OPTIONS),
     }
+    if reduction.basis and reduction.basis.options["method"] == GIVEN:
+        mixed = reduction.basis.prolong(np.cos(np.arange(reduction.basis.size)))
+        described["basis"] = fingerprint.of_data(problem.comm, ids, mixed)
     # A solve's last digits depend on the ranks, and the rest of the fingerprint settles its answer.
     start = fingerprint.of_options("steady")
     if not problem.derives_start:

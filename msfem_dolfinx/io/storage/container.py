@@ -25,14 +25,15 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from ...mesh.numbering import NodeOrder
-from ...stepping.space import Stored
+from ...stepping.discretization import Stored
 from ...support.errors import InputError
 from ...support.parallel import shared_failure
 from ..atomic import atomic_path
 from ..relay import Call, relay
 from .checked_file import CheckedFile
 
-FORMAT_VERSION = 1
+# The format of each kind of file. Any other kind is at version 1.
+FORMAT_VERSIONS = {"checkpoint": 2}
 _HEADER_SIZE = 512
 
 
@@ -62,9 +63,10 @@ def write_store(
         chunks[f"nodal/{name}"] = order.to_chunk(np.asarray(contents.nodal[name], dtype=float))
 
     def write(ask: Call) -> None:
-        with atomic_path(path) as draft, _create(draft) as file:
+        version = FORMAT_VERSIONS.get(kind, 1)
+        with atomic_path(path) as draft, _create(draft, version) as file:
             file.attrs["kind"] = kind
-            file.attrs["format_version"] = FORMAT_VERSION
+            file.attrs["format_version"] = version
             file.attrs["fingerprint"] = json.dumps(fingerprint)
             file.attrs["meta"] = json.dumps(contents.meta, default=_plain)
             file.create_group("nodal").attrs["names"] = json.dumps(list(shapes))
@@ -103,7 +105,8 @@ def read_store(
                 for rank, (start, stop) in enumerate(pairwise(order.offsets)):
                     ask(rank, name, file[name][start:stop])
             arrays = {name: file[f"shared/{name}"][...] for name in shared}
-            return Stored(json.loads(file.attrs["meta"]), arrays), nodal
+            meta, version = json.loads(file.attrs["meta"]), int(file.attrs["format_version"])
+            return Stored(meta, arrays, version=version), nodal
 
     contents, names = relay(comm, read, chunks.__setitem__)
     with shared_failure(comm):
@@ -118,6 +121,7 @@ def _check_purpose(
 ) -> None:
     if file.attrs["kind"] != kind:
         raise InputError(f"{path} is a {file.attrs['kind']} file, not a {kind} file.")
+    _require_version(path, file.attrs["format_version"], FORMAT_VERSIONS.get(kind, 1))
     stored = json.loads(file.attrs["fingerprint"])
     if differing := [
         key for key in fingerprint | stored if stored.get(key) != fingerprint.get(key)
@@ -128,14 +132,22 @@ def _check_purpose(
         )
 
 
+def _require_version(path: str | Path, version: int, latest: int) -> None:
+    if version > latest:
+        raise InputError(
+            f"{path} has format version {version}, which this msfem-dolfinx cannot read. Install "
+            "a newer one."
+        )
+
+
 def _plain(value: object) -> object:
     if isinstance(value, np.generic | np.ndarray):
         return value.tolist()
     raise TypeError(f"JSON cannot hold {value!r}")
 
 
-def _header(digest: str) -> bytes:
-    return f"msfem-dolfinx {FORMAT_VERSION} sha256 {digest}\n".encode().ljust(_HEADER_SIZE, b"\0")
+def _header(version: int, digest: str) -> bytes:
+    return f"msfem-dolfinx {version} sha256 {digest}\n".encode().ljust(_HEADER_SIZE, b"\0")
 
 
 @contextmanager
@@ -146,13 +158,9 @@ def _open(path: Path, kind: str) -> Iterator[h5py.File]:
             version = re.match(rb"msfem-dolfinx (\d+) ", raw.read(_HEADER_SIZE))
             if version is None:
                 raise InputError(f"{path} is not a {kind} file of msfem-dolfinx, or is damaged.")
-            if int(version[1]) > FORMAT_VERSION:
-                raise InputError(
-                    f"{path} has format version {int(version[1])}, and this msfem-dolfinx reads "
-                    f"up to version {FORMAT_VERSION}. Install a newer one."
-                )
+            _require_version(path, int(version[1]), max(FORMAT_VERSIONS.values()))
             checked = CheckedFile(raw, _HEADER_SIZE)
-            if checked.header != _header(checked.digest):
+            if checked.header != _header(int(version[1]), checked.digest):
                 raise InputError(
                     f"{path} is damaged, cut short or edited: its checksum does not match. "
                     "Restore it, or remove it."
@@ -164,13 +172,13 @@ def _open(path: Path, kind: str) -> Iterator[h5py.File]:
 
 
 @contextmanager
-def _create(path: Path) -> Iterator[h5py.File]:
+def _create(path: Path, version: int) -> Iterator[h5py.File]:
     with _PatientFile(path, "w+") as raw:
         try:
             with h5py.File(raw, "w", userblock_size=_HEADER_SIZE) as file:
                 yield file
             raw.seek(_HEADER_SIZE)
-            header = _header(hashlib.file_digest(raw, "sha256").hexdigest())
+            header = _header(version, hashlib.file_digest(raw, "sha256").hexdigest())
             raw.seek(0)
             raw.write(header)
         finally:

@@ -9,10 +9,10 @@ from dolfinx import fem
 from ...estimate.scale import Estimate
 from ...problem.problem import Problem
 from ...reduced.model.family import Family
-from ...reduced.model.members import Members
 from ...reduced.model.reduced_model import ReducedModel
-from ...reduced.model.rehearsal import boundary_sketch, mixer
-from ...stepping.space import Stored
+from ...reduced.model.runs import Runs
+from ...reduced.model.stage_table import boundary_sketch, mixer
+from ...stepping.discretization import Stored
 from ...support.errors import InputError
 from ...support.parallel import Array, one_thread, total
 from . import fingerprint
@@ -21,18 +21,18 @@ from .container import read_store, write_store
 
 def save_model(path: str | Path, model: ReducedModel) -> None:
     """Write a reduced model, atomically. Any number of ranks can read it."""
-    if not isinstance(model.members.stepping["scheme"], str):
+    if not isinstance(model.runs.stepping["scheme"], str):
         raise InputError("a model with a Scheme of your own cannot be stored")
     state = _typical_state(model)
     meta = {
         "ranges": model.ranges,
-        "stepping": model.members.stepping,
+        "stepping": model.runs.stepping,
         "error": model.error,
         "tested_tail": model.tested_tail,
         "warnings": model.warnings,
         "training": model.training,
         "trial": model.family.trials[0],
-        "signature": _signature(model.members, model.family.trials[0], state),
+        "signature": _signature(model.runs, model.family.trials[0], state),
     }
     stored = Stored(meta, model.arrays, {"functions": model.functions.T, "state": state})
     write_store(path, model.problem.V, "model", fingerprint.of_mesh(model.problem.V), stored)
@@ -61,14 +61,14 @@ def load_model(
     if len(parameters) != len(ranges):
         raise InputError(f"{path} is a model with these parameters: {', '.join(ranges)}")
     family = Family(problem, dict(zip(parameters, ranges.values(), strict=True)), list(ranges))
-    members = Members(family, meta["stepping"])
-    then, now = meta["signature"], _signature(members, meta["trial"], stored.nodal["state"])
+    runs = Runs(family, meta["stepping"])
+    then, now = meta["signature"], _signature(runs, meta["trial"], stored.nodal["state"])
     if differing := [name for name in then | now if not _same(then.get(name), now.get(name))]:
         raise InputError(
             f"{path} is a model of another problem: it differs in {', '.join(differing)}. "
             "Reduce this problem to another file"
         )
-    model = ReducedModel(members, stored.shared, np.ascontiguousarray(stored.nodal["functions"].T))
+    model = ReducedModel(runs, stored.shared, np.ascontiguousarray(stored.nodal["functions"].T))
     model.error, model.tested_tail = Estimate(*meta["error"]), meta["tested_tail"]
     model.warnings, model.training = meta["warnings"], meta["training"]
     return model
@@ -78,12 +78,12 @@ def _typical_state(model: ReducedModel) -> Array:
     return model.integrate(model.family.centre[None])[0][0] @ model.functions
 
 
-def _signature(members: Members, values: Array, state: Array) -> dict[str, object]:
+def _signature(runs: Runs, values: Array, state: Array) -> dict[str, object]:
     """The problem at these values, as digests and as random sums of its data."""
-    with members.family.at(np.array(values)) as problem:
+    with runs.family.at(np.array(values)) as problem:
         comm, weights = problem.comm, mixer(problem, np.arange(problem.owned), 2)
-        reaction, stages = members.setting(problem).reaction, members.stages
-        keys, pulses = members.cell_keys, problem.jumps(members.central.duration)
+        reaction, stages = runs.setting(problem).reaction, runs.stages
+        keys, pulses = runs.cell_keys, problem.jumps(runs.central.duration)
         times = [stage.when for stage in stages[:: len(stages) // 12 + 1]]
         times += ((pulses[1:] + pulses[:-1]) / 2)[:12].tolist()
         # The source is known by its values at the states that matter, and at some others.

@@ -6,8 +6,9 @@ import numpy as np
 from dolfinx import fem
 
 from ...deim.pod import Pod
-from ...offline.basis import Basis
+from ...offline.basis import GIVEN, Basis
 from ...offline.grid import CoarseGrid
+from ...offline.layers import from_layers, layers_of
 from ...offline.subdomain import Subdomain
 from ...problem.problem import Problem
 from ...support.errors import InputError
@@ -19,11 +20,13 @@ from .container import Stored, read_store, write_store
 def save_basis(path: str | Path, basis: Basis) -> None:
     """Write a basis, atomically. Any number of ranks can read it."""
     problem = basis.problem
+    if basis.options["method"] == GIVEN:
+        raise InputError("a basis from a matrix is not stored: keep R, with a PETSc viewer")
     contents = Stored(
         {"coarse": basis.coarse, "options": basis.options, "warnings": basis.warnings}
         | {"fitted": basis.subdomain.grid.fitted},
         {"counts": basis.counts, "eigenvalues": basis.eigenvalues},
-        {f"layer{k}": layer for k, layer in enumerate(basis.layers())},
+        {f"layer{k}": layer for k, layer in enumerate(layers_of(basis))},
     )
     write_store(path, problem.V, "basis", fingerprint.of_medium(problem), contents)
 
@@ -46,7 +49,7 @@ def load_basis(path: str | Path, problem: Problem) -> Basis:
     layers = np.empty((problem.owned, counts.max(), grid.colours))
     for k, place in enumerate(np.ndindex(layers.shape[1:])):
         layers[:, *place] = stored.nodal.pop(f"layer{k}")
-    basis = Basis(subdomain, layers, counts, stored.shared["eigenvalues"], options)
+    basis = from_layers(subdomain, layers, counts, stored.shared["eigenvalues"], options)
     basis.warnings = stored.meta["warnings"]
     return basis
 

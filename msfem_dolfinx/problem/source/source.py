@@ -83,6 +83,7 @@ class Source:
         varying = [split.holds_u(term.shape) or split.holds_time(term.shape) for term in terms]
         self.forcing = [term for term, varies in zip(terms, varying, strict=True) if not varies]
         self.is_separable, self.moves = not any(varying), any(split.moves(t.shape) for t in terms)
+        self._forced = {term.amplitude for term in self.forcing}
         self._varying = [term for term, varies in zip(terms, varying, strict=True) if varies]
         self._terms = terms if self.depends_on_time else []
         self._evaluated = _summed(terms) if self._terms else source
@@ -184,8 +185,9 @@ class Source:
         """Its value in the present stage."""
         if amplitude is None:
             return 1.0
-        if amplitude.scheduled and self._window:
-            return mean(amplitude, self._window)
+        window = self._window
+        if window and (amplitude.scheduled or (window.smooth and amplitude in self._forced)):
+            return mean(amplitude, window)
         return float(amplitude(time))
 
     def _inside(self, time: float) -> float:

@@ -21,7 +21,7 @@ class Systems:
 
     Attributes:
         mass, stiffness: The free functions' rows of M and A.
-        drain: The flows' rows of `Gauges`.
+        drain: The flows' rows of `Functionals`.
         loads: The free functions' products with each pattern of load.
         interiors: The liftings without their Dirichlet nodes, in terms of the free functions.
         data: For each stage, or once for all: the amplitudes of the liftings and of the loads,

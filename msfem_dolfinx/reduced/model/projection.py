@@ -8,22 +8,22 @@ from mpi4py import MPI
 import numpy as np
 from scipy import sparse
 
-from ...deim.pod import rank_for
-from ...driver.gauges import Gauges
+from ...deim.pod import pod_of
+from ...driver.functionals import Functionals
 from ...estimate.scale import Scale
 from ...linalg.distributed import Matrix, Multiple, combination
+from ...offline.lifting import extensions
 from ...problem.closed import is_closed
-from ...problem.fine_solver import FineSolver
 from ...problem.problem import Problem
 from ...stepping.schemes import Stage
 from ...stepping.setting import Setting
 from ...support.parallel import Array, largest, norm, total
 from .family import Expansion, Family, materials
-from .members import Members
 from .pointwise import constant_values, quadrature_points
-from .rehearsal import boundary_data, boundary_sketch, mixer
+from .runs import Runs
 from .sampling import candidate_cells, fitted_points
 from .span import Span, stacked, subtract
+from .stage_table import boundary_data, boundary_sketch, mixer
 
 # What is kept of the snapshots, as a share of the first tolerance, so that it can be tightened.
 RESERVE = 0.03
@@ -54,18 +54,18 @@ class Projection:
         doubts: Of parameters that change nothing, or whose effect could not be followed.
     """
 
-    def __init__(self, members: Members, tolerance: float) -> None:
-        self._members, self._tolerance, self._family = members, tolerance, members.family
-        family, stages, self._comm = members.family, members.stages, members.family.problem.comm
+    def __init__(self, runs: Runs, tolerance: float) -> None:
+        self._runs, self._tolerance, self._family = runs, tolerance, runs.family
+        family, stages, self._comm = runs.family, runs.stages, runs.family.problem.comm
         expanded = {
             "initial": family.expand(lambda problem: [problem.initial_values()]),
             "boundary": family.expand(lambda p: boundary_sketch(p, stages), replicated=True),
             "operators": family.expand(self._relative_materials),
         }
         self._expansions = {name: expansion for name, (expansion, _) in expanded.items()}
-        self.doubts = _doubts(family, expanded | {"source": (members.expansion, members.converged)})
-        self._operators = list(map(members.kept, self._expansions["operators"].samples))
-        self._problem = problem = members.central.problem
+        self.doubts = _doubts(family, expanded | {"source": (runs.expansion, runs.converged)})
+        self._operators = list(map(runs.kept, self._expansions["operators"].samples))
+        self._problem = problem = runs.central.problem
         self._tabulate()
         self._sources, self._snapshots = Span(self._comm, problem.owned), list[Snapshot]()
         self._states: Span | None = None
@@ -117,16 +117,17 @@ class Projection:
         assert self._states is not None
         comm, problem, offsets = self._comm, self._problem, self._offsets
         weighted = stacked([s.weight * s.state for s in self._snapshots], len(self._states))
-        _, sizes, modes = np.linalg.svd(weighted[:, offsets:], full_matrices=False)
-        modes = modes[: max(rank_for(sizes, tolerance**2 * len(weighted)), 1)]
+        varying = weighted[:, offsets:]
+        modes = pod_of(MPI.COMM_SELF, varying, tolerance**2 * len(weighted)).modes
+        modes = modes if len(modes) else np.eye(varying.shape[1])[:1]
         free = np.vstack([self._states.rows[:offsets], modes @ self._states.rows[offsets:]])
         functions = np.vstack([free, self._liftings])
 
         def projections(multiply: Callable[[Array], Array]) -> Array:
             return total(comm, np.array([multiply(row) for row in free]) @ functions.T)
 
-        gauges = [Gauges(problem, self._indicators) for problem in self._operators]
-        measured = np.array([total(comm, gauge.rows @ functions.T) for gauge in gauges])
+        functionals = [Functionals(problem, self._indicators) for problem in self._operators]
+        measured = np.array([total(comm, each.rows @ functions.T) for each in functionals])
         arrays = {
             f"{name}/{part}": array
             for name, expansion in self._expansions.items()
@@ -134,8 +135,8 @@ class Projection:
         } | {
             "mass": np.array([projections(problem.mass.__matmul__) for problem in self._operators]),
             "stiffness": np.array([projections(problem.outflow) for problem in self._operators]),
-            "drain": measured[:, gauges[0].drain],
-            "readings": np.delete(measured, gauges[0].drain, axis=1),
+            "drain": measured[:, functionals[0].drain],
+            "readings": np.delete(measured, functionals[0].drain, axis=1),
             "loads": total(comm, self._loads.rows @ free[:, problem.boundary.loaded].T),
             "data": self._data,
             "offsets": np.array(offsets),
@@ -144,7 +145,7 @@ class Projection:
         stored = np.array([problem.mass @ u for u in self._initial - lifted @ self._liftings])
         mass = projections(problem.mass.__matmul__)[:, : len(free)]
         arrays["start"] = np.hstack([np.linalg.solve(mass, total(comm, free @ stored.T)).T, lifted])
-        tests = np.vstack([free, gauges[0].shares @ gauges[0].meters])
+        tests = np.vstack([free, functionals[0].shares @ functionals[0].tests])
         return arrays | self._sampled(functions, tests, SOURCE_SHARE * tolerance), functions
 
     def _sampled(self, functions: Array, tests: Array, tolerance: float) -> dict[str, Array]:
@@ -153,13 +154,13 @@ class Projection:
             none = np.zeros(0, dtype=int)
             return {
                 "to_points": functions[:, none],
-                "cells": self._members.cell_keys[none],
+                "cells": self._runs.cell_keys[none],
                 "places": none,
                 "from_points": np.zeros((0, len(tests))),
             }
         problem, snapshots, comm = self._problem, self._snapshots, self._comm
-        points, members = quadrature_points(problem), self._members
-        candidates = candidate_cells(problem, members.cell_keys, self._sources.rows, len(points))
+        points, runs = quadrature_points(problem), self._runs
+        candidates = candidate_cells(problem, runs.cell_keys, self._sources.rows, len(points))
         shapes = problem.V.element.basix_element.tabulate(0, points)[0, :, :, 0]
         nodes, function = problem.V.dofmap.list[candidates.cells], problem.function(functions[0])
 
@@ -173,7 +174,7 @@ class Projection:
 
         keys = np.repeat(candidates.keys, len(points))
         places = np.tile(np.arange(len(points)), len(candidates.keys))
-        fields = members.fields(self._expansions["operators"].samples, keys, places)
+        fields = runs.fields(self._expansions["operators"].samples, keys, places)
         states = stacked([s.state for s in snapshots], len(self._states)) @ at_points(
             self._states.rows
         )
@@ -181,7 +182,7 @@ class Projection:
         shares = self._expansions["operators"](
             self._family.scaled(np.array([s.values for s in snapshots]))
         )
-        kernel = members.kernel(128)
+        kernel = runs.kernel(128)
         values = [
             kernel(u, np.tensordot(share, fields, 1), s.constants) / s.source_size
             for u, share, s in zip(states, shares, snapshots, strict=True)
@@ -206,7 +207,7 @@ class Projection:
         # The liftings may hold all of a constant, or the Dirichlet values may rule it out.
         allowed = largest(self._comm, offset[problem.boundary.fixed]) < 1e-9
         needed = largest(self._comm, offset) > 1e-6
-        if allowed and needed and not is_closed(problem, self._members.central.duration):
+        if allowed and needed and not is_closed(problem, self._runs.central.duration):
             offset[problem.boundary.fixed] = 0.0
             self._states.add(
                 offset[None] / self._comm.allreduce(offset @ weigh(offset)) ** 0.5, 1e-6
@@ -216,38 +217,23 @@ class Projection:
     def _tabulate(self) -> None:
         """The initial states and the stages' data at the samples, and the liftings of that data."""
         family, problem, comm = self._family, self._problem, self._comm
-        boundary, solver = problem.boundary, None
-
-        def lift(nodes: np.ndarray, values: Array, given: bool = True) -> Array:
-            nonlocal solver
-            solver = solver or FineSolver(problem, problem.A.copy(), 10)
-            vector = np.zeros(problem.owned)
-            vector[nodes] = values
-            return (
-                vector - solver.solve(problem.stiffness @ vector) if given else solver.solve(vector)
-            )
-
-        indicators = [
-            lift(term.nodes, np.ones(len(term.nodes)))
-            if term.transfer is None
-            else lift(term.nodes, term.transfer, False)
-            for term in boundary.holding[1:]
-        ]
-        self._indicators = sparse.csc_array(
-            np.reshape(indicators, (len(indicators), problem.owned)).T
-        )
+        boundary = problem.boundary
+        indicators = [(term.kind, term.nodes, term.unit) for term in boundary.holding[1:]]
+        self._indicators = sparse.csc_array(extensions(problem, indicators).T)
         self._values, self._loads = (
             Span(comm, len(boundary.fixed)),
             Span(comm, len(boundary.loaded)),
         )
         tables, initial = [], []
         for values in self._expansions["initial"].samples:
-            with family.at(values) as member:
-                initial.append(member.initial_values())
+            with family.at(values) as varied:
+                initial.append(varied.initial_values())
                 _amplitudes(self._values, initial[-1][boundary.fixed], comm)
         for values in self._expansions["boundary"].samples:
-            with family.at(values) as member:
-                data = boundary_data(member, self._members.stages, Gauges(member, self._indicators))
+            with family.at(values) as varied:
+                data = boundary_data(
+                    varied, self._runs.stages, Functionals(varied, self._indicators)
+                )
                 tables += [
                     (
                         _amplitudes(self._values, given, comm),
@@ -260,10 +246,10 @@ class Projection:
         table = np.hstack(
             [stacked(given, len(self._values)), stacked(loads, len(self._loads)), flows]
         )
-        self._data = table.reshape(-1, len(self._members.stages), table.shape[1])
+        self._data = table.reshape(-1, len(self._runs.stages), table.shape[1])
         self._initial = np.array(initial)
-        liftings = [lift(boundary.fixed, row) for row in self._values.rows]
-        self._liftings = np.reshape(liftings, (len(liftings), problem.owned))
+        lifted = [("value", boundary.fixed, row) for row in self._values.rows]
+        self._liftings = extensions(problem, lifted)
 
     def _relative_materials(self, problem: Problem) -> list[Array]:
         """Each coefficient over the given problem's, as a low κ matters like a high one."""

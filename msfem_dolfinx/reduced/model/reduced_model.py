@@ -10,11 +10,10 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from ...driver.solve import LIBRARY
-from ...estimate.companion import final_state
 from ...estimate.scale import Estimate
 from ...problem.norms import Errors, errors_between
 from ...problem.problem import Problem
-from ...stepping.fine_space import FineSpace
+from ...stepping.fine import FineSystem
 from ...stepping.setting import checked_setting
 from ...stepping.weights import step_weights
 from ...support.display import TRUST, Rows, Summarized, counted, listed, percent, trust
@@ -22,7 +21,7 @@ from ...support.errors import AccuracyWarning, InputError, SolverError
 from ...support.parallel import Array, one_thread, shared_failure, total
 from .dynamics import Stepper, Systems
 from .family import Expansion
-from .members import Members
+from .runs import Runs
 
 # The values that are stepped together. More would push their matrices out of the cache.
 BATCH = 32
@@ -69,8 +68,8 @@ class Answer:
         """The true errors at the end for one of the values, from a fine run. It is collective."""
         model = self._model
         with one_thread(), model.family.at(np.atleast_2d(self.values)[index]) as problem:
-            setting = checked_setting(problem, **model.members.stepping)
-            truth = final_state(FineSpace(setting), setting.steps)
+            setting = checked_setting(problem, **model.runs.stepping)
+            truth = FineSystem(setting).final_values()
             return errors_between(problem, self._fine(index), truth)
 
     def _fine(self, index: int) -> Array:
@@ -91,18 +90,16 @@ class ReducedModel(Summarized):
         warnings: What fell short of the accuracy that was asked for.
     """
 
-    def __init__(self, members: Members, arrays: dict[str, Any], functions: Array) -> None:
+    def __init__(self, runs: Runs, arrays: dict[str, Any], functions: Array) -> None:
         """`arrays` are those of `Projection`, for the fine `functions` in rows."""
-        self.family = family = members.family
-        self.members, self.problem, self._setting = members, family.problem, members.central
+        self.family = family = runs.family
+        self.runs, self.problem, self._setting = runs, family.problem, runs.central
         self.arrays, self.functions = arrays, functions
         ends = zip(family.low.tolist(), family.high.tolist(), strict=True)
         self.ranges = dict(zip(family.names, ends, strict=True))
         self.size, self.points = arrays["mass"].shape[1], arrays["to_points"].shape[1]
-        self._kernel = members.kernel(self.points) if self.points else None
-        self._fields = members.fields(
-            arrays["operators/samples"], arrays["cells"], arrays["places"]
-        )
+        self._kernel = runs.kernel(self.points) if self.points else None
+        self._fields = runs.fields(arrays["operators/samples"], arrays["cells"], arrays["places"])
         self._interiors = _interiors(self._setting.problem, *np.split(functions, [self.size]))
         self.error, self.tested_tail = Estimate(np.inf, np.inf), 1.0
         self.warnings: list[str] = []
@@ -161,7 +158,7 @@ class ReducedModel(Summarized):
     def _final_rates(self, volumes: Array) -> Array:
         """As in `Recorder`: a step of one stage has the rate at its end. Else the mean must do."""
         times, advance = self._setting.steps.times, self._setting.scheme.advance
-        count, length = min(self.members.depths[-1], len(times) - 1), float(times[1])
+        count, length = min(self.runs.depths[-1], len(times) - 1), float(times[1])
         weights = step_weights(lambda solve, past: advance(solve, past, times[-2], length), count)
         if len(weights.stages) > 1:
             return (volumes[..., -1] - volumes[..., -2]) / length
@@ -217,7 +214,7 @@ class ReducedModel(Summarized):
             arrays["loads"],
             self._interiors,
             data @ arrays["data"].transpose(1, 0, 2),
-            self.members.expansion(scaled) @ self.members.constants.transpose(1, 0, 2),
+            self.runs.expansion(scaled) @ self.runs.constants.transpose(1, 0, 2),
             arrays["to_points"],
             np.tensordot(operators, self._fields, 1),
             arrays["from_points"],
@@ -237,9 +234,7 @@ class ReducedModel(Summarized):
         if states:
             readings = np.eye(start.shape[1], len(self.functions))
         steps, stepper = self._setting.steps.times, Stepper(systems, self._kernel)
-        end, found = stepper.states(
-            self._setting.scheme, steps, self.members.depths, start, readings
-        )
+        end, found = stepper.states(self._setting.scheme, steps, self.runs.depths, start, readings)
         return end[:, : len(self.functions)].copy(), found
 
     def _checked(self, values: Any, extrapolate: bool) -> Array:
@@ -279,7 +274,7 @@ def model_trust(model: ReducedModel, warnings: int, measured: float = 0.0) -> st
     """`measured` is the largest error that a check of its answers has found."""
     error = float(np.max([*model.error, measured]))
     words = trust(error, model.training.get("accuracy"), warnings)
-    return words + " That leaves out the time steps." * bool(model.members.stepping["end"])
+    return words + " That leaves out the time steps." * bool(model.runs.stepping["end"])
 
 
 def model_rows(model: ReducedModel, warnings: int) -> Rows:

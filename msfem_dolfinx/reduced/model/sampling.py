@@ -7,11 +7,12 @@ mode's reduced vector is known from the snapshots' own assembled vectors.
 import math
 from typing import NamedTuple
 
-import numpy as np
-from scipy import linalg
+from mpi4py import MPI
 
-from ...deim.pod import rank_for
-from ...deim.selection import Modes, qdeim
+import numpy as np
+
+from ...deim.pod import pod_of
+from ...deim.selection import Modes, least_squares, oversampled, qdeim
 from ...mesh.numbering import owned_ids
 from ...problem.problem import Problem
 from ...support.parallel import Array, Indices, scrambled
@@ -61,23 +62,10 @@ def fitted_points(values: Array, vectors: Array, tolerance: float) -> tuple[Indi
     Their number is a power of two or midway between two, so that few kernels are ever compiled.
     A column may repeat.
     """
-    # The Gram matrix finds the few directions that count, at a tenth of the cost of a full SVD.
-    squares, frame = np.linalg.eigh(values @ values.T)
-    frame = frame[:, squares >= (tolerance / 30) ** 2 * squares[-1]]
-    left, sizes, modes = np.linalg.svd(frame.T @ values, full_matrices=False)
-    left, rank = frame @ left, rank_for(sizes, tolerance**2 * float(sizes @ sizes))
-    if not rank:
+    mixes, sizes, rows, _ = pod_of(MPI.COMM_SELF, values, (tolerance * np.linalg.norm(values)) ** 2)
+    if not (rank := len(rows)):
         return np.zeros(0, dtype=int), np.zeros((0, vectors.shape[1]))
-    modes, reduced = modes[:rank], left[:, :rank].T @ vectors / sizes[:rank, None]
     half = max(2 ** int(np.log2(OVERSAMPLING * rank)) // 2, LANES)
-    count = half * max(math.ceil(OVERSAMPLING * rank / half), 2)
-    points = linalg.qr(modes, mode="r", pivoting=True)[1][:rank].tolist()
-    # Each further point is the one that the fit so far knows least about.
-    inverse = np.linalg.inv(modes[:, points] @ modes[:, points].T)
-    leverage = np.einsum("ij,ij->j", modes, inverse @ modes)
-    while len(points) < count:
-        points.append(best := int((leverage >= leverage.max() * (1 - 1e-6)).argmax()))
-        gain = inverse @ modes[:, best] / np.sqrt(1 + leverage[best])
-        inverse -= np.outer(gain, gain)
-        leverage -= (gain @ modes) ** 2
-    return np.array(points), np.linalg.pinv(modes[:, points]) @ reduced
+    count, columns = half * max(math.ceil(OVERSAMPLING * rank / half), 2), np.arange(rows.shape[1])
+    points = np.resize(oversampled(Modes(MPI.COMM_SELF, rows, columns, columns), count), count)
+    return points, least_squares(rows[:, points].T)[0].T @ (mixes @ vectors / sizes[:, None])

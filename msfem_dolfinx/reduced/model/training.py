@@ -4,6 +4,7 @@ import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from typing import Protocol
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -21,10 +22,10 @@ from ...support.arguments import fraction
 from ...support.errors import AccuracyWarning, SolverError
 from ...support.parallel import Array, one_thread
 from .family import Family
-from .members import Members
 from .projection import RESERVE, Projection
 from .reduced_model import ReducedModel
-from .teacher import Snapshots, Teacher
+from .runs import Runs
+from .snapshots import Snapshots, SnapshotSource
 
 # POD's first tolerance as a share of the accuracy. It is a mean over the snapshots, where the
 # accuracy is the worst case, and the dynamics magnify what it leaves.
@@ -39,6 +40,16 @@ MOST_PASSES = 5
 SHORTLIST = 12
 
 Test = tuple[Estimate, float]
+
+
+class Source(Protocol):
+    """Where the runs come from that a model learns from, as in a `SnapshotSource`."""
+
+    fine_runs: int
+
+    def run[T](
+        self, setting: Setting, judge: Callable[[Snapshots], T | None]
+    ) -> tuple[Snapshots, T | None]: ...
 
 
 @one_thread()
@@ -71,14 +82,23 @@ def reduce(
         InputError: If the options do not fit the problem.
         SolverError: If the problem cannot be solved somewhere in the ranges.
     """
+    began, accuracy = time.perf_counter(), fraction("accuracy", accuracy)
+    runs = Runs(Family(problem, parameters, names), {"step": step, "end": end, "scheme": scheme})
+    model = trained_model(runs, accuracy, SnapshotSource(runs.central, accuracy), progress)
+    model.training["seconds"] = time.perf_counter() - began
+    if problem.comm.rank == 0:
+        for text in model.warnings:
+            warnings.warn(text, AccuracyWarning, skip_file_prefixes=LIBRARY)
+    return model
+
+
+def trained_model(
+    runs: Runs, accuracy: float, source: Source, progress: Progress | None
+) -> ReducedModel:
     from scipy.stats import qmc  # it takes a quarter of the package's time to import
 
-    began, accuracy = time.perf_counter(), fraction("accuracy", accuracy)
-    family = Family(problem, parameters, names)
-    members = Members(family, {"step": step, "end": end, "scheme": scheme})
-    tolerance, count = POD_SHARE * accuracy, len(family.names)
-    least = RESERVE * tolerance
-    projection, teacher = Projection(members, tolerance), Teacher(members.central, accuracy)
+    family, tolerance, count = runs.family, POD_SHARE * accuracy, len(runs.family.names)
+    least, projection = RESERVE * tolerance, Projection(runs, tolerance)
     unresolved, unstable = list[str](), list[str]()
 
     # The corners are the hardest, and so are the first to be tested.
@@ -88,13 +108,13 @@ def reduce(
     passes, trained, most = min(count + 1, MOST_PASSES), 0, MOST_RUNS + RUNS_PER_PARAMETER * count
     while True:
         values = family.from_unit(visited[-1])
-        with family.at(values) as member:
-            run = members.setting(member)
+        with family.at(values) as varied:
+            run = runs.setting(varied)
             unresolved = unresolved or run.doubts()
             # The last runs that are allowed only test, so that the error that is reported is real.
             allowed = np.inf if len(visited) > most - passes else accuracy
             judge = partial(_passed, Trial(model, values, run) if model else None, allowed)
-            snapshots, test = _taught(teacher, run, judge, family, values)
+            snapshots, test = _run(source, run, judge, family, values)
             if not (run.duration or unstable) and (
                 warning := instability_warning(run, snapshots.values(1))
             ):
@@ -108,7 +128,7 @@ def reduce(
                 passes = min(max(passes, trained - 1), MOST_PASSES)
             if model is None:
                 fits = partial(_missed, values, run, snapshots, accuracy)
-                model, tolerance, missed = _sized(members, projection, tolerance, least, fits)
+                model, tolerance, missed = _sized(runs, projection, tolerance, least, fits)
                 if missed > 1:  # it cannot grow, so half of the runs that are left are given up
                     most = (most + len(visited) + passes) // 2
         if progress:
@@ -119,7 +139,7 @@ def reduce(
 
     errors, tails = zip(*tests, strict=True)
     model.error, model.tested_tail = Estimate(*np.max(errors, axis=0).tolist()), max(tails) or 1.0
-    doubts = members.central.notes + unresolved + unstable + projection.doubts
+    doubts = runs.central.notes + unresolved + unstable + projection.doubts
     if not max(model.error) <= accuracy:
         doubts.append(
             f"the model did not reach an accuracy of {100 * accuracy:.3g} % in {len(visited)} "
@@ -131,18 +151,14 @@ def reduce(
         "accuracy": accuracy,
         "trained": trained,
         "runs": len(visited),
-        "fine_runs": teacher.fine_runs,
+        "fine_runs": source.fine_runs,
         "tested": family.from_unit(np.array(visited[-passes:])).tolist(),
-        "seconds": time.perf_counter() - began,
     }
-    if problem.comm.rank == 0:
-        for text in doubts:
-            warnings.warn(text, AccuracyWarning, skip_file_prefixes=LIBRARY)
     return model
 
 
 def _sized(
-    members: Members,
+    runs: Runs,
     projection: Projection,
     tolerance: float,
     least: float,
@@ -155,7 +171,7 @@ def _sized(
     """
     tried = []
     while True:
-        model = ReducedModel(members, *projection.projected(tolerance))
+        model = ReducedModel(runs, *projection.projected(tolerance))
         tried.append((tolerance, miss := missed(model)))
         if miss <= TRAINED_SHARE:
             return model, tolerance, miss
@@ -163,7 +179,7 @@ def _sized(
             break
         tolerance /= 3
     tolerance, miss = next(pair for pair in tried if not pair[1] > 1.5 * min(m for _, m in tried))
-    return ReducedModel(members, *projection.projected(tolerance)), tolerance, miss
+    return ReducedModel(runs, *projection.projected(tolerance)), tolerance, miss
 
 
 def _missed(
@@ -172,15 +188,15 @@ def _missed(
     return max(Trial(model, values, setting)(run)[0]) / accuracy
 
 
-def _taught(
-    teacher: Teacher,
+def _run(
+    source: Source,
     setting: Setting,
     judge: Callable[[Snapshots], Test | None],
     family: Family,
     values: Array,
 ) -> tuple[Snapshots, Test | None]:
     try:
-        return teacher.run(setting, judge)
+        return source.run(setting, judge)
     except SolverError as error:
         raise SolverError(f"training failed at {_named(family, values)}: {error}") from None
 
@@ -195,7 +211,7 @@ def _passed(trial: "Trial | None", allowed: float, run: Snapshots) -> Test | Non
 
 
 class Trial:
-    """A model's run at some values, to be held against the teacher's as that is corrected."""
+    """A model's run at some values, to be held against a real one as that is corrected."""
 
     def __init__(self, model: ReducedModel, values: Array, setting: Setting) -> None:
         self._model, self._problem = model, setting.problem

@@ -122,7 +122,7 @@ def test_other_files_are_refused_by_name(tmp_path, monkeypatch):
     with pytest.raises(InputError, match=r"absent\.h5: No such file"):
         read_store(tmp_path / "absent.h5", V, "basis", FINGERPRINT)
     with monkeypatch.context() as changes:
-        changes.setattr(store, "FORMAT_VERSION", 2)
+        changes.setitem(store.FORMAT_VERSIONS, "basis", 2)
         write_store(tmp_path / "newer.h5", V, "basis", FINGERPRINT, Stored())
     with pytest.raises(InputError, match="format version 2"):
         read_store(tmp_path / "newer.h5", V, "basis", FINGERPRINT)

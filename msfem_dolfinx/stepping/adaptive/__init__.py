@@ -1,1 +1,0 @@
-"""Error-controlled steps: a third-order formula, and what chooses its steps."""

@@ -1,0 +1,54 @@
+"""What the error of a step is relative to."""
+
+import math
+from typing import NamedTuple
+
+# Once u has settled, errors are judged against this share of the most that it varied.
+SETTLED = 1e-3
+# A decay that ends under this share of its peak ends in round-off, and is not followed.
+VANISHED = 1e-12
+# A spread under this share of the mean is round-off in a coarse space, which subtracts squares.
+FLAT = 1e-6
+
+
+class Size(NamedTuple):
+    """A function's mean, and the root mean square of the rest. An offset changes only the mean."""
+
+    spread: float
+    mean: float
+
+    def relative_to(self, scale: "Size") -> float:
+        ratio = max(self.spread / scale.spread, abs(self.mean) / scale.mean)
+        return ratio if math.isfinite(self.spread + self.mean) else math.inf
+
+
+class Swing(NamedTuple):
+    """The largest spread that u has had so far, and the range of its mean."""
+
+    spread: float
+    low: float
+    high: float
+
+    def including(self, size: Size) -> "Swing":
+        spread, low, high = self
+        return Swing(max(spread, size.spread), min(low, size.mean), max(high, size.mean))
+
+
+def scale_of(size: Size, change: Size, swing: Swing, resolution: float, steps_left: float) -> Size:
+    """The size of u, but for its offset and for what has become too faint to matter.
+
+    Args:
+        size: That of the state.
+        change: That of the step to it. Where u passes through zero, it stands for the amplitude.
+        swing: Up to that state.
+        resolution: The share of u by which a well resolved step changes it.
+        steps_left: For how many such steps a decay will go on undisturbed.
+    """
+    travelled = swing.high - swing.low
+    level = min(abs(size.mean), travelled)
+    now, peak = max(size.spread, level), max(swing.spread, travelled)
+    decay = max(change.spread, abs(change.mean)) / now * steps_left if now else math.inf
+    followed = decay < 700 and now * math.exp(-decay) > VANISHED * peak
+    floor = max(SETTLED * max(level, 0.0 if followed else peak), FLAT * abs(size.mean), 1e-290)
+    spread = max(size.spread, 0.7 * change.spread / resolution, floor)
+    return Size(spread, max(spread, level, 0.7 * abs(change.mean) / resolution))
