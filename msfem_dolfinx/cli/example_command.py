@@ -33,8 +33,8 @@ def _cases() -> dict[str, Path]:
 def _purpose(case: Path) -> str:
     """The comment that opens the file."""
     lines = case.read_text(encoding="utf-8").splitlines()
-    opening = itertools.takewhile(lambda line: line.startswith("#"), lines)
-    return " ".join(line.lstrip("# ") for line in opening)
+    comment = itertools.takewhile(lambda line: line.startswith("#"), lines)
+    return " ".join(line.lstrip("# ") for line in comment)
 
 
 def _write(name: str, folder: Path) -> tuple[Path, list[tuple[str, str]]]:

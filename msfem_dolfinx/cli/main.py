@@ -131,7 +131,7 @@ def _parser() -> argparse.ArgumentParser:
         metavar="NAME=VALUES",
         help="as A,B,C or FIRST:LAST:COUNT",
     )
-    add("--compress", type=float, metavar="TOLERANCE", help="reduce again, by POD of coarse runs")
+    add("--compress", type=float, metavar="TOLERANCE", help="answer from a model of some solves")
     add("--model", type=Path, metavar="FILE", help="answer from a model that `msfem reduce` made")
     add("--extrapolate", action="store_true", help="allow values outside the model's ranges")
     add("--no-fields", action="store_true", help="write only the model's numbers, and no fine u")

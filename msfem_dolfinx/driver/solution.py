@@ -29,7 +29,7 @@ class Report:
         time: The time reached.
         dofs: The number of unknowns in that step.
         indicator: That step's relative residual. A fine run has none.
-        estimate: The estimated relative energy error. A fine run has none.
+        estimate: The estimated relative energy error of the space. A fine run has none.
         errors: The true errors, where the reference was solved.
     """
 
@@ -185,7 +185,7 @@ class Solution(Summarized):
 
     @property
     def estimate(self) -> float | None:
-        """The relative energy error at the end, estimated from the last step's residual."""
+        """The estimated relative energy error of the space at the end. A fine run has none."""
         return self.history[-1].estimate
 
     @property

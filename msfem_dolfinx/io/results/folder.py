@@ -25,7 +25,7 @@ from ...support.errors import InputError
 from ...support.parallel import on_root
 from ..atomic import atomic_path, locked
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 CHECKPOINT = "checkpoint.h5"
 FINAL_FILES = (
     "summary.json",
