@@ -24,7 +24,8 @@ from tables import header, line
 
 import msfem_dolfinx as msfem
 
-OVER_TCP = {"MPIR_CVAR_NOLOCAL": "1", "UCX_TLS": "tcp,self", "UCX_NET_DEVICES": "lo"}
+OVER_TCP = {"MPIR_CVAR_NOLOCAL": "1", "MPIR_CVAR_CH4_NETMOD": "ofi"}
+OVER_TCP |= {"FI_PROVIDER": "tcp", "FI_TCP_IFACE": "lo"}
 STEPS = 20
 # Where `struct tcp_info` has the bytes and the segments of data that came in.
 BYTES, SEGMENTS = 128, 152
@@ -72,7 +73,9 @@ def main(counts):
     first = None
     for ranks in counts:
         command = [shutil.which("mpirun"), "-n", str(ranks), sys.executable, __file__, "rank"]
-        done = subprocess.run(command, stdout=subprocess.PIPE, check=True, env=os.environ | OVER_TCP)
+        done = subprocess.run(
+            command, stdout=subprocess.PIPE, check=True, env=os.environ | OVER_TCP
+        )
         memory, offline, step, segments, size = json.loads(done.stdout.splitlines()[-1])
         first = first or size
         figures = memory, offline / 1e6, step / 1e3, segments

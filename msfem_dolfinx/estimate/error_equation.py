@@ -82,11 +82,14 @@ class ErrorEquation:
         problem, setting, initial = self._problem, self._run.setting, self._run.setting.start.values
         self._start = self._free(initial - values)
         self._step = self._step._replace(states=(self._start,) * 2)
-        if self._coupled and not self.lost:
+        if self._run.reacts and not self.lost:
             nudge = np.full(len(initial), 1e-6 * (largest(problem.comm, initial) or 1.0))
             before, after = (self._fine.source(initial + k * nudge, 0.0) for k in (0, 1))
             self._familiar = extremes(problem.comm, initial)
             excess = max(self._excesses(initial, nudge, after - before))
+            if not self._coupled:  # so fast a source would long have erased what the windows keep
+                self.lost = excess > 1
+                return
             # None is closed yet, so any number will do. A round one lets runs share a solver.
             self._divide(4 * math.ceil(WINDOWS / 4 * min(max(excess, 1), 1e12)), 0.0)
         # The forcing is summed step by step. Any other change with time is only sampled.

@@ -29,6 +29,9 @@ RECYCLED_SHARE = 0.25
 FEWEST_RECYCLED, MOST_RECYCLED = 64, 200
 # So many probes all read an error a hundred times too low once in 10⁸ steps.
 PROBES = 4
+# Boundary values that a step misses by more than this share of their change have jumped within it.
+# Less is part of the scheme's own error.
+ABRUPT = 0.05
 
 
 class CoarseSystem(ProjectedSystem[FineSystem], Discretization):
@@ -100,11 +103,12 @@ class CoarseSystem(ProjectedSystem[FineSystem], Discretization):
         self.supplied = self.fine.supplied
         return amplitudes @ self._shapes
 
-    def mended(self, u: Array, time: float) -> Array:
+    def mended(self, u: Array, time: float, before: Array) -> Array:
         """Only the boundary nodes should move. The basis offsets the rest of their lifting."""
-        mended = self.constrain(u, time)
-        change = joined(self.comm, (mended - u)[self.fixed]) if mended is not u else np.zeros(0)
-        if not change.any():
+        if (mended := self.constrain(u, time)) is u:
+            return u
+        change, whole = (joined(self.comm, (mended - state)[self.fixed]) for state in (u, before))
+        if abs(change).max() <= ABRUPT * abs(whole).max():
             return mended
         return mended - self.mass_solver.solve(self._insides @ change)
 

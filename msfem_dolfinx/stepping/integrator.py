@@ -118,7 +118,7 @@ def take_step(
     u = u if system.linear else u[0]
     last = stages[-1] if stages else None
     if not last or u is not last.u or (events.timed and abs(last.stage.time / time - 1) > 1e-9):
-        u = system.mended(u, time)
+        u = system.mended(u, time, past[0])
     return Step(step.number + 1, (time, *times), (u, *past), tuple(stages), weights)
 
 

@@ -155,7 +155,7 @@ class System(ABC):
             u[self.fixed] = values
         return u
 
-    def mended(self, u: Array, time: float) -> Array:
+    def mended(self, u: Array, time: float, before: Array) -> Array:
         """`constrain` for a step's result, which may mix stages whose boundary values differ."""
         return self.constrain(u, time)
 

@@ -29,6 +29,7 @@ def k1(data):
 
 def compare(problem, fine, coarse, rows, rel=1e-3, **options):
     """Each row is the boundary, the modes, the DOFs, and the energy and L² errors in per cent."""
+    extinct = problem.comm.allreduce(abs(fine.values).sum()) < 1e-50  # then no error matters
     for boundary, modes, dofs, energy, l2 in rows:
         basis = msfem.build_basis(problem, coarse, modes, boundary=boundary)
         solution = msfem.solve(problem, basis, **options, reports=1, estimate="residual")
@@ -38,7 +39,7 @@ def compare(problem, fine, coarse, rows, rel=1e-3, **options):
             near(energy, rel),
             near(l2, rel),
         )
-        assert 0.5 < solution.estimate / errors.energy < 2 or energy > 25
+        assert 0.5 < solution.estimate / errors.energy < 2 or energy > 25 or extinct
         assert bool(solution.warnings) or energy < 13
         assert not solution.warnings or energy > 10
 

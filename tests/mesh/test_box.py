@@ -86,12 +86,9 @@ if __name__ == "__main__" and MPI.COMM_WORLD.size == 4:
     assert np.ptp(x, axis=0).tolist() == [5, 5, 1]
 elif __name__ == "__main__":
     check_boxes()
-    check_slabs([1, 1, 1], 2, False)
-    check_slabs([3, 1, 2], 0, True)
-    check_slabs([1, 3, 2], 1, False, np.indices((6, 6, 6))[2] % 3 > 0)
+    check_slabs([1, 1, 2], 2, False)
+    check_slabs([4, 1, 2], 0, True)
+    check_slabs([1, 4, 2], 1, False, np.indices((6, 6, 6))[2] % 3 > 0)
     choice.MANY_ENTRIES = 0
     alone, shared = map(iterations_on_flat_cells, (MPI.COMM_SELF, MPI.COMM_WORLD))
-    assert 1 < shared < 2 * alone < 50, (
-        alone,
-        shared,
-    )  # in the order of the dofs they take hundreds
+    assert 1 < shared < 2 * alone < 50, (alone, shared)  # a cut between layers takes hundreds

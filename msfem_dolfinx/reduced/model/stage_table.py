@@ -28,7 +28,7 @@ class _Unsolved(FineSystem):
     def solve(self, stage: Stage, past: Sequence[Array], goal: Goal | None = None) -> Solved:
         return Solved(stage._replace(start=None, at=None), past[0])
 
-    def mended(self, u: Array, time: float) -> Array:
+    def mended(self, u: Array, time: float, before: Array) -> Array:
         return u
 
 
