@@ -14,6 +14,7 @@ import subprocess
 import sys
 import warnings
 from contextlib import suppress
+from pathlib import Path
 
 from mpi4py import MPI
 
@@ -33,8 +34,9 @@ BYTES, SEGMENTS = 128, 152
 
 def received():
     counts = np.zeros(2)
-    for name in os.listdir("/proc/self/fd"):
-        with suppress(OSError), socket.fromfd(int(name), socket.AF_INET, socket.SOCK_STREAM) as own:
+    sockets = [path for path in Path("/proc/self/fd").iterdir() if path.is_socket()]
+    for number in (int(path.name) for path in sockets):
+        with suppress(OSError), socket.fromfd(number, socket.AF_INET, socket.SOCK_STREAM) as own:
             info = own.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, 256)
             counts += struct.unpack_from("Q", info, BYTES) + struct.unpack_from("I", info, SEGMENTS)
     return counts

@@ -14,7 +14,7 @@ from dolfinx import fem
 from ..driver.steady_state import SteadyState
 from ..offline.basis import Basis
 from ..problem.boundary import Dirichlet, Flux, Robin
-from ..problem.problem import Problem
+from ..problem.problem import DEFAULT_MASS, Problem
 from ..problem.wells import Well
 from ..support.errors import AccuracyWarning, InputError
 from ..support.parallel import Indices, on_root
@@ -207,7 +207,7 @@ class Case:
             [condition(*side[:3]) for side in self._sides],
             quadrature_degree=equation.quadrature_degree,
             capacity=capacity and medium.field("capacity", capacity, values),
-            mass=equation.mass,
+            mass=equation.mass if "mass" in equation.model_fields_set else DEFAULT_MASS,
             wells=wells,
             probes=self.keys.output.probes,
         )

@@ -24,7 +24,15 @@ from ..support.errors import AccuracyWarning, InputError
 from ..support.parallel import one_thread
 from ..support.stopwatch import Stopwatch
 from .case import Case
-from .preparation import case_basis, case_reduction, case_setting, case_steps, store_modes, validate
+from .preparation import (
+    case_basis,
+    case_reduction,
+    case_setting,
+    case_steps,
+    case_times,
+    store_modes,
+    validate,
+)
 from .queries import case_model, case_sweep, require_sweepable, require_values
 
 
@@ -122,6 +130,7 @@ class LoadedCase:
                 estimate=keys.solve.estimate,
                 reference=reference,
                 reports=keys.output.reports,
+                times=case_times(case),
                 watch=watch,
                 checkpoint=checkpoint,
                 progress=progress,

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from decimal import Decimal
 
 from ..deim.options import Deim
 from ..deim.pod import Pod
@@ -17,8 +18,10 @@ from ..offline.construction import Progress
 from ..offline.grid import CoarseGrid
 from ..online.options import Online
 from ..stepping.setting import Setting
+from ..support.arguments import output_times
 from ..support.console import Console
-from ..support.errors import InputError
+from ..support.errors import InputError, Note
+from ..support.limits import MAX_REPORTS
 from ..support.parallel import largest, on_root
 from . import schema as tables
 from .case import Case
@@ -35,6 +38,7 @@ def validate(case: Case, resuming: bool = False) -> None:
         raise InputError("time.tolerance stands in place of time.step and time.scheme")
     if keys.solve.accuracy and keys.solve.estimate != "full":
         raise InputError('solve.accuracy can be promised only with solve.estimate = "full"')
+    case_times(case)
     if keys.basis:
         basis_options(**keys.basis.given("file", "improve"))
         if keys.basis.improve and keys.basis.snapshots != "global":
@@ -60,7 +64,9 @@ def validate(case: Case, resuming: bool = False) -> None:
     ):
         raise InputError("deim.guard = false needs trained modes: give deim.train or deim.file")
     if keys.online and keys.deim and (keys.deim.file or keys.deim.train):
-        case.warnings.append("[online] assembles in full, so deim.file and deim.train are not used")
+        case.warnings.append(
+            Note("[online] assembles in full, so deim.file and deim.train are not used")
+        )
 
 
 def case_steps(case: Case) -> Steps:
@@ -68,6 +74,18 @@ def case_steps(case: Case) -> Steps:
     time = case.keys.time
     timing = time.model_dump(exclude_unset=True) if time else {}
     return Steps(**timing, petsc_options=case.keys.petsc or None)
+
+
+def case_times(case: Case) -> list[float]:
+    """Those of `[output] times` and `every`."""
+    output, end = case.keys.output, case.keys.time.end if case.keys.time else 0.0
+    if not output.every:
+        return output_times(output.times, end)
+    if (count := end / output.every) > MAX_REPORTS:
+        raise InputError(f"output.every gives {count:.3g} rows, and the limit is {MAX_REPORTS:,}")
+    # In decimal, so that three times 0.1 is 0.3.
+    multiples = [float(k * Decimal(repr(output.every))) for k in range(int(count + 1e-9) + 1)]
+    return output_times([*output.times, *multiples], end)
 
 
 def first_steps(case: Case) -> Steps:

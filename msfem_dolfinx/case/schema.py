@@ -106,6 +106,8 @@ class Output(Table):
     reports: Count | None = None
     probes: dict[str, Point] = {}
     flux: bool = False
+    times: list[float] = []
+    every: Positive | None = None
 
 
 class Sweep(Table):

@@ -4,11 +4,16 @@ from argparse import Namespace
 from typing import Any
 
 from ..case.case import Case
-from ..case.preparation import case_basis, case_reduction, case_setting, case_steps, store_modes
-from ..driver.route import Search
+from ..case.preparation import (
+    case_basis,
+    case_reduction,
+    case_setting,
+    case_steps,
+    case_times,
+    store_modes,
+)
 from ..driver.solution import Solution, State, in_seconds, quality_rows, reading_rows, work_rows
-from ..driver.solve import Outputs, conclude, solve_to_accuracy
-from ..driver.solve import run as run_once
+from ..driver.solve import Outputs, solved
 from ..io.results import folder
 from ..io.results.folder import OutputFolder
 from ..io.results.npz import write_solution
@@ -29,7 +34,7 @@ def run(
 ) -> None:
     keys, comm, path = case.keys, case.comm, out.path
     with clock("setup"):
-        setting = case_setting(case)
+        case_setting(case)
     out.require_apart(folder.RUN_FILES, case.inputs())
     shared = clock.seconds["setup"]
     with clock("offline"):
@@ -47,18 +52,16 @@ def run(
         checkpoint = Checkpoint(file, every, resume=resumed, overwrite=not resumed, label=label)
 
     reports, frames, progress = keys.output.reports, Frames(case, out), console.progress
-    outputs = Outputs(keys.solve.estimate, given.reference, reports, frames, checkpoint, progress)
-    if accuracy := keys.solve.accuracy:
-        steps, once = case_steps(case), checkpoint is not None
-        search = Search(case.problem, accuracy, steps, reduction, clock, progress, once)
-        solution, reduction = solve_to_accuracy(search, outputs), search.reduction
-    else:
-        solution = conclude(run_once(setting, reduction, clock, outputs), setting, reduction)
+    estimate, accuracy, times = keys.solve.estimate, keys.solve.accuracy, case_times(case)
+    outputs = Outputs(estimate, given.reference, reports, frames, checkpoint, progress, times)
+    steps = case_steps(case)
+    solution, _, reduction = solved(case.problem, steps, reduction, accuracy, outputs, clock)
     basis = reduction.basis
     store_modes(case, reduction, console)
     solution.warnings = case.doubts(basis, solution.warnings)
     summary = common_summary(case, reduction, solution.warnings) | _results(solution, basis, shared)
     summary |= answers(solution)
+    summary["case"]["equation"]["mass"] = summary["mass"]
     write_solution(path / "solution.npz", solution.u)
 
     def write_tables() -> None:
@@ -125,14 +128,19 @@ class Frames:
 
 def _results(solution: Solution, basis: Basis | None, shared: float) -> dict[str, Any]:
     """`shared` is the time that the mesh and the forms took."""
-    assert solution.estimates is not None
-    seconds = solution.seconds
+    seconds, estimates = solution.seconds, solution.estimates
+    assert estimates is not None
     results: dict[str, Any] = {
         "coarse_dofs": solution.dofs if basis else None,
         "steps": solution.steps,
         "estimate": solution.estimate,
+        "verdict": solution.verdict,
+        "mass": "lumped" if solution.problem.lumped else "consistent",
         "estimates": {
-            name: part and part._asdict() for name, part in solution.estimates._asdict().items()
+            "space": estimates.space._asdict(),
+            "time": estimates.time and estimates.time._asdict(),
+            "record": estimates.record,
+            "flows": estimates.flows,
         },
         "unchecked": solution.unchecked,
         "route": solution.route and solution.route._asdict(),

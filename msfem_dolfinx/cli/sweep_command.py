@@ -9,7 +9,7 @@ import numpy as np
 from ..case.case import Case
 from ..case.preparation import case_basis, case_reduction, store_modes
 from ..case.queries import case_sweep, require_sweepable, require_values
-from ..driver.solution import Solution, worst_error
+from ..driver.solution import Solution, trust_in
 from ..io.results import folder
 from ..io.results.folder import OutputFolder
 from ..io.results.npz import write_solution
@@ -17,7 +17,7 @@ from ..pictures.figures import draw, sweep_parts
 from ..reduced.sweep import SweepError, sweep_row
 from ..support.arguments import fraction
 from ..support.console import Console
-from ..support.display import TRUST, counted, percent, trust
+from ..support.display import TRUST, Trust, counted, percent
 from ..support.errors import InputError, SolverError
 from ..support.parallel import on_root
 from ..support.stopwatch import Stopwatch
@@ -68,8 +68,8 @@ def sweep(
     header = ["", "unknowns", "estimate", "energy error", "L2 error", "stepping seconds"]
     console.table([header, *printed])
     solved = [solution for solution in solutions if solution]
-    worst, partial = np.max([*map(worst_error, solved)]), any(s.unchecked for s in solved)
-    words = trust(worst, None, len(summary["warnings"]), partial)
+    worst, partial = np.max([trust_in(s).error for s in solved]), any(s.unchecked for s in solved)
+    words = Trust(worst, None, summary["warnings"], partial)
     console.table(
         [(TRUST, f"{words} That is the worst of {counted(len(solved), 'solve')}.")],
         summary["warnings"],

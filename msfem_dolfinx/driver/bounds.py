@@ -1,70 +1,123 @@
-"""Warns where a run leaves the bounds that the maximum principle gives its data."""
-
-from mpi4py import MPI
+"""Finds where a run leaves the bounds that the maximum principle gives its data."""
 
 import numpy as np
 
 from ..problem.boundary_terms import Term
 from ..stepping.discretization import Discretization, Stored
-from ..support.parallel import Array
+from ..support.errors import Note
+from ..support.parallel import Array, extremes
 from .observers import Observer
+from .recorder import Recorder
 from .solution import Solution, State
 
 # An excess under this share of the range of u is ordinary error of discretization. The first steps
 # after a jump in smooth media leave about as much, and a multiscale space leaves the second.
 FINE_EXCESS, COARSE_EXCESS = 0.02, 0.05
+# A probe may pass a bound by the first share of its own swing, or by this share of that range.
+PROBE_EXCESS = 1e-3
+# An excess lasts if it does for this share of the run. A briefer one is of a layer that the mesh
+# has not resolved yet, where the lumped mass is no more accurate.
+LASTING = 0.005
 # The times at which the data and the source are looked at, once u has passed its initial range.
 DATA_TIMES, SOURCE_TIMES = 2500, 16
+
+
+class Overshoot(Exception):
+    """The consistent mass, which nobody asked for, has taken u past its bounds."""
 
 
 class Bounds(Observer):
     """Keeps the extremes of u: at every step if a state is fine, and else at the reports.
 
     Arrays of two are for -u and for u, so that both bounds are upper ones.
+
+    Args:
+        system: That of the run.
+        recorder: Its record.
+        may_lump: Whether the run can start over with the lumped mass, on an `Overshoot`.
     """
 
-    def __init__(self, system: Discretization) -> None:
+    def __init__(self, system: Discretization, recorder: Recorder, may_lump: bool) -> None:
         self._system, self._setting, self._comm = system, system.setting, system.problem.comm
-        self._fine = system.nodal
+        self._fine, self._recorder, self._may_lump = system.nodal, recorder, may_lump
 
     def start(self, state: State, stored: Stored | None) -> None:
         self._initial = self._highest(_extremes(self._setting.start.values))
-        # For each sign: the extreme on this rank, its time, and the time and the step before.
-        self._peaks = [(float(value), 0.0, 0.0, 0) for value in self._initial]
-        self._time = state.time
-        if stored and "peaks" in stored.meta:
-            self._peaks = [tuple(peak) for peak in stored.meta["peaks"]]
+        # For each sign: the extreme, its time, and the time and the step before. The lasting ones
+        # are the highest of the lowest in each stretch of the run.
+        start = [(float(value), 0.0, 0.0, 0) for value in self._initial]
+        meta = stored.meta if stored else {}
+        self._peaks, self._lasting = (
+            [tuple(peak) for peak in meta.get(key, start)] for key in ("peaks", "lasting")
+        )
+        self._time, (self._since, self._lowest) = state.time, meta.get("stretch", (state.time, []))
+        self._may_lump &= not (stored and stored.version == 1)  # it goes on as it was begun
 
     def observe(self, state: State) -> None:
         if self._fine or state.report:
-            for k, value in enumerate(_extremes(state.values).tolist()):
-                if value > self._peaks[k][0]:
-                    self._peaks[k] = value, state.time, self._time, state.step
+            values = self._highest(_extremes(state.values)).tolist()
+            now = [(value, state.time, self._time, state.step) for value in values]
+            self._peaks = list(map(max, self._peaks, now))
+            lowest = [tuple(peak) for peak in self._lowest] if not state.last else []
+            self._lowest = list(map(min, lowest or now, now))
+            if state.last or state.time - self._since >= LASTING * self._setting.duration:
+                self._lasting = list(map(max, self._lasting, self._lowest))
+                self._since, self._lowest = state.time, []
         self._time = state.time
 
     def save(self, stored: Stored) -> None:
-        stored.meta["peaks"] = self._gathered()
+        stored.meta |= {"peaks": self._peaks, "lasting": self._lasting}
+        stored.meta["stretch"] = self._since, self._lowest
 
     def conclude(self, solution: Solution) -> None:
         with self._system.clock("estimate"):
             solution.warnings = [*solution.warnings, *filter(None, [self.cause()])]
 
     def cause(self) -> str | None:
-        problem, peaks = self._system.problem, self._gathered()
-        # Between reports, a pulse of the source could explain any extreme.
-        if not self._setting.duration or (problem.source.depends_on_time and not self._fine):
+        problem, rows = self._system.problem, np.array(self._recorder.running.rows)
+        if not self._setting.duration:
             return None
-        span = peaks[0][0] + peaks[1][0]
+        span = self._peaks[0][0] + self._peaks[1][0]
+        margin = (FINE_EXCESS if self._fine else COARSE_EXCESS) * span
+        # Between reports, a pulse of the source could explain any extreme.
+        seen = self._fine or not problem.source.depends_on_time
+        text = self._breach("u", self._lasting, margin) if seen else None
+        readings = rows.T[-1 - len(problem.probes) : -1]
+        for name, values in zip(problem.probes, readings, strict=True) if self._fine else ():
+            peaks = [
+                (sign * values[k], rows[k, 0], rows[max(k - 1, 0), 0], k)
+                for sign, k in ((-1, values.argmin()), (1, values.argmax()))
+            ]
+            allowed = max(FINE_EXCESS * np.ptp(values), PROBE_EXCESS * span)
+            text = text or self._breach(f"the probe {name}", peaks, allowed)
+        if text and self._may_lump and self._is_of_the_mass(np.diff(rows[:, 0])):
+            raise Overshoot(text)
+        if text:
+            return f"{text}: {self._advice()}"
+        if seen and (text := self._breach("u", self._peaks, margin)):
+            return Note(f"{text}, for a moment that no probe shows: {self._advice()}")
+        return None
+
+    def _breach(self, what: str, peaks: list, margin: float) -> str | None:
+        """Say if one of these extremes passes its bound by more than the margin."""
         for sign, initial, (peak, *when) in zip((-1, 1), self._initial, peaks, strict=True):
-            least = peak - (FINE_EXCESS if self._fine else COARSE_EXCESS) * span - 1e-6 * abs(peak)
+            least = peak - margin - 1e-6 * abs(peak)
             if (bound := self._bound(sign, initial, least, *when)) is not None:
-                digits = 4 + int(np.log10(max(abs(peak) / span, 1)))  # to see past an offset
+                digits = 4 + int(
+                    np.log10(max(abs(peak / (peak - bound)) / 50, 1))
+                )  # past an offset
                 side = "above" if sign < 0 else "below"
                 return (
-                    f"u reached {sign * peak:.{digits}g} at t = {when[0]:g}, though its data keeps "
-                    f"it {side} {sign * bound + 0.0:.{digits + 2}g}: {self._advice()}"
+                    f"{what} reached {sign * peak:.{digits}g} at t = {when[0]:g}, though its data "
+                    f"keeps it {side} {sign * bound + 0.0:.{digits + 2}g}"
                 )
         return None
+
+    def _is_of_the_mass(self, lengths: Array) -> bool:
+        """Whether a step was so short that M outweighed A between some neighbours."""
+        problem = self._system.problem
+        slowest = extremes(self._comm, problem.stiffness.diagonal() / problem.lumped_mass)[0]
+        return bool(slowest * lengths.min(initial=np.inf) < 2)
 
     def _advice(self) -> str:
         more = "" if self._fine else "; or the basis may need more modes"
@@ -115,9 +168,6 @@ class Bounds(Observer):
 
     def _highest(self, values: Array | float) -> Array:
         return np.max(self._comm.allgather(values), axis=0)
-
-    def _gathered(self) -> list:
-        return [self._comm.allreduce(peak, op=MPI.MAX) for peak in self._peaks]
 
 
 def _extremes(u: Array) -> Array:

@@ -6,21 +6,26 @@ import numpy as np
 
 from ..estimate.equilibrium import instability_warning
 from ..estimate.error_equation import LOOSE, ErrorEquation
+from ..estimate.record_error import RecordError
 from ..estimate.scale import Estimate, Estimates, Scale
-from ..estimate.time_error import time_error
+from ..estimate.swings import Swings
+from ..estimate.time_error import Run, time_error
 from ..problem.norms import ratio, step_norm
 from ..stepping.discretization import Discretization, Stored
 from ..stepping.fine import DrivenSystem, FineSystem
+from ..stepping.record import at_times
 from ..stepping.schemes import Stage
 from ..support.errors import SolverError
-from ..support.parallel import Array, extremes, norm
+from ..support.parallel import Array, extremes, norm, total
 from .observers import Observer
+from .recorder import Recorder
 from .reference import Reference
 from .solution import Solution, State
 
 NONE = Estimate(0.0, 0.0)
 UNCHECKED_SPACE = "error that the source magnifies or moves"
 UNCHECKED_TIME = "the error of the time steps"
+UNCHECKED_RECORD = "the error of the space in the record"
 UNCHECKED_STABILITY = "whether the steady state is stable"
 
 
@@ -29,35 +34,45 @@ class Estimation(Observer):
 
     Args:
         system: That of the run.
+        recorder: Its record.
         full: Whether to make the further runs that a full estimate may need.
         reference: The fine run, if one is made anyway.
     """
 
-    def __init__(self, system: Discretization, full: bool, reference: Reference | None) -> None:
+    def __init__(
+        self, system: Discretization, recorder: Recorder, full: bool, reference: Reference | None
+    ) -> None:
         self._system, self._setting, self._fine = system, system.setting, FineSystem(system.setting)
-        self._full, self._reference = full, reference
+        self._recorder, self._full, self._reference = recorder, full, reference
         self._approximate = type(system) is not FineSystem
         self._checked = full  # whether the error of the space counts all that the source does
         self._equation: ErrorEquation | None = None
+        self._in_record: RecordError | None = None
         self._error: Array | None = None
         self._swing = 0.0
 
     def start(self, state: State, stored: Stored | None) -> None:
         if stored:
             self._swing, self._error = stored.meta["swing"], stored.nodal.get("error")
-        if self._approximate and self._setting.duration:
-            # The fine solver may not fit, and the run is worth keeping.
-            with self._system.clock("estimate"), suppress(SolverError, MemoryError):
-                equation = ErrorEquation(self._system, self._full)
-                equation.resume(stored) if stored else equation.start(state.values)
-                self._equation = equation
+        if not (self._approximate and self._setting.duration):
+            return
+        # The fine solver may not fit, and the run is worth keeping.
+        with self._system.clock("estimate"), suppress(SolverError, MemoryError):
+            equation = ErrorEquation(self._system, self._full)
+            equation.resume(stored) if stored else equation.start(state.values)
+            if self._full and not equation.lost:
+                functionals = self._recorder.running.functionals
+                self._in_record = RecordError(self._system, functionals, equation.shift)
+                earlier = stored.shared.get("record_errors") if stored else None
+                self._in_record.start(state.time, equation.error, earlier)
+            self._equation = equation
 
     def observe(self, state: State) -> None:
         self._error = None
         with self._system.clock("estimate"):
             if self._equation:
                 try:
-                    self._equation.observe(state.taken)
+                    self._follow(self._equation, state)
                 except SolverError:
                     self._equation = None
             if state.report:
@@ -72,6 +87,8 @@ class Estimation(Observer):
             stored.nodal["error"] = self._error
         if self._equation:
             self._equation.save(stored)
+        if self._in_record:
+            stored.shared["record_errors"] = np.array(self._in_record.rows)
 
     def conclude(self, solution: Solution) -> None:
         system, setting, u = self._system, self._setting, solution.values
@@ -79,7 +96,7 @@ class Estimation(Observer):
             if not setting.duration and system.reacts:
                 self._check_stability(solution)
             if not (setting.duration or self._approximate):
-                solution.estimates = Estimates(NONE, NONE)
+                solution.estimates = Estimates(NONE, NONE, {})
                 return
             scale, space = self._scale(u), NONE
             if self._approximate:
@@ -87,15 +104,51 @@ class Estimation(Observer):
                 known = Estimate(*[solution.estimate or 0.0] * 2)
                 space = known if self._error is None else scale.of(self._error)
                 solution.unchecked += [UNCHECKED_SPACE] * (not self._checked)
-            time: Estimate | None = NONE
-            if setting.duration and self._full:
-                # The comparison runs of a run on fine vectors are fine runs.
-                u = u + self._error if system.nodal and self._error is not None else u
-                time = time_error(system, u, scale)
-            elif setting.duration:
-                time = None
-                solution.unchecked.append(UNCHECKED_TIME)
-        solution.estimates = Estimates(space, time)
+            if not self._full:
+                solution.estimates = Estimates(space, None if setting.duration else NONE)
+                solution.unchecked += [UNCHECKED_TIME] * bool(setting.duration)
+                solution.unchecked += [UNCHECKED_RECORD] * bool(setting.duration and space != NONE)
+                return
+            rows, errors = self._recorder.rows, self._record_errors(solution)
+            if system.nodal and self._error is not None:  # its comparison runs are fine runs
+                u, rows[:, 1:] = u + self._error, rows[:, 1:] + errors[:, 1:]
+            initial = setting.start.values if setting.duration else None
+            swings = Swings(system.problem, setting.events, rows, u, initial, self._swing)
+            steps = np.zeros(2 + len(swings.names))
+            if setting.duration:
+                steps = time_error(system, Run(u, scale, swings))
+        parts = zip(swings.of(errors).tolist(), steps[2:].tolist(), strict=True)
+        recorded = dict(zip(swings.names, parts, strict=True))
+        solution.estimates = Estimates(space, Estimate(*steps[:2].tolist()), recorded)
+
+    def _follow(self, equation: ErrorEquation, state: State) -> None:
+        closed = equation.closed
+        equation.observe(state.taken)
+        if self._in_record and not equation.lost:
+            self._in_record.observe(state.taken)
+            if self._system.reacts and equation.closed > closed:
+                # Only the windows know what the source has made of the error.
+                functionals = self._recorder.running.functionals
+                values = functionals.rows[functionals.probes.start :] @ equation.error
+                values = total(self._system.comm, values)
+                row = self._in_record.rows[-1][-len(values) :]
+                np.copyto(row, values, where=abs(values) > abs(row))
+
+    def _record_errors(self, solution: Solution) -> Array:
+        """The fine run's rows less ours, with the times as they are."""
+        rows, errors = self._recorder.rows, None
+        if self._equation and self._in_record and not self._equation.lost:
+            errors = at_times(np.array(self._in_record.rows), rows[:, 0])
+        elif self._approximate and self._checked:
+            with suppress(SolverError, MemoryError):
+                self._reference = self._reference or Reference(self._system)
+                self._reference.at(solution.steps or 1)
+                errors = at_times(self._reference.recorder.rows, rows[:, 0]) - rows
+        if errors is None:
+            errors = np.zeros_like(rows)
+            solution.unchecked += [UNCHECKED_RECORD] * self._approximate
+        errors[:, 0] = rows[:, 0]
+        return errors
 
     def _report(self, state: State) -> None:
         system, problem, report = self._system, self._system.problem, state.report
@@ -118,9 +171,8 @@ class Estimation(Observer):
         with suppress(SolverError, MemoryError):
             if equation and not equation.lost:
                 return equation.at(stage, u, residual)
-            regular = system.problem.boundary.anchored
-            if self._checked and (self._setting.duration or system.reacts or not regular):
-                self._reference = self._reference or Reference(system, recorded=False)
+            if self._checked:
+                self._reference = self._reference or Reference(system)
                 self._checked = False  # in case it fails
                 error, self._checked = self._reference.at(state.step) - state.values, True
                 return error
@@ -129,9 +181,7 @@ class Estimation(Observer):
             driven = DrivenSystem(self._setting, 1, LOOSE)
             driven.force, duration = residual, self._setting.duration
             regular = system.problem.boundary.anchored and not duration
-            self._checked &= regular and not system.reacts
             return driven.response(0.0 if regular else 1 / (duration or system.time_scale))
-        self._checked = False
         return None
 
     def _scale(self, u: Array) -> Scale:

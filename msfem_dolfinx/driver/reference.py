@@ -1,29 +1,31 @@
 """The fine run with the same steps as another."""
 
+from collections.abc import Sequence
+
 from ..problem.norms import Errors, errors_between
 from ..stepping.discretization import Discretization, Stored
 from ..stepping.fine import FineSystem
 from ..support.parallel import Array
-from .functionals import Recorder
 from .observers import Observer
+from .recorder import Recorder
 from .solution import Report, Solution, State
 
 
 class Reference(Observer):
     """Gives true errors. It catches up with the run only where it is asked for them."""
 
-    def __init__(self, system: Discretization, recorded: bool = True) -> None:
+    def __init__(self, system: Discretization, times: Sequence[float] = ()) -> None:
         self._system, self._fine = system, FineSystem(system.setting)
         self._step = self._fine.first_step()
-        self._recorder = Recorder(self._fine) if recorded else Observer()
-        self._recorder.start(State(self._fine, self._step), None)
+        self.recorder = Recorder(self._fine, times)
+        self.recorder.start(State(self._fine, self._step), None)
         self._steps = self._fine.run(self._step, system.setting.steps.repeated())
 
     def at(self, number: int) -> Array:
         """The fine values after so many steps, which are no fewer than at the last call."""
         while self._step.number < number:
             self._step = next(self._steps)
-            self._recorder.observe(State(self._fine, self._step))
+            self.recorder.observe(State(self._fine, self._step))
         return self._fine.to_fine(self._step.states[0])
 
     def start(self, state: State, stored: Stored | None) -> None:
@@ -40,7 +42,7 @@ class Reference(Observer):
             last.errors = self._errors(solution.values)
         end, values = Report(last.step, last.time, fine.dofs), self.at(self._number)
         solution.reference = Solution(fine.problem, values, [end], fine.clock.seconds)
-        self._recorder.conclude(solution.reference)
+        self.recorder.conclude(solution.reference)
         for k, u in enumerate(self._system.iterates):
             solution.levels[k] = solution.levels[k]._replace(errors=self._errors(u))
 

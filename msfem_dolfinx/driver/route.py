@@ -41,16 +41,16 @@ LEAST_TIME_TOLERANCE, LEAST_ONLINE_TOLERANCE = 1e-9, 1e-10
 # Equal steps start from this many. One change makes steps at most that many times shorter.
 FIRST_COUNT, MOST_REFINEMENT = 64, 16
 MOST_RUNS = 8
-# Error-controlled steps mostly leave less than their tolerance, and 17 times it on a Fisher front.
-# A run that cannot start over takes a tolerance that is this many times lower.
+# A front magnifies the steps' errors. So a run that cannot start over takes a tolerance
+# that is this many times lower.
 CAUTION = 20
 # Diffusion damps the errors of earlier steps. A reaction may magnify them, and under swinging
-# data they have ended at over twice the tolerance. There it starts this many times lower.
+# data they add up. There it starts this many times lower.
 UNDAMPED = 3
 # In a basis, twice the steps cost less than the fine work of a second run. There the tolerance
 # starts this many times lower again.
 IN_BASIS = 2**3
-# Corrected states have made a basis up to about this many times better.
+# Corrected states make a basis up to about this many times better.
 IMPROVEMENT = 10
 # For the steps and the DEIM of a run that has only to take the shapes that the answer will.
 ROUGH_TOLERANCE = 0.03
@@ -202,8 +202,8 @@ class Search:
 
     def _refine(self, solution: Solution, setting: Setting) -> bool:
         """Change each part that is too large and is ours to change. False if there is none."""
-        assert solution.estimates is not None and solution.estimates.time is not None
-        parts = solution.estimates.space, solution.estimates.time
+        assert solution.estimates is not None
+        parts = zip(*solution.estimates.parts.values(), strict=True)
         space, time = (max(part) / self.accuracy for part in parts)
         mends = [
             (space, partial(self._refine_space, space)),
@@ -226,8 +226,7 @@ class Search:
             self.reasons.append(f"a basis improved by corrected states of the run, {was}")
             return True
         if theirs.basis is None:
-            self.reduction = Reduction()
-            self.reasons.append(f"the fine grid, {was}")
+            self._give_way(was)
             return True
         goal = ours.online.goal * AIM / excess if ours.online else ONLINE_SHARE * self.accuracy
         if theirs.online or goal < LEAST_ONLINE_TOLERANCE:
@@ -235,6 +234,12 @@ class Search:
         self.reduction = replace(theirs, online=Online(tolerance=goal))
         self.reasons.append(f"enrichment to a tolerance of {goal:.2g}, {was}")
         return True
+
+    def _give_way(self, reason: str) -> None:
+        self.reduction = Reduction()
+        self.reasons.append(f"the fine grid, {reason}")
+        if self.steps.tolerance and not self.given.tolerance:
+            self.steps = replace(self.steps, tolerance=IN_BASIS * self.steps.tolerance)
 
     def _refine_steps(self, excess: float, order: int, why: str | None = None) -> bool:
         steps = self.steps
@@ -258,8 +263,7 @@ class Search:
     def _recover(self) -> bool:
         """After a run that failed, undo a choice of ours that may be the cause."""
         if self.reduction.basis and self._theirs.basis is None:
-            self.reduction = Reduction()
-            self.reasons.append("the fine grid, as the run failed in the basis")
+            self._give_way("as the run failed in the basis")
             return True
         if self.reduction.basis and not self.reduction.online:
             return self._refine_space(1 / self.accuracy)
@@ -298,4 +302,4 @@ class Search:
 
 def _error(solution: Solution) -> float:
     assert solution.estimates is not None
-    return max(solution.estimates.total)
+    return solution.estimates.worst

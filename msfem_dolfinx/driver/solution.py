@@ -16,7 +16,7 @@ from ..problem.norms import Errors
 from ..problem.problem import Problem
 from ..stepping.discretization import Discretization
 from ..stepping.integrator import Step
-from ..support.display import TRUST, Rows, Summarized, counted, listed, percent, trust
+from ..support.display import TRUST, Rows, Summarized, Trust, counted, listed, percent
 from ..support.parallel import Array, largest
 
 
@@ -110,7 +110,7 @@ class Solution(Summarized):
         deim: What DEIM did.
         levels: The levels of enrichment in the last step.
         enriched: How many local solutions each coarse node contributed over the run.
-        estimates: The error at the end, of the space and of the steps. A reference has none.
+        estimates: The error of the space and of the steps. A reference has none.
         unchecked: The kinds of error that `estimates` leaves out.
         route: What was chosen, where an accuracy was asked for.
         record: The flows, the probes and the stored amount at every step.
@@ -189,6 +189,11 @@ class Solution(Summarized):
         return self.history[-1].estimate
 
     @property
+    def verdict(self) -> str:
+        """Whether it can be trusted: `"yes"`, `"with care"`, `"in part"` or `"no"`."""
+        return trust_in(self).verdict
+
+    @property
     def errors(self) -> Errors | None:
         """The true errors at the end, where the reference was solved."""
         return self.history[-1].errors
@@ -238,11 +243,13 @@ class State:
         return largest(self._system.comm, self.taken.states[0])
 
 
-def worst_error(solution: Solution) -> float:
-    """The largest error that is known of a solution, estimated or true."""
-    true = (solution.errors.energy, solution.errors.l2) if solution.errors else ()
-    known = [0.0, *(solution.estimates.total if solution.estimates else ()), *true]
-    return float(np.max(known))  # unlike max, it keeps a NaN
+def trust_in(solution: Solution) -> Trust:
+    """It goes by the largest error that is known, estimated or true."""
+    estimates, errors = solution.estimates, solution.errors
+    known = [estimates.worst if estimates else 0.0, *(errors[::2] if errors else ())]
+    asked = solution.route.accuracy if solution.route else None
+    partial = bool(solution.unchecked) or estimates is None
+    return Trust(float(np.max(known)), asked, solution.warnings, partial)
 
 
 def quality_rows(solution: Solution) -> Rows:
@@ -256,12 +263,13 @@ def quality_rows(solution: Solution) -> Rows:
                 both = f" (space {space}, time steps {time})"
                 text += both if estimates.space[k] else ", from the time steps"
             rows.append((f"estimated {norm} error", text))
+        if recorded := estimates.recorded:
+            name = max(recorded, key=lambda name: sum(recorded[name]))
+            rows.append(("worst in the record", f"{percent(sum(recorded[name]))}, in {name}"))
     if errors := solution.errors:
         text = f"energy {percent(errors.energy)}, H1 {percent(errors.h1)}, L2 {percent(errors.l2)}"
         rows.append(("true error", text + ", with the same steps" * bool(solution.steps)))
-    asked = solution.route.accuracy if solution.route else None
-    partial = bool(solution.unchecked) or estimates is None
-    rows.append((TRUST, trust(worst_error(solution), asked, len(solution.warnings), partial)))
+    rows.append((TRUST, str(trust_in(solution))))
     return rows + listed("not checked", solution.unchecked)
 
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from ..deim.options import Deim, DeimReport
 from ..linalg.distributed import Options
@@ -16,17 +16,17 @@ from ..offline.construction import Progress
 from ..offline.responses import step_shift
 from ..online.options import Online
 from ..problem.problem import Problem
+from ..stepping.control import ControlledSteps
 from ..stepping.discretization import Discretization, Stored
 from ..stepping.schemes import Scheme
 from ..stepping.setting import Setting
-from ..support.arguments import integer, one_of
-from ..support.errors import AccuracyWarning, InputError, SolverError
+from ..support.arguments import Default, integer, one_of, output_times
+from ..support.errors import AccuracyWarning, InputError, Note, OtherMass, SolverError
 from ..support.parallel import one_thread
 from ..support.stopwatch import Stopwatch
 from ..support.termination import Termination
-from .bounds import Bounds
+from .bounds import Bounds, Overshoot
 from .estimation import Estimation
-from .functionals import Recorder
 from .observers import (
     Checkpoints,
     History,
@@ -36,6 +36,7 @@ from .observers import (
     Watcher,
     observed_run,
 )
+from .recorder import Recorder
 from .reduction import Reduction
 from .reference import Reference
 from .route import Search, Steps
@@ -57,18 +58,21 @@ class Storage(Protocol):
     ) -> tuple[Stored | None, Callable[[Stored], None]]:
         """The state to resume from, if any, and the function that saves a later one."""
 
+    def anew(self) -> "Storage | None":
+        """For a run that starts over."""
 
-class _Default(str):
-    """A default that can be told from the same word given by the user."""
 
-
-DEFAULT_SCHEME = _Default("implicit-euler")
+DEFAULT_SCHEME = Default("implicit-euler")
 DEFAULT_ACCURACY = 0.01
 
 
 @dataclass
 class Outputs:
-    """What a run does besides stepping: the arguments of `solve` that have these names."""
+    """What a run does besides stepping: the arguments of `solve` that have these names.
+
+    Attributes:
+        may_lump: Whether it may start over with the lumped mass.
+    """
 
     estimate: str = "full"
     reference: bool = False
@@ -76,6 +80,8 @@ class Outputs:
     watch: Callable[[State], Any] | None = None
     checkpoint: Storage | None = None
     progress: Progress | None = None
+    times: Sequence[float] = ()
+    may_lump: bool = False
 
     def __post_init__(self) -> None:
         one_of("estimate", self.estimate, ("full", "residual"))
@@ -100,6 +106,7 @@ def solve(
     estimate: str = "full",
     reference: bool = False,
     reports: int | None = None,
+    times: Sequence[float] = (),
     watch: Callable[[State], Any] | None = None,
     checkpoint: Storage | None = None,
     progress: Progress | None = None,
@@ -115,8 +122,8 @@ def solve(
         step: The time step. It is shortened, with a warning, if `end` is no multiple of it.
         end: The final time. Without `step` and `end`, the problem is steady. Alone, it asks for
             an `accuracy` of 1 %.
-        accuracy: The relative error to stay under at the end, in energy and in L². Whatever else
-            is not given is then chosen, and the solution's `route` says how.
+        accuracy: The relative error to stay under: at the end in energy and in L², and throughout
+            in the record. What is not given is then chosen, and the `route` says how.
         time_tolerance: In place of `step`: take error-controlled steps, to this tolerance.
         scheme: For equal steps: `"implicit-euler"`, `"etd"`, `"sbdf2"` (second order), or a
             `Scheme`.
@@ -127,6 +134,7 @@ def solve(
         reference: Also solve the fine problem, and report true errors.
         reports: The rows of the history, evenly spaced. Each costs about two fine steps.
             There are 5 by default, and 20 with `online` or `reference`.
+        times: Times at which the record must have a row, besides those of the steps.
         watch: Called on every rank with the initial `State` and with that of each step. It
             must not change the problem's data. What it raises on one rank is raised on all.
             With `accuracy` it sees only the final run, which is made once more for it.
@@ -143,32 +151,66 @@ def solve(
     problem = problem.current()
     if end is not None and step is None and time_tolerance is None and accuracy is None:
         accuracy = DEFAULT_ACCURACY
-    outputs = Outputs(estimate, reference, reports, watch, checkpoint, progress)
+    outputs = Outputs(estimate, reference, reports, watch, checkpoint, progress, times)
     clock, reduction = Stopwatch(), Reduction(basis, deim, online)
     given = None if scheme is DEFAULT_SCHEME else scheme
     steps = Steps(step, end, given, time_tolerance, petsc_options, petsc_options_prefix)
-    if accuracy is None:
-        with clock("setup"):
-            setting = steps.setting(problem)
-        return conclude(run(setting, reduction, clock, outputs), setting, reduction)
-
-    search = Search(problem, accuracy, steps, reduction, clock, progress, checkpoint is not None)
-    if watch is None or search.once or (end is None and basis is None):
-        return solve_to_accuracy(search, outputs)
-    found = solve_to_accuracy(search, replace(outputs, watch=None))
-    with clock("setup"):
-        setting = search.steps.setting(problem)
-    rows = _reports(outputs, search.reduction)
-    run(setting, search.reduction, clock, Outputs("residual", False, rows, watch, None, progress))
-    return found
+    once = checkpoint is not None or (end is None and basis is None)
+    if watch is None or accuracy is None or once:
+        return solved(problem, steps, reduction, accuracy, outputs, clock).solution
+    found = solved(problem, steps, reduction, accuracy, replace(outputs, watch=None), clock)
+    rows = _reports(outputs, found.reduction)
+    watched = Outputs("residual", False, rows, watch, None, progress, times)
+    run(found.setting.renewed(), found.reduction, clock, watched)
+    return found.solution
 
 
-def solve_to_accuracy(search: Search, outputs: Outputs) -> Solution:
-    """`solve` with an accuracy. Each run that the search begins has these outputs."""
-    if outputs.estimate != "full":
+class Outcome(NamedTuple):
+    """A solution, and how it was found in the end."""
+
+    solution: Solution
+    setting: Setting
+    reduction: Reduction
+
+
+def solved(
+    problem: Problem,
+    steps: Steps,
+    reduction: Reduction,
+    accuracy: float | None,
+    outputs: Outputs,
+    clock: Stopwatch,
+) -> Outcome:
+    """`solve`, with its arguments gathered. The outputs see every run that is begun."""
+    if accuracy is not None and outputs.estimate != "full":
         raise InputError('an accuracy can be promised only with estimate = "full"')
-    solution, setting = search.solve(partial(run, clock=search.clock, outputs=outputs))
-    return conclude(solution, setting, search.reduction)
+    # A basis is tied to its mass, and overshoots with either.
+    outputs, notes = replace(outputs, may_lump=problem.may_lump and not reduction.basis), []
+    while True:
+        try:
+            if accuracy is None:
+                with clock("setup"):
+                    setting = steps.setting(problem)
+                solution = run(setting, reduction, clock, outputs)
+            else:
+                once = outputs.checkpoint is not None
+                search = Search(problem, accuracy, steps, reduction, clock, outputs.progress, once)
+                solution, setting = search.solve(partial(run, clock=clock, outputs=outputs))
+                reduction = search.reduction
+            solution.warnings = notes + solution.warnings
+            return Outcome(conclude(solution, setting, reduction), setting, reduction)
+        except Overshoot as overshoot:
+            notes = [lumped_note(overshoot)]
+            outputs.checkpoint = outputs.checkpoint and outputs.checkpoint.anew()
+        except OtherMass:  # the checkpoint is of a run that has started over so
+            if not outputs.may_lump:
+                raise
+            notes = [Note("the lumped mass matrix was taken, as in the checkpoint")]
+        problem, outputs.may_lump = problem.renewed(mass="lumped"), False
+
+
+def lumped_note(overshoot: Overshoot) -> Note:
+    return Note(f"the lumped mass matrix was taken, as with the consistent one {overshoot}")
 
 
 def run(
@@ -188,8 +230,8 @@ def run(
     system.clock.add(clock.seconds)
     clock.seconds = system.clock.seconds
 
-    full, checkpoint = outputs.estimate == "full", outputs.checkpoint
-    observers = reporting(system, full, outputs.reference, _reports(outputs, reduction))
+    checkpoint = outputs.checkpoint
+    observers = reporting(system, replace(outputs, reports=_reports(outputs, reduction)))
     observers += [make(system) for make in more]
     if outputs.watch:
         observers.append(Watcher(system, outputs.watch))
@@ -218,12 +260,23 @@ def _reports(outputs: Outputs, reduction: Reduction) -> int:
     return outputs.reports
 
 
-def reporting(system: Discretization, full: bool, reference: bool, reports: int) -> list[Observer]:
+def reporting(system: Discretization, outputs: Outputs) -> list[Observer]:
     """The observers that every run has, in the order in which they see a step."""
-    observers = [History(system, integer("reports", reports)), Soundness(system)]
-    observers += [Recorder(system), Bounds(system)]
-    fine = Reference(system) if reference else None
-    return [*observers, *filter(None, [fine]), Estimation(system, full, fine)]
+    steps, times = system.setting.steps, output_times(outputs.times, system.setting.duration)
+    if isinstance(steps, ControlledSteps):
+        steps.land(times)
+    recorder, fine = (
+        Recorder(system, times),
+        Reference(system, times) if outputs.reference else None,
+    )
+    return [
+        History(system, integer("reports", outputs.reports)),
+        Soundness(system),
+        recorder,
+        Bounds(system, recorder, outputs.may_lump),
+        *filter(None, [fine]),
+        Estimation(system, recorder, outputs.estimate == "full", fine),
+    ]
 
 
 def conclude(solution: Solution, setting: Setting, reduction: Reduction) -> Solution:

@@ -1,7 +1,8 @@
 """When a run's estimates call for a warning, and what it advises."""
 
-from ..estimate.scale import Estimate, Estimates
-from ..support.display import POOR_ERROR
+from ..estimate.scale import NORMS
+from ..support.display import NOTABLE_ERROR
+from ..support.errors import Note
 from .estimation import UNCHECKED_SPACE
 from .reduction import Reduction
 from .solution import Solution
@@ -12,48 +13,53 @@ SEVERAL_SOLUTIONS = (
     "The fine grid may also have found another of several steady states: if so, give an initial "
     "state nearer the one that you want, or reach it by time steps"
 )
-NORMS = ("energy", "L2")
 
 
 def doubts(solution: Solution, reduction: Reduction, adaptive: bool) -> list[str]:
     """The warning that the estimates call for, if any."""
     if (estimates := solution.estimates) is None:
         return []
-    total = estimates.total
-    k = int(total.l2 > total.energy)
+    parts = estimates.parts
+    name = max(parts, key=lambda name: sum(parts[name]))
     if solution.route:
-        return _short_of(solution.route.accuracy, estimates, k)
+        return _short_of(solution.route.accuracy, name, *parts[name])
     if reduction.basis is None and any(reduction.asked):
-        ignored = "without a basis, the fine problem was solved: no DEIM, no enrichment"
+        ignored = Note("without a basis, the fine problem was solved: no DEIM, no enrichment")
         return [ignored, *doubts(solution, Reduction(), adaptive)]
     asked = 1.5 * ((reduction.basis and reduction.basis.options["accuracy"]) or 0.0)
     if asked and not estimates.space.energy <= asked:
-        k = 0
-    elif total[k] <= max(POOR_ERROR, asked):
+        name = NORMS[0]
+    elif estimates.worst <= max(NOTABLE_ERROR, asked):
         return _along_the_way(solution, reduction, max(LOST_ESTIMATE, asked))
-    space, time = estimates.space[k], (estimates.time or Estimate(0.0, 0.0))[k]
-    if time > space and time + space > POOR_ERROR:
+    space, time = parts[name]
+    if time > space and time + space > NOTABLE_ERROR:
         shorter = "lower the [time] tolerance" if adaptive else "use a shorter step"
         cause, advice = "the time steps", f"{shorter}, or give [solve] accuracy in its place"
     else:
         cause, advice = "the space", _space_advice(reduction)
         several = not solution.history[-1].time and solution.problem.source.depends_on_u
-        if several and space > LOST_ESTIMATE:
+        if several and estimates.space.energy > LOST_ESTIMATE:
             advice += f". {SEVERAL_SOLUTIONS}"
     share = f", mostly from {cause}" if space and time else f", from {cause}"
-    return [f"the estimated {NORMS[k]} error is {100 * total[k]:.3g} %{share}: {advice}"]
+    return [f"the {_stated(name, space + time)}{share}: {advice}"]
 
 
-def _short_of(accuracy: float, estimates: Estimates, k: int) -> list[str]:
-    if estimates.total[k] <= accuracy:
+def _stated(name: str, error: float) -> str:
+    if name in NORMS:
+        return f"estimated {name} error is {100 * error:.3g} %"
+    return f"estimated error of {name} is up to {100 * error:.3g} % of its swing"
+
+
+def _short_of(accuracy: float, name: str, space: float, time: float) -> list[str]:
+    if space + time <= accuracy:
         return []
-    if estimates.space[k] > estimates.total[k] / 2:
+    if space > time:
         cause = "the space: leave out [online] or [basis], so that they can be chosen"
     else:
         cause = "the time steps: leave out any [time] step or tolerance, so that they can be chosen"
     return [
-        f"an accuracy of {100 * accuracy:.3g} % was not reached. The estimated {NORMS[k]} error is "
-        f"{100 * estimates.total[k]:.3g} %, mostly from {cause}, or ask for less"
+        f"an accuracy of {100 * accuracy:.3g} % was not reached. The "
+        f"{_stated(name, space + time)}, mostly from {cause}, or ask for less"
     ]
 
 

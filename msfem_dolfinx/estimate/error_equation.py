@@ -97,7 +97,7 @@ class ErrorEquation:
             while not (self.lost or follows(setting.events, self._end, self._length)):
                 self._divide(2 * self._windows, self._end / setting.steps.count)
         if not self.lost:  # its set-up needs most memory, so it comes before the run's factors
-            self._driven.solver(self._shift)
+            self._driven.solver(self.shift)
 
     def observe(self, step: Step) -> None:
         if self.lost:
@@ -126,7 +126,7 @@ class ErrorEquation:
                 stage, u, self._fine.source(at, stage.when, stage.window)
             )
         self._driven.force = residual
-        return self._driven.response(self._shift, self._start)
+        return self._driven.response(self.shift, self._start)
 
     def save(self, stored: Stored) -> None:
         if not self.lost:
@@ -156,7 +156,12 @@ class ErrorEquation:
         return self._end / self._windows
 
     @property
-    def _shift(self) -> float:
+    def closed(self) -> int:
+        """How many windows are."""
+        return self._step.number
+
+    @property
+    def shift(self) -> float:
         return step_shift(self._end, self._windows)
 
     def _reached(self, time: float) -> int:
@@ -213,7 +218,7 @@ class ErrorEquation:
         takes the source at the old state does so for the `lag` of a step.
         """
         problem, initial, driven = self._problem, self._run.setting.start.values, self._driven
-        rate, driven.force = self._shift, 0.0
+        rate, driven.force = self.shift, 0.0
         kept = driven.response(rate, self.error)
         erased = self.error - kept
         along, size = total(problem.comm, np.array([kept, erased]) @ (problem.mass @ erased))

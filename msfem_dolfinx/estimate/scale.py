@@ -16,6 +16,7 @@ EXTINCT = 1e-9
 # Round-off leaves differences of up to a tenth of these shares of u: smooth ones at the contrasts
 # that we serve, and ones from node to node.
 SMOOTH_NOISE, NODAL_NOISE = 1e-8, 1e-14
+NORMS, FLOW = ("energy", "L2"), "the flow of "
 
 
 class Estimate(NamedTuple):
@@ -29,15 +30,43 @@ class Estimate(NamedTuple):
 
 
 class Estimates(NamedTuple):
-    """The error at the end of a run, in two parts. A part that does not apply is zero.
+    """The error of a run, in two parts. A part that does not apply is zero.
 
     Attributes:
-        space: The distance to the fine solution with the same steps.
-        time: The error of those steps, or None if it was not estimated.
+        space: The distance to the fine solution with the same steps, at the end.
+        time: The error of those steps at the end, or None if it was not estimated.
+        recorded: Both parts for each number of the record, at their worst, over its swing.
     """
 
     space: Estimate
     time: Estimate | None
+    recorded: dict[str, tuple[float, float]] | None = None
+
+    @property
+    def record(self) -> float | None:
+        """The largest error of any probe, volume or stored amount, or None if not estimated."""
+        return self._largest(flows=False)
+
+    @property
+    def flows(self) -> float | None:
+        """The same for the flows, except just after a jump."""
+        return self._largest(flows=True)
+
+    @property
+    def parts(self) -> dict[str, tuple[float, float]]:
+        """Those of the space and of the steps, for both norms and all that is `recorded`."""
+        norms = zip(self.space, self.time or (0.0, 0.0), strict=True)
+        return dict(zip(NORMS, norms, strict=True)) | (self.recorded or {})
+
+    @property
+    def worst(self) -> float:
+        return float(np.max([*map(sum, self.parts.values())]))  # unlike max, it keeps a NaN
+
+    def _largest(self, flows: bool) -> float | None:
+        if self.recorded is None:
+            return None
+        chosen = (parts for name, parts in self.recorded.items() if name.startswith(FLOW) == flows)
+        return max(map(sum, chosen), default=0.0)
 
     @property
     def total(self) -> Estimate:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,13 +13,15 @@ from ..stepping.control import ControlledSteps
 from ..stepping.discretization import Discretization
 from ..stepping.equal import EqualSteps
 from ..stepping.events import Events, negligible
-from ..stepping.integrator import Step
+from ..stepping.integrator import Step, Steps
+from ..stepping.record import RunningRecord, at_times
 from ..stepping.schemes import CONTROLLED, SCHEMES
 from ..stepping.setting import Setting
 from ..stepping.stability import step_warning
 from ..support.errors import SolverError
 from ..support.parallel import Array
-from .scale import Estimate, Scale
+from .scale import Scale
+from .swings import Swings
 
 # Steps are lengthened at most this much, and no fewer than that many are taken: with fewer, a
 # scheme's start-up hides its order.
@@ -38,33 +41,69 @@ MISSED = 0.15
 SPLIT, PARTS = 4, 8
 
 
-def time_error(system: Discretization, u: Array, scale: Scale) -> Estimate:
-    """Richardson's estimate for a run that ended at `u`, or its distance from a better run."""
-    setting = system.setting
+class Run(NamedTuple):
+    """What a run ended at, and what its errors are measured by."""
+
+    u: Array
+    scale: Scale
+    swings: Swings
+
+    def distance(self, other: Discretization, steps: Steps, start: Step | None = None) -> Array:
+        """That of another run: in the two norms at its end, then in each recorded number."""
+        record, step, ours = RunningRecord(other), start or other.first_step(), self.swings.rows
+        record.start(step)
+        for step in other.run(step, steps):  # noqa: B020
+            record.add(step)
+        theirs = np.array(record.rows)
+        if start:  # its volumes begin there
+            volumes = slice(1, 1 + len(record.summed[0]))
+            theirs[:, volumes] += at_times(ours, theirs[:1, 0])[:, volumes]
+        times = ours[(ours[:, 0] >= theirs[0, 0]) & (ours[:, 0] <= theirs[-1, 0]), 0]
+        times = min(times, theirs[theirs[:, 0] >= ours[0, 0], 0], key=len)
+        errors = at_times(theirs, times) - at_times(ours, times)
+        errors[:, 0] = times
+        norms = self.scale.of(other.to_fine(step.states[0]) - self.u)
+        return np.concatenate([norms, self.swings.of(errors)])
+
+
+def time_error(system: Discretization, run: Run) -> Array:
+    """Richardson's estimate, or the distance from a better run, as `Run.distance` lists it."""
+    setting, times = system.setting, run.swings.rows[:, 0]
     if isinstance(steps := setting.steps, ControlledSteps):
         # Half the step leaves an eighth of the error. A lower tolerance would leave some steps as
         # they were, and would not show theirs.
         with suppress(SolverError):
-            halved = system.comparison(setting, 1.0).final_values(steps=steps.halved())
-            return scale.of(halved - u).times(8 / 7)
+            return run.distance(system.comparison(setting, 1.0), steps.halved()) * 8 / 7
         tolerance = steps.tolerance / 8
     else:
-        for longer, ratio in _longer(setting, steps, u, scale):
+        for longer, ratio in _longer(setting, steps, run) if len(times) <= len(steps.times) else ():
             with suppress(SolverError):
                 head = _head(system, steps, longer, ratio)
                 other = system.comparison(setting, ratio)
-                distance = scale.of(other.final_values(_after(other, longer, 1, head), longer) - u)
-                if max(distance) <= TRUSTED:
-                    return distance.times(1 / (ratio - 1))
+                errors = run.distance(other, longer, _after(other, longer, 1, head))
+                if errors[:2].max() <= TRUSTED:
+                    return np.maximum(errors / (ratio - 1), _early(system, run, longer.length))
         # Where a jump is misplaced by part of a step, the error is about one over their count.
-        tolerance = (
-            min(TOLERANCE, 0.1 / steps.count) if len(setting.events.misplaced) else TOLERANCE
-        )
-    better = replace(setting, steps=ControlledSteps(setting.events, tolerance), scheme=CONTROLLED)
+        tolerance = min(TOLERANCE, 0.1 / steps.count if len(setting.events.misplaced) else 1)
+    controlled = ControlledSteps(setting.events, tolerance)
+    controlled.land(times.tolist())
+    better = replace(setting, steps=controlled, scheme=CONTROLLED)
     try:
-        return scale.of(system.comparison(better, 1.0).final_values() - u)
+        return run.distance(system.comparison(better, 1.0), controlled)
     except SolverError:  # the run has stepped over a blow-up, or out of the source's domain
-        return Estimate(1.0, 1.0)
+        return np.ones(2 + len(run.swings.names))
+
+
+def _early(system: Discretization, run: Run, until: float) -> Array:
+    """The error of the rows within the first long step, from halves of the steps there.
+
+    At a rough start no scheme has its order, so halving is taken to remove only half of it.
+    """
+    length = float(system.setting.steps.times[1])
+    halved = EqualSteps(length / 2, math.ceil(until / length - 1e-6) * length)
+    errors = 2 * run.distance(system.comparison(system.setting, 1.0), halved)
+    errors[:2] = 0.0
+    return errors
 
 
 def _after(system: Discretization, steps: EqualSteps, count: int, u: Array | None) -> Step | None:
@@ -91,19 +130,16 @@ def _head(
     return u + (ratio - 1) * (u - other.final_values(_after(other, ours, split, early), ours))
 
 
-def _longer(
-    setting: Setting, steps: EqualSteps, u: Array, scale: Scale
-) -> Iterator[tuple[EqualSteps, float]]:
+def _longer(setting: Setting, steps: EqualSteps, run: Run) -> Iterator[tuple[EqualSteps, float]]:
     """Longer steps to try, the cheapest first, and how many times the run's error each has."""
     events, order = setting.events, setting.scheme.order
-    if len(events.misplaced):  # that error depends on where in its step a jump happens to fall
+    # The rows just after a jump err most, and longer steps would miss what the run's own do.
+    if len(events.jumps) or events.unseen(steps.times) > negligible(TOLERANCE):
         return
-    if _passes_over(events, steps.times):  # longer steps would miss the same
-        return
-    count = max(math.ceil(steps.count / LONGEST), FEWEST + int(PER_FOLD * scale.fallen))
+    count = max(math.ceil(steps.count / LONGEST), FEWEST + int(PER_FOLD * run.scale.fallen))
     while count <= (steps.count + 1) // 2:
         length = steps.end / count
-        if follows(events, steps.end, length) and _is_stable(setting, u, length):
+        if follows(events, steps.end, length) and _is_stable(setting, run.u, length):
             yield EqualSteps(length, steps.end), (steps.count / count) ** order
             count *= 2
         count *= 2
@@ -116,15 +152,6 @@ def follows(events: Events, end: float, length: float) -> bool:
         if stop - start < 2 * length or events.unseen(times) > MISSED:
             return False
     return True
-
-
-def _passes_over(events: Events, times: Array) -> bool:
-    """Whether these steps miss data that the error-controlled ones of a comparison would see."""
-    for start, stop in pairwise([0.0, *events.jumps, times[-1]]):
-        within = times[slice(*np.searchsorted(times, [start, stop]))]
-        if events.unseen([start, *within, stop]) > negligible(TOLERANCE):
-            return True
-    return False
 
 
 def _is_stable(setting: Setting, u: Array, length: float) -> bool:

@@ -1,7 +1,7 @@
 """PETSc matrices and scatters that take and give each rank's part as an array."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import cache
 from typing import Any
 from weakref import WeakValueDictionary
@@ -201,3 +201,10 @@ def _moved(
 @cache
 def _unit(width: int) -> MPI.Datatype:
     return MPI.DOUBLE if width == 1 else MPI.DOUBLE.Create_contiguous(width).Commit()
+
+
+def columns(size: int, vectors: Iterable[tuple[Indices, Array]]) -> sparse.csc_array:
+    """A matrix from the nodes and the entries of each column."""
+    nodes, entries = zip((np.zeros(0, dtype=np.int32), np.zeros(0)), *vectors, strict=True)
+    arrays = np.concatenate(entries), np.concatenate(nodes), np.cumsum([len(n) for n in nodes])
+    return sparse.csc_array(arrays, (size, len(nodes) - 1))

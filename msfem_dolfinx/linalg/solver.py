@@ -109,7 +109,9 @@ class Solver:
         """
         right[..., self._fixed] = 0.0
         if right.ndim > 1:
-            if self.direct and len(right) > 1:
+            # For several at once, PETSc's parallel factorizations gather them all on one rank.
+            gathers = self._comm.size > 1 and self.ksp.pc.getType() in _FACTORIZATIONS
+            if self.direct and len(right) > 1 and not gathers:
                 return self._solve_together(right)
             return np.reshape([self.solve(row, tolerance) for row in right], right.shape)
         if self.direct:

@@ -137,8 +137,8 @@ class CoarseSystem(ProjectedSystem[FineSystem], Discretization):
         restricted = np.ascontiguousarray(self.projection.restrict_columns(rows.T).T)
         return lambda u: total(self.comm, restricted @ u)
 
-    def measure_source(self, tests: sparse.csr_array) -> None:
-        self.fine.measure_source(tests)
+    def measure_source(self, tests: sparse.csr_array) -> slice:
+        return self.fine.measure_source(tests)
 
     def comparison(self, setting: Setting, ratio: float) -> Discretization:
         return CoarseSystem(setting, self.basis, self)

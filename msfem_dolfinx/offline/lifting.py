@@ -12,6 +12,7 @@ from mpi4py import MPI
 import numpy as np
 from scipy import sparse
 
+from ..linalg.distributed import columns
 from ..problem.boundary_terms import Term
 from ..problem.fine_solver import shifted_solver
 from ..problem.problem import Problem
@@ -163,13 +164,6 @@ def _orthonormal(
         if (left := norm(comm, rest)) > 1e-10 * length:
             patterns = np.vstack([patterns, rest / left])
     return patterns
-
-
-def columns(size: int, vectors: Iterable[tuple[Indices, Array]]) -> sparse.csc_array:
-    """A matrix from the nodes and the entries of each column."""
-    nodes, entries = zip((np.zeros(0, dtype=np.int32), np.zeros(0)), *vectors, strict=True)
-    arrays = np.concatenate(entries), np.concatenate(nodes), np.cumsum([len(n) for n in nodes])
-    return sparse.csc_array(arrays, (size, len(nodes) - 1))
 
 
 def mapped(move: Callable[[Array], Array], matrix: sparse.csc_array, size: int) -> sparse.csc_array:

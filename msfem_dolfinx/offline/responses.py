@@ -39,8 +39,9 @@ OWN_WEIGHT = 10.0
 # Past this many patterns of data, random mixtures stand for them. Few reach any one neighborhood.
 MOST_PATTERNS = 12
 # Soon after a pump starts or a value jumps, u has shapes that no slow response holds. So such data
-# is also solved for with this over the run's length as the shift.
-QUICK = 400.0
+# is also solved for with this over the run's length as the shift. Quicker data takes further
+# shifts, up to so many in all, each that many times the last.
+QUICK, MOST_SHIFTS, SPACING = 400.0, 5, 12.0
 # Cosines along each axis of a square. The last has a sixtieth of the weight of the first.
 WAVES = {2: 9, 3: 6}
 
@@ -136,9 +137,10 @@ def global_responses(
     shapes = _timed_shapes(problem, random) if end else np.zeros((0, problem.owned))
     patterns = len(mixtures) + len(shapes)
     switched = patterns and (problem.boundary.timed or lifting.rates.any() or len(shapes))
-    done, work = 0, count + steps + 2 * patterns * (2 if switched else 1)
-    solver = shifted_solver(problem, shift, count + steps)
     setting = Setting(problem, STEADY, EqualSteps(end / steps, end) if end else SteadyStep())
+    quick = _quick_shifts(setting) if switched and end else []
+    done, work = 0, count + steps + 2 * patterns * (1 + len(quick))
+    solver = shifted_solver(problem, shift, count + steps)
 
     def reported[T](found: T, solves: int = 1) -> T:
         nonlocal done
@@ -164,8 +166,8 @@ def global_responses(
         return responses.extended(problem, later, 0 * data, weight)
 
     responses = Responses(shift, solver, end, (), np.zeros((0, lifting.size)), np.zeros(0))
-    if switched and end:
-        responses = with_data(responses, QUICK / end)
+    for quicker in quick:
+        responses = with_data(responses, quicker)
         release(problem.comm)
         release_memory()
 
@@ -203,6 +205,14 @@ def pilot_for(problem: Problem, end: float | None) -> Pilot:
     if problem.boundary.anchored and not problem.source.depends_on_u:
         return Pilot(0.0, 1)
     return Pilot(rate + 1 / diffusion_time(problem), STEADY_STEPS)
+
+
+def _quick_shifts(setting: Setting) -> list[float]:
+    """They go past the data's quickest rate, as a kink in it is quicker still."""
+    lowest = QUICK / setting.duration
+    span = max(SPACING * setting.events.quickest / lowest, 1.0)
+    count = min(1 + round(math.log(span, SPACING)), MOST_SHIFTS)
+    return (lowest * np.geomspace(1, span, count)).tolist()
 
 
 def _mixtures(patterns: int, random: np.random.Generator) -> Array:

@@ -9,10 +9,11 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy import sparse
 
+from ..linalg.distributed import columns
 from ..problem.problem import Problem
 from ..support.parallel import Array, largest, shared_failure, total
 from .basis import Basis
-from .lifting import Gluing, columns, mapped, neighborhoods_at
+from .lifting import Gluing, mapped, neighborhoods_at
 from .neighborhood import Neighborhood, Partition
 from .subdomain import Subdomain
 

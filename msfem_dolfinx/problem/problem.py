@@ -16,7 +16,7 @@ from petsc4py import PETSc
 from ..linalg.distributed import Matrix, Multiple, combination, require_indices
 from ..linalg.ownership import adopt
 from ..mesh.geometry import owned_cells
-from ..support.arguments import integer, one_of
+from ..support.arguments import Default, integer, one_of
 from ..support.errors import InputError
 from ..support.parallel import Array, extremes
 from .boundary import Boundary
@@ -27,6 +27,8 @@ from .offset import diffused
 from .schedule import Timed, distinct
 from .source import Source
 from .wells import Locator, Well
+
+DEFAULT_MASS = Default("consistent")
 
 
 class InitialState(ABC):
@@ -56,7 +58,8 @@ class Problem:
             Where they meet, a value holds over a flux and over an earlier value, and fluxes add up.
         quadrature_degree: For the source.
         capacity: c, as any scalar that `kappa` takes. It is 1 by default.
-        mass: `"consistent"`, or `"lumped"`, which keeps u within the bounds of its data.
+        mass: `"consistent"`, or `"lumped"`, which keeps u within the bounds of its data. If it is
+            not given, a run starts over with the lumped one where the other breaks those bounds.
         wells: A `Well` for each name.
         probes: A point for each name, at which u is recorded.
 
@@ -76,7 +79,7 @@ class Problem:
         *,
         quadrature_degree: int = 2,
         capacity: Any = None,
-        mass: str = "consistent",
+        mass: str = DEFAULT_MASS,
         wells: Mapping[str, Well] | None = None,
         probes: Mapping[str, ArrayLike] | None = None,
     ) -> None:
@@ -107,7 +110,7 @@ class Problem:
         stencil = 3**V.mesh.topology.dim
         require_indices(self.comm, stencil * self.owned, "one rank's entries of A")
         one_of("mass", mass, ("consistent", "lumped"))
-        self.lumped = mass == "lumped"
+        self.lumped, self.may_lump = mass == "lumped", mass is DEFAULT_MASS
         self._materials = {
             name: material(name, value, V.mesh)
             for name, value in (("kappa", kappa), ("capacity", capacity))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from ..driver.observers import Observer, observed_run
 from ..driver.reduction import Reduction
 from ..driver.solution import Solution
-from ..driver.solve import reporting
+from ..driver.solve import Outputs, reporting
 from ..stepping.discretization import Discretization
 from ..stepping.setting import Setting
 from ..support.stopwatch import Stopwatch
@@ -32,7 +32,9 @@ class Queries:
         with clock("stepping"):
             system = self.reduction.system(self.setting.renewed(), earlier)
         system.clock.add(clock.seconds)
-        observers = reporting(system, self.full, self.reference, self.reports)
+        observers = reporting(
+            system, Outputs("full" if self.full else "residual", self.reference, self.reports)
+        )
         solution = observed_run(system, [*observers, *(make(system) for make in more)], None)
         self._system, self._observers = system, observers  # those hold the estimate's solver
         return solution

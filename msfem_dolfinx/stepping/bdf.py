@@ -96,21 +96,37 @@ class Bdf:
             self._scale(u, planned.time, last, self.swing(step))[0]
         )
 
+    def probed(self, step: Step, weight: float) -> Measured:
+        """The error that a start-up leaves in the probes, and the swing up to three Euler steps on.
+
+        The second difference of those has that error's size in every mode, however stiff.
+        """
+        readings = []
+        for _ in range(3):
+            step = self.step(step, Planned(step.time + weight, weight), starts_up=True)
+            readings.append(self.system.probes(step.states[0]))
+        swing = self.swing(step)
+        return Measured(0.0, swing, swing.share(np.diff(readings, 2, axis=0)[0]))
+
     def swing(self, step: Step) -> Swing:
         if step.measured:
             return step.measured.swing
         size = self.system.size(step.states[0])
-        return Swing(size.spread, size.mean, size.mean)
+        return Swing(size.spread, size.mean, size.mean).reading(self.system.probes(step.states[0]))
 
     def _with_error(self, step: Step, scale: Size, swing: Swing) -> Step:
         """The error is the cube of the length times u''', from the distance to a prediction."""
-        (time, *earlier), error = step.times[:4], 0.0
+        (time, *earlier), error, probed = step.times[:4], 0.0, 0.0
+        if len(probes := self.system.probes(step.states[0])):
+            swing = swing.reading(probes)
         if len(earlier) == 3:
-            predicted = combined(lagrange(earlier, time)[0], step.states[1:])
-            distance = self.system.size(step.states[0] - predicted).relative_to(scale)
+            distance = step.states[0] - combined(lagrange(earlier, time)[0], step.states[1:])
             # After a cut in length, a kink shows in the distance alone.
-            error = distance * max(6 * math.prod(step.length / (time - t) for t in earlier), 1 / 3)
-        return step._replace(measured=Measured(error, swing))
+            factor = max(6 * math.prod(step.length / (time - t) for t in earlier), 1 / 3)
+            error = factor * self.system.size(distance).relative_to(scale)
+            if len(probes) and len(step.states) > 4:  # else the prediction is from before a jump
+                probed = factor * swing.share(self.system.probes(distance))
+        return step._replace(measured=Measured(error, swing, probed))
 
     def _scale(self, u: Array, time: float, before: Step, swing: Swing) -> tuple[Size, Swing]:
         events, size = self.events, self.system.size(u)

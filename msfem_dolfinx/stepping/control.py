@@ -3,6 +3,7 @@
 import math
 from bisect import bisect_right
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -80,14 +81,16 @@ class ControlledSteps:
                 f"reports = {count:,} would each need an error-controlled step to land on it, "
                 f"and the limit is {MAX_REPORTS:,}"
             )
-        times, margin = set[float](), 2e3 * SAME_TIME * self.end
-        for k in range(1, count + 1):
-            common = math.gcd(k, count)  # so that equal fractions give one time
-            time = self.end * ((k // common) / (count // common))
-            jump = self.events.next_jump(time - margin)
-            times.add(jump if jump < time + margin else time)
-        self.outputs = sorted({*self.outputs, *times})
-        return times
+        return self.land([self.end * (k / count) for k in range(1, count + 1)])
+
+    def land(self, times: Sequence[float]) -> set[float]:
+        """Have the steps land on these. Gives them, or the stops that round-off keeps them from."""
+        stops, margin = np.union1d(self.events.jumps, self.outputs), 2e3 * SAME_TIME * self.end
+        wanted = np.array([time for time in times if time > margin])
+        near = stops[np.searchsorted(stops, wanted - margin).clip(max=len(stops) - 1)]
+        landed = set(np.where(near < wanted + margin, near, wanted).tolist())
+        self.outputs = sorted({*self.outputs, *landed})
+        return landed
 
     def repeated(self) -> "GivenSteps":
         """The same steps, for a run that stays behind this one."""
@@ -125,6 +128,8 @@ class ControlledSteps:
         bdf = Bdf(system, self.events, self.tolerance, jacobians=2)
         starts_up = len(step.states) == 1 or self.events.is_jump(step.time)
         wanted = self._first_length(bdf, step) if starts_up else self._next_length(bdf, step)
+        if starts_up and len(system.probes(step.states[0])):
+            wanted, step = self._resolving_probes(bdf, step, wanted)
         while True:
             if wanted < 1e-13 * self.end:
                 if starts_up or not self.events.timed:
@@ -136,8 +141,7 @@ class ControlledSteps:
             if not self._sees([step.time, planned.time], negligible(self.tolerance)):
                 wanted = length / 2
                 continue
-            if not step.number:
-                step = self._awaiting(bdf, step, planned.weight)
+            step = self._awaiting(bdf, step, planned.weight)
             try:
                 taken = bdf.step(step, planned, starts_up)
             except SolverError:
@@ -147,7 +151,8 @@ class ControlledSteps:
                 continue
             assert taken.measured
             self._note(planned)
-            if (excess := taken.measured.error / self._allowed(bdf)) <= REJECTED:
+            error, _, probed = taken.measured
+            if (excess := max(error / self._allowed(bdf), probed / bdf.tolerance)) <= REJECTED:
                 return taken
             del self.taken[-1], self._since[-1]
             wanted = length * max((AIM / excess) ** (1 / 3), 1 / MAX_GROWTH)
@@ -185,10 +190,30 @@ class ControlledSteps:
             length /= 4
         return length
 
+    def _resolving_probes(self, bdf: Bdf, step: Step, length: float) -> tuple[float, Step]:
+        """A first length whose error no probe shows, and the step with the swing that was found.
+
+        The search goes on from the last start-up's weight, whose matrix is at hand.
+        """
+        for k in range(len(self.taken) - 1, -1, -1):
+            if self.taken[k].starts_up(self.taken[k - 1].time if k else 0.0):
+                length = min(length, 1.01 * self.taken[k].weight)
+                break
+        while length > BRIEFEST * self.end:
+            weight, excess = self._planned(step.time, length, starts_up=True).weight, math.inf
+            with suppress(SolverError):
+                step = self._awaiting(bdf, step, weight)
+                _, swing, error = bdf.probed(step, weight)
+                step, excess = step._replace(measured=Measured(0.0, swing)), error / bdf.tolerance
+            if excess <= AIM:
+                break
+            length /= 4 if excess < 4 * AIM else 16
+        return max(length, BRIEFEST * self.end), step
+
     def _next_length(self, bdf: Bdf, step: Step) -> float:
         """The best that the present matrix serves, unless a new one pays."""
         assert step.measured
-        error, (time, weight) = step.measured.error, self.taken[-1]
+        error, (time, weight) = max(step.measured.error, step.measured.probed), self.taken[-1]
         shortest, longest = SHORTEST * weight, LONGEST * weight
         if len(step.states) < 4:
             return shortest
@@ -237,9 +262,9 @@ class ControlledSteps:
         Where u starts at rest, nothing else tells the faint start of a pulse from the pulse.
         """
         system, u, peaks = bdf.system, step.states[0], self.events.peaks
-        swing = bdf.swing(step)
-        if step.measured or (self.events.revives and any(system.size(u))):
+        if step.number or step.measured or (self.events.revives and any(system.size(u))):
             return step
+        swing = bdf.swing(step)
         for time in peaks[:: len(peaks) // 3 + 1]:
             size = system.size(system.solve(Stage(weight, time, u, u), (u,)).u - u)
             if math.isfinite(size.spread):

@@ -4,11 +4,13 @@ from abc import abstractmethod
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 from numpy.typing import NDArray
 from scipy import sparse
 
+from ..linalg.distributed import columns
 from ..problem.problem import Problem
 from ..support.parallel import Array
 from .integrator import Step, Steps, integrate
@@ -64,12 +66,19 @@ class Discretization(System):
         """What takes a state to the products of its fine values with these rows, on all ranks."""
 
     @abstractmethod
-    def measure_source(self, tests: sparse.csr_array) -> None:
-        """From now on, `supplied` holds the source's products with these fine functions."""
+    def measure_source(self, tests: sparse.csr_array) -> slice:
+        """Where `supplied` will hold the source's products with these. It precedes all steps."""
 
     @abstractmethod
     def comparison(self, setting: Setting, ratio: float) -> "Discretization":
         """The system for a run whose steps have `ratio` times the error, once ours has ended."""
+
+    def probes(self, u: Array) -> Array:
+        return self._probes_of(u) if self.problem.probes else super().probes(u)
+
+    @cached_property
+    def _probes_of(self) -> Callable[[Array], Array]:
+        return self.functionals(columns(self.problem.owned, self.problem.probes.values()).T.tocsr())
 
     def first_step(self) -> Step:
         with self.clock("stepping"):

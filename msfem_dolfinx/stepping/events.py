@@ -68,6 +68,15 @@ class Events:
         changes = [abs(np.diff(values)) for _, values in self.outlines]
         return max([0.0, *(float(c[c < 0.9].sum()) - 1 for c in changes)])
 
+    @cached_property
+    def quickest(self) -> float:
+        """The highest rate at which the data crosses its range, or at which its jumps follow."""
+        rates = [*1 / np.diff([0.0, *self.jumps, self.end])]
+        for times, values in self.outlines:
+            smooth = np.diff(times) > 1e-9 * self.end
+            rates.append((abs(np.diff(values)) / np.diff(times))[smooth].max(initial=0))
+        return float(max(rates))
+
     def next_jump(self, time: float) -> float:
         """The first jump after `time`, or the end."""
         k = int(np.searchsorted(self.jumps, time, side="right")) if len(self.jumps) else 0

@@ -166,8 +166,9 @@ class FineSystem(Discretization):
     def functionals(self, rows: sparse.csr_array) -> Callable[[Array], Array]:
         return lambda u: total(self.comm, rows @ self.to_fine(u))
 
-    def measure_source(self, tests: sparse.csr_array) -> None:
-        self.tests = tests
+    def measure_source(self, tests: sparse.csr_array) -> slice:
+        self.tests = tests if self.tests is None else sparse.vstack([self.tests, tests], "csr")
+        return slice(self.tests.shape[0] - tests.shape[0], self.tests.shape[0])
 
     def comparison(self, setting: Setting, ratio: float) -> Discretization:
         return FineSystem(setting, self)

@@ -14,10 +14,11 @@ from .weights import Weights
 
 
 class Measured(NamedTuple):
-    """An error-controlled step's relative error, and the swing of u up to it."""
+    """An error-controlled step's relative error, the swing of u up to it, and the probes' error."""
 
     error: float
     swing: Swing
+    probed: float = 0.0
 
 
 class Step(NamedTuple):

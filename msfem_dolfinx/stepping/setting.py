@@ -16,7 +16,7 @@ from ..problem.problem import Problem
 from ..problem.source import Reaction
 from ..problem.source.resolution import resolution_warning
 from ..support.arguments import one_of, positive_number
-from ..support.errors import InputError, SolverError
+from ..support.errors import InputError, Note, SolverError
 from ..support.parallel import Array
 from .control import ControlledSteps
 from .equal import EqualSteps
@@ -130,7 +130,7 @@ def checked_setting(
     )
     if step is not None and isinstance(steps, EqualSteps) and steps.length != step:
         setting.notes.append(
-            f"end is no multiple of step, so steps of {steps.length:.6g} were taken"
+            Note(f"end is no multiple of step, so steps of {steps.length:.6g} were taken")
         )
     _ = setting.reaction, problem.stiffness, end and problem.mass
     if not (end or problem.source.depends_on_u):

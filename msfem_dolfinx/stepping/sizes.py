@@ -3,12 +3,18 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
+from ..support.parallel import Array
+
 # Once u has settled, errors are judged against this share of the most that it varied.
 SETTLED = 1e-3
 # A decay that ends under this share of its peak ends in round-off, and is not followed.
 VANISHED = 1e-12
 # A spread under this share of the mean is round-off in a coarse space, which subtracts squares.
 FLAT = 1e-6
+# A probe that has not stirred yet is expected to swing by this share of what u has.
+UNSTIRRED = 0.03
 
 
 class Size(NamedTuple):
@@ -23,15 +29,26 @@ class Size(NamedTuple):
 
 
 class Swing(NamedTuple):
-    """The largest spread that u has had so far, and the range of its mean."""
+    """The largest spread that u has had so far, and the ranges of its mean and of its probes."""
 
     spread: float
     low: float
     high: float
+    lows: Array | float = math.inf
+    highs: Array | float = -math.inf
 
     def including(self, size: Size) -> "Swing":
-        spread, low, high = self
-        return Swing(max(spread, size.spread), min(low, size.mean), max(high, size.mean))
+        spread, low, high, *probes = self
+        return Swing(max(spread, size.spread), min(low, size.mean), max(high, size.mean), *probes)
+
+    def reading(self, probes: Array) -> "Swing":
+        lows, highs = np.minimum(self.lows, probes), np.maximum(self.highs, probes)
+        return self._replace(lows=lows, highs=highs)
+
+    def share(self, errors: Array) -> float:
+        """The largest of the probes' errors, each over that probe's swing."""
+        least = max(UNSTIRRED * max(self.spread, self.high - self.low), FLAT * abs(self.high))
+        return float((abs(errors) / np.maximum(self.highs - self.lows, least + 1e-290)).max())
 
 
 def scale_of(size: Size, change: Size, swing: Swing, resolution: float, steps_left: float) -> Size:

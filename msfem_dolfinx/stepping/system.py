@@ -135,6 +135,10 @@ class System(ABC):
         """How fast the source acts."""
         return Rates(0.0, 0.0, 0.0, 0.0)
 
+    def probes(self, u: Array) -> Array:
+        """Values of u at some points, each of which the steps must resolve for its own sake."""
+        return np.zeros(0)
+
     def anchor(self, u: Array) -> bool:
         """Say if `u` is mostly an offset. The `outflow` of states near it is then exact."""
         return False

@@ -2,12 +2,15 @@
 
 from collections.abc import Iterable, Sequence
 from html import escape
+from typing import NamedTuple
+
+from .errors import Note
 
 Rows = list[tuple[str, str]]
 
 TRUST = "can it be trusted?"
-# Where no accuracy was asked for, an answer is poor from this error on.
-POOR_ERROR = 0.10
+# Where no accuracy was asked for, an error draws a warning from the first, and no from the second.
+NOTABLE_ERROR, POOR_ERROR = 0.02, 0.10
 
 
 class Summarized:
@@ -63,27 +66,44 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
-def trust(error: float, asked: float | None, warnings: int, partial: bool = False) -> str:
-    """Whether an answer can be trusted, in words.
+class Trust(NamedTuple):
+    """Whether an answer can be trusted. As a string, it says so in words.
 
-    Args:
+    Attributes:
         error: The largest relative error that was estimated or measured.
         asked: The accuracy that was asked for.
-        warnings: How many there are.
+        warnings: All that it has.
         partial: Whether some kinds of error were not looked for.
     """
-    size = percent(float(f"{error:.2g}"))
-    if not error <= (asked or POOR_ERROR):
-        if asked:
+
+    error: float
+    asked: float | None
+    warnings: Sequence[str]
+    partial: bool = False
+
+    @property
+    def verdict(self) -> str:
+        if not self.error <= (self.asked or POOR_ERROR):
+            return "no"
+        if not all(isinstance(text, Note) for text in self.warnings):
+            return "with care"
+        return "in part" if self.partial else "yes"
+
+    def __str__(self) -> str:
+        error, asked, verdict = self.error, self.asked, self.verdict
+        size = percent(float(f"{error:.2g}"))
+        if verdict == "no" and asked:
             return f"No: its error is about {percent(error)}, and {percent(asked)} was asked for."
-        return f"No: its error is about {size}."
-    if warnings:
-        found = f"Its error seems to be about {size}, but read" if error else "Read"
-        return f"With care. {found} the {counted(warnings, 'warning').removeprefix('1 ')}."
-    if partial:
-        found = f"The checks found about {size}, but some" if error else "Some"
-        return f"In part. {found} kinds of error were not checked."
-    if not error:
-        return "Yes, as far as the mesh resolves the problem: no other error was found."
-    within = f", within the {percent(asked)} that was asked for" if asked else ""
-    return f"Yes, to about {size} on this mesh{within}."
+        if verdict == "no":
+            return f"No: its error is about {size}."
+        if verdict == "with care":
+            found = f"Its error seems to be about {size}, but read" if error else "Read"
+            warnings = counted(len(self.warnings), "warning").removeprefix("1 ")
+            return f"With care. {found} the {warnings}."
+        if verdict == "in part":
+            found = f"The checks found about {size}, but some" if error else "Some"
+            return f"In part. {found} kinds of error were not checked."
+        if not error:
+            return "Yes, as far as the mesh resolves the problem: no other error was found."
+        within = f", within the {percent(asked)} that was asked for" if asked else ""
+        return f"Yes, to about {size} on this mesh{within}."

@@ -1,7 +1,7 @@
 """Checkpoints, and the fingerprint that tells one run from another."""
 
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -62,6 +62,10 @@ class Checkpoint:
     ) -> tuple[Stored | None, Callable[[Stored], None]]:
         file = CheckpointFile(self, setting, reduction)
         return file.load(), file.save
+
+    def anew(self) -> "Checkpoint | None":
+        """For a run that starts over."""
+        return replace(self, resume=False, overwrite=True) if self.every else None
 
 
 class CheckpointFile:

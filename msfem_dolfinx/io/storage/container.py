@@ -26,7 +26,7 @@ from numpy.typing import NDArray
 
 from ...mesh.numbering import NodeOrder
 from ...stepping.discretization import Stored
-from ...support.errors import InputError
+from ...support.errors import InputError, OtherMass
 from ...support.parallel import shared_failure
 from ..atomic import atomic_path
 from ..relay import Call, relay
@@ -126,7 +126,7 @@ def _check_purpose(
     if differing := [
         key for key in fingerprint | stored if stored.get(key) != fingerprint.get(key)
     ]:
-        raise InputError(
+        raise (OtherMass if "mass" in differing else InputError)(
             f"{path} is a {kind} file for another problem: it differs in {', '.join(differing)}. "
             "Use another path, or remove the file."
         )

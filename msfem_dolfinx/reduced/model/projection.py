@@ -9,12 +9,12 @@ import numpy as np
 from scipy import sparse
 
 from ...deim.pod import pod_of
-from ...driver.functionals import Functionals
 from ...estimate.scale import Scale
 from ...linalg.distributed import Matrix, Multiple, combination
 from ...offline.lifting import extensions
 from ...problem.closed import is_closed
 from ...problem.problem import Problem
+from ...stepping.functionals import Functionals
 from ...stepping.schemes import Stage
 from ...stepping.setting import Setting
 from ...support.parallel import Array, largest, norm, total

@@ -16,7 +16,7 @@ from ...problem.problem import Problem
 from ...stepping.fine import FineSystem
 from ...stepping.setting import checked_setting
 from ...stepping.weights import step_weights
-from ...support.display import TRUST, Rows, Summarized, counted, listed, percent, trust
+from ...support.display import TRUST, Rows, Summarized, Trust, counted, listed, percent
 from ...support.errors import AccuracyWarning, InputError, SolverError
 from ...support.parallel import Array, one_thread, shared_failure, total
 from .dynamics import Stepper, Systems
@@ -273,7 +273,7 @@ def _interiors(problem: Problem, free: Array, liftings: Array) -> Array:
 def model_trust(model: ReducedModel, warnings: int, measured: float = 0.0) -> str:
     """`measured` is the largest error that a check of its answers has found."""
     error = float(np.max([*model.error, measured]))
-    words = trust(error, model.training.get("accuracy"), warnings)
+    words = str(Trust(error, model.training.get("accuracy"), [""] * warnings))
     return words + " That leaves out the time steps." * bool(model.runs.stepping["end"])
 
 

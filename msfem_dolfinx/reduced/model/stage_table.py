@@ -5,12 +5,12 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from ufl.algorithms.analysis import extract_constants
 
-from ...driver.functionals import Functionals
 from ...mesh.numbering import owned_ids
 from ...problem.boundary import Sum
 from ...problem.problem import Problem
 from ...problem.schedule import Integrals
 from ...stepping.fine import FineSystem
+from ...stepping.functionals import Functionals
 from ...stepping.integrator import Step
 from ...stepping.newton import Goal
 from ...stepping.schemes import Stage

@@ -1,0 +1,101 @@
+"""The observer that gives a solution its `record`."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..mesh.numbering import owned_ids
+from ..problem.schedule import Window
+from ..stepping.discretization import Discretization, Stored
+from ..stepping.record import RunningRecord, at_times
+from ..support.errors import InputError
+from ..support.parallel import Array, scrambled, total
+from .observers import Observer
+from .solution import Record, Solution, State
+
+
+class Recorder(Observer):
+    """Keeps a row for each step, and for each of the user's `times`."""
+
+    def __init__(self, system: Discretization, times: Sequence[float] = ()) -> None:
+        self._system, self._times = system, np.array(times, dtype=float)
+        with system.clock("setup"):
+            self.running = RunningRecord(system)
+
+    @property
+    def rows(self) -> Array:
+        """Those of the `running` record, with the user's times among them."""
+        rows, times = np.array(self.running.rows), self._times
+        if not len(times):
+            return rows
+        # A step that only round-off keeps from such a time takes its name.
+        near = np.searchsorted(rows[:, 0], times * (1 - 1e-8)).clip(max=len(rows) - 1)
+        same = abs(rows[near, 0] - times) <= 1e-8 * times
+        rows[near[same], 0] = times[same]
+        return at_times(rows, np.union1d(rows[:, 0], times[times > rows[0, 0]]))
+
+    def start(self, state: State, stored: Stored | None) -> None:
+        running = self.running
+        running.start(state.taken)
+        if stored and "record" in stored.shared:
+            self._require_same(stored)
+            running.final = stored.meta["final_flows"] if state.last else None
+            running.rows, running.summed = (list(stored.shared[k]) for k in ("record", "summed"))
+
+    def observe(self, state: State) -> None:
+        with self._system.clock("stepping"):
+            self.running.add(state.taken, state.last)
+
+    def save(self, stored: Stored) -> None:
+        running = self.running
+        stored.shared |= {"record": np.array(running.rows), "summed": np.array(running.summed)}
+        stored.meta["final_flows"] = running.final
+        stored.meta["columns"] = self._described(float(running.rows[-1][0]))
+
+    def conclude(self, solution: Solution) -> None:
+        problem, running, transient = solution.problem, self.running, self._system.setting.duration
+        (times, *rest), count = self.rows.T, len(running.summed[0])
+        volumes = flows = np.array(rest[:count])
+        if transient:
+            flows = np.diff(volumes, prepend=np.nan) / np.diff(times, prepend=np.nan)
+        names = [term.name for term in problem.boundary.terms]
+        solution.record = Record(
+            times,
+            dict(zip(names, flows, strict=False)),
+            flows[-1],
+            dict(zip(names, volumes, strict=False)) if transient else {},
+            dict(zip(problem.probes, rest[count:-1], strict=True)),
+            rest[-1],
+            dict(zip(names, running.final or flows[:, -1].tolist(), strict=False)),
+        )
+        spans = np.diff(times) if transient else np.ones(1)
+        typical = (abs(flows[:, -len(spans) :]) @ spans).max() / spans.sum()
+        doubt = running.functionals.round_off_warning(solution.values, typical)
+        solution.warnings = [*solution.warnings, *filter(None, [doubt])]
+
+    def _described(self, time: float) -> dict[str, list]:
+        """The names of the columns, and numbers that tell probes and schedules apart."""
+        problem, ids = self._system.problem, owned_ids(self._system.problem.V)
+        places = [
+            (scrambled(ids[nodes]) % 1000) @ values for nodes, values in problem.probes.values()
+        ]
+        numbers = total(problem.comm, np.array(places, dtype=float)).tolist()
+        window = Window(((1.0, 0.0, time),), self._system.events.integrals)
+        rates = [term for term in problem.boundary.wells if term.kind == "rate" and term.data.timed]
+        return {
+            "names": [*(term.name for term in problem.boundary.terms), *problem.probes],
+            "numbers": numbers + [term.amount(time, window) for term in rates],
+        }
+
+    def _require_same(self, stored: Stored) -> None:
+        then, now = stored.meta["columns"], self._described(stored.meta["time"])
+        same = then["names"] == now["names"] and len(then["numbers"]) == len(now["numbers"])
+        # A volume may cancel to round-off, so it is compared with the largest that was reached.
+        volumes = stored.shared["record"][:, 1 : 1 + len(self.running.summed[0])]
+        if not (
+            same and np.allclose(then["numbers"], now["numbers"], 1e-8, 1e-10 * abs(volumes).max())
+        ):
+            raise InputError(
+                "the checkpoint was made with other probes, rates or names of sides, so its record "
+                "cannot go on: restore them, or start anew"
+            )
