@@ -36,8 +36,9 @@ def reduce(case: Case, out: OutputFolder, console: Console, clock: Stopwatch) ->
     save_model(out.path / "model.h5", model)
     summary = common_summary(case, Reduction(), model.warnings)
     summary |= {"model": _described(model), "seconds": clock.seconds}
+    summary["verdict"] = model_trust(model, summary["warnings"]).verdict
     on_root(case.comm, lambda: folder.write_json(out.path / "model.json", summary))
-    rows = [*model_rows(model, len(summary["warnings"])), ("results", str(out.path / "model.h5"))]
+    rows = [*model_rows(model, summary["warnings"]), ("results", str(out.path / "model.h5"))]
     console.table(rows, summary["warnings"])
 
 
@@ -67,6 +68,9 @@ def sweep_model(
         rows.append(row | _row(model, answer, k, given, out) | {"stepping_seconds": seconds})
     summary = common_summary(case, Reduction(), warnings)
     summary |= {"model": _described(model), "seconds": clock.seconds, "runs": rows}
+    measured = np.max([row[norm] or 0.0 for row in rows for norm in ("energy", "l2")])
+    trust = model_trust(model, summary["warnings"], measured)
+    summary["verdict"] = trust.verdict
 
     def write_series() -> None:
         series: dict[str, Any] = {f"flow_{name}": flows for name, flows in answer.flows.items()}
@@ -81,19 +85,18 @@ def sweep_model(
     write_sweep(case, out, summary)
     printed = [
         [*(f"{row[f'parameter_{name}']:g}" for name in swept), f"{row['stored']:.6g}"]
-        + [percent(row[key]) for key in ("estimate", "energy", "l2")]
+        + [percent(row[key]) for key in ("indicator", "energy", "l2")]
         for row in rows[:PRINTED_ROWS]
     ]
     header = [*swept, "stored", "indicator", "energy error", "L2 error"]
     console.table([header, *printed])
-    measured = np.max([row[norm] or 0.0 for row in rows for norm in ("energy", "l2")])
-    words = model_trust(model, len(summary["warnings"]), measured)
-    console.table([(TRUST, words)], summary["warnings"][:PRINTED_ROWS])
+    console.table([(TRUST, str(trust))], summary["warnings"][:PRINTED_ROWS])
 
 
 def _described(model: ReducedModel) -> dict[str, Any]:
     sizes = {"unknowns": model.size, "points": model.points, "ranges": model.ranges}
-    return sizes | {"error": model.error._asdict(), "training": model.training}
+    error = model.error._asdict() | {"record": model.record_error, "steps": model.step_error}
+    return sizes | {"error": error, "training": model.training}
 
 
 def _row(
@@ -101,8 +104,9 @@ def _row(
 ) -> dict[str, Any]:
     """The columns of any other sweep. It writes the fine solution, unless that is not wanted."""
     problem = model.problem
-    row: dict[str, Any] = {"dofs": model.size, "estimate": float(answer.indicator[k])}
-    row |= dict.fromkeys(["estimate_total", "energy", "h1", "l2", "u_norm", "u_min", "u_max"])
+    row: dict[str, Any] = {"dofs": model.size, "indicator": float(answer.indicator[k])}
+    row |= {"estimate": model.error.energy, "estimate_total": model_trust(model, ()).error}
+    row |= dict.fromkeys(["energy", "h1", "l2", "u_norm", "u_min", "u_max"])
     row |= dict.fromkeys(["full_assemblies", "stepping_seconds", "reference_stepping_seconds"])
     row["file"] = None
     if given.reference:

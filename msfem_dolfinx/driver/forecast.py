@@ -38,7 +38,7 @@ class Forecast(Observer):
     """
 
     def __init__(self, system: Discretization) -> None:
-        self._setting, self._times = system.setting, [0.0]
+        self._setting, self._reacts, self._times = system.setting, system.reacts, [0.0]
         self.obstacle: str | None = None
 
     def start(self, state: State, stored: Stored | None) -> None:
@@ -49,12 +49,15 @@ class Forecast(Observer):
         setting, times = self._setting, self._times
         times.append(state.time)
         third = state.step // 3
-        if self.obstacle or state.step < FEWEST_STEPS:
+        if self.obstacle or state.step < FEWEST_STEPS or state.step % (1 + state.step // 100):
             return
         earlier, later = np.diff([times[-1 - 2 * third], times[-1 - third], times[-1]])
         if later > STEADY_PACE * earlier:
             return
-        self._judge(state, (setting.duration - state.time) * third / later)
+        left, events = (setting.duration - state.time) * third / later, setting.events
+        if not self._reacts and left > FEWEST_STEPS and (done := events.travelled(state.time)):
+            left = min(left, state.step * (events.travelled(events.end) / done - 1))
+        self._judge(state, left)
 
     def _judge(self, state: State, left: float) -> None:
         share = COARSE_SHARE + OVERHEAD / factor_entries(self._setting.problem)

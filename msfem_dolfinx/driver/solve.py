@@ -185,7 +185,8 @@ def solved(
     if accuracy is not None and outputs.estimate != "full":
         raise InputError('an accuracy can be promised only with estimate = "full"')
     # A basis is tied to its mass, and overshoots with either.
-    outputs, notes = replace(outputs, may_lump=problem.may_lump and not reduction.basis), []
+    outputs = replace(outputs, may_lump=problem.may_lump and not reduction.basis)
+    notes: list[str] = []
     while True:
         try:
             if accuracy is None:

@@ -52,7 +52,7 @@ class Swings:
         if self._steady:  # nothing swings, so the sizes must do
             flows = np.full(len(terms), abs(amounts[0, :-1]).max())
             own = np.maximum(abs(amounts[0, :-2]), SETTLED * flows)
-            scales = [np.full(probes.shape[1], span + noise), [(span + noise) * capacity], own]
+            scales = [(span + noise) * np.append(np.ones(probes.shape[1]), capacity), own]
         else:
             amounts, probes = np.ptp(amounts, axis=0), np.ptp(probes, axis=0)
             least = max(SETTLED * amounts.max(initial=moved), SMOOTH_NOISE * held)

@@ -190,8 +190,7 @@ def sweep_parts(rows: Sequence[Mapping[str, Any]]) -> list[Part]:
         FLOWS: _flowing(columns("flow_")),
         PROBES: columns("probe_"),
     }
-    # A model has only its indicator.
-    estimate = labelled(estimate_total="estimate") or labelled(estimate="indicator")
+    estimate = labelled(estimate_total="estimate", indicator="indicator")
     logarithmic = {
         "relative error": estimate | labelled(energy="energy error", l2="L² error"),
         "seconds": labelled(

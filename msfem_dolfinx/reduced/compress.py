@@ -14,11 +14,12 @@ from ..offline.construction import Progress
 from ..stepping.discretization import Discretization
 from ..stepping.setting import Setting
 from ..support.errors import SolverError
+from ..support.parallel import Array
 from .model.family import Family
 from .model.reduced_model import Answer, ReducedModel
 from .model.runs import Runs
 from .model.snapshots import Snapshots
-from .model.training import trained_model
+from .model.training import Training
 from .queries import Queries
 
 
@@ -29,6 +30,9 @@ class _Source:
 
     def __init__(self, queries: Queries) -> None:
         self._queries, self.error, self.warnings = queries, Estimate(0.0, 0.0), list[str]()
+
+    def step_error(self) -> Array:
+        return np.zeros(3)  # a compressed sweep says that it has not looked for it
 
     def run[T](
         self, setting: Setting, judge: Callable[[Snapshots], T | None]
@@ -61,7 +65,7 @@ def compressed(
     with suppress(SolverError):  # the sweep's own solves will tell at which values
         family = Family(setting.problem, ranges, None)
         runs = Runs(family, stepping | {"scheme": setting.scheme})
-        model = trained_model(runs, accuracy, source, progress)
+        model = Training(runs, accuracy, source, progress, counts_steps=False).model()
         if not model.warnings:
             return lambda: _solution(model, source)
     return None

@@ -160,8 +160,9 @@ def sweep_row(solution: Solution, file: str | None = None) -> dict[str, Any]:
     return {
         **{f"parameter_{name}": value for name, value in solution.parameters.items()},
         "dofs": solution.dofs,
+        "indicator": solution.history[-1].indicator,
         "estimate": solution.estimate,
-        "estimate_total": solution.estimates and max(solution.estimates.total),
+        "estimate_total": solution.estimates and solution.estimates.worst,
         **{norm: getattr(solution.errors, norm, None) for norm in ("energy", "h1", "l2")},
         "u_norm": matrix_norm(problem, problem.l2_mass, u),
         "u_min": least,

@@ -45,12 +45,14 @@ class Bdf:
 
     Attributes:
         jacobians: How many a step may factor before it fails.
+        measures: Whether a step needs its error, even if Newton's method does not.
     """
 
     system: System
     events: Events
     tolerance: float
     jacobians: float = math.inf
+    measures: bool = True
 
     def __post_init__(self) -> None:
         # Differences magnify the noise of inexact solves, and shorter steps would not lessen it.
@@ -61,11 +63,11 @@ class Bdf:
         system, (time, weight), count = self.system, planned, 1 if starts_up else 4
         values, slopes = lagrange(before.times[:count], time)
         shares, when = values - weight * slopes, self.events.when(time)
-        swing, latest = self.swing(before), list[tuple[Array, Size, Swing]]()
+        latest = list[tuple[Array, Size, Swing]]()
         goal = max(min(self.tolerance * self.resolution, ROUGHEST), system.noise)
 
         def is_met(u: Array, change: Array, contraction: float) -> bool:
-            latest[:] = [(u, *self._scale(u, time, before, swing))]
+            latest[:] = [(u, *self._scale(u, time, before, self.swing(before)))]
             return contraction * system.size(change).relative_to(latest[0][1]) <= goal
 
         step = take_step(
@@ -79,7 +81,7 @@ class Bdf:
         )
         if latest and latest[0][0] is step.states[0]:
             return self._with_error(step, *latest[0][1:])
-        return self.measured(step, swing)
+        return self.measured(step, self.swing(before)) if self.measures or latest else step
 
     def measured(self, step: Step, swing: Swing) -> Step:
         """`step` with its error, which follows from its states."""

@@ -292,5 +292,6 @@ class GivenSteps:
         return step.time >= self._events.end
 
     def after(self, step: Step, system: System, scheme: Scheme) -> Step:
-        planned, bdf = self._plan[step.number], Bdf(system, self._events, self._tolerance)
+        planned = self._plan[step.number]
+        bdf = Bdf(system, self._events, self._tolerance, measures=False)
         return bdf.step(step, planned, planned.starts_up(step.time))

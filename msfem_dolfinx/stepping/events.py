@@ -77,6 +77,10 @@ class Events:
             rates.append((abs(np.diff(values)) / np.diff(times))[smooth].max(initial=0))
         return float(max(rates))
 
+    def travelled(self, time: float) -> float:
+        """How far all the data has moved up to this time, in multiples of its ranges."""
+        return sum(float(abs(np.diff(values[t <= time])).sum()) for t, values in self.outlines)
+
     def next_jump(self, time: float) -> float:
         """The first jump after `time`, or the end."""
         k = int(np.searchsorted(self.jumps, time, side="right")) if len(self.jumps) else 0

@@ -33,7 +33,7 @@ from ..relay import Call, relay
 from .checked_file import CheckedFile
 
 # The format of each kind of file. Any other kind is at version 1.
-FORMAT_VERSIONS = {"checkpoint": 2}
+FORMAT_VERSIONS = {"checkpoint": 2, "model": 2}
 _HEADER_SIZE = 512
 
 

@@ -13,7 +13,7 @@ from ...reduced.model.reduced_model import ReducedModel
 from ...reduced.model.runs import Runs
 from ...reduced.model.stage_table import boundary_sketch, mixer
 from ...stepping.discretization import Stored
-from ...support.errors import InputError
+from ...support.errors import InputError, Note
 from ...support.parallel import Array, one_thread, total
 from . import fingerprint
 from .container import read_store, write_store
@@ -28,7 +28,10 @@ def save_model(path: str | Path, model: ReducedModel) -> None:
         "ranges": model.ranges,
         "stepping": model.runs.stepping,
         "error": model.error,
-        "tested_tail": model.tested_tail,
+        "record_error": model.record_error,
+        "step_error": model.step_error,
+        "calibration": model.calibration,
+        "notes": [text for text in model.warnings if isinstance(text, Note)],
         "warnings": model.warnings,
         "training": model.training,
         "trial": model.family.trials[0],
@@ -60,6 +63,8 @@ def load_model(
         parameters = [parameters[name] for name in ranges if name in parameters]
     if len(parameters) != len(ranges):
         raise InputError(f"{path} is a model with these parameters: {', '.join(ranges)}")
+    if problem.may_lump and "mass" in meta["signature"]:  # its training has chosen so
+        problem = problem.renewed(mass="lumped")
     family = Family(problem, dict(zip(parameters, ranges.values(), strict=True)), list(ranges))
     runs = Runs(family, meta["stepping"])
     then, now = meta["signature"], _signature(runs, meta["trial"], stored.nodal["state"])
@@ -69,13 +74,16 @@ def load_model(
             "Reduce this problem to another file"
         )
     model = ReducedModel(runs, stored.shared, np.ascontiguousarray(stored.nodal["functions"].T))
-    model.error, model.tested_tail = Estimate(*meta["error"]), meta["tested_tail"]
-    model.warnings, model.training = meta["warnings"], meta["training"]
+    model.error, model.training = Estimate(*meta["error"]), meta["training"]
+    model.record_error, model.step_error = meta.get("record_error"), meta.get("step_error")
+    model.calibration = np.array(meta.get("calibration", meta["error"]))
+    notes = meta.get("notes", [])
+    model.warnings = [Note(text) if text in notes else text for text in meta["warnings"]]
     return model
 
 
 def _typical_state(model: ReducedModel) -> Array:
-    return model.integrate(model.family.centre[None])[0][0] @ model.functions
+    return model.integrate(model.family.centre[None]).ends[0] @ model.functions
 
 
 def _signature(runs: Runs, values: Array, state: Array) -> dict[str, object]:

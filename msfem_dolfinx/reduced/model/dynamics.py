@@ -7,9 +7,12 @@ import numpy as np
 from ...stepping.schemes import Scheme, Stage
 from ...support.parallel import Array
 from .pointwise import Kernel
+from .residual import Solved
 
 # On a correction relative to the state. It is far under any accuracy that a model can have.
 NEWTON_TOLERANCE, NEWTON_ITERATIONS = 1e-9, 60
+# The residual is taken in about so many steps: half of them early, and half evenly spread.
+CHECKED_STEPS = 12
 
 
 @dataclass
@@ -73,21 +76,35 @@ class Stepper:
         self._inverse: Array | None = None
 
     def states(
-        self, scheme: Scheme, times: Array, depths: list[int], initial: Array, readings: Array
-    ) -> tuple[Array, Array]:
-        """The last state, and `readings` times the states, with an entry for each time."""
+        self, scheme: Scheme, times: Array, depths: list[int], initial: Array
+    ) -> tuple[Array, list[Solved]]:
+        """The states of each member at all times, and the stages of some steps."""
+        spread = (f(1, len(times) - 1, CHECKED_STEPS // 2) for f in (np.geomspace, np.linspace))
+        checked, stages = set(np.concatenate([*spread]).round().tolist()), list[Solved]()
+
+        def kept(stage: Stage) -> Array:
+            u, functions = self._solve(stage), self._functions
+            steady, own = stage.start is None, u[:, :functions]
+            change = own - self._start[:, :functions]
+            loads = self._given[:, functions - size :][:, : len(self._systems.loads)]
+            shift = 0.0 if steady else stage.shift
+            stages.append(Solved(shift, own.copy(), change, self._source.copy(), loads.copy()))
+            return u
+
         history, size = np.empty((len(times), *initial.shape)), self._systems.size
         past: tuple[Array, ...] = (initial,)
         history[0], length, lifted = initial, float(times[1]), self._functions - size
         with np.errstate(all="ignore"):  # what is not finite is reported with its value
             for k, time in enumerate(times[:-1].tolist(), start=1):
                 self._latest, past = past[0], past[: depths[k - 1]]
-                history[k] = scheme.advance(self._solve, past, time, length)
+                history[k] = scheme.advance(
+                    kept if k in checked else self._solve, past, time, length
+                )
                 if self._timed:
                     self._mend(history[k], self._data[self._row, :, :lifted])
                     self._row += 1
                 past = history[k], *past[:2]
-            return history[-1], history.transpose(1, 0, 2) @ readings
+            return history.transpose(1, 0, 2), stages
 
     def _mend(self, u: Array, values: Array) -> None:
         """Give a step's result its boundary values. No other node moves, as on the fine grid."""

@@ -86,6 +86,9 @@ class Family:
         even = self.low + unit * (self.high - self.low)
         return np.clip(np.where(self._wide, self.low * ratio**unit, even), self.low, self.high)
 
+    def named(self, values: Array) -> str:
+        return ", ".join(f"{name} = {v:g}" for name, v in zip(self.names, values, strict=True))
+
     def scaled(self, values: Array) -> Array:
         return 2 * (values - self.low) / (self.high - self.low) - 1
 

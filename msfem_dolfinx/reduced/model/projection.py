@@ -20,6 +20,7 @@ from ...stepping.setting import Setting
 from ...support.parallel import Array, largest, norm, total
 from .family import Expansion, Family, materials
 from .pointwise import constant_values, quadrature_points
+from .residual import PREFIX, drawn_rows, operator_rows
 from .runs import Runs
 from .sampling import candidate_cells, fitted_points
 from .span import Span, stacked, subtract
@@ -52,9 +53,10 @@ class Projection:
 
     Attributes:
         doubts: Of parameters that change nothing, or whose effect could not be followed.
+        halved_data: The model's `data` for the `halved` steps.
     """
 
-    def __init__(self, runs: Runs, tolerance: float) -> None:
+    def __init__(self, runs: Runs, tolerance: float, halved: Runs | None = None) -> None:
         self._runs, self._tolerance, self._family = runs, tolerance, runs.family
         family, stages, self._comm = runs.family, runs.stages, runs.family.problem.comm
         expanded = {
@@ -66,7 +68,7 @@ class Projection:
         self.doubts = _doubts(family, expanded | {"source": (runs.expansion, runs.converged)})
         self._operators = list(map(runs.kept, self._expansions["operators"].samples))
         self._problem = problem = runs.central.problem
-        self._tabulate()
+        self._tabulate(halved)
         self._sources, self._snapshots = Span(self._comm, problem.owned), list[Snapshot]()
         self._states: Span | None = None
 
@@ -139,16 +141,31 @@ class Projection:
             "readings": np.delete(measured, functionals[0].drain, axis=1),
             "loads": total(comm, self._loads.rows @ free[:, problem.boundary.loaded].T),
             "data": self._data,
-            "offsets": np.array(offsets),
         }
         lifted = total(comm, self._initial[:, problem.boundary.fixed] @ self._values.rows.T)
         stored = np.array([problem.mass @ u for u in self._initial - lifted @ self._liftings])
         mass = projections(problem.mass.__matmul__)[:, : len(free)]
         arrays["start"] = np.hstack([np.linalg.solve(mass, total(comm, free @ stored.T)).T, lifted])
         tests = np.vstack([free, functionals[0].shares @ functionals[0].tests])
-        return arrays | self._sampled(functions, tests, SOURCE_SHARE * tolerance), functions
 
-    def _sampled(self, functions: Array, tests: Array, tolerance: float) -> dict[str, Array]:
+        missed = self._initial - arrays["start"] @ functions
+        missed = np.array([problem.mass @ u for u in missed])
+        loads = np.zeros((len(self._loads), problem.owned))
+        loads[:, problem.boundary.loaded] = self._loads.rows
+        rows, counts = drawn_rows(self._operators, functions, [loads, self._sources.rows, missed])
+        tested = np.hstack([self._sources.rows @ tests.T, (rows @ self._sources.rows.T).T])
+        arrays |= self._sampled(functions, total(comm, tested), SOURCE_SHARE * tolerance)
+        arrays["from_points"], at_rows = np.split(arrays["from_points"], [len(tests)], axis=1)
+        residual = operator_rows(self._operators, functions, rows, counts) | {
+            "from_points": at_rows,
+            "misfit": arrays.pop("misfit"),
+            "loads": total(comm, rows @ loads.T).T,
+            "missed": total(comm, rows @ missed.T).T,
+        }
+        return arrays | {PREFIX + name: array for name, array in residual.items()}, functions
+
+    def _sampled(self, functions: Array, tested: Array, tolerance: float) -> dict[str, Array]:
+        """`tested` has a row for each of the sources' modes, with all that is needed of it."""
         assert self._states is not None
         if not len(self._sources):  # the source has been zero so far
             none = np.zeros(0, dtype=int)
@@ -156,7 +173,8 @@ class Projection:
                 "to_points": functions[:, none],
                 "cells": self._runs.cell_keys[none],
                 "places": none,
-                "from_points": np.zeros((0, len(tests))),
+                "from_points": tested,
+                "misfit": np.zeros((0, 0)),
             }
         problem, snapshots, comm = self._problem, self._snapshots, self._comm
         points, runs = quadrature_points(problem), self._runs
@@ -188,14 +206,15 @@ class Projection:
             for u, share, s in zip(states, shares, snapshots, strict=True)
         ]
         sources = stacked([s.source for s in snapshots], len(self._sources))
-        vectors = sources @ total(comm, self._sources.rows @ tests.T)
-        chosen, from_points = comm.bcast(fitted_points(np.array(values), vectors, tolerance))
+        fitted = fitted_points(np.array(values), sources @ tested, tolerance)
+        chosen, from_points, misfit = comm.bcast(fitted)
         to_points = at_points(functions)[:, chosen]
         return {
             "to_points": to_points,
             "cells": keys[chosen],
             "places": places[chosen],
             "from_points": from_points,
+            "misfit": misfit,
         }
 
     def _start(self, scale: Scale) -> None:
@@ -214,7 +233,7 @@ class Projection:
             )
         self._offsets = len(self._states)
 
-    def _tabulate(self) -> None:
+    def _tabulate(self, halved: Runs | None) -> None:
         """The initial states and the stages' data at the samples, and the liftings of that data."""
         family, problem, comm = self._family, self._problem, self._comm
         boundary = problem.boundary
@@ -224,32 +243,43 @@ class Projection:
             Span(comm, len(boundary.fixed)),
             Span(comm, len(boundary.loaded)),
         )
-        tables, initial = [], []
+        initial = []
         for values in self._expansions["initial"].samples:
             with family.at(values) as varied:
                 initial.append(varied.initial_values())
                 _amplitudes(self._values, initial[-1][boundary.fixed], comm)
+        tables = [self._table(runs) for runs in (self._runs, halved) if runs]
+        self._data, self.halved_data = (
+            np.array(
+                [
+                    np.hstack(
+                        [stacked(given, len(self._values)), stacked(loads, len(self._loads)), flows]
+                    )
+                    for given, loads, flows in table
+                ]
+            )
+            for table in (tables[0], tables[-1])
+        )
+        self._initial = np.array(initial)
+        lifted = [("value", boundary.fixed, row) for row in self._values.rows]
+        self._liftings = extensions(problem, lifted)
+
+    def _table(self, runs: Runs) -> list[tuple[Sequence[Array], ...]]:
+        """For each sample: the amplitudes of each stage's values and loads, and its flows."""
+        table: list[tuple[Sequence[Array], ...]] = []
         for values in self._expansions["boundary"].samples:
-            with family.at(values) as varied:
-                data = boundary_data(
-                    varied, self._runs.stages, Functionals(varied, self._indicators)
-                )
-                tables += [
+            with self._family.at(values) as varied:
+                data = boundary_data(varied, runs.stages, Functionals(varied, self._indicators))
+                rows = [
                     (
-                        _amplitudes(self._values, given, comm),
-                        _amplitudes(self._loads, load, comm),
+                        _amplitudes(self._values, given, self._comm),
+                        _amplitudes(self._loads, load, self._comm),
                         flows,
                     )
                     for given, load, flows in data
                 ]
-        given, loads, flows = zip(*tables, strict=True)
-        table = np.hstack(
-            [stacked(given, len(self._values)), stacked(loads, len(self._loads)), flows]
-        )
-        self._data = table.reshape(-1, len(self._runs.stages), table.shape[1])
-        self._initial = np.array(initial)
-        lifted = [("value", boundary.fixed, row) for row in self._values.rows]
-        self._liftings = extensions(problem, lifted)
+            table.append(tuple(zip(*rows, strict=True)))
+        return table
 
     def _relative_materials(self, problem: Problem) -> list[Array]:
         """Each coefficient over the given problem's, as a low κ matters like a high one."""

@@ -1,16 +1,16 @@
 """The reduced model, and its answers."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from ...driver.solve import LIBRARY
-from ...estimate.scale import Estimate
+from ...estimate.scale import SETTLED, Estimate
 from ...problem.norms import Errors, errors_between
 from ...problem.problem import Problem
 from ...stepping.fine import FineSystem
@@ -21,6 +21,7 @@ from ...support.errors import AccuracyWarning, InputError, SolverError
 from ...support.parallel import Array, one_thread, shared_failure, total
 from .dynamics import Stepper, Systems
 from .family import Expansion
+from .residual import PREFIX, residuals
 from .runs import Runs
 
 # The values that are stepped together. More would push their matrices out of the cache.
@@ -41,8 +42,8 @@ class Answer:
             ends at that time. It is NaN at the start.
         final_flows: The flows at the very end, to the order of the scheme.
         stored: The integral of c u.
-        indicator: A cheap guess of the relative error at the end: the error that the model's
-            tests found, scaled by how much this answer leans on the least important functions.
+        indicator: The answer's relative residual, scaled to the errors of the model's tests.
+            It follows the distance to the fine solution with the same steps.
     """
 
     values: Array
@@ -76,6 +77,15 @@ class Answer:
         return np.atleast_2d(self._coefficients)[index] @ self._model.functions
 
 
+class Found(NamedTuple):
+    """For each of some values: the last coefficients, all readings, both residuals, all states."""
+
+    ends: Array
+    readings: Array
+    residuals: Array
+    states: Array
+
+
 class ReducedModel(Summarized):
     """A small model of one problem over ranges of its parameters, from `reduce` or `load_model`.
 
@@ -86,7 +96,9 @@ class ReducedModel(Summarized):
         ranges: The lowest and the highest value of each parameter, by its name.
         size: Its number of unknowns.
         points: At how many points it evaluates the source.
-        error: The largest error that it showed at values that it was not trained on.
+        error: The largest error in its ranges, with that of its steps, in energy and in L².
+        record_error: The same for its probes, flows and stored amount, each over its swing.
+        step_error: The most that its steps add to any of these, or None if that is not known.
         warnings: What fell short of the accuracy that was asked for.
     """
 
@@ -101,7 +113,9 @@ class ReducedModel(Summarized):
         self._kernel = runs.kernel(self.points) if self.points else None
         self._fields = runs.fields(arrays["operators/samples"], arrays["cells"], arrays["places"])
         self._interiors = _interiors(self._setting.problem, *np.split(functions, [self.size]))
-        self.error, self.tested_tail = Estimate(np.inf, np.inf), 1.0
+        self.error, self.calibration = Estimate(np.inf, np.inf), np.ones(2)
+        self.record_error: float | None = None
+        self.step_error: float | None = None
         self.warnings: list[str] = []
         self.training: dict[str, Any] = {}
 
@@ -113,7 +127,12 @@ class ReducedModel(Summarized):
         )
 
     def _rows(self) -> Rows:
-        return [*model_rows(self, len(self.warnings)), *listed("warnings", self.warnings)]
+        return [*model_rows(self, self.warnings), *listed("warnings", self.warnings)]
+
+    @property
+    def verdict(self) -> str:
+        """Whether it can be trusted: `"yes"`, `"with care"`, `"in part"` or `"no"`."""
+        return model_trust(self, self.warnings).verdict
 
     def query(
         self, values: Mapping[Any, ArrayLike] | ArrayLike, *, extrapolate: bool = False
@@ -131,15 +150,12 @@ class ReducedModel(Summarized):
             InputError: If a value is missing, or outside its range.
             SolverError: If the model blows up.
         """
-        given, comm = self._checked(values, extrapolate), self.problem.comm
-        rows = np.atleast_2d(given)
-        with shared_failure(comm), one_thread():
-            own = self.integrate(np.array_split(rows, comm.size)[comm.rank])
-        ends, readings = map(np.concatenate, zip(*comm.allgather(own), strict=True))
+        given = self._checked(values, extrapolate)
+        ends, readings, residuals, _ = self.shared_out(rows := np.atleast_2d(given))
         if not (finite := np.isfinite(ends).all(axis=1)).all():
             at = dict(zip(self.ranges, rows[finite.argmin()].tolist(), strict=True))
             raise SolverError(f"the reduced model has no finite answer at {at}: use `solve` there")
-        indicator = max(self.error) * self.tail(ends) / self.tested_tail
+        indicator = (self.calibration * residuals).max(axis=1)
         if given.ndim == 1:
             ends, readings, indicator = ends[0], readings[0], indicator[0]
         times, names = self._setting.steps.times, [t.name for t in self.problem.boundary.terms]
@@ -176,29 +192,40 @@ class ReducedModel(Summarized):
             if marks.any()
         ]
 
-    def integrate(self, rows: Array, states: bool = False) -> tuple[Array, Array]:
-        """On this rank alone: the last coefficients, and all readings (or `states`)."""
+    def shared_out(self, rows: Array, readings: bool = True) -> Found:
+        """`integrate`, with each rank taking its share of the rows."""
+        comm = self.problem.comm
+        with shared_failure(comm), one_thread():
+            own = self.integrate(np.array_split(rows, comm.size)[comm.rank], readings)
+        return _joined([part for part in comm.allgather(own) if len(part.ends)] or [own])
+
+    def integrate(self, rows: Array, readings: bool = True, states: bool = False) -> Found:
+        """On this rank alone. What is not asked for has no entry for any time."""
         times, (_, count, functions) = self._setting.steps.times, self.arrays["readings"].shape
         room = BATCH_BYTES // (
             8 * len(times) * (functions + count + 4 * self.arrays["data"].shape[2])
         )
         batch = int(np.clip(room, 1, BATCH))
-        parts = [self._batch(rows[k : k + batch], states) for k in range(0, len(rows), batch)]
-        nothing = np.zeros((0, functions)), np.zeros((0, len(times), count))
-        ends, readings = map(np.concatenate, zip(*parts or [nothing], strict=True))
-        return ends, readings
+        parts = [
+            self._batch(rows[k : k + batch], readings, states) for k in range(0, len(rows), batch)
+        ]
+        none = np.zeros((0, functions)), np.zeros((0, len(times), count)), np.zeros((0, 2))
+        return _joined(parts or [Found(*none, none[0])])
 
-    def tail(self, coefficients: Array) -> Array:
-        """The share of each state that the last quarter of the functions holds, but for offsets."""
-        varying = coefficients[:, int(self.arrays["offsets"]) : self.size]
-        last = varying[:, -max(varying.shape[1] // 4, 1) :]
-        return np.linalg.norm(last, axis=1) / (np.linalg.norm(varying, axis=1) + 1e-300)
+    def relative_energies(self, rows: Array, changes: Array, states: Array) -> Array:
+        """Those of some coefficients over those of others, each with its own row of values."""
+        energy = np.tensordot(self._shares("operators", rows), self.arrays[PREFIX + "energy"], 1)
+        change, size = (abs(np.einsum("bi,bij,bj->b", a, energy, a)) for a in (changes, states))
+        return np.sqrt(change / (size + SETTLED**2 * size.max() + 1e-300))
 
-    def _batch(self, rows: Array, states: bool) -> tuple[Array, Array]:
+    def _shares(self, name: str, rows: Array) -> Array:
+        parts = (self.arrays[f"{name}/{part}"] for part in Expansion._fields)
+        return Expansion._make(parts)(self.family.scaled(rows))
+
+    def _batch(self, rows: Array, read: bool, states: bool) -> Found:
         arrays, scaled = self.arrays, self.family.scaled(rows)
         operators, initial, data = (
-            Expansion._make(arrays[f"{name}/{part}"] for part in Expansion._fields)(scaled)
-            for name in ("operators", "initial", "boundary")
+            self._shares(name, rows) for name in ("operators", "initial", "boundary")
         )
         if len(arrays["mass"]) == 1 and np.allclose(operators, 1, 0, 1e-12):
             operators = operators[:1]
@@ -231,11 +258,19 @@ class ReducedModel(Summarized):
             np.eye(flows, readings.shape[1]), (len(readings), flows, readings.shape[1])
         )
         readings = np.concatenate([readings.mT, volumes], axis=1)
-        if states:
-            readings = np.eye(start.shape[1], len(self.functions))
         steps, stepper = self._setting.steps.times, Stepper(systems, self._kernel)
-        end, found = stepper.states(self._setting.scheme, steps, self.runs.depths, start, readings)
-        return end[:, : len(self.functions)].copy(), found
+        history, stages = stepper.states(self._setting.scheme, steps, self.runs.depths, start)
+        with np.errstate(all="ignore"):
+            # A model of format version 1 has no rows, so its indicator is its tested error.
+            known = PREFIX + "counts" in arrays
+            found = (
+                residuals(arrays, operators, initial, stages) if known else np.ones((len(rows), 2))
+            )
+            readings = history[:, : None if read else 0] @ readings
+        history = history[..., : len(self.functions)]
+        return Found(
+            history[:, -1].copy(), readings, found, history[:, : None if states else 0].copy()
+        )
 
     def _checked(self, values: Any, extrapolate: bool) -> Array:
         family = self.family
@@ -270,22 +305,27 @@ def _interiors(problem: Problem, free: Array, liftings: Array) -> Array:
     return np.linalg.solve(*(total(problem.comm, stored @ rows.T) for rows in (free, inside))).T
 
 
-def model_trust(model: ReducedModel, warnings: int, measured: float = 0.0) -> str:
+def _joined(parts: list[Found]) -> Found:
+    return Found(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def model_trust(model: ReducedModel, warnings: Sequence[str], measured: float = 0.0) -> Trust:
     """`measured` is the largest error that a check of its answers has found."""
-    error = float(np.max([*model.error, measured]))
-    words = str(Trust(error, model.training.get("accuracy"), [""] * warnings))
-    return words + " That leaves out the time steps." * bool(model.runs.stepping["end"])
+    error = float(np.max([*model.error, model.record_error or 0.0, measured]))
+    return Trust(error, model.training.get("accuracy"), warnings, model.record_error is None)
 
 
-def model_rows(model: ReducedModel, warnings: int) -> Rows:
+def model_rows(model: ReducedModel, warnings: Sequence[str]) -> Rows:
     """The summary of a model, which is also the command line's."""
     runs, (energy, l2) = model.training, map(percent, model.error)
     tests = counted(len(runs.get("tested", ())), "new value")
     sampled = f", and the source at {model.points} points" * bool(model.points)
     ranges = [f"{name} from {low:g} to {high:g}" for name, (low, high) in model.ranges.items()]
     rows = [
-        (f"error at {tests}", f"energy {energy}, L2 {l2}"),
-        (TRUST, model_trust(model, warnings)),
+        ("largest error", f"energy {energy}, L2 {l2}, record {percent(model.record_error)}"),
+        *listed("of that, the steps", [percent(model.step_error)] if model.step_error else []),
+        ("tested at", tests),
+        (TRUST, str(model_trust(model, warnings))),
         *listed("ranges", ranges),
         ("fine unknowns", f"{model.problem.dofs:,}"),
         ("model", counted(model.size, "unknown") + sampled),

@@ -51,6 +51,11 @@ class Runs:
         self._kernels: dict[int, Kernel] = {}
         self._problems: dict[bytes, Problem] = {}
 
+    def halved(self) -> "Runs":
+        halved = Runs(self.family, self.stepping | {"step": float(self.central.steps.times[1]) / 2})
+        halved._problems = self._problems
+        return halved
+
     def setting(self, problem: Problem) -> Setting:
         return replace(self.central, problem=problem, notes=[])
 

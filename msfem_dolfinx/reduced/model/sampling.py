@@ -56,16 +56,17 @@ def candidate_cells(problem: Problem, keys: Indices, modes: Array, points: int) 
     return Candidates(cells, np.argsort(chosen), np.sort(chosen))
 
 
-def fitted_points(values: Array, vectors: Array, tolerance: float) -> tuple[Indices, Array]:
-    """Columns of `values`, and the matrix that takes a row's entries there to that of `vectors`.
+def fitted_points(values: Array, vectors: Array, tolerance: float) -> tuple[Indices, Array, Array]:
+    """Columns of `values`, and what takes a row's entries there to `vectors`, and to their misfit.
 
     Their number is a power of two or midway between two, so that few kernels are ever compiled.
     A column may repeat.
     """
     mixes, sizes, rows, _ = pod_of(MPI.COMM_SELF, values, (tolerance * np.linalg.norm(values)) ** 2)
     if not (rank := len(rows)):
-        return np.zeros(0, dtype=int), np.zeros((0, vectors.shape[1]))
+        return np.zeros(0, dtype=int), np.zeros((0, vectors.shape[1])), np.zeros((0, 0))
     half = max(2 ** int(np.log2(OVERSAMPLING * rank)) // 2, LANES)
     count, columns = half * max(math.ceil(OVERSAMPLING * rank / half), 2), np.arange(rows.shape[1])
     points = np.resize(oversampled(Modes(MPI.COMM_SELF, rows, columns, columns), count), count)
-    return points, least_squares(rows[:, points].T)[0].T @ (mixes @ vectors / sizes[:, None])
+    fit = least_squares(rows[:, points].T)[0].T
+    return points, fit @ (mixes @ vectors / sizes[:, None]), np.eye(count) - fit @ rows[:, points]

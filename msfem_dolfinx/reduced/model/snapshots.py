@@ -7,14 +7,19 @@ from dataclasses import replace
 import numpy as np
 
 from ...deim.options import Deim
+from ...driver.bounds import Bounds
 from ...driver.build import build_basis
 from ...driver.improve import CorrectedStates
 from ...driver.observers import Observer, observed_run
+from ...driver.recorder import Recorder
 from ...driver.reduction import Reduction
 from ...driver.route import AIM, DEIM_MODES
-from ...driver.solution import State
+from ...driver.solution import Solution, State
 from ...estimate.error_equation import ErrorEquation
+from ...estimate.record_error import RecordError
 from ...estimate.scale import Scale
+from ...estimate.swings import Swings
+from ...estimate.time_error import Run, time_error
 from ...offline.basis import Basis
 from ...offline.global_modes import global_basis
 from ...stepping.discretization import Discretization, Stored
@@ -51,8 +56,12 @@ class Snapshots(Observer):
         corrected: What stands for the last state, once its error is known.
     """
 
-    def __init__(self, system: Discretization) -> None:
+    def __init__(self, system: Discretization, shift: float | None = None) -> None:
+        """With the `shift` of a fine solver, the record is corrected by its estimated error."""
         setting, problem = system.setting, system.problem
+        self.recorder, self._in_record = Recorder(system), None
+        if shift:
+            self._in_record = RecordError(system, self.recorder.running.functionals, shift)
         times, timed = setting.steps.times, problem.boundary.timed or problem.source.depends_on_time
         jumps = setting.events.jumps if timed and setting.duration else times[:0]
         last = len(times) - 1
@@ -71,16 +80,35 @@ class Snapshots(Observer):
         self._setting, self._to_fine = setting, system.to_fine
 
     def start(self, state: State, stored: Stored | None) -> None:
+        self.recorder.start(state, stored)
+        if self._in_record:
+            self._in_record.start(0.0, self._setting.start.values - state.values)
         if self._setting.duration:
             self.steps, self._states = [0], [(state.taken.states[0], Stage(1.0, 0.0, None))]
 
     def observe(self, state: State) -> None:
+        self.recorder.observe(state)
+        if self._in_record:
+            self._in_record.observe(state.taken)
         if state.step in self._kept:
             self.steps.append(state.step)
             stages = [(u, s._replace(start=None, at=None)) for s, u, _ in state.taken.stages]
             self._states.append((state.taken.states[0], stages[-1][1]))
             if len(stages) > 1:
                 self._inner += stages
+
+    def conclude(self, solution: Solution) -> None:
+        setting, self._rows = self._setting, self.recorder.rows
+        self.corrections = np.array(self._in_record.rows) if self._in_record else None
+        self._initial = setting.start.values if setting.duration else None
+
+    def swings(self, corrected: bool = True) -> Swings:
+        rows, setting = self._rows.copy(), self._setting
+        if corrected and self.corrections is not None:
+            rows[:, 1:] += self.corrections[:, 1:]
+        return Swings(
+            setting.problem, setting.events, rows, self.values(self.steps[-1]), self._initial
+        )
 
     def values(self, step: int) -> Array:
         """A kept state on the fine grid. A test looks at few of them."""
@@ -155,6 +183,7 @@ class SnapshotSource:
         self._deim = Deim(min(DEIM_SHARE * accuracy, 1e-3), max_modes=DEIM_MODES)
         self._basis: Basis | None = None
         self._system: Discretization | None = None
+        self._last: tuple[Discretization, Snapshots, Array]
         self._corrections: Corrections | None = None  # the next ones share its solver
 
     def run[T](
@@ -169,8 +198,18 @@ class SnapshotSource:
                 return found
         self._forget()
         self.multiscale, self.fine_runs = False, self.fine_runs + 1
-        observed_run(fine := FineSystem(setting), [snapshots := Snapshots(fine)], None)
+        snapshots = Snapshots(fine := FineSystem(setting))
+        bounds = [Bounds(fine, snapshots.recorder, True)] if setting.problem.may_lump else []
+        self._last = fine, snapshots, observed_run(fine, [*bounds, snapshots], None).values
+        fine.solvers.clear()  # a round of training holds many runs
         return snapshots, judge(snapshots)
+
+    def step_error(self) -> Array:
+        """That of the last run's steps, in energy, in L² and in the record."""
+        system, snapshots, u = self._last
+        scale = Scale(system.problem, u, system.setting.start.values)
+        errors = time_error(system, Run(u, scale, snapshots.swings(corrected=False)))
+        return np.array([*errors[:2], errors[2:].max()])
 
     def _multiscale[T](
         self, setting: Setting, judge: Callable[[Snapshots], T | None]
@@ -185,9 +224,11 @@ class SnapshotSource:
         for improved in (False, True):
             system = Reduction(basis, self._deim).system(setting, self._system)
             self._basis, self._system = basis, system
-            snapshots, corrections = Snapshots(system), Corrections(system, basis)
+            assert basis.responses
+            snapshots = Snapshots(system, basis.responses.shift)
+            corrections = Corrections(system, basis)
             observed_run(system, [snapshots, corrections], None)
-            u = snapshots.values(snapshots.steps[-1])
+            self._last = system, snapshots, (u := snapshots.values(snapshots.steps[-1]))
             # Shapes are all that a model learns from, and the true error costs as much as the run.
             if self._corrected(setting, snapshots, u, corrections.states(1)[0][0] - u):
                 if not judge(snapshots):
@@ -213,7 +254,9 @@ class SnapshotSource:
         """End the snapshots with `u + error`, and say whether so small an error can be trusted."""
         snapshots.corrected = u + error
         size = Scale(setting.problem, u, setting.start.values).of(error)
-        return all(part <= CORRECTION_SHARE * self._accuracy for part in size)
+        assert snapshots.corrections is not None
+        recorded = snapshots.swings().of(snapshots.corrections)
+        return all(part <= CORRECTION_SHARE * self._accuracy for part in (*size, *recorded))
 
     def _forget(self) -> None:
         self._basis = self._system = self._corrections = None

@@ -1,51 +1,54 @@
-"""`reduce`: trains a model at values of its own choice, until it passes tests at new ones."""
+"""`reduce`: trains a model where its residual is largest, until it passes its tests there."""
 
 import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 from typing import Protocol
-from weakref import WeakKeyDictionary
 
 import numpy as np
 from dolfinx import fem
 
-from ...driver.solve import LIBRARY
+from ...driver.bounds import Overshoot
+from ...driver.solve import LIBRARY, lumped_note
 from ...estimate.equilibrium import instability_warning
-from ...estimate.scale import Estimate, Scale
+from ...estimate.scale import Estimate
 from ...offline.construction import Progress
-from ...problem.norms import ratio
 from ...problem.problem import Problem
 from ...stepping.schemes import Scheme
 from ...stepping.setting import Setting
 from ...support.arguments import fraction
+from ...support.display import percent
 from ...support.errors import AccuracyWarning, SolverError
 from ...support.parallel import Array, one_thread
 from .family import Family
+from .greedy import Candidates, calibrated
 from .projection import RESERVE, Projection
 from .reduced_model import ReducedModel
 from .runs import Runs
 from .snapshots import Snapshots, SnapshotSource
+from .trial import Test, Trial
 
 # POD's first tolerance as a share of the accuracy. It is a mean over the snapshots, where the
 # accuracy is the worst case, and the dynamics magnify what it leaves.
 POD_SHARE = 0.04
-# Other values will fare worse than those of the training, which must be within this share.
-TRAINED_SHARE = 0.7
-# Training stops after this many runs, and this many more for each parameter.
-MOST_RUNS, RUNS_PER_PARAMETER = 15, 15
-# The most tests that a model must pass in a row.
-MOST_PASSES = 5
-# Each round asks the model about this many candidates, from all the gaps between the values so far.
-SHORTLIST = 12
-
-Test = tuple[Estimate, float]
+# Other values will fare worse than those of the training, which must be within the first share of
+# the goal. A test must be within the second, as the worst value may lie beside it.
+TRAINED_SHARE, TESTED_SHARE = 0.5, 0.8
+# Training stops after this many runs, and this many more times the square of the parameters.
+MOST_RUNS, RUNS_PER_PARAMETER = 20, 10
+# A model must pass this many tests in a row for each parameter, up to that many.
+PASSES, MOST_PASSES = 3, 24
+# The error of the steps is sought at up to this many corners, and at as many other values.
+STEP_SAMPLES = 64
 
 
 class Source(Protocol):
     """Where the runs come from that a model learns from, as in a `SnapshotSource`."""
 
     fine_runs: int
+
+    def step_error(self) -> Array:
+        """That of the last run's steps, in energy, in L² and in the record."""
 
     def run[T](
         self, setting: Setting, judge: Callable[[Snapshots], T | None]
@@ -70,8 +73,8 @@ def reduce(
         problem: Its source, initial state, boundary data, wells, κ and capacity may hold the
             Constants. They get their values back.
         parameters: The lowest and the highest value of each Constant.
-        accuracy: The relative error to stay under, in energy and in L², against the fine solution
-            with the same steps.
+        accuracy: The relative error to stay under, that of the steps included: at the end in
+            energy and in L², and throughout in the record.
         step: The time step. Without it and `end`, the problem is steady.
         end: The final time.
         scheme: As for `solve`.
@@ -83,8 +86,17 @@ def reduce(
         SolverError: If the problem cannot be solved somewhere in the ranges.
     """
     began, accuracy = time.perf_counter(), fraction("accuracy", accuracy)
-    runs = Runs(Family(problem, parameters, names), {"step": step, "end": end, "scheme": scheme})
-    model = trained_model(runs, accuracy, SnapshotSource(runs.central, accuracy), progress)
+
+    def trained(problem: Problem) -> ReducedModel:
+        stepping = {"step": step, "end": end, "scheme": scheme}
+        runs = Runs(Family(problem, parameters, names), stepping)
+        return Training(runs, accuracy, SnapshotSource(runs.central, accuracy), progress).model()
+
+    try:
+        model = trained(problem)
+    except Overshoot as overshoot:
+        model = trained(problem.renewed(mass="lumped"))
+        model.warnings.insert(0, lumped_note(overshoot))
     model.training["seconds"] = time.perf_counter() - began
     if problem.comm.rank == 0:
         for text in model.warnings:
@@ -92,159 +104,160 @@ def reduce(
     return model
 
 
-def trained_model(
-    runs: Runs, accuracy: float, source: Source, progress: Progress | None
-) -> ReducedModel:
-    from scipy.stats import qmc  # it takes a quarter of the package's time to import
+class Training:
+    """A greedy search. Each run first tests the model, and teaches it if that test fails.
 
-    family, tolerance, count = runs.family, POD_SHARE * accuracy, len(runs.family.names)
-    least, projection = RESERVE * tolerance, Projection(runs, tolerance)
-    unresolved, unstable = list[str](), list[str]()
-
-    # The corners are the hardest, and so are the first to be tested.
-    corners = np.random.default_rng(0).integers(0, 2, (8 * 2 ** min(count, 5), count))
-    candidates = np.vstack([np.unique(corners, axis=0), qmc.Sobol(count, rng=0).random(256)])
-    visited, tests, model = [np.full(count, 0.5)], list[Test](), None
-    passes, trained, most = min(count + 1, MOST_PASSES), 0, MOST_RUNS + RUNS_PER_PARAMETER * count
-    while True:
-        values = family.from_unit(visited[-1])
-        with family.at(values) as varied:
-            run = runs.setting(varied)
-            unresolved = unresolved or run.doubts()
-            # The last runs that are allowed only test, so that the error that is reported is real.
-            allowed = np.inf if len(visited) > most - passes else accuracy
-            judge = partial(_passed, Trial(model, values, run) if model else None, allowed)
-            snapshots, test = _run(source, run, judge, family, values)
-            if not (run.duration or unstable) and (
-                warning := instability_warning(run, snapshots.values(1))
-            ):
-                unstable = [f"at {_named(family, values)}, {warning}"]
-            if test:
-                tests.append(test)
-            else:
-                projection.add(values, run, snapshots.with_stages())
-                tests, trained, model = [], trained + 1, None
-                # A family that needs many runs changes quickly, and may do so in any gap.
-                passes = min(max(passes, trained - 1), MOST_PASSES)
-            if model is None:
-                fits = partial(_missed, values, run, snapshots, accuracy)
-                model, tolerance, missed = _sized(runs, projection, tolerance, least, fits)
-                if missed > 1:  # it cannot grow, so half of the runs that are left are given up
-                    most = (most + len(visited) + passes) // 2
-        if progress:
-            progress("training", len(visited), len(visited) + passes - len(tests))
-        if len(tests) == passes:
-            break
-        visited.append(_most_doubtful(model, candidates, np.array(visited)))
-
-    errors, tails = zip(*tests, strict=True)
-    model.error, model.tested_tail = Estimate(*np.max(errors, axis=0).tolist()), max(tails) or 1.0
-    doubts = runs.central.notes + unresolved + unstable + projection.doubts
-    if not max(model.error) <= accuracy:
-        doubts.append(
-            f"the model did not reach an accuracy of {100 * accuracy:.3g} % in {len(visited)} "
-            f"runs: its tests found up to {100 * max(model.error):.3g} %. Narrow the ranges, or "
-            "use `sweep`"
-        )
-    model.warnings = doubts
-    model.training = {
-        "accuracy": accuracy,
-        "trained": trained,
-        "runs": len(visited),
-        "fine_runs": source.fine_runs,
-        "tested": family.from_unit(np.array(visited[-passes:])).tolist(),
-    }
-    return model
-
-
-def _sized(
-    runs: Runs,
-    projection: Projection,
-    tolerance: float,
-    least: float,
-    missed: Callable[[ReducedModel], float],
-) -> tuple[ReducedModel, float, float]:
-    """A model that holds its own training, with its tolerance, and by how much it has `missed`.
-
-    One that misses is too small, and more runs would not help. But where no size helps much either,
-    the run itself is off, as near a tipping point, and the model stays small.
+    Args:
+        runs: What the model is of.
+        accuracy: For the model's error and that of its steps together.
+        source: Where the runs come from.
+        progress: As for `reduce`.
+        counts_steps: Whether the error of the steps counts.
     """
-    tried = []
-    while True:
-        model = ReducedModel(runs, *projection.projected(tolerance))
-        tried.append((tolerance, miss := missed(model)))
-        if miss <= TRAINED_SHARE:
-            return model, tolerance, miss
-        if tolerance <= least:
-            break
-        tolerance /= 3
-    tolerance, miss = next(pair for pair in tried if not pair[1] > 1.5 * min(m for _, m in tried))
-    return ReducedModel(runs, *projection.projected(tolerance)), tolerance, miss
 
+    def __init__(
+        self,
+        runs: Runs,
+        accuracy: float,
+        source: Source,
+        progress: Progress | None,
+        counts_steps: bool = True,
+    ) -> None:
+        self._runs, self._family, self._source, self._progress = runs, runs.family, source, progress
+        self._accuracy, self._tolerance = accuracy, POD_SHARE * accuracy
+        self._halved = runs.halved() if counts_steps and runs.central.duration else None
+        self._projection = Projection(runs, self._tolerance, self._halved)
+        self._candidates, count = Candidates(runs.family), len(runs.family.names)
+        self._passes = min(PASSES * count, MOST_PASSES)
+        self._most, self._made, self._trained = MOST_RUNS + RUNS_PER_PARAMETER * count**2, 0, 0
+        self._doubts: dict[str, str] = {}
+        self._model: ReducedModel | None = None
+        self._failed: tuple[Test, Setting, Snapshots] | None = None  # the worst of this round
 
-def _missed(
-    values: Array, setting: Setting, run: Snapshots, accuracy: float, model: ReducedModel
-) -> float:
-    return max(Trial(model, values, setting)(run)[0]) / accuracy
+    def model(self) -> ReducedModel:
+        accuracy, steps = self._accuracy, np.zeros(3)
+        model, errors, tests = self._within(accuracy)
+        if self._halved:
+            steps = self._step_error(model)
+            if (errors + steps).max() > accuracy > steps.max() / TESTED_SHARE:
+                model, errors, tests = self._within(accuracy - steps.max())
+        energy, l2, model.record_error = whole = (errors + steps).tolist()
+        model.error, model.step_error = Estimate(energy, l2), float(steps.max())
+        model.calibration = calibrated(tests)
+        doubts = [*self._runs.central.notes, *self._doubts.values(), *self._projection.doubts]
+        model.warnings = list(dict.fromkeys(doubts))
+        if not max(whole) <= accuracy:
+            cause = (
+                f"in {self._made} runs: it is up to {percent(max(whole))} off. Narrow the ranges"
+            )
+            if steps.max() > errors.max():
+                cause = f"as its steps leave {percent(steps.max())}. Use a shorter step"
+            asked = f"the model did not reach an accuracy of {percent(accuracy)}"
+            model.warnings.append(f"{asked} {cause}")
+        model.training = {
+            "accuracy": accuracy,
+            "trained": self._trained,
+            "runs": self._made,
+            "fine_runs": self._source.fine_runs,
+            "tested": [test.values.tolist() for test in tests],
+        }
+        return model
 
+    def _within(self, goal: float) -> tuple[ReducedModel, Array, list[Test]]:
+        """A model, its largest errors as a `Test` lists them, and the tests that it has passed."""
+        candidates, calibration, aim = self._candidates, np.ones(2), goal
+        if self._model is None:
+            self._run(self._family.centre, 0.0)
+        while True:
+            if self._failed:
+                self._model, self._failed = self._sized(*self._failed, aim), None
+            assert self._model
+            # The last runs that are allowed only test, so that the error that is reported is real.
+            allowed = TESTED_SHARE * aim if self._made + self._passes < self._most else np.inf
+            candidates.ask(self._model, calibration, whole=False)
+            first = candidates.next(calibration, 1 + self._trained // 4, 0)
+            tests = [self._run(values, allowed) for values in first]
+            if not self._failed:
+                if not candidates.whole:
+                    candidates.ask(self._model, calibration, whole=True)
+                count = max(self._passes - len(tests), self._passes // 2)
+                for values in candidates.next(calibration, count // 2, count - count // 2):
+                    tests += [] if self._failed else [self._run(values, allowed)]
+            calibration = calibrated(tests)
+            if not self._failed:
+                ratios = [t.errors / (t.residuals[[0, 1, 0]] + 1e-9) for t in tests]
+                expected = np.nan_to_num(ratios).max(axis=0) * candidates.largest()[[0, 1, 0]]
+                errors = np.max([expected, *(test.errors for test in tests)], axis=0)
+                if errors.max() <= goal or allowed == np.inf:
+                    return self._model, errors, tests
+                aim *= goal / errors.max() / 2
 
-def _run(
-    source: Source,
-    setting: Setting,
-    judge: Callable[[Snapshots], Test | None],
-    family: Family,
-    values: Array,
-) -> tuple[Snapshots, Test | None]:
-    try:
-        return source.run(setting, judge)
-    except SolverError as error:
-        raise SolverError(f"training failed at {_named(family, values)}: {error}") from None
+    def _run(self, values: Array, allowed: float) -> Test:
+        with self._family.at(values) as problem:
+            setting, test = self._runs.setting(problem), Test(values, np.ones(3), np.ones(2))
+            trial = self._model and Trial(self._model, values, setting)
 
+            def passes(run: Snapshots) -> bool:
+                nonlocal test
+                test = trial(run) if trial else test
+                return bool(trial and test.errors.max() <= allowed)
 
-def _named(family: Family, values: Array) -> str:
-    return ", ".join(f"{name} = {v:g}" for name, v in zip(family.names, values, strict=True))
+            where = self._family.named(values)
+            try:
+                snapshots, passed = self._source.run(setting, passes)
+            except SolverError as error:
+                raise SolverError(f"training failed at {where}: {error}") from None
+            if "source" not in self._doubts and (doubts := setting.doubts()):
+                self._doubts["source"] = doubts[0]
+            if not (setting.duration or "stability" in self._doubts) and (
+                warning := instability_warning(setting, snapshots.values(1))
+            ):
+                self._doubts["stability"] = f"at {where}, {warning}"
+            if not passed:
+                self._projection.add(values, setting, snapshots.with_stages())
+                self._trained += 1
+                if not self._failed or test.errors.max() > self._failed[0].errors.max():
+                    self._failed = test, setting, snapshots
+        self._made += 1
+        if self._progress:
+            self._progress("training", self._made, self._made + self._passes)
+        return test
 
+    def _sized(self, test: Test, setting: Setting, run: Snapshots, aim: float) -> ReducedModel:
+        """A model that holds this run, which it has learned.
 
-def _passed(trial: "Trial | None", allowed: float, run: Snapshots) -> Test | None:
-    test = trial and trial(run)
-    return test if test and max(test[0]) <= allowed else None
+        One that misses it is too small, and more runs would not help. But where no size helps much
+        either, the run itself is off, as near a tipping point, and the model stays small.
+        """
+        tolerance, tried = self._tolerance, []
+        while True:
+            model = ReducedModel(self._runs, *self._projection.projected(tolerance))
+            missed = Trial(model, test.values, setting)(run).errors.max() / aim
+            tried.append((missed, tolerance, model))
+            if missed <= TRAINED_SHARE or tolerance <= RESERVE * POD_SHARE * self._accuracy:
+                break
+            tolerance /= 3
+        enough = max(1.5 * min(each[0] for each in tried), TRAINED_SHARE)
+        missed, self._tolerance, model = next(each for each in tried if not each[0] > enough)
+        if missed > 1:  # it cannot grow, so half of the runs that are left are given up
+            self._most = (self._most + self._made + self._passes) // 2
+        return model
 
-
-class Trial:
-    """A model's run at some values, to be held against a real one as that is corrected."""
-
-    def __init__(self, model: ReducedModel, values: Array, setting: Setting) -> None:
-        self._model, self._problem = model, setting.problem
-        self._initial = setting.start.values if setting.duration else None
-        ends, (self._states,) = model.integrate(values[None], states=True)
-        self._tail = setting.problem.comm.bcast(float(model.tail(ends)[0]))
-        self._earlier = WeakKeyDictionary[Snapshots, list[Array]]()
-
-    def __call__(self, run: Snapshots) -> Test:
-        """The worst error, at the end and at some times before; and the model's tail."""
-        # The first steps smooth away a rough initial state, and a state may pass through nothing.
-        last, *earlier = [step for step in run.steps[::-4] if step >= 0.05 * run.steps[-1]]
-        if run not in self._earlier:
-            self._earlier[run] = [self._norms(run, step) for step in earlier]
-        errors, sizes = np.stack([self._norms(run, last), *self._earlier[run]], axis=1)
-        worst = np.vectorize(ratio, [float])(errors, np.maximum(sizes, sizes[0])).max(axis=0)
-        return Estimate(*np.nan_to_num(worst, nan=np.inf).tolist()), self._tail
-
-    def _norms(self, run: Snapshots, step: int) -> Array:
-        """Those of the error, above those of the state."""
-        scale = Scale(self._problem, u := run.values(step), self._initial)
-        error = scale.norms(u - self._states[step] @ self._model.functions)
-        return np.array([error, (scale.energy, scale.l2)])
-
-
-def _most_doubtful(model: ReducedModel, candidates: Array, visited: Array) -> Array:
-    """The candidate with the largest product of its indicator and its distance from the others."""
-    distances = np.linalg.norm(candidates[:, None] - visited, axis=2).min(axis=1)
-    gaps, shortlist = distances, np.empty(SHORTLIST, dtype=int)
-    for k in range(SHORTLIST):
-        shortlist[k] = gaps.argmax()
-        gaps = np.minimum(gaps, np.linalg.norm(candidates - candidates[shortlist[k]], axis=1))
-    tails = model.tail(model.integrate(model.family.from_unit(candidates[shortlist]))[0])
-    scores = distances[shortlist] * (np.nan_to_num(tails, nan=1.0) + 1e-6)
-    best = shortlist[(scores >= scores.max() * (1 - 1e-4)).argmax()]
-    return candidates[model.problem.comm.bcast(best)]
+    def _step_error(self, model: ReducedModel) -> Array:
+        """A real run's, where the model differs most from itself with half the step."""
+        assert self._halved
+        values = self._candidates.sample(STEP_SAMPLES if len(self._family.names) > 2 else 8)
+        arrays = model.arrays | {"data": self._projection.halved_data}
+        ours = model.shared_out(values)
+        finer = ReducedModel(self._halved, arrays, model.functions).shared_out(values)
+        changes = abs(finer.readings[:, ::2] - ours.readings).max(axis=1)
+        swings = np.ptp(ours.readings, axis=1) + 1e-6 * abs(ours.readings).max(axis=1)
+        recorded = np.nan_to_num(changes / (swings + 1e-3 * np.median(swings, axis=0) + 1e-300))
+        final = np.nan_to_num(model.relative_energies(values, finer.ends - ours.ends, ours.ends))
+        errors, worst = [], recorded.T[recorded.max(axis=0).argsort()[-2:]]
+        for k in sorted({int(shares.astype(np.float32).argmax()) for shares in (final, *worst)}):
+            with self._family.at(values[k]) as problem:
+                self._source.run(self._runs.setting(problem), lambda _: False)
+                errors.append(self._source.step_error())
+            self._made += 1
+        return np.max(errors, axis=0)
