@@ -32,7 +32,7 @@ from .medium import Medium
 from .medium_keys import FieldKeys
 from .memory import require_room
 from .schema import Equation, read_case
-from .timing import FormulaOfTime, as_data, without_schedules
+from .timing import FormulaOfTime, Parameters, as_data, without_schedules
 
 
 class _Values(Mapping[str, float]):
@@ -49,6 +49,16 @@ class _Values(Mapping[str, float]):
 
     def __len__(self) -> int:
         return len(self._constants)
+
+
+class _Coordinate:
+    """A well's, from a formula in the parameters, which it reads each time."""
+
+    def __init__(self, key: str, formula: Formula, parameters: Parameters) -> None:
+        self._function = FormulaOfTime(key, formula, parameters)
+
+    def __float__(self) -> float:
+        return float(self._function(0.0))
 
 
 class Case:
@@ -84,7 +94,7 @@ class Case:
                 self.problem.jumps(keys.time.end)  # it refuses a table that falls short
             self.sides = described_sides(self.medium, self._sides)
             warn_of_default(self.problem, self._sides, self.sides, initial=keys.time is not None)
-        doubts = (str(w.message) for w in caught if w.category is AccuracyWarning)
+        doubts = (w.message.args[0] for w in caught if isinstance(w.message, AccuracyWarning))
         self.warnings = list(dict.fromkeys(doubts))
 
     def require_all_sides(self) -> None:
@@ -131,7 +141,7 @@ class Case:
         return [self._parse("a formula", text, "ut", equation) for text in texts]
 
     def operator_parameters(self) -> set[str]:
-        """The parameters that the operators hold: through κ, the capacity or a transfer."""
+        """The parameters that the operators hold: in κ, c, a transfer or a well's place."""
         keys, equation = self.keys, self.keys.equation
         fields = filter(None, (keys.kappa, keys.capacity))
         formulas = [
@@ -139,6 +149,14 @@ class Case:
         ]
         transfers = filter(None, (side.transfer for side in keys.boundary.values()))
         formulas += [self._parse("a transfer", text, "", equation) for text in transfers]
+        places = (
+            x
+            for well in keys.wells.values()
+            for end in (well.at, well.to)
+            if isinstance(end, list)
+            for x in end
+        )
+        formulas += [self._parse("a well", x, "", equation) for x in places if isinstance(x, str)]
         return {name for formula in formulas for name in formula.names}
 
     def inputs(self) -> list[Path]:
@@ -188,9 +206,18 @@ class Case:
             transfer = data(f"{key}.transfer", side.transfer)
             return Robin(facets, transfer, data(f"{key}.ambient", side.ambient), name=name)
 
+        def coordinate(key: str, x: float | str) -> Any:
+            if not isinstance(x, str):
+                return x
+            return _Coordinate(key, parse_key(key, x, [*equation.parameters], {}), parameters)
+
         wells = {}
         for name, well in self.wells.items():
-            ends, key = well_ends(medium, name, well), f"wells.{name}"
+            key = f"wells.{name}"
+            ends = [
+                [coordinate(key, x) for x in end] if isinstance(end, list) else end
+                for end in well_ends(medium, name, well)
+            ]
             if well.rate is None:
                 wells[name] = Well(*ends, value=data(f"{key}.value", well.value))
             else:

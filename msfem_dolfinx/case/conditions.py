@@ -22,6 +22,8 @@ from .table import Table, Text, Whole
 
 Point = Annotated[list[float], Field(min_length=2, max_length=3)]
 
+Place = Annotated[list[float | str], Field(min_length=2, max_length=3)]
+
 
 class Side(Table):
     value: Text | None = None
@@ -45,8 +47,8 @@ class Side(Table):
 
 
 class Well(Table):
-    at: Point | str | None = None
-    to: Point | None = None
+    at: Place | str | None = None
+    to: Place | None = None
     rate: Text | None = None
     value: Text | None = None
 

@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -19,13 +19,13 @@ from ..io.fields.placement import UNAPPLIED, stretched, unapplied
 from ..io.meshes.mesh_file import read_mesh
 from ..mesh.box import box_coordinates, lattice_mesh
 from ..mesh.geometry import bounding_box, midpoints, owned_cells
-from ..mesh.lattice import Lattice, cell_indices, is_even
+from ..mesh.lattice import Lattice, cell_indices, entry_at, is_even
 from ..mesh.numbering import geometry_nodes
 from ..mesh.pieces import cut_off, lowest_point
 from ..mesh.sides import boundary_facets, box_sides
 from ..problem.coefficients import cell_values, region_field, sample_field, stretch_field
 from ..problem.media import generate_field
-from ..support.errors import AccuracyWarning, InputError
+from ..support.errors import AccuracyWarning, InputError, Note
 from ..support.limits import require_cells
 from ..support.parallel import Array, Indices, Mask, shared_failure
 from .formula import Formula, function_of_x, parse_key
@@ -108,11 +108,7 @@ class Medium:
     def field(self, name: str, keys: FieldKeys, parameters: Mapping[str, float]) -> Any:
         """What the table of this name describes, in a form that `Problem` takes."""
         if keys.generate:
-            dim = len(self.axes)
-            cells = self._domain.cells or [2 * DEFAULT_CELLS[dim]] * dim
-            with shared_failure(self._comm):
-                values = generate_field(keys.generate, cells, **keys.given("generate"))
-            return stretch_field(self.mesh, values, name)
+            return self._generated(name, keys, parameters)
         if field := self._field if keys is self._keys else self._read(name, keys):
             base = self._sampled(name, keys, field)
             members = {key: self._facies_cells(name, field, key) for key in keys.factors or ()}
@@ -135,6 +131,8 @@ class Medium:
         if keys.factors:
             pairs = keys.factors.items()
             return [parse_key(f"{name}.factors.{key}", text, parameters) for key, text in pairs]
+        if isinstance(keys.seed, str):
+            return [parse_key(f"{name}.seed", keys.seed, parameters)]
         texts = [keys.formula] if isinstance(keys.formula, str) else keys.formula or []
         return [parse_key(f"{name}.formula", text, [*self.axes, *parameters]) for text in texts]
 
@@ -166,7 +164,7 @@ class Medium:
             return False
         if self._lattice is None or comm.allreduce(bool(loose[fed].any())):
             raise InputError(f"{found}given value of u, so they have no steady state of their own")
-        _warn(f"{found}given value of u, and were left out of the mesh")
+        _warn(Note(f"{found}given value of u, and were left out of the mesh"))
         assert self._lattice.active is not None
         active = self._lattice.active.copy()
         dropped = np.concatenate(comm.allgather(cell_indices(mesh, self._lattice)[cells]))
@@ -224,6 +222,28 @@ class Medium:
                 if name == "kappa":
                     raise
                 raise InputError(f"{name}.file: " + str(error).replace("κ ", f"{name} ")) from error
+
+    def _generated(self, name: str, keys: FieldKeys, parameters: Mapping[str, float]) -> Any:
+        cells = self._domain.cells or [2 * DEFAULT_CELLS[len(self.axes)]] * len(self.axes)
+        kind, contrast = keys.generate or "", keys.contrast or 1.0
+
+        @lru_cache(maxsize=1)
+        def drawn(seed: float) -> Array:
+            if seed < 0 or seed % 1:
+                raise InputError(f"{name}.seed must be a whole number, but is {seed:g}")
+            return generate_field(kind, cells, contrast, int(seed))
+
+        if not isinstance(keys.seed, str):
+            with shared_failure(self._comm):
+                values = drawn(keys.seed or 0)
+            return stretch_field(self.mesh, values, name)
+        (formula,), (lower, upper) = self.formulas(name, keys, parameters), bounding_box(self.mesh)
+
+        def at(x: Array) -> Array:
+            index = entry_at((x.T[:, : len(cells)] - lower) / (upper - lower), np.array(cells))
+            return drawn(float(formula.numpy(**parameters)))[tuple(index.T[::-1])]
+
+        return at
 
     def _facies_cells(self, name: str, field: files.Field, key: str) -> Mask:
         if field.labels is None:

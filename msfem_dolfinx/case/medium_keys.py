@@ -57,7 +57,7 @@ class FieldKeys(Table):
     inactive: list[Entry] | None = None
     generate: Literal["channels", "strands", "inclusions", "lognormal"] | None = None
     contrast: Positive | None = None
-    seed: Whole | None = None
+    seed: Whole | str | None = None
     formula: Text | list[Text] | None = None
     regions: dict[str, float | list[float]] | None = None
     factors: dict[str, Text] | None = None

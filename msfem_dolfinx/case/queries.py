@@ -11,6 +11,7 @@ from ..reduced.model.training import reduce
 from ..reduced.sweep import sweep
 from ..support.errors import InputError
 from .case import Case
+from .preparation import case_steps
 
 Values = Mapping[str, Sequence[float]]
 
@@ -24,20 +25,11 @@ def require_values(parameters: Values) -> None:
 
 
 def require_sweepable(case: Case, parameters: Values) -> None:
-    if case.keys.solve.accuracy:
-        raise InputError(
-            "a sweep keeps one space, so it cannot follow solve.accuracy: give time.step or "
-            "time.tolerance in its place, and a [basis] if you want one"
-        )
     for name in parameters:
         if name not in case.constants:
             raise InputError(f"cannot sweep {name!r}: it is not in equation.parameters")
-        if name in case.operator_parameters():
-            raise InputError(
-                f"cannot sweep {name!r}: kappa holds it, or the capacity or a transfer does, "
-                "and a sweep keeps one basis"
-            )
-        if not any(name in formula.names for formula in case.equation_formulas()):
+        held = case.operator_parameters().union(*(f.names for f in case.equation_formulas()))
+        if name not in held:
             raise InputError(f"cannot sweep {name!r}: no formula holds it")
 
 
@@ -49,11 +41,11 @@ def case_sweep(
         case.problem,
         reduction.basis,
         {case.constants[name]: values for name, values in parameters.items()},
-        **keys.time.given("tolerance") if keys.time else {},
-        time_tolerance=keys.time.tolerance if keys.time else None,
+        **case_steps(case).timing(),
+        accuracy=keys.solve.accuracy,
         estimate=None if keys.sweep.compress else keys.solve.estimate,
-        deim=reduction.deim,
-        online=reduction.online,
+        deim=reduction.asked[0],
+        online=reduction.asked[1],
         petsc_options=keys.petsc or None,
         compress=keys.sweep.compress,
         reference=reference,

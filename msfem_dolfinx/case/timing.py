@@ -15,10 +15,17 @@ from .operations import ARITHMETIC, FUNCTIONS, LOGIC, Call, Term
 
 Parameters = Callable[[], Mapping[str, float]]
 
-# A switch is looked for between this many times. Each comparison is looked at alone, so a pulse
-# of any length is found; only one that switches there and back between two of them is missed.
+# Each part of a formula is looked at alone, between this many times and at all that its own parts
+# have shown. A pulse lies where one of them switches or passes zero, so any length is found.
 SAMPLES = 4097
 _LOCAL = frozenset("xyzu")
+# What changes where a sum passes zero, and where a wave does so or turns.
+_SIGNS: dict[Any, Callable] = {
+    ARITHMETIC[ast.Add]: lambda a, b: a + b > 0,
+    ARITHMETIC[ast.Sub]: lambda a, b: a > b,
+    FUNCTIONS["sin"]: lambda a: np.sin(2 * a) > 0,
+    FUNCTIONS["cos"]: lambda a: np.sin(2 * a) > 0,
+}
 
 
 class FormulaOfTime(Timed):
@@ -27,9 +34,8 @@ class FormulaOfTime(Timed):
     def __init__(self, key: str, formula: Formula, parameters: Parameters) -> None:
         self.name, self._formula, self._parameters = key, formula, parameters
         self._evaluate = function_of_x(key, formula, parameters)
-        calls = filter(_of_time, calls_in(formula.term))
-        self._switches = [(call, pieces) for call in calls if (pieces := call.operation.branch)]
-        self.scheduled = any(call.operation.schedules for call, _ in self._switches)
+        self._calls = list(filter(_of_time, calls_in(formula.term)))
+        self.scheduled = any(c.operation.branch and c.operation.schedules for c in self._calls)
         self._found: tuple[Any, Array, Array] | None = None
 
     def __call__(self, t: Any) -> Any:
@@ -52,7 +58,9 @@ class FormulaOfTime(Timed):
         if self._found is None or self._found[0] != (end, parameters):
             times, breaks, jumps = np.linspace(0, end, SAMPLES), [], []
             # Inner ones come first: an operand is smooth between its breaks.
-            for call, numbered in self._switches:
+            for call in self._calls:
+                if not (numbered := call.operation.branch or _SIGNS.get(call.operation)):
+                    continue
 
                 def branch(t: Array, call: Call = call, numbered: Callable = numbered) -> Array:
                     parts = (self._formula.part(operand) for operand in call.operands)
@@ -62,7 +70,7 @@ class FormulaOfTime(Timed):
                     return np.broadcast_to(np.nan_to_num(pieces * 1.0), t.shape)
 
                 breaks.append(found := _changes(self.name, branch, times))
-                jumps += [found] * call.operation.jumps
+                jumps += [found] * bool(call.operation.branch and call.operation.jumps)
                 times = np.unique([*times, *found, *(found * (1 - SAME_TIME))])
             for part in _scheduled_parts(self._formula.term):  # refuse a table that falls short
                 self._values(self._formula.part(part), times)

@@ -104,7 +104,8 @@ def _row(
 ) -> dict[str, Any]:
     """The columns of any other sweep. It writes the fine solution, unless that is not wanted."""
     problem = model.problem
-    row: dict[str, Any] = {"dofs": model.size, "indicator": float(answer.indicator[k])}
+    row: dict[str, Any] = {"verdict": model.verdict, "dofs": model.size}
+    row["indicator"] = float(answer.indicator[k])
     row |= {"estimate": model.error.energy, "estimate_total": model_trust(model, ()).error}
     row |= dict.fromkeys(["energy", "h1", "l2", "u_norm", "u_min", "u_max"])
     row |= dict.fromkeys(["full_assemblies", "stepping_seconds", "reference_stepping_seconds"])

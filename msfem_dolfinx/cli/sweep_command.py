@@ -2,13 +2,15 @@
 
 from argparse import Namespace
 from collections.abc import Sequence
-from typing import Any
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..case.case import Case
-from ..case.preparation import case_basis, case_reduction, store_modes
-from ..case.queries import case_sweep, require_sweepable, require_values
+from ..case.memory import PROCESS_BYTES
+from ..case.preparation import case_basis, case_reduction, store_modes, validate
+from ..case.queries import Values, case_sweep, require_sweepable, require_values
 from ..driver.solution import Solution, trust_in
 from ..io.results import folder
 from ..io.results.folder import OutputFolder
@@ -19,7 +21,8 @@ from ..support.arguments import fraction
 from ..support.console import Console
 from ..support.display import TRUST, Trust, counted, percent
 from ..support.errors import InputError, SolverError
-from ..support.parallel import on_root
+from ..support.limits import require_memory
+from ..support.parallel import on_root, shared_failure
 from ..support.stopwatch import Stopwatch
 from .summary import common_summary
 
@@ -34,49 +37,90 @@ def sweep(
         table.compress = fraction("--compress", given.compress)
     require_sweepable(case, parameters)
     out.require_apart(folder.SWEEP_FILES, case.inputs())
-    with clock("offline"):
-        basis = case_basis(case, console, console.progress)
-        reduction = case_reduction(case, basis, console, console.progress)
-    failure: SweepError | None = None
-    solutions: Sequence[Solution | None]
-    try:
-        solutions = case_sweep(case, parameters, reduction, given.reference, console.progress)
-    except SweepError as error:
-        if not any(error.solutions):
-            raise
-        solutions, failure = error.solutions, error
-    store_modes(case, reduction, console)
+    numbers = range(len(next(iter(parameters.values()))))
+    own, first, stride = _group(case, parameters, given)
+    with shared_failure(case.comm):
+        with clock("offline"):
+            basis = case_basis(own, console, console.progress)
+            reduction = case_reduction(own, basis, console, console.progress)
+        values = {name: listed[first::stride] for name, listed in parameters.items()}
+        solutions: Sequence[Solution | None]
+        try:
+            solutions = case_sweep(own, values, reduction, given.reference, console.progress)
+            failures = []
+        except SweepError as error:
+            solutions, failures = error.solutions, str(error).splitlines()
+    if not case.comm.allreduce(any(solutions)):
+        raise SolverError("\n".join(_gathered(case, own, failures)))
     out.clear(folder.SWEEP_FILES)
+    with shared_failure(case.comm):
+        if not first:
+            store_modes(own, reduction, console)
+        pairs = zip(numbers[first::stride], solutions, strict=True)
+        written = [_written(solution, k, out) for k, solution in pairs if solution]
+    written, failures = sorted(_gathered(case, own, written)), _gathered(case, own, failures)
 
-    rows, printed, warnings, function = [], [], [], None
-    for k, solution in enumerate(solutions):
-        if solution is None:
-            continue
-        rows.append(sweep_row(solution, solution_file(k)))
-        label = ", ".join(f"{name} = {value:g}" for name, value in solution.parameters.items())
-        warnings += [f"{label}: {text}" for text in solution.warnings]
-        errors = [percent(rows[-1][key]) for key in ("estimate_total", "energy", "l2")]
-        printed.append([label, solution.dofs, *errors, f"{solution.seconds['stepping']:.3f}"])
-        function = case.problem.function(solution.values, function)
-        write_solution(out.path / solution_file(k), function)
-    warnings += str(failure).splitlines() if failure else []
-    summary: dict[str, Any] = common_summary(case, reduction, warnings) | {
-        "seconds": clock.seconds,
-        "runs": rows,
-    }
+    warnings = [type(text)(f"{w.label}: {text}") for w in written for text in w.trust.warnings]
+    summary = common_summary(case, reduction, warnings + failures)
+    worst, partial = np.max([w.trust.error for w in written]), any(w.trust.partial for w in written)
+    trust = Trust(worst, case.keys.solve.accuracy, summary["warnings"], partial)
+    rows = [each.row for each in written]
+    summary |= {"verdict": trust.verdict, "seconds": clock.seconds, "runs": rows}
     write_sweep(case, out, summary)
+    printed = [
+        [each.label, row["dofs"]]
+        + [percent(row[key]) for key in ("estimate_total", "energy", "l2")]
+        + [f"{row['stepping_seconds']:.3f}"]
+        for each, row in zip(written, rows, strict=True)
+    ]
     header = ["", "unknowns", "estimate", "energy error", "L2 error", "stepping seconds"]
     console.table([header, *printed])
-    solved = [solution for solution in solutions if solution]
-    worst, partial = np.max([trust_in(s).error for s in solved]), any(s.unchecked for s in solved)
-    words = Trust(worst, None, summary["warnings"], partial)
-    console.table(
-        [(TRUST, f"{words} That is the worst of {counted(len(solved), 'solve')}.")],
-        summary["warnings"],
-    )
-    if failure:
-        failed = sum(solution is None for solution in solutions)
+    words = f"{trust} That is the worst of {counted(len(written), 'solve')}."
+    console.table([(TRUST, words)], summary["warnings"])
+    if failed := len(numbers) - len(written):
         raise SolverError(f"{failed} of the solves failed; the others are in {out.path}")
+
+
+class Written(NamedTuple):
+    """What is kept of a solve once its file is written."""
+
+    number: int
+    label: str
+    row: dict[str, Any]
+    trust: Trust
+
+
+def _written(solution: Solution, number: int, out: OutputFolder) -> Written:
+    write_solution(out.path / solution_file(number), solution.problem.function(solution.values))
+    label = ", ".join(f"{name} = {value:g}" for name, value in solution.parameters.items())
+    return Written(number, label, sweep_row(solution, solution_file(number)), trust_in(solution))
+
+
+def _group(case: Case, parameters: Values, given: Namespace) -> tuple[Case, int, int]:
+    """The case on this rank's group, that group's number, and how many there are.
+
+    Solves that share nothing go to as many groups of ranks as the memory holds.
+    """
+    comm, groups = case.comm, 1
+    if case.keys.solve.accuracy or case.operator_parameters() & set(parameters):
+        groups = min(comm.size, len(next(iter(parameters.values()))))
+    while groups > 1:
+        with suppress(InputError):
+            each = case.expected_bytes - PROCESS_BYTES * comm.size
+            require_memory(groups * each / comm.size, "the sweep", comm)
+            break
+        groups //= 2
+    if groups == 1:
+        return case, 0, 1
+    number = comm.rank * groups // comm.size
+    with shared_failure(comm):
+        validate(own := Case(given.case, comm.Split(number), given.reference))
+    own.keys.sweep = case.keys.sweep
+    return own, number, groups
+
+
+def _gathered[T](case: Case, own: Case, items: list[T]) -> list[T]:
+    return [item for part in case.comm.allgather([] if own.comm.rank else items) for item in part]
 
 
 def write_sweep(case: Case, out: OutputFolder, summary: dict[str, Any]) -> None:

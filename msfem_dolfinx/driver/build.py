@@ -16,7 +16,7 @@ from ..offline.local_spaces import LocalSpace, gmsfem, msgfem, remembering
 from ..offline.subdomain import Subdomain, coarse_grids
 from ..problem.problem import Problem
 from ..support.arguments import fraction, integer, one_of, positive_number
-from ..support.errors import AccuracyWarning, InputError
+from ..support.errors import AccuracyWarning, InputError, Note
 from ..support.limits import release_memory
 from ..support.parallel import Indices, one_thread
 from .sizing import to_accuracy
@@ -87,8 +87,10 @@ def build_basis(
         basis = build(shapes[0], MOST_MODES if modes is None else modes)
         if threshold is not None and modes is None and basis.counts.max() >= MOST_MODES:
             basis.warnings.append(
-                f"{np.count_nonzero(basis.counts >= MOST_MODES)} coarse node(s) stopped at "
-                f"{MOST_MODES} modes before the threshold: give modes to allow more"
+                Note(
+                    f"{np.count_nonzero(basis.counts >= MOST_MODES)} coarse node(s) stopped at "
+                    f"{MOST_MODES} modes before the threshold: give modes to allow more"
+                )
             )
     else:
         caps = [MOST_MODES // 2, MOST_MODES] if modes is None else [modes]

@@ -11,6 +11,7 @@ windows, and e takes one SBDF2 step in each, with the mean of r over it.
 import math
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -19,11 +20,11 @@ from ..offline.responses import MANY_STEPS, step_shift
 from ..problem.boundary_terms import Sum
 from ..stepping.discretization import Discretization, Stored
 from ..stepping.equal import EqualSteps
+from ..stepping.events import Events
 from ..stepping.fine import DrivenSystem, FineSystem
 from ..stepping.integrator import Step, integrate
 from ..stepping.schemes import Scheme, Solve, Stage
 from ..support.parallel import Array, extremes, largest, total
-from .time_error import follows
 
 # Windows in a run, unless the source needs more. They give the error to about a tenth.
 WINDOWS = MANY_STEPS
@@ -34,10 +35,22 @@ LOOSE = 2e-2
 MOST_GROWTH, MOST_DECAY = 0.65, 1.3
 # A window costs about this many fine steps. Where it would hold fewer, the fine run is cheaper.
 WINDOW_COST = 3
+# Windows miss an event if the data leaves their chord by this share of its range. It lets a
+# sine have four a period.
+MISSED = 0.15
 
 
 def _bdf2(solve: Solve, past: Sequence[Array], time: float, step: float) -> Array:
     return solve(Stage(2 * step / 3, time + step, past[0] + (past[0] - past[1]) / 3))
+
+
+def _follows(events: Events, end: float, length: float) -> bool:
+    """Whether steps of this length resolve the data, with a factor of two to spare."""
+    for start, stop in pairwise([0.0, *events.jumps, end]):
+        times = np.linspace(start, stop, max(round((stop - start) / length / 2), 1) + 1)
+        if stop - start < 2 * length or events.unseen(times) > MISSED:
+            return False
+    return True
 
 
 class ErrorEquation:
@@ -94,7 +107,7 @@ class ErrorEquation:
             self._divide(4 * math.ceil(WINDOWS / 4 * min(max(excess, 1), 1e12)), 0.0)
         # The forcing is summed step by step. Any other change with time is only sampled.
         if self._shortens and setting.events.revives:
-            while not (self.lost or follows(setting.events, self._end, self._length)):
+            while not (self.lost or _follows(setting.events, self._end, self._length)):
                 self._divide(2 * self._windows, self._end / setting.steps.count)
         if not self.lost:  # its set-up needs most memory, so it comes before the run's factors
             self._driven.solver(self.shift)

@@ -10,6 +10,8 @@ from .scale import FLOW, SETTLED, SMOOTH_NOISE
 # A flow may be infinite where the data jumps. So it is not judged in this many steps after that,
 # nor in this share of the time until the next jump, unless the data leaves a straight line sooner.
 FIRST_STEPS, JUST_AFTER, STRAIGHT = 3, 0.05, 0.01
+# A steady flow may be a balance of others, so it counts as at least this share of the largest.
+MINOR = 0.05
 
 
 class Swings:
@@ -50,8 +52,7 @@ class Swings:
         span, noise = max(span, high - low), SMOOTH_NOISE * max(-low, high)
         amounts, probes = rows[:, [*range(1, len(terms) + 2), -1]], rows[:, len(terms) + 2 : -1]
         if self._steady:  # nothing swings, so the sizes must do
-            flows = np.full(len(terms), abs(amounts[0, :-1]).max())
-            own = np.maximum(abs(amounts[0, :-2]), SETTLED * flows)
+            own = np.maximum(abs(amounts[0, :-2]), MINOR * abs(amounts[0, :-1]).max())
             scales = [(span + noise) * np.append(np.ones(probes.shape[1]), capacity), own]
         else:
             amounts, probes = np.ptp(amounts, axis=0), np.ptp(probes, axis=0)

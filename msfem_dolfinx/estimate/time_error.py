@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +11,6 @@ import numpy as np
 from ..stepping.control import ControlledSteps
 from ..stepping.discretization import Discretization
 from ..stepping.equal import EqualSteps
-from ..stepping.events import Events, negligible
 from ..stepping.integrator import Step, Steps
 from ..stepping.record import RunningRecord, at_times
 from ..stepping.schemes import CONTROLLED, SCHEMES
@@ -34,9 +32,6 @@ PER_FOLD = 2
 TRUSTED = 0.15
 # For a comparison run with error-controlled steps, which must be well ahead of one in doubt.
 TOLERANCE = 2e-3
-# Longer steps miss an event if the data leaves their chord by this share of its range. It lets a
-# sine have four steps a period.
-MISSED = 0.15
 # The error of a start is found by splitting this many steps, each into that many parts.
 SPLIT, PARTS = 4, 8
 
@@ -76,15 +71,15 @@ def time_error(system: Discretization, run: Run) -> Array:
             return run.distance(system.comparison(setting, 1.0), steps.halved()) * 8 / 7
         tolerance = steps.tolerance / 8
     else:
-        for longer, ratio in _longer(setting, steps, run) if len(times) <= len(steps.times) else ():
+        for longer, ratio in _longer(setting, steps, run):
             with suppress(SolverError):
                 head = _head(system, steps, longer, ratio)
                 other = system.comparison(setting, ratio)
                 errors = run.distance(other, longer, _after(other, longer, 1, head))
                 if errors[:2].max() <= TRUSTED:
                     return np.maximum(errors / (ratio - 1), _early(system, run, longer.length))
-        # Where a jump is misplaced by part of a step, the error is about one over their count.
-        tolerance = min(TOLERANCE, 0.1 / steps.count if len(setting.events.misplaced) else 1)
+        # Where a jump or a kink falls within a step, the error is about one over their count.
+        tolerance = min(TOLERANCE, 0.1 / steps.count if setting.events.timed else 1)
     controlled = ControlledSteps(setting.events, tolerance)
     controlled.land(times.tolist())
     better = replace(setting, steps=controlled, scheme=CONTROLLED)
@@ -132,26 +127,16 @@ def _head(
 
 def _longer(setting: Setting, steps: EqualSteps, run: Run) -> Iterator[tuple[EqualSteps, float]]:
     """Longer steps to try, the cheapest first, and how many times the run's error each has."""
-    events, order = setting.events, setting.scheme.order
-    # The rows just after a jump err most, and longer steps would miss what the run's own do.
-    if len(events.jumps) or events.unseen(steps.times) > negligible(TOLERANCE):
+    # Longer steps would miss what data does between them, and lose their order at each kink in it.
+    if setting.events.timed or len(run.swings.rows) > len(steps.times):
         return
     count = max(math.ceil(steps.count / LONGEST), FEWEST + int(PER_FOLD * run.scale.fallen))
     while count <= (steps.count + 1) // 2:
         length = steps.end / count
-        if follows(events, steps.end, length) and _is_stable(setting, run.u, length):
-            yield EqualSteps(length, steps.end), (steps.count / count) ** order
+        if _is_stable(setting, run.u, length):
+            yield EqualSteps(length, steps.end), (steps.count / count) ** setting.scheme.order
             count *= 2
         count *= 2
-
-
-def follows(events: Events, end: float, length: float) -> bool:
-    """Whether steps of this length resolve the data, with a factor of two to spare."""
-    for start, stop in pairwise([0.0, *events.jumps, end]):
-        times = np.linspace(start, stop, max(round((stop - start) / length / 2), 1) + 1)
-        if stop - start < 2 * length or events.unseen(times) > MISSED:
-            return False
-    return True
 
 
 def _is_stable(setting: Setting, u: Array, length: float) -> bool:

@@ -26,7 +26,7 @@ from .given import NodalData, material
 from .offset import diffused
 from .schedule import Timed, distinct
 from .source import Source
-from .wells import Locator, Well
+from .wells import Locator, Well, as_numbers
 
 DEFAULT_MASS = Default("consistent")
 
@@ -123,6 +123,7 @@ class Problem:
         locator = Locator(V, self.kappa)
         self.boundary = Boundary(V, bcs, self.wells, locator, self.lumped)
         self.probes = {str(name): locator.probe(f"probes.{name}", x) for name, x in probes.items()}
+        self.places = self._places()
         self._successor: Problem | None = None
         self.free_dofs: int = self.dofs - self.comm.allreduce(len(self.boundary.fixed))
         self.forms = Forms(V, self.kappa)
@@ -242,7 +243,9 @@ class Problem:
         return self._again(**changes)
 
     def is_current(self) -> bool:
-        """Whether κ, c and the transfers are still what was copied of them. Collective."""
+        """Whether κ, c, the transfers and the wells' places are still as they were. Collective."""
+        if self._places() != self.places:
+            return False
         pairs = [(given(0.0), copy) for given, copy in self.boundary.coefficients]
         cells = owned_cells(self.mesh)
         for name, given in self._materials.items():
@@ -283,6 +286,9 @@ class Problem:
         function.x.array[: self.owned] = values
         function.x.scatter_forward()
         return function
+
+    def _places(self) -> list:
+        return as_numbers([(well.at, well.to) for well in self.wells.values()])
 
     def _differ(self, pairs: list[tuple[Array, Array]]) -> bool:
         same = all(np.array_equal(*pair, equal_nan=True) for pair in pairs)

@@ -42,7 +42,7 @@ class Timed(ABC):
 
     @abstractmethod
     def breaks(self, end: float) -> Array:
-        """Its kinks and jumps in (0, end), ascending. It refuses a run that it does not cover."""
+        """Its kinks, jumps and peaks in (0, end), ascending. It refuses a run beyond its reach."""
 
     @abstractmethod
     def jumps(self, end: float) -> Array:

@@ -3,7 +3,7 @@
 import warnings
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, SupportsFloat
 
 import basix
 import numpy as np
@@ -13,7 +13,7 @@ from scipy.linalg import null_space
 
 from ..mesh.geometry import bounding_box, owned_cells
 from ..mesh.numbering import node_coordinates
-from ..support.errors import AccuracyWarning, InputError
+from ..support.errors import AccuracyWarning, InputError, Note
 from ..support.parallel import Array, Indices, total
 from .coefficients import cell_values
 
@@ -27,7 +27,7 @@ class Well:
     """A point, or a line, at which fluid or heat enters. Give one of `rate` and `value`.
 
     Attributes:
-        at: A point. Several points make one well of them all.
+        at: A point, whose coordinates may be Constants. Several points make one well of them all.
         to: The other end of a line, or of each of several segments.
         rate: The total into the domain, shared out in proportion to κ across the line. It is a
             number, a Constant, a `Schedule` or any function of t.
@@ -39,6 +39,15 @@ class Well:
     _: KW_ONLY
     rate: Any = None
     value: Any = None
+
+
+def as_numbers(given: Any) -> Any:
+    """Points as they stand now, in nested lists."""
+    if isinstance(given, fem.Constant | np.ndarray):
+        return np.asarray(getattr(given, "value", given)).tolist()
+    if isinstance(given, list | tuple):
+        return [as_numbers(entry) for entry in given]
+    return float(given) if isinstance(given, SupportsFloat) else given
 
 
 class Weights(NamedTuple):
@@ -101,7 +110,7 @@ class Locator:
 
     def _points(self, name: str, given: ArrayLike) -> Array:
         try:
-            points = np.atleast_2d(np.array(given, dtype=float))
+            points = np.atleast_2d(np.array(as_numbers(given), dtype=float))
         except (TypeError, ValueError):
             raise InputError(f"{name}: a point is a list of numbers, not {given!r:.60}") from None
         if points.ndim == 2 and points.shape[1] == 3 and not points[:, self._dim :].any():
@@ -144,7 +153,7 @@ class Locator:
             raise InputError(f"{name} is outside the mesh: its line meets no cell")
         if outside > 1e-3:
             doubt = f"{100 * outside:.2g} % of {name} is outside the mesh; the rest is the well"
-            warnings.warn(doubt, AccuracyWarning, stacklevel=2)
+            warnings.warn(Note(doubt), AccuracyWarning, stacklevel=2)
         return _Hits(*map(np.concatenate, zip(*parts, strict=True))), np.concatenate(weights)
 
     def _at(self, name: str, points: Array) -> tuple[_Hits, Array]:

@@ -18,9 +18,7 @@ class Queries:
 
     setting: Setting
     reduction: Reduction
-    full: bool
-    reference: bool
-    reports: int
+    outputs: Outputs
 
     def __post_init__(self) -> None:
         self._system: Discretization | None = None
@@ -32,9 +30,7 @@ class Queries:
         with clock("stepping"):
             system = self.reduction.system(self.setting.renewed(), earlier)
         system.clock.add(clock.seconds)
-        observers = reporting(
-            system, Outputs("full" if self.full else "residual", self.reference, self.reports)
-        )
+        observers = reporting(system, self.outputs)
         solution = observed_run(system, [*observers, *(make(system) for make in more)], None)
         self._system, self._observers = system, observers  # those hold the estimate's solver
         return solution

@@ -1,6 +1,7 @@
 """`sweep`: many solves that share a basis, its operators and all compiled forms."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -8,9 +9,13 @@ import numpy as np
 from dolfinx import fem
 
 from ..deim.options import Deim
+from ..driver.bounds import Overshoot
+from ..driver.build import build_basis
+from ..driver.improve import improve_basis
 from ..driver.reduction import Reduction
+from ..driver.route import Steps
 from ..driver.solution import Solution
-from ..driver.solve import conclude
+from ..driver.solve import DEFAULT_ACCURACY, DEFAULT_SCHEME, Outputs, conclude, solved
 from ..linalg.distributed import Options
 from ..offline.basis import Basis
 from ..offline.construction import Progress
@@ -18,10 +23,10 @@ from ..online.options import Online
 from ..problem.norms import errors_between, matrix_norm
 from ..problem.problem import Problem
 from ..stepping.schemes import Scheme
-from ..stepping.setting import checked_setting
 from ..support.arguments import fraction, integer, one_of
 from ..support.errors import InputError, SolverError
 from ..support.parallel import extremes, one_thread
+from ..support.stopwatch import Stopwatch
 from .compress import compressed
 from .queries import Queries
 
@@ -42,8 +47,9 @@ def sweep(
     *,
     step: float | None = None,
     end: float | None = None,
+    accuracy: float | None = None,
     time_tolerance: float | None = None,
-    scheme: str | Scheme = "implicit-euler",
+    scheme: str | Scheme = DEFAULT_SCHEME,
     deim: Deim | None = None,
     online: Online | None = None,
     compress: float | None = None,
@@ -57,12 +63,14 @@ def sweep(
 ) -> list[Solution]:
     """Solve once for each value of some Constants. All ranks must call it.
 
-    What DEIM learns in one solve serves the next. The Constants get their values back.
+    Solves share their factors and what DEIM has learned, unless they have an `accuracy` or the
+    Constants change the operators. The Constants get their values back.
     The arguments that are not listed are those of `solve`.
 
     Args:
-        problem: Its source, initial state and boundary data may hold the Constants.
-        basis: The multiscale space. With None, the fine problem is solved.
+        problem: Any of its data may hold the Constants, κ and the wells' places too.
+        basis: The multiscale space, which is built again for each κ. With None, the fine problem
+            is solved.
         parameters: The values of each Constant. Solve k takes the k-th of each.
         compress: Answer by a reduced model that is this close to the solves, as `reduce` would
             train it on some of them. If none is found, every value is solved. It needs equal
@@ -86,9 +94,11 @@ def sweep(
     count, names = counts.pop(), names or [f"parameter {k + 1}" for k in range(len(parameters))]
     if not len(set(names)) == len(names) == len(parameters):
         raise InputError("names must hold a different name for each parameter")
-    setting = checked_setting(
-        problem, step, end, scheme, petsc_options, petsc_options_prefix, time_tolerance
-    )
+    if end is not None and step is None and time_tolerance is None and accuracy is None:
+        accuracy = DEFAULT_ACCURACY
+    given = None if scheme is DEFAULT_SCHEME else scheme
+    steps = Steps(step, end, given, time_tolerance, petsc_options, petsc_options_prefix)
+    setting = (steps.completed(problem, accuracy) if accuracy else steps).setting(problem, False)
     reduction = Reduction(basis, deim, online)
     if basis is not None:
         basis.require_fits(problem)
@@ -96,11 +106,10 @@ def sweep(
     one_of("estimate", estimate, ["residual"] if compress else ["full", "residual"])
     if compress is not None:
         fraction("compress", compress)
-        if online or not setting.duration or setting.steps.adaptive:
-            raise InputError("compress needs equal time steps, and no online enrichment")
-    queries = Queries(
-        setting, reduction, estimate == "full", reference, integer("reports", reports)
-    )
+        if online or accuracy or not setting.duration or setting.steps.adaptive:
+            raise InputError("compress needs equal time steps, and no enrichment or accuracy")
+    outputs = Outputs(estimate, reference, integer("reports", reports))
+    queries = Queries(setting, reduction, replace(outputs, may_lump=problem.may_lump and not basis))
     # The ends and the middle come first, so that what is learned interpolates the rest.
     order = list(dict.fromkeys([0, count - 1, count // 2, *range(count)])) if count else []
     originals = {constant: constant.value.copy() for constant in parameters}
@@ -110,34 +119,40 @@ def sweep(
         for constant, values in parameters.items():
             constant.value = values[k]
 
+    def solved_now() -> Solution:
+        if (varied := problem.current()) is problem and not accuracy:
+            with suppress(Overshoot):
+                return conclude(queries.solve(), setting, reduction)
+        own = Reduction(basis and _basis_for(varied, basis, steps, deim), *reduction.asked)
+        return solved(varied, steps, own, accuracy, outputs, Stopwatch()).solution
+
     try:
+        moves = False
         for k in order:
             take(k)
-            if not problem.is_current():
-                raise InputError(
-                    "cannot sweep a Constant that kappa holds, or the capacity or a transfer: a "
-                    "sweep keeps its operators"
-                )
+            moves = moves or not problem.is_current()
+        if moves and compress:
+            raise InputError("compress keeps one basis, so it cannot vary kappa: use `reduce`")
         setting.notes += [
             f"Constant {k + 1} of the sweep changes nothing: the problem must hold the Constant "
             "itself, not its value"
             for k, (constant, values) in enumerate(parameters.items())
-            if _is_idle(problem, constant, values)
+            if not moves and _is_idle(problem, constant, values)
         ]
-        model = None
+        model, plain = None, Outputs("residual", reports=1)
         if compress and count:
-            model = compressed(replace(queries, reference=False), parameters, compress, progress)
-        fine = Queries(setting, Reduction(), False, False, 1)
+            model = compressed(Queries(setting, reduction, plain), parameters, compress, progress)
+        fine = Queries(setting, Reduction(), plain)
         for done, k in enumerate(order):
             take(k)
             try:
-                solution = model() if model else queries.solve()
+                solution = conclude(model(), setting, reduction) if model else solved_now()
                 if model and reference:
                     solution.reference = truth = fine.solve()
                     solution.history[-1].errors = errors_between(
                         problem, solution.values, truth.values
                     )
-                solutions[k] = conclude(solution, setting, reduction)
+                solutions[k] = solution
                 held = (constant.value.tolist() for constant in parameters)
                 solutions[k].parameters = dict(zip(names, held, strict=True))
             except (SolverError, InputError) as error:
@@ -153,12 +168,28 @@ def sweep(
     return [solutions[k] for k in range(count)]
 
 
+def _basis_for(problem: Problem, basis: Basis, steps: Steps, deim: Deim | None) -> Basis:
+    """The same kind of basis. One with global snapshots also has the wells' places in it."""
+    options = dict(basis.options)
+    if options["snapshots"] != "global" or problem.places == basis.problem.places:
+        with suppress(InputError):
+            basis.require_fits(problem)
+            return basis
+    if options["method"] not in ("gmsfem", "msgfem"):
+        raise InputError("a basis of your own making cannot be built again for another kappa")
+    states = options.pop("improve", 0)
+    built = build_basis(problem, **options, end=steps.end)
+    timing = steps.completed(problem, DEFAULT_ACCURACY).timing()
+    return improve_basis(built, states, **timing, deim=deim) if states else built
+
+
 def sweep_row(solution: Solution, file: str | None = None) -> dict[str, Any]:
     """One solve as a row of a sweep's table. Collective."""
     problem, u, reference = solution.problem, solution.values, solution.reference
     least, greatest = extremes(problem.comm, u)
     return {
         **{f"parameter_{name}": value for name, value in solution.parameters.items()},
+        "verdict": solution.verdict,
         "dofs": solution.dofs,
         "indicator": solution.history[-1].indicator,
         "estimate": solution.estimate,

@@ -68,8 +68,8 @@ def steady_errors(problem, data, answer, k):
     load[problem.boundary.loaded], free[fixed] = problem.boundary.load(0.0), False
     u[free] = spsolve(A[free][:, free].tocsc(), (load - A @ u)[free])
     flows = {t.name: (A @ u - load)[t.nodes].sum() for t in terms if t.kind == "value"}
-    faint = 1e-3 * max(map(abs, flows.values()))
-    errors = [abs(answer.final_flows[n][k] - q) / max(abs(q), faint) for n, q in flows.items()]
+    largest = max(map(abs, [*flows.values(), load.sum()]))
+    errors = [abs(answer.final_flows[name][k] - q) / largest for name, q in flows.items()]
     for name, (nodes, weights) in problem.probes.items():
         errors.append(abs(answer.probes[name][k, -1] - weights @ u[nodes]) / np.ptp(u))
     return u, errors

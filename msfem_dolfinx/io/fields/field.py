@@ -192,7 +192,7 @@ def read_field(
     if from_file is None and like is None and (doubt := placement.unapplied(coordinates, None)):
         request.notes.append(doubt)
     for note in dict.fromkeys(request.notes):
-        warnings.warn(f"{path}: {note}", AccuracyWarning, stacklevel=2)
+        warnings.warn(type(note)(f"{path}: {note}"), AccuracyWarning, stacklevel=2)
     return field
 
 

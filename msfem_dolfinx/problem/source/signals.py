@@ -105,7 +105,7 @@ class Signal(Timed):
 
     def breaks(self, end: float) -> Array:
         known = [f.breaks(end) for f in self._followed if isinstance(f, Timed)]
-        return distinct([*known, self._switches(end)], end)
+        return distinct([*known, self._zeros(end), self._switches(end)], end)
 
     def jumps(self, end: float) -> Array:
         times, found = np.linspace(0, end, SAMPLES // 4 + 1), [self._switches(end)]
@@ -123,18 +123,20 @@ class Signal(Timed):
         known = [f.breaks(end) for f in self._followed if isinstance(f, Timed) and comparisons]
         # Between the breaks of a sawtooth, as t % 1 is, a comparison switches once.
         sides = [breaks * (1 + side) for breaks in known for side in (-1e-13, 1e-13)]
-        times = np.unique(np.concatenate([np.linspace(0, end, SAMPLES + 1), *sides]))
-        found = [np.zeros(0)]
-        for truth in (Signal(node, self._time) for node in comparisons):
-            values = truth(times)
-            changes = np.flatnonzero(np.diff(values))
-            left, right, before = times[changes], times[changes + 1], values[changes]
-            for _ in range(BISECTIONS if len(changes) else 0):
-                middle = (left + right) / 2
-                early = truth(middle) == before
-                left, right = np.where(early, middle, left), np.where(early, right, middle)
-            found.append(right)
-        return np.concatenate(found)
+        sides += [self._zeros(end)] if comparisons else []
+        return _changes([Signal(node, self._time) for node in comparisons], end, sides)
+
+    def _zeros(self, end: float) -> Array:
+        """When a sum passes zero, or a wave does so or turns. Any narrow pulse lies there."""
+        signs: list[Callable] = []
+        for node in self._timed:
+            if isinstance(node, classes.Sum):
+                whole = Signal(node, self._time)
+                signs.append(lambda t, f=whole: f(t) > 0)
+            elif isinstance(node, classes.Sin | classes.Cos):
+                phase = Signal(node.ufl_operands[0], self._time)
+                signs.append(lambda t, f=phase: np.sin(2 * f(t)) > 0)
+        return _changes(signs, end, [])
 
     def _operation(self, node: Expr) -> Callable:
         """A function of the values of the operands, or of t where there are none."""
@@ -149,6 +151,24 @@ class Signal(Timed):
         if isinstance(node, classes.MultiIndex):
             return lambda t: tuple(map(int, node))
         return _OPERATIONS.get(type(node)) or (lambda t, value=float(node): value)
+
+
+def _changes(truths: list[Callable], end: float, known: list[Array]) -> Array:
+    """When any of these changes, as far as even times and the `known` ones tell."""
+    times, found = (
+        np.unique(np.concatenate([np.linspace(0, end, SAMPLES + 1), *known])),
+        [np.zeros(0)],
+    )
+    for truth in truths:
+        values = truth(times)
+        changes = np.flatnonzero(np.diff(values))
+        left, right, before = times[changes], times[changes + 1], values[changes]
+        for _ in range(BISECTIONS if len(changes) else 0):
+            middle = (left + right) / 2
+            early = truth(middle) == before
+            left, right = np.where(early, middle, left), np.where(early, right, middle)
+        found.append(right)
+    return np.concatenate(found)
 
 
 def found_jumps(function: Callable[[Array], Array], times: Array, values: Array) -> Array:

@@ -157,6 +157,8 @@ class Family:
         """One problem for all values, unless they change its operators."""
         for values in self.trials[:2]:
             with self._holding(values):
+                if self.problem.current().places != self.problem.places:
+                    raise InputError("no small model follows a well that moves: use `sweep`")
                 if not self.problem.is_current():
                     return None
         return self.problem

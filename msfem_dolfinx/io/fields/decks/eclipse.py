@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ....support import limits
-from ....support.errors import InputError
+from ....support.errors import InputError, Note
 from ....support.parallel import Array, Mask
 from ..layout import Coordinates, Entries, Request, choose_columns, require_same_shape, wrong_count
 from . import keywords as known
@@ -45,7 +45,7 @@ def read_eclipse(text: str, path: Path, request: Request) -> Entries:
         elif "PERMY" not in present and "PERMX" in present:
             sources = ["PERMX", "PERMX", "PERMZ"]
             if shape[1] > 1 or len(request.shape or ()) == 3:
-                request.notes.append("the deck has no PERMY, so PERMX stands for it")
+                request.notes.append(Note("the deck has no PERMY, so PERMX stands for it"))
     # A component that is missing is an error only if the chosen layer or section needs it.
     values = np.stack([arrays.array(name) for name in sources], axis=3)
 
@@ -102,7 +102,9 @@ def _active(arrays: Properties, values: Array, named: list[str], request: Reques
     if set(named) <= set(known.PERMEABILITY):
         tight = active & (values == 0).any(axis=3) & ~(abs(values) > 0).any(axis=3)
         if count := np.count_nonzero(tight):
-            request.notes.append(f"{count} active cell(s) have no permeability, and are left out")
+            request.notes.append(
+                Note(f"{count} active cell(s) have no permeability, and are left out")
+            )
         active &= ~tight
     return active
 
