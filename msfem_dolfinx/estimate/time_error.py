@@ -81,6 +81,13 @@ def time_error(system: Discretization, run: Run) -> Array:
         # Where a jump or a kink falls within a step, the error is about one over their count.
         tolerance = min(TOLERANCE, 0.1 / steps.count if setting.events.timed else 1)
     controlled = ControlledSteps(setting.events, tolerance)
+    if isinstance(steps, EqualSteps):
+        # A long table would hold error-controlled steps up at every row.
+        parts = max(math.ceil(setting.events.quickest * steps.length), PARTS)
+        if parts * steps.count < controlled.count and setting.events.timed:
+            shorter = EqualSteps(steps.length / parts, steps.end)
+            with suppress(SolverError):
+                return run.distance(system.comparison(setting, 1.0), shorter) / (1 - 1 / parts)
     controlled.land(times.tolist())
     better = replace(setting, steps=controlled, scheme=CONTROLLED)
     try:

@@ -158,7 +158,9 @@ class Antiderivative:
             inner = np.maximum(half - 8 * np.spacing(right), half / 2)
             series = sample(middle[:, None] + inner[:, None] * nodes) @ transform
             scale = max(scale, float(abs(series).sum(axis=1) @ half))  # a pulse may show only now
-            fits = (abs(series[:, -3:]).sum(axis=1) * half <= 1e-15 * scale) | (half < 1e-15 * end)
+            # Panels that keep multiplying have met the round-off in the function's own values.
+            allowed = 1e-15 * scale * max(len(left) / len(edges) / 8, 1) ** 3
+            fits = (abs(series[:, -3:]).sum(axis=1) * half <= allowed) | (half < 1e-15 * end)
             found.append((left[fits], half[fits], series[fits]))
             left, right = (
                 np.append(left[~fits], middle[~fits]),

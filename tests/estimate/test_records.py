@@ -14,6 +14,7 @@ from scipy.special import exp1
 
 import msfem_dolfinx as msfem
 from msfem_dolfinx.cli.main import main
+from msfem_dolfinx.stepping.system import System
 
 pytestmark = pytest.mark.filterwarnings("ignore::msfem_dolfinx.AccuracyWarning")
 CLOSED = 'boundary.other = { flux = "0" }\n'
@@ -98,6 +99,18 @@ def test_the_estimate_of_equal_steps_finds_the_worst_row(scheme, timed):
     errors = records.errors_of(solution, {"river": stage})
     true = max(error for name, error in errors.items() if name.startswith(("probe", "volume")))
     assert 0.67 < solution.estimates.record / true < 2.5
+
+
+@pytest.mark.parametrize("between", ["step", "linear"])
+def test_a_long_table_costs_the_estimate_about_a_step_a_row(between, monkeypatch):
+    rate = msfem.Schedule(np.linspace(0, 1, 400), np.random.default_rng(0).random(400), between)
+    wells, probes = {"pump": msfem.Well([0.4, 0.4], rate=rate)}, {"near": [0.5, 0.5]}
+    problem = msfem.Problem(space([12, 12]), 1.0, wells=wells, probes=probes, mass="lumped")
+    solves, solve = [], System.solve
+    monkeypatch.setattr(System, "solve", lambda *given: solves.append(1) or solve(*given))
+    solution = msfem.solve(problem, step=0.05, end=1.0)
+    true = records.errors_of(solution, {"pump": rate})["probe near"]
+    assert len(solves) < 500 and solution.estimates.record == pytest.approx(true, rel=0.35)
 
 
 def quick_wall(cells=48):

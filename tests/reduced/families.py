@@ -29,8 +29,9 @@ def quadrants(steady=False):
         msfem.Dirichlet(side(V, 0, 1.0), 0.0, name="right"),
     ]
     kappa = medium(V, "lognormal", 30) * ufl.conditional(x[0] < 0.5, *halves)
-    problem = msfem.Problem(V, kappa, bcs=bcs, probes=PROBES)
-    return problem, dict.fromkeys(k, (0.01, 1.0)), {} if steady else {"step": 0.01, "end": 0.3}
+    problem = msfem.Problem(V, kappa, bcs=bcs, probes=PROBES, mass="lumped")
+    ranges = dict.fromkeys(k if steady else k[1:], (0.01, 1.0))
+    return problem, ranges, {} if steady else {"step": 0.01, "end": 0.3}
 
 
 def heated():

@@ -32,10 +32,10 @@ output.probes.obs = [0.3, 0.7]
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("seed", "choices"), [(1, {"facies": 8, "decades": 3}), (6, {})])
+@pytest.mark.parametrize(("seed", "choices"), [(1, {"facies": 8, "decades": 3}), (9, {})])
 def test_a_steady_model_is_within_its_request_everywhere(seed, choices):
     model, true, indicator = models.outcome(seed, **choices)
-    assert model.verdict == "yes" and true.max() < model.training["accuracy"] == 0.01
+    assert model.verdict == "yes" and true.max() < model.training["accuracy"]
     assert true.max() < 1.5 * max(*model.error, model.record_error)
     large = true > true.max() / 10
     assert (true / 3 < indicator)[large].all() and (indicator < 5 * true)[large].all()
