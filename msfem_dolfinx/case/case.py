@@ -11,12 +11,13 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from ..driver.solution import Solution
 from ..driver.steady_state import SteadyState
 from ..offline.basis import Basis
 from ..problem.boundary import Dirichlet, Flux, Robin
-from ..problem.problem import DEFAULT_MASS, Problem
+from ..problem.problem import DEFAULT_MASS, ELEMENTS, Problem
 from ..problem.wells import Well
-from ..support.errors import AccuracyWarning, InputError
+from ..support.errors import AccuracyWarning, InputError, Note
 from ..support.parallel import Indices, on_root
 from .conditions import (
     Side,
@@ -121,6 +122,25 @@ class Case:
         """All warnings of a run: those of the input, of the basis, and the later ones."""
         return list(dict.fromkeys([*self.warnings, *(basis.warnings if basis else ()), *later]))
 
+    def take_cells_for(self, solution: Solution) -> bool:
+        """Change to cell-centred elements, if contacts at corners carry most of a steady flow."""
+        keys, flows = self.keys, solution.ranges.flows if solution.ranges else {}
+        if keys.domain.elements or keys.basis or keys.online or keys.output.flux:
+            return False
+        faint = 1e-3 * max(map(abs, solution.flows.values()), default=0.0)
+        for term in self.problem.boundary.holding if flows else ():
+            least, most = sorted(map(abs, flows[term.name]))
+            # A well without a radius depends on the elements for another reason.
+            if most > max(2 * least, faint) and term.name not in self.wells:
+                keys.domain.elements = "cells"
+                self.V = fem.functionspace(self.mesh, ELEMENTS["cells"])
+                self.problem = self._problem(keys.equation, keys.kappa, self.constants)
+                reason = f"they change the flow of {term.name} from {least:.3g} to {most:.3g}"
+                text = f"nodal elements also conduct through corners and edges, and {reason}"
+                self.warnings.append(Note(f"cell-centred elements were taken, as {text}"))
+                return True
+        return False
+
     def follow_constants(self) -> bool:
         """Take up the Constants' present values. True if that needed a new problem."""
         equation, now = self.keys.equation, dict(_Values(self.constants))
@@ -166,7 +186,7 @@ class Case:
     def _build(self) -> None:
         keys = self.keys
         self.mesh, self._axes = self.medium.mesh, self.medium.axes
-        self.V = fem.functionspace(self.mesh, ("Lagrange", 1))
+        self.V = fem.functionspace(self.mesh, ELEMENTS[keys.domain.elements or "nodal"])
         self._sides = placed_sides(self.medium, keys.boundary)
         self.constants = self._constants(keys.equation)
         self.problem = self._problem(keys.equation, keys.kappa, self.constants)
@@ -175,7 +195,7 @@ class Case:
         boundary = self.problem.boundary
         anchored = np.concatenate([boundary.fixed, *(term.nodes for term in boundary.holding)])
         steady = not (self.keys.time or self.problem.source.depends_on_u)
-        return self.medium.drop_cut_off(self.V, anchored, steady, boundary.loaded)
+        return self.medium.drop_cut_off(self.problem, anchored, steady)
 
     def _constants(self, equation: Equation) -> dict[str, fem.Constant]:
         return {name: fem.Constant(self.mesh, float(v)) for name, v in equation.parameters.items()}
@@ -218,12 +238,17 @@ class Case:
                 [coordinate(key, x) for x in end] if isinstance(end, list) else end
                 for end in well_ends(medium, name, well)
             ]
-            if well.rate is None:
-                wells[name] = Well(*ends, value=data(f"{key}.value", well.value))
-            else:
-                rate = parse_key(f"{key}.rate", well.rate, ["t", *equation.parameters], self.tables)
-                total = FormulaOfTime(f"{key}.rate", rate, parameters)
-                wells[name] = Well(*ends, rate=total if rate.names else float(total(0.0)))
+            bore: dict[str, Any] = {"radius": well.radius, "skin": well.skin}
+            if well.rate is None and well.radius is None:
+                wells[name] = Well(*ends, value=data(f"{key}.value", well.value), **bore)
+                continue
+            kind = "value" if well.rate is None else "rate"
+            names, key = ["t", *equation.parameters], f"{key}.{kind}"
+            formula = parse_key(key, getattr(well, kind), names, self.tables)
+            given = FormulaOfTime(key, formula, parameters)
+            wells[name] = Well(
+                *ends, **{kind: given if formula.names else float(given(0.0))}, **bore
+            )
         return Problem(
             self.V,
             medium.field("kappa", keys, values),

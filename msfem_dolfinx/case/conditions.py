@@ -18,7 +18,7 @@ from ..problem.schedule import Schedule
 from ..support.errors import AccuracyWarning, InputError
 from ..support.parallel import Indices, extremes, on_root
 from .medium import Medium
-from .table import Table, Text, Whole
+from .table import Positive, Table, Text, Whole
 
 Point = Annotated[list[float], Field(min_length=2, max_length=3)]
 
@@ -51,6 +51,8 @@ class Well(Table):
     to: Place | None = None
     rate: Text | None = None
     value: Text | None = None
+    radius: Positive | None = None
+    skin: float = 0.0
 
     @model_validator(mode="after")
     def _rate_or_value(self) -> Self:

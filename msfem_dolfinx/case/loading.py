@@ -137,6 +137,8 @@ class LoadedCase:
                 petsc_options=keys.petsc or None,
             )
             store_modes(case, reduction, console)
+        if case.take_cells_for(solution):
+            return self.solve(reference=reference, watch=watch, checkpoint=checkpoint)
         clock.add(solution.seconds)
         solution.seconds = clock.seconds
         solution.warnings = case.doubts(reduction.basis, solution.warnings)

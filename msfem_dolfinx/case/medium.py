@@ -20,11 +20,11 @@ from ..io.meshes.mesh_file import read_mesh
 from ..mesh.box import box_coordinates, lattice_mesh
 from ..mesh.geometry import bounding_box, midpoints, owned_cells
 from ..mesh.lattice import Lattice, cell_indices, entry_at, is_even
-from ..mesh.numbering import geometry_nodes
-from ..mesh.pieces import cut_off, lowest_point
+from ..mesh.pieces import lowest_point
 from ..mesh.sides import boundary_facets, box_sides
 from ..problem.coefficients import cell_values, region_field, sample_field, stretch_field
 from ..problem.media import generate_field
+from ..problem.problem import Problem
 from ..support.errors import AccuracyWarning, InputError, Note
 from ..support.limits import require_cells
 from ..support.parallel import Array, Indices, Mask, shared_failure
@@ -72,16 +72,25 @@ class Medium:
         if field and any(x is not None for x in field.coordinates):
             domain.from_file = self._from_file
         if domain.mesh:
-            data = read_mesh(path(domain.mesh), comm, grid=domain.grid, weld=bool(domain.weld))
+            data = read_mesh(
+                path(domain.mesh),
+                comm,
+                grid=domain.grid,
+                weld=bool(domain.weld),
+                refine=domain.refine,
+            )
             self.mesh, self.regions, self.sides = data.mesh, data.regions, data.sides
             self.points, self.curves = data.points, data.curves
             require_room(self.mesh.geometry.index_map().size_global, self.mesh.geometry.dim)
         else:
-            self._lattice = lattice = self._lay_out(field, dim)
+            lattice = self._lay_out(field, dim)
+            require_cells(math.prod(domain.refine * n for n in lattice.cells), "the refined mesh")
             share = 1.0 if lattice.active is None else lattice.active.mean()
-            require_room(math.ceil(share * math.prod(lattice.nodes)), len(lattice.nodes))
+            nodes = math.prod(domain.refine * n + 1 for n in lattice.cells)
+            require_room(math.ceil(share * nodes), len(lattice.nodes))
+            self._lattice = lattice = lattice.cut(domain.refine) if domain.refine > 1 else lattice
             self.mesh = lattice_mesh(lattice, comm, domain.simplices)
-            if lattice.active is not None:
+            if lattice.active is not None and domain.elements != "cells":
                 _warn_of_corners(lattice)
         self.axes = "xyz"[: self.mesh.geometry.dim]
 
@@ -136,25 +145,20 @@ class Medium:
         texts = [keys.formula] if isinstance(keys.formula, str) else keys.formula or []
         return [parse_key(f"{name}.formula", text, [*self.axes, *parameters]) for text in texts]
 
-    def drop_cut_off(
-        self, V: fem.FunctionSpace, anchored: Indices, steady: bool, loaded: Indices | None = None
-    ) -> bool:
+    def drop_cut_off(self, problem: Problem, anchors: Indices, steady: bool) -> bool:
         """Deal with pieces of the mesh that no condition reaches, and say if `mesh` is new.
 
         Args:
-            V: The fine space.
-            anchored: Its local dofs that have a value or a transfer.
+            problem: One on this mesh.
+            anchors: Its nodes that have a value or a transfer.
             steady: Whether nothing else settles u, so that such pieces must go.
-            loaded: Its local dofs that have a flux or a rate.
         """
-        mesh, rows, comm = self.mesh, geometry_nodes(V), self._comm
-        fed = rows[np.asarray([] if loaded is None else loaded, dtype=int)]
-        anchors = rows[np.asarray(anchored, dtype=int)]
+        mesh, fed, comm = self.mesh, problem.boundary.loaded, self._comm
         anchors = anchors if steady else np.concatenate([anchors, fed])
-        count, loose = cut_off(mesh, anchors)
+        count, loose = problem.cut_off(anchors)
         if not count or not comm.allreduce(len(anchors)):
             return False
-        cells = np.flatnonzero(loose[mesh.geometry.dofmaps[0][: owned_cells(mesh), 0]])
+        cells = np.flatnonzero(loose[problem.V.dofmap.list[: owned_cells(mesh), 0]])
         found = (
             f"{comm.allreduce(len(cells))} cell(s) in {count} piece(s), as at "
             f"{lowest_point(mesh, midpoints(mesh)[cells])}, are cut off from every "
@@ -165,8 +169,8 @@ class Medium:
         if self._lattice is None or comm.allreduce(bool(loose[fed].any())):
             raise InputError(f"{found}given value of u, so they have no steady state of their own")
         _warn(Note(f"{found}given value of u, and were left out of the mesh"))
-        assert self._lattice.active is not None
-        active = self._lattice.active.copy()
+        active = np.ones(self._lattice.cells[::-1], dtype=bool)
+        active &= True if self._lattice.active is None else self._lattice.active
         dropped = np.concatenate(comm.allgather(cell_indices(mesh, self._lattice)[cells]))
         active[tuple(dropped.T[::-1])] = False
         # The sides stay where they were, although the mesh may no longer reach one.

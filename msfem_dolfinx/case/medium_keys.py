@@ -25,6 +25,8 @@ class Domain(Table):
     mesh: str | None = None
     grid: str | None = None
     weld: bool | None = None
+    elements: Literal["nodal", "cells"] | None = None
+    refine: Annotated[int, Field(ge=1, le=1000)] = 1
 
     @model_validator(mode="after")
     def _box_or_mesh(self) -> Self:

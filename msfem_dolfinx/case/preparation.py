@@ -39,6 +39,12 @@ def validate(case: Case, resuming: bool = False) -> None:
     if keys.solve.accuracy and keys.solve.estimate != "full":
         raise InputError('solve.accuracy can be promised only with solve.estimate = "full"')
     case_times(case)
+    if case.problem.cellwise:
+        local = keys.basis and keys.basis.snapshots != "global"
+        needs = {"[online]": keys.online, "output.flux": keys.output.flux, "a local basis": local}
+        if wanted := [name for name, given in needs.items() if given]:
+            cure = ', or snapshots = "global"' * (wanted == ["a local basis"])
+            raise InputError(f'{wanted[0]} needs domain.elements = "nodal"{cure}')
     if keys.basis:
         basis_options(**keys.basis.given("file", "improve"))
         if keys.basis.improve and keys.basis.snapshots != "global":

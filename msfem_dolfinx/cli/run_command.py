@@ -56,6 +56,9 @@ def run(
     outputs = Outputs(estimate, given.reference, reports, frames, checkpoint, progress, times)
     steps = case_steps(case)
     solution, _, reduction = solved(case.problem, steps, reduction, accuracy, outputs, clock)
+    if case.take_cells_for(solution):
+        outputs.watch = Frames(case, out, cleared=True)
+        solution, _, reduction = solved(case.problem, steps, reduction, accuracy, outputs, clock)
     basis = reduction.basis
     store_modes(case, reduction, console)
     solution.warnings = case.doubts(basis, solution.warnings)
@@ -103,9 +106,10 @@ class Frames:
     Earlier results are cleared only once a step is taken, so a run that cannot start loses none.
     """
 
-    def __init__(self, case: Case, out: OutputFolder) -> None:
+    def __init__(self, case: Case, out: OutputFolder, cleared: bool = False) -> None:
+        self._cleared = cleared
         self._kappa, self._out, self._every = case.problem.kappa, out, case.keys.output.series_every
-        self._flux = case.keys.output.flux
+        self._options = {"flux": case.keys.output.flux, "cellwise": case.problem.cellwise}
         self._series: Series | None = None
         self._initial: State | None = None
 
@@ -117,8 +121,9 @@ class Frames:
             # The first state of a resumed run is the one after the checkpoint, by a step that may
             # be far shorter than those before it.
             keep = state.time * (1 - 0.5 / MAX_STEPS) if state.step > 1 else None
-            self._out.clear(folder.FINAL_FILES if keep else folder.RUN_FILES)
-            self._series = Series(self._out.path, self._kappa, keep_until=keep, flux=self._flux)
+            if not self._cleared:
+                self._out.clear(folder.FINAL_FILES if keep else folder.RUN_FILES)
+            self._series = Series(self._out.path, self._kappa, keep, **self._options)
         if self._initial:  # a run that starts over thereby replaces all its frames
             self._series.write(self._initial.u, 0.0)
             self._initial = None
@@ -135,13 +140,17 @@ def _results(solution: Solution, basis: Basis | None, shared: float) -> dict[str
         "steps": solution.steps,
         "estimate": solution.estimate,
         "verdict": solution.verdict,
+        "elements": "cells" if solution.problem.cellwise else "nodal",
+        "wells": {name: well._asdict() for name, well in solution.wells.items()},
         "mass": "lumped" if solution.problem.lumped else "consistent",
         "estimates": {
             "space": estimates.space._asdict(),
             "time": estimates.time and estimates.time._asdict(),
             "record": estimates.record,
             "flows": estimates.flows,
+            "mesh": estimates.mesh and {"energy": estimates.mesh.energy, "l2": estimates.mesh.l2},
         },
+        "ranges": solution.ranges and solution.ranges._asdict(),
         "unchecked": solution.unchecked,
         "route": solution.route and solution.route._asdict(),
         "seconds": seconds,

@@ -7,7 +7,7 @@ from typing import Any
 from ..case.case import Case
 from ..deim.options import default_points
 from ..driver.reduction import Reduction
-from ..driver.solution import Solution
+from ..driver.solution import Solution, flow_texts
 
 
 def common_summary(case: Case, reduction: Reduction, warnings: Iterable[str]) -> dict[str, Any]:
@@ -60,7 +60,7 @@ def condition_rows(case: Case, solution: Solution | None = None) -> list[tuple[s
     for name, well in case.wells.items():
         given = f"u = {well.value}" if well.rate is None else f"rate {well.rate}"
         rows[name] = f"well {name}", given
-    flows = {n: f"; flow in {q + 0.0:.6g}" for n, q in solution.flows.items()} if solution else {}
+    flows = {n: f"; flow in {text}" for n, text in flow_texts(solution).items()} if solution else {}
     return [(label, " ".join(text.split()) + flows.get(n, "")) for n, (label, text) in rows.items()]
 
 

@@ -63,7 +63,8 @@ def sweep(
     warnings = [type(text)(f"{w.label}: {text}") for w in written for text in w.trust.warnings]
     summary = common_summary(case, reduction, warnings + failures)
     worst, partial = np.max([w.trust.error for w in written]), any(w.trust.partial for w in written)
-    trust = Trust(worst, case.keys.solve.accuracy, summary["warnings"], partial)
+    mesh = max((w.trust.mesh for w in written if w.trust.mesh is not None), default=None)
+    trust = Trust(worst, case.keys.solve.accuracy, summary["warnings"], partial, mesh)
     rows = [each.row for each in written]
     summary |= {"verdict": trust.verdict, "seconds": clock.seconds, "runs": rows}
     write_sweep(case, out, summary)

@@ -121,6 +121,8 @@ class Bounds(Observer):
 
     def _advice(self) -> str:
         more = "" if self._fine else "; or the basis may need more modes"
+        if self._system.problem.cellwise:
+            return f"cell values keep the bounds only with implicit Euler{more}"
         if self._system.problem.lumped:
             return (
                 "a lumped mass keeps the bounds only with implicit Euler, on cells that are "

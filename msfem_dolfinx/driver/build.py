@@ -72,6 +72,9 @@ def build_basis(
     )
     problem, end = problem.current(), None if end is None else positive_number("end", end)
 
+    if problem.cellwise and snapshots != "global":
+        raise InputError('with cell-centred elements, a basis needs snapshots = "global"')
+
     def build(shape: Sequence[int], most: Any) -> Basis:
         grid = CoarseGrid(problem.mesh, shape)
         counts = mode_counts(most, grid.nodes)

@@ -5,13 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..mesh.numbering import owned_ids
+from ..problem.boundary_terms import Term
 from ..problem.schedule import Window
 from ..stepping.discretization import Discretization, Stored
 from ..stepping.record import RunningRecord, at_times
 from ..support.errors import InputError
 from ..support.parallel import Array, scrambled, total
 from .observers import Observer
-from .solution import Record, Solution, State
+from .solution import Record, Solution, State, WellState
 
 
 class Recorder(Observer):
@@ -68,6 +69,9 @@ class Recorder(Observer):
             rest[-1],
             dict(zip(names, running.final or flows[:, -1].tolist(), strict=False)),
         )
+        for term in problem.boundary.wells:
+            rate = solution.flows[term.name]
+            solution.wells[term.name] = WellState(rate, _value_in(term, solution, rate))
         spans = np.diff(times) if transient else np.ones(1)
         typical = (abs(flows[:, -len(spans) :]) @ spans).max() / spans.sum()
         doubt = running.functionals.round_off_warning(solution.values, typical)
@@ -99,3 +103,11 @@ class Recorder(Observer):
                 "the checkpoint was made with other probes, rates or names of sides, so its record "
                 "cannot go on: restore them, or start anew"
             )
+
+
+def _value_in(well: Term, solution: Solution, rate: float) -> float:
+    comm, time = solution.problem.comm, solution.history[-1].time
+    if bore := solution.problem.boundary.bores.get(well.name):
+        (nodes, weights), resistance = bore
+        return float(comm.allreduce(weights @ solution.values[nodes]) + resistance * rate)
+    return float(np.divide(*total(comm, np.array([well(time).sum(), well.unit.sum()]))))

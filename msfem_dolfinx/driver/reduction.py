@@ -13,6 +13,7 @@ from ..stepping.discretization import Discretization
 from ..stepping.fine import FineSystem
 from ..stepping.setting import Setting
 from ..support.arguments import instance_or_none
+from ..support.errors import InputError
 
 
 @dataclass
@@ -40,6 +41,8 @@ class Reduction:
         if self.basis is None:
             return FineSystem(setting, earlier)
         self.basis.require_fits(setting.problem)
+        if self.online and setting.problem.cellwise:
+            raise InputError("online enrichment needs nodal elements")
         if self.online:
             kind = CorrectedSystem if self.online.method == "correct" else EnrichedSystem
             return kind(setting, self.basis, self.online)

@@ -229,7 +229,7 @@ class Search:
             self._give_way(was)
             return True
         goal = ours.online.goal * AIM / excess if ours.online else ONLINE_SHARE * self.accuracy
-        if theirs.online or goal < LEAST_ONLINE_TOLERANCE:
+        if theirs.online or goal < LEAST_ONLINE_TOLERANCE or self.problem.cellwise:
             return False
         self.reduction = replace(theirs, online=Online(tolerance=goal))
         self.reasons.append(f"enrichment to a tolerance of {goal:.2g}, {was}")

@@ -67,6 +67,20 @@ class Record:
     final_flows: dict[str, float]
 
 
+class WellState(NamedTuple):
+    """A well's rate into the domain, and the value in it. Without a radius that is the mesh's."""
+
+    rate: float
+    value: float
+
+
+class Ranges(NamedTuple):
+    """[low, high] for each flow and probe at the end, with the mesh's own error."""
+
+    flows: dict[str, list[float]]
+    probes: dict[str, list[float]]
+
+
 class Route(NamedTuple):
     """What a solve to an accuracy chose. None stands for what it did not use.
 
@@ -114,6 +128,8 @@ class Solution(Summarized):
         unchecked: The kinds of error that `estimates` leaves out.
         route: What was chosen, where an accuracy was asked for.
         record: The flows, the probes and the stored amount at every step.
+        wells: The state of each at the end.
+        ranges: Where the mesh's own error was estimated, those that the true numbers lie in.
         parameters: In a sweep, the value that each parameter had, by its name.
     """
 
@@ -131,6 +147,8 @@ class Solution(Summarized):
     route: Route | None = None
     record: Record | None = None
     parameters: dict[str, Any] = field(default_factory=dict)
+    wells: dict[str, WellState] = field(default_factory=dict)
+    ranges: Ranges | None = None
 
     def __repr__(self) -> str:
         facts = [
@@ -149,7 +167,7 @@ class Solution(Summarized):
         return [
             *quality_rows(self),
             *((name, str(value)) for name, value in self.parameters.items()),
-            *((f"flow in, {name}", f"{flow + 0.0:.6g}") for name, flow in self.flows.items()),
+            *((f"flow in, {name}", text) for name, text in flow_texts(self).items()),
             *reading_rows(self),
             *work_rows(self),
             *listed("warnings", self.warnings),
@@ -249,7 +267,8 @@ def trust_in(solution: Solution) -> Trust:
     known = [estimates.worst if estimates else 0.0, *(errors[::2] if errors else ())]
     asked = solution.route.accuracy if solution.route else None
     partial = bool(solution.unchecked) or estimates is None
-    return Trust(float(np.max(known)), asked, solution.warnings, partial)
+    mesh = estimates.mesh.worst[0] if estimates and estimates.mesh else None
+    return Trust(float(np.max(known)), asked, solution.warnings, partial, mesh)
 
 
 def quality_rows(solution: Solution) -> Rows:
@@ -266,6 +285,10 @@ def quality_rows(solution: Solution) -> Rows:
         if recorded := estimates.recorded:
             name = max(recorded, key=lambda name: sum(recorded[name]))
             rows.append(("worst in the record", f"{percent(sum(recorded[name]))}, in {name}"))
+        if mesh := estimates.mesh:
+            rows.append(
+                ("the mesh's own error", f"energy {percent(mesh.energy)}, L2 {percent(mesh.l2)}")
+            )
     if errors := solution.errors:
         text = f"energy {percent(errors.energy)}, H1 {percent(errors.h1)}, L2 {percent(errors.l2)}"
         rows.append(("true error", text + ", with the same steps" * bool(solution.steps)))
@@ -273,8 +296,22 @@ def quality_rows(solution: Solution) -> Rows:
     return rows + listed("not checked", solution.unchecked)
 
 
+def flow_texts(solution: Solution) -> dict[str, str]:
+    return _with_ranges(solution.flows, solution.ranges.flows if solution.ranges else {})
+
+
+def _with_ranges(values: dict[str, float], ranges: dict[str, list[float]]) -> dict[str, str]:
+    texts = {name: f"{value + 0.0:.6g}" for name, value in values.items()}
+    for name, ends in ranges.items():
+        low, high = (f"{end + 0.0:.6g}" for end in ends)
+        texts[name] += f" ({low} to {high})" * (low != high)
+    return texts
+
+
 def reading_rows(solution: Solution) -> Rows:
-    rows = [(f"probe {name}", f"{value:.6g}") for name, value in solution.probes.items()]
+    probes = _with_ranges(solution.probes, solution.ranges.probes if solution.ranges else {})
+    rows = [(f"probe {name}", text) for name, text in probes.items()]
+    rows += [(f"value in {name}", f"{well.value:.6g}") for name, well in solution.wells.items()]
     return rows + [("stored", f"{solution.stored:.6g}")] * bool(solution.record)
 
 

@@ -27,6 +27,7 @@ from ..support.stopwatch import Stopwatch
 from ..support.termination import Termination
 from .bounds import Bounds, Overshoot
 from .estimation import Estimation
+from .mesh_error import MeshCheck
 from .observers import (
     Checkpoints,
     History,
@@ -41,7 +42,7 @@ from .reduction import Reduction
 from .reference import Reference
 from .route import Search, Steps
 from .solution import Solution, State
-from .verdict import doubts
+from .verdict import doubts, mesh_doubts
 
 # A warning points to the first caller outside these files.
 LIBRARY = (str(Path(__file__).parents[1]), contextlib.__file__.removesuffix(".py"))
@@ -277,6 +278,7 @@ def reporting(system: Discretization, outputs: Outputs) -> list[Observer]:
         Bounds(system, recorder, outputs.may_lump),
         *filter(None, [fine]),
         Estimation(system, recorder, outputs.estimate == "full", fine),
+        *[MeshCheck(system, recorder)] * (outputs.estimate == "full" and not steps.end),
     ]
 
 
@@ -285,7 +287,7 @@ def conclude(solution: Solution, setting: Setting, reduction: Reduction) -> Solu
     if reduction.deim and solution.deim is None:
         solution.deim = DeimReport(steps_aside=solution.steps)
     verdict = doubts(solution, reduction, setting.steps.adaptive)
-    solution.warnings = setting.doubts() + solution.warnings + verdict
+    solution.warnings = setting.doubts() + solution.warnings + verdict + mesh_doubts(solution)
     if setting.problem.comm.rank == 0:
         for text in solution.warnings:
             warnings.warn(text, AccuracyWarning, skip_file_prefixes=LIBRARY)

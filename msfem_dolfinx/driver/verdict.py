@@ -1,7 +1,7 @@
 """When a run's estimates call for a warning, and what it advises."""
 
 from ..estimate.scale import NORMS
-from ..support.display import NOTABLE_ERROR
+from ..support.display import NOTABLE_ERROR, NOTABLE_MESH, POOR_MESH
 from ..support.errors import Note
 from .estimation import UNCHECKED_SPACE
 from .reduction import Reduction
@@ -42,6 +42,19 @@ def doubts(solution: Solution, reduction: Reduction, adaptive: bool) -> list[str
             advice += f". {SEVERAL_SOLUTIONS}"
     share = f", mostly from {cause}" if space and time else f", from {cause}"
     return [f"the {_stated(name, space + time)}{share}: {advice}"]
+
+
+def mesh_doubts(solution: Solution) -> list[str]:
+    """The warning that the mesh's own error calls for, if any."""
+    if not (mesh := solution.estimates and solution.estimates.mesh):
+        return []
+    error, name = mesh.worst
+    if error <= (solution.route.accuracy if solution.route else NOTABLE_MESH):
+        return []
+    advice = "cut its cells, as refine = 2 under [domain] does"
+    if error > POOR_MESH and not solution.problem.cellwise:
+        advice += '. If cells that touch only at corners should not conduct, set elements = "cells"'
+    return [f"the mesh's own error is about {100 * error:.2g} % in {name}: {advice}"]
 
 
 def _stated(name: str, error: float) -> str:

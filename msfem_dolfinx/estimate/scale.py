@@ -29,6 +29,23 @@ class Estimate(NamedTuple):
         return Estimate(factor * self.energy, factor * self.l2)
 
 
+class MeshError(NamedTuple):
+    """The estimated distance from the fine solution to that of the equation itself.
+
+    Attributes:
+        recorded: That of each number of the record.
+    """
+
+    energy: float
+    l2: float
+    recorded: dict[str, float]
+
+    @property
+    def worst(self) -> tuple[float, str]:
+        """That which the verdict goes by, and its name. The energy's is always far larger."""
+        return max((error, name) for name, error in {NORMS[1]: self.l2, **self.recorded}.items())
+
+
 class Estimates(NamedTuple):
     """The error of a run, in two parts. A part that does not apply is zero.
 
@@ -36,11 +53,13 @@ class Estimates(NamedTuple):
         space: The distance to the fine solution with the same steps, at the end.
         time: The error of those steps at the end, or None if it was not estimated.
         recorded: Both parts for each number of the record, at their worst, over its swing.
+        mesh: The mesh's own error, where it was estimated. It is no part of the others.
     """
 
     space: Estimate
     time: Estimate | None
     recorded: dict[str, tuple[float, float]] | None = None
+    mesh: MeshError | None = None
 
     @property
     def record(self) -> float | None:

@@ -146,6 +146,19 @@ def from_rows(comm: MPI.Comm, rows: sparse.csr_array, owned_columns: int) -> PET
     return PETSc.Mat().createAIJ(sizes, csr=(*pattern, rows.data), comm=comm)
 
 
+def summed_entries(
+    comm: MPI.Comm, owned: int, rows: Indices, columns: Indices, values: Array
+) -> PETSc.Mat:
+    """A square matrix of all ranks' entries, in any rows. It keeps zeros, and has a diagonal."""
+    own = sum(comm.allgather(owned)[: comm.rank]) + np.arange(owned)
+    draft = PETSc.Mat().createAIJ(((owned, None),) * 2, comm=comm)
+    draft.setPreallocationCOO(*(np.append(k, own).astype(PETSc.IntType) for k in (rows, columns)))
+    draft.setValuesCOO(np.append(values, np.zeros(owned)))
+    result = from_rows(comm, own_rows(draft), owned)  # without the lists of entries
+    draft.destroy()
+    return result
+
+
 def local_mat(matrix: sparse.csr_array) -> PETSc.Mat:
     """A PETSc matrix on this rank alone."""
     return from_rows(MPI.COMM_SELF, matrix.copy(), matrix.shape[1])

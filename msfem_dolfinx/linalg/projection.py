@@ -8,7 +8,7 @@ from scipy import sparse
 
 from ..support.parallel import Array, Indices, total
 from .choice import direct_options, dissection
-from .distributed import Matrix, Options, fetch, from_rows, is_symmetric, own_rows
+from .distributed import Matrix, Options, fetch, from_rows, is_symmetric, own_rows, summed_entries
 from .solver import Solver
 from .substructure import gram_factors
 
@@ -78,21 +78,15 @@ class Projection:
         inner, right = own_rows(known).tocoo(), self._border(mat)
         below = right if is_symmetric(mat) else self._border(mat.transpose(PETSc.Mat()))
         first, split = known.getOwnershipRange()[0], known.getSize()[0]
-        own, rest = np.arange(split, self.size), below.row < split
+        rest = below.row < split
         raised = right.data * (1 + PENALTY * (right.row == right.col))
         entries = [
             (first + inner.row, inner.col, inner.data),
             (right.row, right.col, raised),
             (below.col[rest], below.row[rest], below.data[rest]),
-            (own, own, np.zeros(len(own))),
         ]
         rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
-        draft = PETSc.Mat().createAIJ(((self.owned, self.size),) * 2, comm=self.comm)
-        draft.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
-        draft.setValuesCOO(values)
-        result = from_rows(self.comm, own_rows(draft), self.owned)  # without the lists of entries
-        draft.destroy()
-        return result
+        return summed_entries(self.comm, self.owned, rows, columns, values)
 
     def solver(
         self,

@@ -124,9 +124,8 @@ def gram_factors(mat: PETSc.Mat, x: Array, last: Mask, entries: float) -> Choles
 
     Functions that are marked `last` may reach anywhere. The other arguments are `substructure`'s.
     """
-    (pointers, columns, _), (first, end) = mat.getValuesCSR(), mat.getOwnershipRange()
-    reaches_back = np.diff(np.append(0, np.cumsum(columns < first))[pointers]) > 0
-    if parts := substructure(mat, x, last | reaches_back, entries):
+    first, end = mat.getOwnershipRange()
+    if parts := substructure(mat, x, last | reaching_back(mat), entries):
         return _with_least_shift(mat, parts)
     if not is_small(mat):
         return None
@@ -140,6 +139,12 @@ def gram_factors(mat: PETSc.Mat, x: Array, last: Mask, entries: float) -> Choles
     return CholeskyPC(
         lambda right: solve(joined(comm, right.T).T)[..., first:end], "whole on every rank"
     )
+
+
+def reaching_back(mat: PETSc.Mat) -> Mask:
+    """The owned unknowns that are coupled to those of an earlier rank."""
+    (pointers, columns, _), first = mat.getValuesCSR(), mat.getOwnershipRange()[0]
+    return np.diff(np.append(0, np.cumsum(columns < first))[pointers]) > 0
 
 
 def is_small(mat: PETSc.Mat) -> bool:

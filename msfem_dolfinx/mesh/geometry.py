@@ -39,3 +39,15 @@ def is_congruent(mesh: Mesh) -> bool:
         edges = [extremes(MPI.COMM_SELF, x.take(vertex) - origins) for vertex in others]
         same = same and np.diff(edges).max() <= 1e-12 * np.abs(edges).max()
     return mesh.comm.allreduce(same, op=MPI.LAND)
+
+
+def is_rectangular(mesh: Mesh) -> bool:
+    """Whether the edges of its quadrilaterals or hexahedra all lie along the axes. Collective."""
+    cells, dim, along = mesh.geometry.dofmaps[0], mesh.geometry.dim, True
+    for corner in range(2**dim):
+        for other in {corner | 2**axis for axis in range(dim)} - {corner}:
+            edges = np.sort(
+                abs(mesh.geometry.x[cells[:, other]] - mesh.geometry.x[cells[:, corner]])
+            )
+            along = along and bool((edges[:, 1] <= 1e-6 * edges[:, 2]).all())
+    return mesh.comm.allreduce(along, op=MPI.LAND)

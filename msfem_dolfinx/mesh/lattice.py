@@ -99,6 +99,14 @@ class Lattice:
         split = tuple(max(new // old, 1) for old, new in zip(self.cells, cells, strict=True))
         return replace(self, coordinates=tuple(coordinates), active=None, split=split)
 
+    def cut(self, parts: int) -> Self:
+        """The same body, with each cell cut into so many along each edge."""
+        active = self.active
+        for axis in range(len(self.cells)) if active is not None else ():
+            active = np.repeat(np.asarray(active), parts, axis)
+        split = tuple(parts * count for count in self.split)
+        return replace(self.refined([parts * n for n in self.cells]), active=active, split=split)
+
     def entries(self, shape: Sequence[int]) -> list[Indices]:
         """For each axis, which of a field's nx, ny(, nz) entries each row of cells takes.
 

@@ -1,4 +1,7 @@
-"""A numbering of the fine nodes that does not depend on the rank count."""
+"""A numbering of the fine nodes that does not depend on the rank count.
+
+With cell-centred elements, the nodes are the cells' centres.
+"""
 
 from mpi4py import MPI
 
@@ -7,7 +10,17 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from ..support.parallel import Array, Indices, exchange, scrambled
-from .geometry import owned_cells
+from .geometry import midpoints, owned_cells
+
+
+def is_cellwise(V: fem.FunctionSpace) -> bool:
+    return V.ufl_element().embedded_superdegree == 0
+
+
+def _by_dof(V: fem.FunctionSpace, by_cell: NDArray) -> NDArray:
+    found = np.empty_like(by_cell)
+    found[V.dofmap.list[:, 0]] = by_cell
+    return found
 
 
 def geometry_nodes(V: fem.FunctionSpace) -> NDArray[np.int32]:
@@ -20,11 +33,15 @@ def geometry_nodes(V: fem.FunctionSpace) -> NDArray[np.int32]:
 
 def node_ids(V: fem.FunctionSpace) -> NDArray[np.int64]:
     """The index that each owned and ghost dof's node had in the input of the mesh."""
+    if is_cellwise(V):
+        return _by_dof(V, np.asarray(V.mesh.topology.original_cell_index, dtype=np.int64))
     return np.asarray(V.mesh.geometry.input_global_indices, dtype=np.int64)[geometry_nodes(V)]
 
 
 def node_coordinates(V: fem.FunctionSpace) -> Array:
     """The coordinates of each owned and ghost dof, shape (n, gdim), free of round-off."""
+    if is_cellwise(V):
+        return _by_dof(V, midpoints(V.mesh))
     geometry = V.mesh.geometry
     return geometry.x[geometry_nodes(V), : geometry.dim]
 
@@ -89,4 +106,6 @@ def owned_ids(V: fem.FunctionSpace) -> NDArray[np.int64]:
 
 def cell_keys(V: fem.FunctionSpace) -> Indices:
     """A name for each owned cell, made of its nodes' ids, so that no partition changes it."""
-    return scrambled(node_ids(V))[V.dofmap.list[: owned_cells(V.mesh)]].sum(axis=1)
+    geometry = V.mesh.geometry
+    ids = scrambled(np.asarray(geometry.input_global_indices, dtype=np.int64))
+    return ids[geometry.dofmaps[0][: owned_cells(V.mesh)]].sum(axis=1)

@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from ..support.parallel import Array, Indices, Mask
+from ..support.parallel import Array, Indices
 from .geometry import midpoints, owned_cells
 from .lattice import is_whole_box
 from .locate import holding_cells
@@ -23,7 +23,7 @@ def pieces(mesh: Mesh) -> tuple[int, Indices]:
     comm, cells, nodes = mesh.comm, mesh.geometry.dofmaps[0], len(mesh.geometry.x)
     if is_whole_box(mesh):
         return 1, np.zeros(nodes, dtype=np.int32)
-    count, labels = _joined(np.repeat(cells[:, 0], cells.shape[1]), cells.ravel(), nodes)
+    count, labels = components(np.repeat(cells[:, 0], cells.shape[1]), cells.ravel(), nodes)
     counts = comm.allgather(count)
     labels = labels + sum(counts[: comm.rank])
     # A ghost node joins its piece here to its piece on the rank that owns it.
@@ -32,15 +32,8 @@ def pieces(mesh: Mesh) -> tuple[int, Indices]:
     owners.scatter_forward()
     pairs = np.column_stack([labels, owners.array.astype(int)])[labels != owners.array]
     pairs = np.concatenate(comm.allgather(np.unique(pairs, axis=0)))
-    count, merged = _joined(pairs[:, 0], pairs[:, 1], sum(counts))
+    count, merged = components(pairs[:, 0], pairs[:, 1], sum(counts))
     return count, merged[labels]
-
-
-def cut_off(mesh: Mesh, anchors: Indices) -> tuple[int, Mask]:
-    """How many pieces hold none of these rows of `mesh.geometry.x`, and which rows they hold."""
-    count, labels = pieces(mesh)
-    loose = mesh.comm.allreduce(np.bincount(labels[anchors], minlength=count)) == 0
-    return int(loose.sum()), loose[labels]
 
 
 def lowest_point(mesh: Mesh, points: Array) -> list[float]:
@@ -63,7 +56,7 @@ def twin_nodes(mesh: Mesh) -> tuple[Indices, Indices, Array]:
     # Each node reaches the first of its twins, as fewer than eight bodies meet at a point.
     distance, near = KDTree(x).query(x, k=min(8, len(x)))
     close = distance <= np.minimum(reach[:, None], reach[near])
-    _, groups = _joined(np.nonzero(close)[0], near[close], len(x))
+    _, groups = components(np.nonzero(close)[0], near[close], len(x))
     lowest = np.unique(groups, return_index=True)[1][groups]
     twins = lowest != np.arange(len(x))
     return ids[twins], ids[lowest[twins]], x[twins]
@@ -81,6 +74,6 @@ def buried_facets(mesh: Mesh) -> Array:
     return middles[mesh.comm.allreduce(held.astype(np.int32)) > 0]
 
 
-def _joined(first: Indices, second: Indices, size: int) -> tuple[int, Indices]:
+def components(first: Indices, second: Indices, size: int) -> tuple[int, Indices]:
     links = sparse.coo_array((np.ones(len(first), dtype=bool), (first, second)), (size, size))
     return connected_components(links, directed=False)

@@ -32,8 +32,9 @@ _MEDIUM = ("kappa", "set of Dirichlet nodes", "capacity", "mass matrix", "Robin 
 def _medium(problem: Problem) -> tuple[Any, ...]:
     """What R A Rᵀ and R M Rᵀ depend on, in the order of `_MEDIUM`."""
     capacity = None if problem.capacity is None else problem.capacity.x.array
+    kappa = problem.faces.across if problem.faces else problem.kappa.x.array
     robin = problem.robin.diagonal() if problem.robin else None
-    return problem.kappa.x.array, problem.boundary.fixed, capacity, problem.lumped, robin
+    return kappa, problem.boundary.fixed, capacity, problem.lumped, robin
 
 
 class Basis(Summarized):

@@ -10,6 +10,7 @@ from ..linalg.native import times
 from ..support.errors import SolverError
 from ..support.parallel import Array, Indices, shared_failure
 from .basis import Basis
+from .cell_modes import CellSnapshots
 from .construction import Progress, join
 from .lifting import Lifting
 from .neighborhood import Partition
@@ -32,8 +33,15 @@ class LocalSnapshots:
         pinned: Marks the coarse nodes whose χ_i meets a Dirichlet node. They have no constant.
     """
 
-    def __init__(self, partition: Partition, lifting: Lifting, responses: Responses) -> None:
+    def __init__(
+        self,
+        partition: Partition,
+        lifting: Lifting,
+        responses: Responses,
+        progress: Progress | None,
+    ) -> None:
         subdomain = self._subdomain = partition.subdomain
+        self._shift, self._progress = responses.shift, progress
         self._partition, self._data = partition, np.pad(responses.data, ((1, 0), (0, 0)))
         self._values = np.ones((1 + len(responses.rows), len(subdomain.x)))
         for k, row in enumerate(responses.rows, start=1):
@@ -47,7 +55,30 @@ class LocalSnapshots:
             for node, (around, lifted) in lifting.pieces.items()
         }
 
-    def energies(self, block: int, matrix: sparse.csr_array) -> tuple[Indices, Array]:
+    def energies(self) -> Array:
+        """For each of our coarse nodes, the products of its χ_i u_j in A + σM."""
+        own, blocks, size = self._subdomain.own, self._partition.blocks, len(self._values)
+        energies = np.zeros((len(own), size, size))
+        with shared_failure(self._subdomain.problem.comm):
+            for done, (number, block) in enumerate(blocks.items()):
+                matrix = block.stiffness.data + self._shift * block.mass.data
+                corners, parts = self._energies(number, with_values(block.stiffness, matrix))
+                energies[corners - own[0]] += parts
+                if self._progress:
+                    self._progress("offline", done + 1, len(blocks))
+        return energies
+
+    def layers(self, weights: Array) -> Array:
+        """The sums of each node's χ_i u_j by its rows of `weights`. It uses the snapshots up."""
+        subdomain = self._subdomain
+        layers = np.zeros((len(subdomain.x), weights.shape[1], subdomain.grid.colours))
+        with shared_failure(subdomain.problem.comm):
+            for number, block in self._partition.blocks.items():
+                layers[block.nodes] = self._combined(number, weights)
+        del self._values
+        return subdomain.link.push(layers)
+
+    def _energies(self, block: int, matrix: sparse.csr_array) -> tuple[Indices, Array]:
         """Our nodes among the block's corners, and for each the products of its χ_i u_j there."""
         corners, chi, functions = self._on_block(block)
         energies = np.empty((len(corners), len(self._values), len(self._values)))
@@ -56,7 +87,7 @@ class LocalSnapshots:
             np.matmul(columns.T, times(matrix, columns), out=energy)
         return corners, energies
 
-    def combined(self, block: int, weights: Array) -> Array:
+    def _combined(self, block: int, weights: Array) -> Array:
         """The layers on a block: the sums of each corner's χ_i u_j by its rows of `weights`."""
         subdomain, (corners, chi, functions) = self._subdomain, self._on_block(block)
         layers = np.zeros((subdomain.grid.colours, weights.shape[1], chi.shape[1]))
@@ -129,37 +160,31 @@ def _from_responses(
     progress: Progress | None,
 ) -> Basis:
     subdomain, grid = partition.subdomain, partition.subdomain.grid
-    snapshots = LocalSnapshots(partition, lifting, responses)
-    first, size = subdomain.own[:1].sum(), 1 + len(responses.rows)
-    energies = np.zeros((len(subdomain.own), size, size))
-    coefficients, found = np.zeros((len(subdomain.own), int(modes.max()), size)), {}
-    layers = np.zeros((len(subdomain.x), int(modes.max()), grid.colours))
+    coefficients = np.zeros((len(subdomain.own), int(modes.max()), 1 + len(responses.rows)))
+    snapshots: CellSnapshots | LocalSnapshots
+    if subdomain.problem.cellwise:
+        snapshots, pinned = CellSnapshots(partition, responses), np.zeros(grid.nodes, dtype=bool)
+    else:
+        snapshots = LocalSnapshots(partition, lifting, responses, progress)
+        pinned = snapshots.pinned
+    energies, found = snapshots.energies(), {}
     with shared_failure(subdomain.problem.comm):
-        for done, (number, block) in enumerate(partition.blocks.items()):
-            matrix = block.stiffness.data + responses.shift * block.mass.data
-            corners, parts = snapshots.energies(number, with_values(block.stiffness, matrix))
-            energies[corners - first] += parts
-            if progress:
-                progress("offline", done + 1, len(partition.blocks))
-
         for node, energy, rows in zip(subdomain.own.tolist(), energies, coefficients, strict=True):
-            at_side = snapshots.pinned[node] and grid.on_boundary[node]
-            boundary = options["boundary"] if at_side else "spectral"
+            boundary = (
+                options["boundary"] if pinned[node] and grid.on_boundary[node] else "spectral"
+            )
             if boundary == "none" or not energy[0, 0] > 0:
                 continue
             if boundary == "partition":
-                vectors, values = np.eye(1, size), np.full(1, np.nan)
+                vectors, values = np.eye(1, len(energy)), np.full(1, np.nan)
             else:
-                vectors, values = _modes(energy, modes[node], not snapshots.pinned[node])
+                vectors, values = _modes(energy, modes[node], not pinned[node])
                 values /= grid.nodes
             if options["threshold"] is not None:
                 values = values[: max(np.count_nonzero(values <= options["threshold"]), 1)]
             rows[: len(values)], found[node] = vectors[: len(values)], values
-
-        for number, block in partition.blocks.items():
-            layers[block.nodes] = snapshots.combined(number, coefficients)
+    layers = snapshots.layers(coefficients)
     del snapshots
-    layers = subdomain.link.push(layers)
     basis = join(partition, layers, found, options)
     basis.responses = responses
     return basis

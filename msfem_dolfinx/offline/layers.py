@@ -40,11 +40,14 @@ def from_layers(
             f"coarse = {grid.shape.tolist()} with boundary = {options['boundary']!r} leaves no "
             "basis function: use more coarse cells"
         )
-    A, M = _galerkin(subdomain, subdomain.link.pull(layers), counts, blocks or {})
+    if not problem.cellwise:
+        A, M = _galerkin(subdomain, subdomain.link.pull(layers), counts, blocks or {})
     release_memory()
     x = grid.positions[subdomain.own].repeat(counts[subdomain.own], axis=0).astype(float)
     projection = Projection(from_rows(comm, _rows(subdomain, layers, counts), len(x)), x)
-    if problem.robin:
+    if problem.cellwise:  # a face between two blocks belongs to neither
+        A, M = map(projection.galerkin, (problem.A, problem.M))
+    elif problem.robin:
         A.axpy(1.0, projection.galerkin(problem.robin.mat))
     nodes = np.repeat(np.arange(grid.nodes), counts)
     return Basis(subdomain, projection, nodes, eigenvalues, options, A, M)
@@ -83,7 +86,10 @@ def subset(basis: Basis, keep: Mask) -> Basis:
 def _rows(subdomain: Subdomain, layers: Array, counts: Indices) -> sparse.csr_array:
     """Rᵀ at the owned nodes."""
     # Every copy of a node's label is the same, so the largest is the label.
-    labels = subdomain.link.push(subdomain.labels, "max").astype(np.intp)
+    if subdomain.problem.cellwise:
+        labels = subdomain.cell_labels.astype(np.intp)
+    else:
+        labels = subdomain.link.push(subdomain.labels, "max").astype(np.intp)
     offsets, counts = np.cumsum(np.append(0, counts)).astype(PETSc.IntType), np.append(counts, 0)
     pointers = np.append(0, np.cumsum(counts[labels].sum(axis=1)))
     values, columns = np.empty(pointers[-1]), np.empty(pointers[-1], dtype=PETSc.IntType)

@@ -76,10 +76,11 @@ class Lifting:
         given += [(term, term.unit) for term in boundary.holding[1:]]
         self.pieces: dict[int, tuple[Indices, Array]] = {}
         lifted = sparse.csc_array((owned, len(given)))
-        if subdomain is None:
-            lifted = sparse.csc_array(
-                extensions(problem, [(t.kind, t.nodes, v) for t, v in given]).T
-            )
+        if subdomain is None or problem.cellwise:
+            # A basis of cell values holds the sides' data itself.
+            first = self.size * problem.cellwise
+            rows = extensions(problem, [(t.kind, t.nodes, v) for t, v in given[first:]])
+            lifted = sparse.hstack([lifted[:, :first], sparse.csc_array(rows.T)], "csc")
         elif not all(term.is_rate for term, _ in given):
             gluing = Gluing(subdomain, len(given))
             local = _local_liftings(

@@ -3,6 +3,7 @@
 from functools import cached_property
 
 import numpy as np
+from dolfinx import fem
 
 from ..linalg.distributed import Link, fetch
 from ..mesh.geometry import midpoints, owned_cells
@@ -31,6 +32,7 @@ class Subdomain:
     same, bit for bit, on any number of ranks, and congruent patches have equal connectivity.
 
     Attributes:
+        nodal: The problem, or for cell-centred elements a nodal one with its κ, for the χ_i.
         owner: The rank of every coarse node. Each rank has a run of consecutive nodes.
         own: This rank's coarse nodes.
         dofs: The global number, in the fine space, of each node of the subdomain.
@@ -45,7 +47,9 @@ class Subdomain:
     def __init__(self, problem: Problem, grid: CoarseGrid, oversampling: float) -> None:
         self.problem, self.grid, self.oversampling = problem, grid, oversampling
         self._corners: dict[int, Indices] = {}
-        comm, V = problem.comm, problem.V
+        if problem.cellwise:
+            problem = Problem(fem.functionspace(problem.mesh, ("Lagrange", 1)), problem.kappa)
+        self.nodal, comm, V = problem, problem.comm, problem.V
         index_map = V.dofmap.index_map
         count = owned_cells(problem.mesh)
         cells = V.dofmap.list[:count]
@@ -101,6 +105,12 @@ class Subdomain:
     @cached_property
     def midpoints(self) -> Array:
         return sum(self.x.take(vertex, axis=0) for vertex in self.cells.T) / self.cells.shape[1]
+
+    @cached_property
+    def cell_labels(self) -> Indices:
+        """For each owned value of cell-centred elements and each colour, its neighborhood."""
+        position = self.grid.position(node_coordinates(self.problem.V)[: self.problem.owned])
+        return self.grid.labels(position, position)
 
     def cells_of(self, block: int) -> Indices:
         return np.arange(self._starts[block], self._starts[block + 1])

@@ -135,7 +135,7 @@ class Submeshes:
     """The submeshes that were used last, by their connectivity. Making this is collective."""
 
     def __init__(self, subdomain: Subdomain) -> None:
-        self.subdomain, self.forms = subdomain, subdomain.problem.forms
+        self.subdomain, self.forms = subdomain, subdomain.nodal.forms
         # Compile while all ranks are here: a rank without patches would never ask.
         _ = self.forms.stiffness, self.forms.mass, self.forms.lumped_mass, self.forms.energy_density
         self._memo = Memo[Submesh](KEPT_SUBMESHES)

@@ -26,8 +26,8 @@ _kept = WeakKeyDictionary[Basis, tuple[float, sparse.csc_array, sparse.csc_array
 
 def well_responses(basis: Basis, loads: sparse.csc_array, duration: float) -> sparse.csc_array:
     """The responses to these columns, as columns."""
-    if not loads.shape[1]:
-        return loads
+    if not loads.shape[1] or basis.problem.cellwise:  # its global snapshots hold them
+        return loads[:, :0]
     # Sweeps and estimates ask for the same responses again and again.
     end, earlier, responses = _kept.get(basis, (None, loads, loads))
     differs = end != duration or earlier.shape != loads.shape or (earlier != loads).nnz

@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from ..mesh.geometry import bounding_box, midpoints, owned_cells
 from ..mesh.lattice import lattice_of
 from ..mesh.locate import holding_cells
-from ..mesh.numbering import node_coordinates
+from ..mesh.numbering import is_cellwise, node_coordinates
 from ..problem.coefficients import cell_values, principal_values
 from ..support.parallel import Array, total
 
@@ -44,7 +44,10 @@ class Raster:
     ) -> None:
         mesh, self._comm, self._pixels = V.mesh, V.mesh.comm, pixels
         dim, (lower, upper) = mesh.geometry.dim, bounding_box(mesh)
-        lattice = lattice_of(mesh)
+        lattice, V = (
+            lattice_of(mesh),
+            fem.functionspace(mesh, ("Lagrange", 1)) if is_cellwise(V) else V,
+        )
         vertices = V.dofmap.list[: owned_cells(mesh)]
         x, centres = node_coordinates(V), midpoints(mesh)[: len(vertices)]
         low, high = (f.reduce([x[v] for v in vertices.T]) for f in (np.minimum, np.maximum))

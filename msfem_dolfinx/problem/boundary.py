@@ -9,14 +9,16 @@ import numpy as np
 import ufl
 from dolfinx import fem, la
 from dolfinx.mesh import exterior_facet_indices, locate_entities_boundary
+from scipy import sparse
 
+from ..linalg.distributed import joined
 from ..support.errors import InputError
 from ..support.parallel import Array, Indices, Mask, shared_failure
 from .boundary_terms import Sum, Term
 from .forms import QUADRATURE_DEGREE, bind, compile_form
 from .given import Amount, NodalData
 from .schedule import Timed
-from .wells import Locator, Well
+from .wells import Locator, Weights, Well
 
 Facets = Indices | Callable[[Array], Mask] | None
 
@@ -84,6 +86,8 @@ class Boundary:
         anchored: Whether a value or a Robin side fixes the level of u.
         transfers: One for each Robin side whose coefficient is not zero.
         coefficients: Those of all Robin sides, and the values that were taken of each.
+        exchange: Entries that wells, and the sides of cells, add to A, by their global numbers.
+        bores: For each well with a rate, what gives its value: weights of u, and of its rate.
     """
 
     def __init__(
@@ -98,6 +102,8 @@ class Boundary:
         self.terms: list[Term] = []
         self.transfers: list[Transfer] = []
         self.coefficients: list[tuple[NodalData, Array]] = []
+        self.exchange: list[tuple[Indices, Indices, Array]] = []
+        self.bores: dict[str, tuple[Weights, float]] = {}
         if not isinstance(conditions, Iterable):
             raise InputError("bcs must be a list of conditions, as in bcs=[Dirichlet()]")
         for k, condition in enumerate(conditions):
@@ -126,7 +132,7 @@ class Boundary:
         self.holding = sorted(
             filter(sizes.get, holding), key=lambda t: (t.kind != "value", -sizes[t])
         )
-        self.anchored = self._count(self.fixed) > 0 or bool(self.transfers)
+        self.anchored = any(self._count(np.flatnonzero(term.unit)) for term in holding)
 
     def values(self, time: float) -> Array:
         """u at the `fixed` nodes. Where conditions meet, the later one holds."""
@@ -164,11 +170,59 @@ class Boundary:
             raise InputError(f"{label} must be a Well, not {type(well).__name__}")
         if (well.rate is None) == (well.value is None):
             raise InputError(f"{label} needs exactly one of rate and value")
-        if well.rate is None:
-            self._add_value(name, well.value, locator.nearest(label, well))
+        if well.radius is not None:
+            self._add_bore(name, well, locator)
+        elif well.skin:
+            raise InputError(f"{label} has a skin, so it needs a radius")
+        elif well.rate is None:
+            self._add_well_value(name, well, locator)
         else:
-            rate, (nodes, shares) = Amount(f"{label}.rate", well.rate), locator.shares(label, well)
-            self.terms.append(Term(name, "rate", well.rate, nodes, rate, shares.__mul__))
+            self._add_rate(name, well, locator.shares(label, well), 0.0)
+
+    def _add_well_value(self, name: str, well: Well, locator: Locator) -> None:
+        self._add_value(name, well.value, locator.nearest(f"wells.{name}", well))
+
+    def _add_rate(self, name: str, well: Well, shares: Weights, resistance: float) -> None:
+        rate, self.bores[name] = Amount(f"wells.{name}.rate", well.rate), (shares, resistance)
+        self.terms.append(Term(name, "rate", well.rate, shares.nodes, rate, shares.values.__mul__))
+
+    def _add_bore(self, name: str, well: Well, locator: Locator) -> None:
+        """Each part of the well takes in its index times the well's value less its own."""
+        comm, (weights, numbers, matrix) = self._V.mesh.comm, locator.bore(f"wells.{name}", well)
+        self._exchange(numbers, matrix)
+        if well.rate is None:
+            (nodes, index), value = weights, Amount(f"wells.{name}.value", well.value)
+            self.terms.append(
+                Term(name, "transfer", well.value, nodes, value, index.__mul__, index)
+            )
+            return
+        # The well's value is eliminated, as that at which the parts take in the whole rate.
+        numbers = joined(comm, self._V.dofmap.index_map.local_range[0] + weights.nodes)
+        index = joined(comm, weights.values)
+        if comm.rank == 0:
+            self._exchange(numbers, sparse.coo_array(-np.outer(index, index) / index.sum()))
+        else:
+            self._exchange(numbers[:0], sparse.coo_array((0, 0)))
+        self._add_rate(
+            name, well, weights._replace(values=weights.values / index.sum()), 1 / index.sum()
+        )
+
+    def _exchange(self, numbers: Indices, matrix: sparse.sparray) -> None:
+        entries = sparse.coo_array(matrix)
+        self.exchange.append((numbers[entries.row], numbers[entries.col], entries.data))
+
+    def _add_closed(self, name: str) -> None:
+        """No flow is the default, so the term only has a name."""
+        nodes, nothing = np.zeros(0, dtype=np.int32), np.zeros(0)
+        self.terms.append(Term(name, "flux", 0, nodes, Amount(name, 0), nothing.__mul__))
+
+    def _transfer_of(self, name: str, given: NodalData) -> Array:
+        if given.timed:
+            raise InputError(f"the transfer of {name} cannot change with time; its ambient can")
+        if self._count(np.flatnonzero((transfer := given(0.0)) < 0)):
+            raise InputError(f"the transfer of {name} must not be negative")
+        self.coefficients.append((given, transfer))
+        return transfer
 
     def _add_value(self, name: str, value: Any, nodes: Indices) -> None:
         nodes = nodes[nodes < self._owned]
@@ -185,9 +239,8 @@ class Boundary:
     def _add_side(self, name: str, side: Flux | Robin) -> None:
         V, topology, facets = self._V, self._V.mesh.topology, self._facets(side)
         strength = side.value if isinstance(side, Flux) else side.transfer
-        if isinstance(strength, int | float) and strength == 0:  # no flow is the default
-            nothing = np.zeros(0)
-            self.terms.append(Term(name, "flux", 0, facets[:0], Amount(name, 0), nothing.__mul__))
+        if isinstance(strength, int | float) and strength == 0:
+            self._add_closed(name)
             return
         topology.create_connectivity(topology.dim, topology.dim - 1)
         owned = facets[facets < topology.index_map(topology.dim - 1).size_local]
@@ -212,11 +265,7 @@ class Boundary:
             self.terms.append(Term(name, "flux", side.value, nodes[own], data, integrate))
             return
         given = NodalData(f"the transfer of {name}", V, side.transfer, nodes)
-        if given.timed:
-            raise InputError(f"the transfer of {name} cannot change with time; its ambient can")
-        if self._count(np.flatnonzero((transfer := given(0.0)) < 0)):
-            raise InputError(f"the transfer of {name} must not be negative")
-        self.coefficients.append((given, transfer))
+        transfer = self._transfer_of(name, given)
         if self._count(np.flatnonzero(transfer)):
             self.transfers.append(Transfer(nodes, transfer, domains))
         weights = integrate(transfer)

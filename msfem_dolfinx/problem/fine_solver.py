@@ -9,9 +9,9 @@ from ..linalg.choice import ENTRY_BYTES, direct_options, dissection, fastest_opt
 from ..linalg.distributed import Link, Options
 from ..linalg.ownership import release
 from ..linalg.solver import NotConverged, Solver
-from ..linalg.substructure import CholeskyPC, Substructure, substructure
+from ..linalg.substructure import CholeskyPC, Substructure, reaching_back, substructure
 from ..mesh.geometry import bounding_box, owned_cells
-from ..mesh.lattice import lattice_of
+from ..mesh.lattice import cell_indices, lattice_of
 from ..mesh.numbering import node_coordinates, node_ids
 from ..support.errors import InputError
 from ..support.limits import require_memory
@@ -114,9 +114,15 @@ def _substructure(problem: Problem) -> Substructure | None:
     """It serves every fine matrix, as all have the pattern of A."""
     if problem not in _SUBSTRUCTURES:
         V, lattice = problem.V, lattice_of(problem.mesh)
-        x = node_coordinates(V) if lattice is None else lattice.indices(node_ids(V)).astype(float)
+        x = node_coordinates(V)
+        if lattice and problem.cellwise:
+            x[V.dofmap.list[:, 0]] = cell_indices(problem.mesh, lattice)
+        elif lattice:
+            x = lattice.indices(node_ids(V)).astype(float)
         shared = np.zeros(problem.owned, dtype=bool)
-        if problem.comm.size > 1:
+        if problem.comm.size > 1 and (problem.cellwise or problem.boundary.exchange):
+            shared = reaching_back(problem.A)
+        elif problem.comm.size > 1:
             ghosts = V.dofmap.index_map.ghosts
             shared = Link(problem.comm, problem.owned, ghosts).push(np.ones(len(ghosts))) > 0
         entries = factor_entries(problem)

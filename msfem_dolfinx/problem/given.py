@@ -162,6 +162,13 @@ class Amount:
             kind = type(value).__name__
             raise InputError(f"{name} must be a number, a Constant or a function of t, not {kind}")
 
+    @staticmethod
+    def suits(value: Any) -> bool:
+        """Whether a side's data is the same everywhere, whatever its kind."""
+        if isinstance(value, Expr):
+            return isinstance(value, fem.Constant)
+        return callable(value) and required_parameters(value) == ["t"]
+
     def __call__(self, time: float) -> float:
         value = self._value
         if isinstance(value, Expr):
@@ -203,7 +210,7 @@ class NodalData:
                 raise InputError(f"{name} must be a scalar, not of shape {value.ufl_shape}")
             if extract_type(value, ufl.classes.ComplexValue):
                 raise InputError(f"{name} is complex; only real scalars are supported")
-            self._collect = _at_nodes(V, value, nodes)
+            self._collect = self._evaluator(value)
         elif callable(value):
             names, x = argument_names(name, value), self._points()
             self.timed = "t" in names
@@ -231,6 +238,9 @@ class NodalData:
                 place = self._points()[:, np.argmin(finite)].round(9).tolist()
                 raise InputError(f"{self._name} is not finite at x = {place}, t = {time:g}")
         return values.astype(float)
+
+    def _evaluator(self, value: Expr) -> Callable[[], Array]:
+        return _at_nodes(self._V, value, self.nodes)
 
     def _points(self) -> Array:
         return padded(node_coordinates(self._V)[self.nodes])

@@ -13,14 +13,18 @@ from dolfinx.fem.petsc import assemble_matrix
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
-from ..linalg.distributed import Matrix, Multiple, combination, require_indices
+from ..linalg.distributed import Matrix, Multiple, combination, require_indices, summed_entries
 from ..linalg.ownership import adopt
 from ..mesh.geometry import owned_cells
+from ..mesh.numbering import geometry_nodes, is_cellwise
+from ..mesh.pieces import pieces
 from ..support.arguments import Default, integer, one_of
 from ..support.errors import InputError
-from ..support.parallel import Array, extremes
+from ..support.parallel import Array, Indices, Mask, extremes
 from .boundary import Boundary
+from .cell_boundary import CellBoundary
 from .coefficients import as_kappa, cell_values, in_cells, principal_values
+from .faces import Faces
 from .forms import Forms, bind
 from .given import NodalData, material
 from .offset import diffused
@@ -29,6 +33,7 @@ from .source import Source
 from .wells import Locator, Well, as_numbers
 
 DEFAULT_MASS = Default("consistent")
+ELEMENTS = {"nodal": ("Lagrange", 1), "cells": ("DG", 0)}
 
 
 class InitialState(ABC):
@@ -47,7 +52,7 @@ class Problem:
     for the former ones is refused. `solution.problem` has those that were used.
 
     Args:
-        V: A scalar Lagrange space of degree 1, in 2D or 3D.
+        V: A scalar space in 2D or 3D: Lagrange of degree 1, or DG 0 for cell-centred elements.
         kappa: A number, a `Function`, a UFL expression or a NumPy function of `x`. A vector is a
             diagonal tensor. It is taken at each cell's midpoint.
         source: A number, a UFL expression, or a function that returns one and whose parameters
@@ -62,6 +67,7 @@ class Problem:
             not given, a run starts over with the lumped one where the other breaks those bounds.
         wells: A `Well` for each name.
         probes: A point for each name, at which u is recorded.
+        face_edits: A deck's changes to the transmissibilities of cell-centred elements.
 
     Attributes:
         V: The fine space.
@@ -82,6 +88,7 @@ class Problem:
         mass: str = DEFAULT_MASS,
         wells: Mapping[str, Well] | None = None,
         probes: Mapping[str, ArrayLike] | None = None,
+        face_edits: Array | None = None,
     ) -> None:
         _require_supported(V)
         for name, given in (("wells", wells), ("probes", probes)):
@@ -91,7 +98,7 @@ class Problem:
         self.wells, probes = dict(wells or {}), dict(probes or {})
         self._again = partial(
             Problem,
-            V,
+            V=V,
             kappa=kappa,
             source=source,
             initial=initial,
@@ -101,6 +108,7 @@ class Problem:
             mass=mass,
             wells=self.wells,
             probes=probes,
+            face_edits=face_edits,
         )
         self.V, self.mesh, self.comm = V, V.mesh, V.mesh.comm
         self.owned: int = V.dofmap.index_map.size_local
@@ -110,7 +118,10 @@ class Problem:
         stencil = 3**V.mesh.topology.dim
         require_indices(self.comm, stencil * self.owned, "one rank's entries of A")
         one_of("mass", mass, ("consistent", "lumped"))
-        self.lumped, self.may_lump = mass == "lumped", mass is DEFAULT_MASS
+        self.cellwise, self.edited = is_cellwise(V), face_edits is not None
+        # One value in each cell makes M diagonal as it is.
+        self.lumped = mass == "lumped" and not self.cellwise
+        self.may_lump = mass is DEFAULT_MASS and not self.cellwise
         self._materials = {
             name: material(name, value, V.mesh)
             for name, value in (("kappa", kappa), ("capacity", capacity))
@@ -120,8 +131,13 @@ class Problem:
         self.source = Source(
             V, source, integer("quadrature_degree", quadrature_degree), self.lumped, self.capacity
         )
-        locator = Locator(V, self.kappa)
-        self.boundary = Boundary(V, bcs, self.wells, locator, self.lumped)
+        self.faces = Faces(V, self.kappa, face_edits) if self.cellwise else None
+        locator = Locator(V, self.kappa, self.faces)
+        self.boundary = (
+            CellBoundary(V, bcs, self.wells, locator)
+            if self.cellwise
+            else Boundary(V, bcs, self.wells, locator, self.lumped)
+        )
         self.probes = {str(name): locator.probe(f"probes.{name}", x) for name, x in probes.items()}
         self.places = self._places()
         self._successor: Problem | None = None
@@ -148,11 +164,22 @@ class Problem:
     @cached_property
     def diffusion(self) -> Matrix:
         """∫ κ∇u·∇v, which gives the energy norm."""
+        if self.faces:
+            return self.faces.matrix()
         return self._assemble(self.forms.stiffness, {self.forms.kappa: self.kappa})
 
     @cached_property
     def robin(self) -> Matrix | None:
-        """∫ transfer u v ds, with the pattern of A. It is lumped if the mass is."""
+        """What sides with a transfer, and wells with a radius, add to A."""
+        sides, exchange = self._on_sides(), self.boundary.exchange
+        if not exchange:
+            return sides
+        rows, columns, values = map(np.concatenate, zip(*exchange, strict=True))
+        mat = summed_entries(self.comm, self.owned, rows, columns, values)
+        return Matrix(combination((1.0, sides.mat), (1.0, mat)) if sides else mat)
+
+    def _on_sides(self) -> Matrix | None:
+        """∫ transfer u v ds. It is lumped if the mass is."""
         if not self.boundary.transfers:
             return None
         mat, transfer = self.diffusion.mat.duplicate(), fem.Function(self.V)
@@ -169,7 +196,9 @@ class Problem:
     def stiffness(self) -> Matrix:
         if self.robin is None:
             return self.diffusion
-        return Matrix(combination((1.0, self.diffusion.mat), (1.0, self.robin.mat)))
+        mat = combination((1.0, self.diffusion.mat), (1.0, self.robin.mat))
+        mat.setLGMap(*self.diffusion.mat.getLGMap())  # a new pattern has lost them
+        return Matrix(mat)
 
     @cached_property
     def mass(self) -> Matrix:
@@ -224,6 +253,8 @@ class Problem:
         identity = fem.Function(self.kappa.function_space)
         shape = self.kappa.ufl_shape
         identity.x.array.reshape(-1, *shape)[:] = np.eye(shape[0]) if shape else 1.0
+        if self.faces:
+            return self.faces.matrix(identity)
         return self._assemble(self.forms.stiffness, {self.forms.kappa: identity}, like=self.A)
 
     @cached_property
@@ -237,6 +268,16 @@ class Problem:
         cells = self.mesh.topology.index_map(self.mesh.topology.dim)
         logarithms = np.log(principal_values(cell_values(self.kappa)[: cells.size_local]))
         return float(np.exp(self.comm.allreduce(logarithms.mean(axis=1).sum()) / cells.size_global))
+
+    def cut_off(self, held: Indices) -> tuple[int, Mask]:
+        """How many pieces of the mesh hold none of these owned nodes, and which nodes they hold."""
+        if self.faces:
+            count, labels = self.faces.pieces
+        else:
+            count, labels = pieces(self.mesh)
+            labels = labels[geometry_nodes(self.V)]
+        loose = self.comm.allreduce(np.bincount(labels[held], minlength=count)) == 0
+        return int(loose.sum()), loose[labels]
 
     def renewed(self, **changes: Any) -> "Problem":
         """The same problem, with κ, c and the transfers copied anew from what was given."""
@@ -349,9 +390,11 @@ def _require_supported(V: fem.FunctionSpace) -> None:
     element, mesh = V.ufl_element(), V.mesh
     if element.is_mixed or element.reference_value_shape:
         raise InputError("vector and mixed spaces are not supported: V must be scalar")
-    if element.element_family != basix.ElementFamily.P or element.discontinuous:
-        raise InputError("only continuous Lagrange elements are supported")
-    if element.degree != 1:
+    if element.element_family != basix.ElementFamily.P or (
+        element.discontinuous and element.degree
+    ):
+        raise InputError("only continuous Lagrange elements are supported, and DG 0")
+    if element.degree > 1:
         raise InputError(f"degree {element.degree} is not supported: V must have degree 1")
     if mesh.geometry.cmaps[0].degree != 1:
         raise InputError("curved cells are not supported: the mesh's geometry must have degree 1")

@@ -3,19 +3,24 @@
 import warnings
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
+from numbers import Real
 from typing import Any, NamedTuple, SupportsFloat
 
 import basix
 import numpy as np
-from dolfinx import fem, la
+from dolfinx import fem
 from numpy.typing import ArrayLike
+from scipy import sparse
 from scipy.linalg import null_space
 
+from ..linalg.distributed import Link, joined
 from ..mesh.geometry import bounding_box, owned_cells
-from ..mesh.numbering import node_coordinates
+from ..support.arguments import positive_number
 from ..support.errors import AccuracyWarning, InputError, Note
 from ..support.parallel import Array, Indices, total
+from . import peaceman
 from .coefficients import cell_values
+from .faces import Faces
 
 # A point this near to a cell, as a share of its size, is in it. It allows for map coordinates,
 # whose last digit is a nanometre, and for mesh files with eight digits.
@@ -32,6 +37,9 @@ class Well:
         rate: The total into the domain, shared out in proportion to κ across the line. It is a
             number, a Constant, a `Schedule` or any function of t.
         value: u there. It holds at the nearest nodes, and takes what `Dirichlet` takes.
+        radius: That of the bore. With it, the well has one value along its length, which differs
+            from u in its cells by Peaceman's index. A given `value` then takes what `rate` does.
+        skin: What damage near the bore adds to the logarithm in that index.
     """
 
     at: ArrayLike
@@ -39,6 +47,8 @@ class Well:
     _: KW_ONLY
     rate: Any = None
     value: Any = None
+    radius: float | None = None
+    skin: float = 0.0
 
 
 def as_numbers(given: Any) -> Any:
@@ -68,9 +78,12 @@ class _Hits(NamedTuple):
 class Locator:
     """Finds points and lines in the mesh. All calls are collective."""
 
-    def __init__(self, V: fem.FunctionSpace, kappa: fem.Function) -> None:
+    def __init__(
+        self, V: fem.FunctionSpace, kappa: fem.Function, faces: Faces | None = None
+    ) -> None:
         self._V, self._kappa, self._comm, self._dim = V, kappa, V.mesh.comm, V.mesh.geometry.dim
-        self._cells = V.dofmap.list[: owned_cells(V.mesh)]
+        self._cells, self.faces = V.mesh.geometry.dofmaps[0][: owned_cells(V.mesh)], faces
+        self._corners = basix.geometry(V.mesh.basix_cell())
 
     def probe(self, name: str, point: ArrayLike) -> Weights:
         """The functional u ↦ u(point)."""
@@ -78,17 +91,50 @@ class Locator:
         if len(points) > 1:
             raise InputError(f"{name} must be one point")
         hits, shares = self._at(name, points)
+        if self.faces:
+            numbers, weights = self.faces.interpolation(hits.cells, hits.shapes @ self._corners)
+            return self._gathered(numbers, shares[:, None] * weights)
         return self._spread(hits, shares[:, None] * hits.shapes)
+
+    def bore(self, name: str, well: Well) -> tuple[Weights, Indices, sparse.sparray]:
+        """Peaceman's index as weights on the nodes, and as a matrix on some global numbers."""
+        radius = positive_number(f"{name}.radius", well.radius)
+        if not (isinstance(well.skin, Real) and np.isfinite(float(well.skin))):
+            raise InputError(f"{name}.skin must be a finite number, not {well.skin!r:.60}")
+        if (well.to is None) == (self._dim == 3):
+            raise InputError(f"{name}: a well with a radius is a point in 2D, and a line in 3D")
+        hits, weights, planes = self._sample(name, well)
+        found = np.reshape(
+            [self._equivalent(*hit) for hit in zip(*hits[1:], planes, strict=True)], (-1, 2)
+        )
+        logarithms = np.log(found[:, 0] / radius) + well.skin
+        if self._comm.allreduce(bool((logarithms <= 0).any())):
+            least = min(joined(self._comm, found[:, 0]))
+            raise InputError(
+                f"{name} is wider than its cells, whose equivalent radius is {least:.3g}: use "
+                "coarser cells there, or give it no radius"
+            )
+        # On a side or at a corner of the domain, only a part of the circle is there.
+        counts = total(self._comm, np.bincount(hits.points, minlength=self._sampled).astype(float))
+        parts = np.where(found[:, 1] > 0, counts[hits.points] / found[:, 1].clip(min=1), 1).clip(
+            max=1
+        )
+        index, shapes = 2 * np.pi * parts * weights / logarithms, self._shapes(hits)
+        blocks = [k * np.outer(shape, shape) for k, shape in zip(index, shapes, strict=True)]
+        matrix = sparse.block_diag([sparse.coo_array((0, 0)), *map(sparse.coo_array, blocks)])
+        return self._spread(hits, index[:, None] * shapes), self._numbers(hits).ravel(), matrix
 
     def shares(self, name: str, well: Well) -> Weights:
         """The load of a unit rate."""
-        hits, weights = self._sample(name, well)
+        hits, weights, _ = self._sample(name, well)
         weights = weights / self._comm.allreduce(weights.sum())
-        return self._spread(hits, weights[:, None] * hits.shapes)
+        return self._spread(hits, weights[:, None] * self._shapes(hits))
 
     def nearest(self, name: str, well: Well) -> Indices:
         """The owned nodes at which a well's value holds."""
-        hits, _ = self._sample(name, well)
+        hits = self._sample(name, well)[0]
+        if self.faces:
+            return self._spread(hits, self._shapes(hits)).nodes
         x = self._x[self._cells[hits.cells]]
         # Of two nodes that are equally near, the lower wins, in whichever cell the point is found.
         order = np.lexsort([*np.moveaxis(x, 2, 0), -hits.shapes.round(5)], axis=-1)
@@ -96,7 +142,7 @@ class Locator:
 
     @cached_property
     def _x(self) -> Array:
-        return node_coordinates(self._V)
+        return self._V.mesh.geometry.x[:, : self._dim]
 
     @cached_property
     def _boxes(self) -> tuple[Array, Array]:
@@ -126,16 +172,18 @@ class Locator:
             )
         return points
 
-    def _sample(self, name: str, well: Well) -> tuple[_Hits, Array]:
-        """Quadrature points on the well, and the weight of each hit, with κ."""
+    def _sample(self, name: str, well: Well) -> tuple[_Hits, Array, list[Array]]:
+        """Quadrature points on the well; each hit's weight, with κ; and its axes across it."""
         starts = self._points(name, well.at)
         if well.to is None:
             hits, shares = self._at(name, starts)
-            return hits, shares * self._across(hits.cells, np.eye(self._dim))
+            self._sampled, axes = len(starts), np.eye(self._dim)
+            return hits, shares * self._across(hits.cells, axes), [axes] * len(shares)
         ends = self._points(name, well.to)
         if ends.shape != starts.shape or not (ends - starts).any(axis=1).all():
             raise InputError(f"{name}: each segment needs two different ends; a point has no `to`")
         near, parts, weights = self._near(np.vstack([starts, ends])), [], []
+        planes, self._sampled = list[Array](), 0
         lengths = np.zeros(2)  # outside the mesh, and in all
         for start, end in zip(starts, ends, strict=True):
             cells, along = self._near(np.array([start, end]), near), end - start
@@ -145,8 +193,9 @@ class Locator:
             s = np.repeat(cuts[:-1], 2) + half * (1 + np.resize([-1, 1], len(half)) / np.sqrt(3))
             hits, counts = self._find(start + s[:, None] * along, cells)
             ds = half * np.linalg.norm(along)
-            across = self._across(hits.cells, null_space(along[None]))
-            parts.append(hits)
+            across = self._across(hits.cells, axes := null_space(along[None]))
+            parts.append(hits._replace(points=self._sampled + hits.points))
+            planes, self._sampled = planes + [axes] * len(across), self._sampled + len(s)
             weights.append(ds[hits.points] / counts[hits.points] * across)
             lengths += ds[counts == 0].sum(), ds.sum()
         if (outside := lengths[0] / lengths[1]) > 1 - NEAR:
@@ -154,7 +203,11 @@ class Locator:
         if outside > 1e-3:
             doubt = f"{100 * outside:.2g} % of {name} is outside the mesh; the rest is the well"
             warnings.warn(Note(doubt), AccuracyWarning, stacklevel=2)
-        return _Hits(*map(np.concatenate, zip(*parts, strict=True))), np.concatenate(weights)
+        return (
+            _Hits(*map(np.concatenate, zip(*parts, strict=True))),
+            np.concatenate(weights),
+            planes,
+        )
 
     def _at(self, name: str, points: Array) -> tuple[_Hits, Array]:
         hits, counts = self._find(points, self._near(points))
@@ -189,7 +242,8 @@ class Locator:
 
     def _find(self, points: Array, cells: Indices) -> tuple[_Hits, Array]:
         """The hits among these cells, and how many cells of the whole mesh hold each point."""
-        element, cmap = self._V.element.basix_element, self._V.mesh.geometry.cmaps[0]
+        element = self._V.mesh.ufl_domain().ufl_coordinate_element().basix_element
+        cmap = self._V.mesh.geometry.cmaps[0]
         lower, upper = self._boxes
         found: list[tuple[int, int, Array]] = []
         for cell in cells:
@@ -220,10 +274,36 @@ class Locator:
             return kappa
         return np.linalg.det(directions.T @ kappa @ directions) ** (1 / directions.shape[1])
 
+    def _equivalent(self, cell: int, shapes: Array, axes: Array) -> tuple[float, float]:
+        """The equivalent radius at a hit, and how many boxes would share it inside a lattice."""
+        kappa = cell_values(self._kappa)[cell]
+        values, turned = np.linalg.eigh(axes.T @ (kappa @ axes if kappa.ndim else kappa * axes))
+        # Here κ is isotropic, and the bore is an ellipse whose mean radius counts.
+        stretch = np.sqrt(np.sqrt(values.prod()) / values)
+        x = self._x[self._cells[cell]] @ axes @ turned * stretch
+        if len(x) == self._dim + 1:
+            return peaceman.in_simplex(x, shapes) / stretch.mean(), 0
+        widths = np.linalg.norm((2 * self._corners - 1).T @ x, axis=1) / 2 ** (self._dim - 1)
+        across = np.argsort(widths)[-2:]
+        places = (shapes @ self._corners)[across]
+        on_edge = abs(places - 0.5) > 0.5 - NEAR
+        shares = on_edge / 2 if self.faces else places.clip(0, 1)
+        radius = peaceman.in_box(widths[across], shares, bilinear=not self.faces)
+        return radius / stretch.mean(), 2 ** on_edge.sum()
+
+    def _shapes(self, hits: _Hits) -> Array:
+        """Those of V's own functions."""
+        return np.ones((len(hits.cells), 1)) if self.faces else hits.shapes
+
+    def _numbers(self, hits: _Hits) -> Indices:
+        dofs = self._V.dofmap.list[hits.cells]
+        return self._V.dofmap.index_map.local_to_global(dofs.ravel()).reshape(dofs.shape)
+
     def _spread(self, hits: _Hits, entries: np.ndarray) -> Weights:
-        index_map = self._V.dofmap.index_map
-        vector = la.vector(index_map)
-        np.add.at(vector.array, self._cells[hits.cells], entries)
-        vector.scatter_reverse(la.InsertMode.add)
-        nodes = np.flatnonzero(vector.array[: index_map.size_local]).astype(np.int32)
-        return Weights(nodes, vector.array[nodes])
+        return self._gathered(self._numbers(hits), entries)
+
+    def _gathered(self, numbers: Indices, entries: np.ndarray) -> Weights:
+        link = Link(self._comm, self._V.dofmap.index_map.size_local, numbers.ravel())
+        vector = link.push(entries.ravel())
+        nodes = np.flatnonzero(vector).astype(np.int32)
+        return Weights(nodes, vector[nodes])

@@ -9,8 +9,6 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..linalg.distributed import Options
-from ..mesh.numbering import geometry_nodes
-from ..mesh.pieces import cut_off
 from ..problem.closed import require_balance
 from ..problem.problem import Problem
 from ..problem.source import Reaction
@@ -144,11 +142,11 @@ def checked_setting(
 def _require_level(problem: Problem, reaction: Reaction) -> list[str]:
     """Refuse a steady linear problem that leaves the level of u open. Returns any doubt."""
     boundary = problem.boundary
-    held = np.concatenate([boundary.fixed, *(side.nodes for side in boundary.transfers)])
+    held = np.concatenate([boundary.fixed, *(t.nodes[t.unit > 0] for t in boundary.holding)])
     if not boundary.anchored:  # the mean is then fixed, which holds one piece
         first = problem.V.dofmap.index_map.local_range[0] == 0
         held = np.arange(int(first and problem.owned > 0))
-    if count := cut_off(problem.mesh, geometry_nodes(problem.V)[held])[0]:
+    if count := problem.cut_off(held)[0]:
         raise InputError(
             f"{count} piece(s) of the mesh touch no given value of u, so a steady problem fixes u "
             "there only up to a constant: give each a value, or leave it out of the mesh"

@@ -11,6 +11,8 @@ Rows = list[tuple[str, str]]
 TRUST = "can it be trusted?"
 # Where no accuracy was asked for, an error draws a warning from the first, and no from the second.
 NOTABLE_ERROR, POOR_ERROR = 0.02, 0.10
+# The same for the mesh's own error. Past the second it is no, whatever was asked for.
+NOTABLE_MESH, POOR_MESH = 0.05, 0.25
 
 
 class Summarized:
@@ -74,16 +76,18 @@ class Trust(NamedTuple):
         asked: The accuracy that was asked for.
         warnings: All that it has.
         partial: Whether some kinds of error were not looked for.
+        mesh: The mesh's own error, if it was estimated.
     """
 
     error: float
     asked: float | None
     warnings: Sequence[str]
     partial: bool = False
+    mesh: float | None = None
 
     @property
     def verdict(self) -> str:
-        if not self.error <= (self.asked or POOR_ERROR):
+        if not self.error <= (self.asked or POOR_ERROR) or (self.mesh or 0.0) > POOR_MESH:
             return "no"
         if not all(isinstance(text, Note) for text in self.warnings):
             return "with care"
@@ -92,6 +96,9 @@ class Trust(NamedTuple):
     def __str__(self) -> str:
         error, asked, verdict = self.error, self.asked, self.verdict
         size = percent(float(f"{error:.2g}"))
+        mesh = percent(float(f"{self.mesh or 0.0:.2g}"))
+        if (self.mesh or 0.0) > POOR_MESH:
+            return f"No: the mesh's own error is about {mesh}."
         if verdict == "no" and asked:
             return f"No: its error is about {percent(error)}, and {percent(asked)} was asked for."
         if verdict == "no":
@@ -103,6 +110,8 @@ class Trust(NamedTuple):
         if verdict == "in part":
             found = f"The checks found about {size}, but some" if error else "Some"
             return f"In part. {found} kinds of error were not checked."
+        if self.mesh is not None:
+            return f"Yes, to about {size} on this mesh, whose own error is about {mesh}."
         if not error:
             return "Yes, as far as the mesh resolves the problem: no other error was found."
         within = f", within the {percent(asked)} that was asked for" if asked else ""

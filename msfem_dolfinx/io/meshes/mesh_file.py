@@ -18,11 +18,13 @@ from dolfinx.io.utils import distribute_entity_data
 from numpy.typing import NDArray
 
 from ...mesh.pieces import buried_facets, pieces, twin_nodes
+from ...support.arguments import integer
 from ...support.errors import AccuracyWarning, InputError
 from ...support.parallel import Array, Indices, shared_failure
 from .elements import MOST_SETS, Elements, rows_by_value
 from .mesh_arrays import MeshArrays, merge_nodes, mesh_arrays, set_keys
 from .msh import read_gmsh
+from .refinement import refined
 from .xdmf import can_slice, read_xdmf
 
 
@@ -55,6 +57,7 @@ def read_mesh(
     *,
     grid: str | None = None,
     weld: bool = False,
+    refine: int = 1,
 ) -> MeshData:
     """Read a .msh or .xdmf file. Collective.
 
@@ -67,6 +70,7 @@ def read_mesh(
         comm: The ranks that share the mesh.
         grid: The name of the mesh, in an XDMF file that has several.
         weld: Merge nodes that coincide.
+        refine: Cut each cell into this many along each edge. Rank 0 then reads the whole file.
 
     Raises:
         InputError: The file is missing or damaged, or its cells are not all triangles,
@@ -76,7 +80,7 @@ def read_mesh(
         AccuracyWarning: The mesh is in several pieces, or has seams that pass no flow.
     """
     try:
-        elements = _read(Path(path), comm, grid)
+        elements = _read(Path(path), comm, grid, integer("refine", refine))
         arrays = mesh_arrays(comm, elements)
     except InputError as error:
         raise InputError(f"Cannot read the mesh {path}: {error}.") from error
@@ -137,7 +141,7 @@ def _doubts(mesh: dolfinx.mesh.Mesh) -> Iterator[str]:
         )
 
 
-def _read(path: Path, comm: MPI.Comm, grid: str | None) -> Elements:
+def _read(path: Path, comm: MPI.Comm, grid: str | None, parts: int) -> Elements:
     """This rank's share of the file."""
     is_xdmf = path.suffix.lower() in (".xdmf", ".xmf")
     if not is_xdmf and path.suffix.lower() != ".msh":
@@ -145,14 +149,16 @@ def _read(path: Path, comm: MPI.Comm, grid: str | None) -> Elements:
     if grid is not None and not is_xdmf:
         raise InputError("grid picks a mesh in an XDMF file, and a Gmsh file has only one")
     with _shared_refusal(comm):
-        sliced = comm.rank == 0 and comm.size > 1 and is_xdmf and can_slice(path, grid)
+        sliced = comm.rank == 0 and comm.size > 1 and is_xdmf and parts == 1
+        sliced = sliced and can_slice(path, grid)
     sliced = comm.bcast(sliced)
     with _shared_refusal(comm):
         if sliced:
             return read_xdmf(path, grid, comm.rank, comm.size)
         if comm.rank > 0:
             return Elements()
-        return read_xdmf(path, grid) if is_xdmf else read_gmsh(path)
+        elements = read_xdmf(path, grid) if is_xdmf else read_gmsh(path)
+        return refined(elements, parts) if parts > 1 else elements
 
 
 @contextmanager

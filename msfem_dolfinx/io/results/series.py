@@ -30,7 +30,7 @@ _FRAME_FILE = re.compile(r"\.?frame_(\d+)(_\d+)?(\.partial)?\.p?vtu(\.lock)?")
 
 
 class Series:
-    """A time series of a nodal `u` and a cellwise `kappa`. Every call is collective.
+    """A time series of `u` and `kappa`. Every call is collective.
 
     Args:
         folder: Where `solution.pvd` and `series/` go.
@@ -38,6 +38,7 @@ class Series:
         keep_until: Continue the series in `folder`, if there is one, and keep its frames up to
             this time. By default any series there is replaced.
         flux: Also write -κ∇u, at each cell's midpoint.
+        cellwise: Whether `u` has one value in each cell, and not at each node.
 
     Raises:
         InputError: `kappa` has another shape, or the index to continue is damaged.
@@ -50,6 +51,7 @@ class Series:
         keep_until: float | None = None,
         *,
         flux: bool = False,
+        cellwise: bool = False,
     ) -> None:
         mesh = kappa.function_space.mesh
         self._comm, self._kappa, self._with_flux = mesh.comm, kappa, flux
@@ -75,7 +77,7 @@ class Series:
             arrays["u"] = np.empty(0)
             if flux:
                 arrays["flux"] = np.empty((0, 3))
-            self._declarations = _declarations(arrays)
+            self._cellwise, self._declarations = cellwise, _declarations(arrays, cellwise)
         counts = self._comm.allgather(owned)
         self._writers = [rank for rank, count in enumerate(counts) if count]
         self._frames = on_root(self._comm, lambda: self._start(keep_until))
@@ -88,11 +90,14 @@ class Series:
         changing = {"flux": self._flux_of(u)} if self._with_flux else {}
         with shared_failure(self._comm):
             if self._comm.rank in self._writers:
-                values = np.zeros(len(self._used))
-                values[geometry_nodes(u.function_space)] = u.x.array
-                changing["u"] = values[self._used]
+                if self._cellwise:
+                    changing["u"] = _cell_values(u, self._sizes[1])
+                else:
+                    values = np.zeros(len(self._used))
+                    values[geometry_nodes(u.function_space)] = u.x.array
+                    changing["u"] = values[self._used]
                 elements = {name: _element(name, a, level=0) for name, a in changing.items()}
-                piece = _piece(*self._sizes, self._fixed | elements)
+                piece = _piece(*self._sizes, self._fixed | elements, self._cellwise)
                 _save(self._pieces / f"{stem}_{self._comm.rank}.vtu", *piece)
         frames = {k: t for k, t in self._frames.items() if t < time and not _same(t, time)}
         frames[number] = float(time)
@@ -191,7 +196,7 @@ def _describe(name: str, array: NDArray) -> str:
     )
 
 
-def _piece(points: int, cells: int, elements: dict[str, bytes]) -> list[bytes]:
+def _piece(points: int, cells: int, elements: dict[str, bytes], cellwise: bool) -> list[bytes]:
     head = f"""<?xml version="1.0"?>
 <VTKFile type="UnstructuredGrid" version="1.0" byte_order="LittleEndian" header_type="UInt64"
   compressor="vtkZLibDataCompressor">
@@ -203,21 +208,22 @@ def _piece(points: int, cells: int, elements: dict[str, bytes]) -> list[bytes]:
         elements["points"],
         b"</Points>\n<Cells>",
         *(elements[name] for name in ("connectivity", "offsets", "types")),
-        b'</Cells>\n<PointData Scalars="u">',
+        b'</Cells>\n<CellData Scalars="u">' if cellwise else b'</Cells>\n<PointData Scalars="u">',
         elements["u"],
-        b"</PointData>\n<CellData>",
+        b"" if cellwise else b"</PointData>\n<CellData>",
         elements["kappa"],
         elements.get("flux", b""),
         b"</CellData>\n</Piece>\n</UnstructuredGrid>\n</VTKFile>\n",
     ]
 
 
-def _declarations(arrays: dict[str, NDArray]) -> str:
+def _declarations(arrays: dict[str, NDArray], cellwise: bool) -> str:
     tag = {name: f"<PDataArray {_describe(name, array)}/>" for name, array in arrays.items()}
+    u = f'<PCellData Scalars="u">{tag["u"]}'
+    if not cellwise:
+        u = f'<PPointData Scalars="u">{tag["u"]}</PPointData>\n<PCellData>'
     return (
-        f"<PPoints>{tag['points']}</PPoints>\n"
-        f'<PPointData Scalars="u">{tag["u"]}</PPointData>\n'
-        f"<PCellData>{tag['kappa']}{tag.get('flux', '')}</PCellData>\n"
+        f"<PPoints>{tag['points']}</PPoints>\n{u}{tag['kappa']}{tag.get('flux', '')}</PCellData>\n"
     )
 
 

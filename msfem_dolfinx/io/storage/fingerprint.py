@@ -9,7 +9,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from ...mesh.numbering import cell_keys, node_coordinates, node_ids, owned_ids
+from ...mesh.numbering import cell_keys, is_cellwise, node_coordinates, node_ids, owned_ids
 from ...problem.coefficients import cell_values
 from ...problem.problem import Problem
 from ...support.parallel import Array, Indices, largest, scrambled
@@ -22,7 +22,8 @@ def of_mesh(V: fem.FunctionSpace) -> dict[str, str]:
     owned, comm = V.dofmap.index_map.size_local, V.mesh.comm
     nodes = of_values(comm, owned_ids(V), node_coordinates(V)[:owned])
     keys = cell_keys(V)
-    return {"mesh": nodes + of_values(comm, keys, np.zeros(len(keys)))}
+    digests = {"mesh": nodes + of_values(comm, keys, np.zeros(len(keys)))}
+    return digests | {"elements": "cells"} if is_cellwise(V) else digests
 
 
 def of_medium(problem: Problem) -> dict[str, str]:
@@ -38,6 +39,8 @@ def of_medium(problem: Problem) -> dict[str, str]:
         digests["capacity"] = of_values(problem.comm, keys, capacity)
     if problem.lumped:
         digests["mass"] = "lumped"
+    if problem.faces:  # a deck may have edited them
+        digests["faces"] = of_values(problem.comm, keys, problem.faces.across.sum(axis=1))
     if problem.robin is not None:
         digests["transfer"] = of_values(
             problem.comm, owned_ids(problem.V), problem.robin.diagonal()
