@@ -13,6 +13,7 @@ from dolfinx import fem
 
 from ..driver.solution import Solution
 from ..driver.steady_state import SteadyState
+from ..io.storage.container import is_nodal
 from ..offline.basis import Basis
 from ..problem.boundary import Dirichlet, Flux, Robin
 from ..problem.problem import DEFAULT_MASS, ELEMENTS, Problem
@@ -20,6 +21,7 @@ from ..problem.wells import Well
 from ..support.errors import AccuracyWarning, InputError, Note
 from ..support.parallel import Indices, on_root
 from .conditions import (
+    Placed,
     Side,
     all_wells,
     described_sides,
@@ -73,7 +75,14 @@ class Case:
         warnings: Doubts of the input.
     """
 
-    def __init__(self, path: Path, comm: MPI.Comm, reference: bool = False) -> None:
+    problem: Problem
+    constants: dict[str, fem.Constant]
+    _sides: list[Placed]
+
+    def __init__(
+        self, path: Path, comm: MPI.Comm, reference: bool = False, stored: Iterable[Path] = ()
+    ) -> None:
+        """`stored` are further files that the run will read, if they exist."""
         self.name, self.folder, self.comm = path.name, path.parent, comm
         self.keys = keys = on_root(comm, lambda: read_case(path))
 
@@ -83,7 +92,9 @@ class Case:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", AccuracyWarning)
             dim = len((keys.basis and keys.basis.coarse) or "xy")
-            self.medium = Medium(keys.domain, keys.kappa, self.path, comm, dim, room)
+            self.medium = Medium(
+                keys.domain, keys.kappa, self.path, comm, dim, room, self._suits_cells(stored)
+            )
             self.tables = {
                 n: table.schedule(n, self.path, comm) for n, table in keys.tables.items()
             }
@@ -125,7 +136,7 @@ class Case:
     def take_cells_for(self, solution: Solution) -> bool:
         """Change to cell-centred elements, if contacts at corners carry most of a steady flow."""
         keys, flows = self.keys, solution.ranges.flows if solution.ranges else {}
-        if keys.domain.elements or keys.basis or keys.online or keys.output.flux:
+        if keys.domain.elements or keys.basis or not self._suits_cells():
             return False
         faint = 1e-3 * max(map(abs, solution.flows.values()), default=0.0)
         for term in self.problem.boundary.holding if flows else ():
@@ -183,6 +194,14 @@ class Case:
         """The files that the case names."""
         return [self.path(name) for name in self.keys.files()]
 
+    def _suits_cells(self, stored: Iterable[Path] = ()) -> bool:
+        """Whether no key needs nodal elements, and no stored file was made with them."""
+        keys = self.keys
+        if keys.online or keys.output.flux or (keys.basis and keys.basis.snapshots != "global"):
+            return False
+        files = [*stored, *(self.path(t.file) for t in (keys.basis, keys.deim) if t and t.file)]
+        return on_root(self.comm, lambda: not any(map(is_nodal, files)))
+
     def _build(self) -> None:
         keys = self.keys
         self.mesh, self._axes = self.medium.mesh, self.medium.axes
@@ -238,17 +257,16 @@ class Case:
                 [coordinate(key, x) for x in end] if isinstance(end, list) else end
                 for end in well_ends(medium, name, well)
             ]
-            bore: dict[str, Any] = {"radius": well.radius, "skin": well.skin}
-            if well.rate is None and well.radius is None:
-                wells[name] = Well(*ends, value=data(f"{key}.value", well.value), **bore)
-                continue
+            given: dict[str, Any] = {"at": ends[0], "to": ends[1]}
             kind = "value" if well.rate is None else "rate"
-            names, key = ["t", *equation.parameters], f"{key}.{kind}"
-            formula = parse_key(key, getattr(well, kind), names, self.tables)
-            given = FormulaOfTime(key, formula, parameters)
-            wells[name] = Well(
-                *ends, **{kind: given if formula.names else float(given(0.0))}, **bore
-            )
+            if well.rate is None and well.radius is None:
+                given[kind] = data(f"{key}.value", well.value)
+            else:
+                names, key = ["t", *equation.parameters], f"{key}.{kind}"
+                formula = parse_key(key, getattr(well, kind), names, self.tables)
+                amount = FormulaOfTime(key, formula, parameters)
+                given[kind] = amount if formula.names else float(amount(0.0))
+            wells[name] = Well(**given, radius=well.radius, skin=well.skin)
         return Problem(
             self.V,
             medium.field("kappa", keys, values),
@@ -262,6 +280,7 @@ class Case:
             mass=equation.mass if "mass" in equation.model_fields_set else DEFAULT_MASS,
             wells=wells,
             probes=self.keys.output.probes,
+            face_edits=medium.face_edits(),
         )
 
     def _parse(self, key: str, text: str, variables: str, equation: Equation) -> Formula:

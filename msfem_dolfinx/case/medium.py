@@ -44,6 +44,7 @@ class Medium:
         path: Finds a file that the case names.
         dim: The dimension, where neither table shows it.
         require_room: Called with the fine nodes and the dimension, before a box is meshed.
+        decks_get_cells: Whether a deck gets cell-centred elements, if `domain` names none.
 
     Attributes:
         regions, sides, points, curves: The groups of a mesh file, as in `MeshData`.
@@ -57,6 +58,7 @@ class Medium:
         comm: MPI.Comm,
         dim: int,
         require_room: Callable[[int, int], None],
+        decks_get_cells: bool = False,
     ) -> None:
         self._domain, self._path, self._comm = domain, path, comm
         self.regions: Mapping[str, Indices] = {}
@@ -68,7 +70,11 @@ class Medium:
         # Unless the case states a geometry, the file's own holds, as far as the file has one.
         stated = domain.mesh or domain.size or domain.widths or domain.from_file is not None
         self._from_file = True if kappa.file and not stated else domain.from_file
-        self._field = field = self._read("kappa", kappa)
+        boxes = not (domain.mesh or domain.simplices)
+        cells = domain.elements == "cells" or (not domain.elements and decks_get_cells and boxes)
+        self._field = field = self._read("kappa", kappa, connections=cells)
+        if cells and field and field._deck_axes is not None:
+            domain.elements = "cells"
         if field and any(x is not None for x in field.coordinates):
             domain.from_file = self._from_file
         if domain.mesh:
@@ -133,6 +139,16 @@ class Medium:
         formulas = self.formulas(name, keys, parameters)
         parts = [function_of_x(f"{name}.formula", f, lambda: parameters) for f in formulas]
         return parts[0] if isinstance(keys.formula, str) else lambda x: [part(x) for part in parts]
+
+    def face_edits(self) -> Array | None:
+        """What a deck does to the transmissibilities, as `Problem` takes it."""
+        if self._field is None or (edits := self._field._face_edits) is None:
+            return None
+        if self._lattice is None or self._lattice.cells != self._field.cells:
+            raise InputError(
+                f"{self._keys.file} edits the faces of its own cells, so it cannot take others"
+            )
+        return edits[tuple(cell_indices(self.mesh, self._lattice).T[::-1])]
 
     def formulas(
         self, name: str, keys: FieldKeys, parameters: Mapping[str, float]
@@ -211,7 +227,7 @@ class Medium:
             domain.size = domain.size or [1.0] * len(cells)
         return lattice
 
-    def _read(self, name: str, keys: FieldKeys) -> files.Field | None:
+    def _read(self, name: str, keys: FieldKeys, connections: bool = False) -> files.Field | None:
         if keys.file is None:
             return None
         options, from_file = keys.given("file", "factors"), self._from_file
@@ -220,7 +236,11 @@ class Medium:
             warnings.filterwarnings("ignore", f".*{UNAPPLIED}", AccuracyWarning)
             try:
                 return files.read_field(
-                    self._path(keys.file), **options, from_file=from_file, like=self._field
+                    self._path(keys.file),
+                    **options,
+                    from_file=from_file,
+                    like=self._field,
+                    connections=connections,
                 )
             except InputError as error:
                 if name == "kappa":

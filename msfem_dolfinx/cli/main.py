@@ -63,8 +63,14 @@ def _command(given: argparse.Namespace, console: Console) -> None:
     clock = Stopwatch("setup", "offline")
     with clock("setup"):
         # Training a model may need fine runs.
-        case = Case(given.case, console.comm, given.command == "reduce" or given.reference)
-        resume = given.command == "run" and given.resume
+        fine, resume = (
+            given.command == "reduce" or given.reference,
+            given.command == "run" and given.resume,
+        )
+        stored = [given.out / CHECKPOINT] * resume + [
+            *filter(None, [getattr(given, "model", None)])
+        ]
+        case = Case(given.case, console.comm, fine, stored)
         validate(case, resume and on_root(console.comm, (given.out / CHECKPOINT).exists))
     out = OutputFolder(given.out, given.overwrite, console)
     with out.claimed(given.command):

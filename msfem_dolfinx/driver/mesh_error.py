@@ -13,7 +13,7 @@ from dolfinx import fem
 
 from ..estimate.scale import MeshError, Scale
 from ..estimate.swings import Swings
-from ..mesh.geometry import owned_cells
+from ..mesh.geometry import is_rectangular, owned_cells
 from ..problem.faces import inconsistency
 from ..problem.offset import diffused, offset_of
 from ..problem.problem import ELEMENTS, Problem
@@ -71,7 +71,7 @@ class MeshCheck(Observer):
 
 def _twin(solution: Solution) -> Twin | None:
     problem = solution.problem
-    if inconsistency(problem.kappa) or problem.edited:
+    if inconsistency(problem.kappa) or problem.edited or not is_rectangular(problem.mesh):
         return None
     V = fem.functionspace(problem.mesh, ELEMENTS["nodal" if problem.cellwise else "cells"])
     # A well may be too wide for the other kind, or a part may hang on by a corner alone.

@@ -15,8 +15,9 @@ from ..linalg.distributed import joined
 from ..support.errors import InputError
 from ..support.parallel import Array, Indices, Mask, shared_failure
 from .boundary_terms import Sum, Term
+from .facet_data import FacetData, FacetRule
 from .forms import QUADRATURE_DEGREE, bind, compile_form
-from .given import Amount, NodalData
+from .given import Amount, NodalData, is_uniform
 from .schedule import Timed
 from .wells import Locator, Weights, Well
 
@@ -77,16 +78,19 @@ class Transfer(NamedTuple):
 class Boundary:
     """All conditions and wells of a problem. Facets without a condition have no flow.
 
+    With `at_nodes`, data is seen at the nodes alone, as the fingerprints of stored files see it.
+
     Attributes:
+        beyond_nodes: Whether that would make any difference.
         terms: One for each condition, then one for each well.
         wells: Those of the wells.
         fixed: The owned Dirichlet nodes, with those of wells that have a value.
         loaded: The owned nodes that take a flux, a Robin condition or a well's rate.
         holding: The terms with a value or a transfer, whose flows u decides; the largest first.
         anchored: Whether a value or a Robin side fixes the level of u.
-        transfers: One for each Robin side whose coefficient is not zero.
+        transfers: One for each Robin side whose coefficient is uniform, and not zero.
         coefficients: Those of all Robin sides, and the values that were taken of each.
-        exchange: Entries that wells, and the sides of cells, add to A, by their global numbers.
+        exchange: What the other sides, and wells, add to A, by their global numbers.
         bores: For each well with a rate, what gives its value: weights of u, and of its rate.
     """
 
@@ -97,7 +101,9 @@ class Boundary:
         wells: Mapping[str, Well],
         locator: Locator,
         lumped: bool,
+        at_nodes: bool = False,
     ) -> None:
+        self._at_nodes, self.beyond_nodes = at_nodes, False
         self._V, self._owned, self._lumped = V, V.dofmap.index_map.size_local, lumped
         self.terms: list[Term] = []
         self.transfers: list[Transfer] = []
@@ -180,7 +186,9 @@ class Boundary:
             self._add_rate(name, well, locator.shares(label, well), 0.0)
 
     def _add_well_value(self, name: str, well: Well, locator: Locator) -> None:
-        self._add_value(name, well.value, locator.nearest(f"wells.{name}", well))
+        nodes = locator.nearest(f"wells.{name}", well, watertight=not self._at_nodes)
+        self.beyond_nodes |= well.to is not None
+        self._add_value(name, well.value, nodes)
 
     def _add_rate(self, name: str, well: Well, shares: Weights, resistance: float) -> None:
         rate, self.bores[name] = Amount(f"wells.{name}.rate", well.rate), (shares, resistance)
@@ -248,6 +256,11 @@ class Boundary:
             raise InputError(f"{name} gives a flux on facets that are not on the boundary")
         kind = fem.IntegralType.exterior_facet
         domains = {kind: [(1, fem.compute_integration_domains(kind, topology, owned))]}
+        if not (is_uniform(strength) or self._at_nodes):
+            self._add_varying(
+                name, side, self._nodes_on(facets), domains[kind][0][1].reshape(-1, 2)
+            )
+            return
         compiled, flux, load = self._integration
         form, nodes = bind(compiled, [V], V.mesh, None, domains), self._nodes_on(facets)
         own = nodes < self._owned
@@ -277,6 +290,34 @@ class Boundary:
 
         data = NodalData(f"the ambient value of {name}", V, side.ambient, nodes)
         self.terms.append(Term(name, "transfer", side.ambient, nodes[own], data, spread, weights))
+
+    def _add_varying(self, name: str, side: Flux | Robin, nodes: Indices, facets: Indices) -> None:
+        """The nodes might miss a narrow flux or transfer, or stretch it over whole facets."""
+        rule, index_map = (
+            FacetRule(self._V, facets[:, 0], facets[:, 1], True),
+            self._V.dofmap.index_map,
+        )
+        shapes, load, nodes = rule.shapes(), la.vector(index_map), nodes[nodes < self._owned]
+        weights, transfer, self.beyond_nodes = rule.weights.ravel(), None, True
+
+        def integrate(values: Any) -> Array:
+            load.array[:] = (weights * values) @ shapes
+            load.scatter_reverse(la.InsertMode.add)
+            return load.array[nodes]
+
+        if isinstance(side, Flux):
+            kind, value, what = "flux", side.value, "flux"
+        else:
+            kind, value, what = "transfer", side.ambient, "ambient value"
+            given = FacetData(f"the transfer of {name}", rule, side.transfer)
+            weights = weights * self._transfer_of(name, given)
+            transfer, matrix = integrate(1.0), shapes.T @ shapes.multiply(weights[:, None])
+            numbers = index_map.local_to_global(np.arange(shapes.shape[1], dtype=np.int32))
+            self._exchange(
+                numbers, sparse.diags_array(matrix.sum(axis=1)) if self._lumped else matrix
+            )
+        data = FacetData(f"the {what} of {name}", rule, value)
+        self.terms.append(Term(name, kind, value, nodes, data, integrate, transfer))
 
     @cached_property
     def _integration(self) -> tuple["fem.forms.CompiledForm", fem.Function, la.Vector]:

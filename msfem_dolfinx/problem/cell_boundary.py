@@ -4,11 +4,9 @@ A given value acts through the half transmissibility of its cell, and a transfer
 with that.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import ufl
 from dolfinx import fem
 from scipy import sparse
 
@@ -16,67 +14,12 @@ from ..support.errors import InputError
 from ..support.parallel import Array, Indices, Mask
 from .boundary import Boundary, Dirichlet, Flux, Robin
 from .boundary_terms import Term
-from .coefficients import padded
-from .faces import Faces
-from .forms import expression
-from .given import Amount, NodalData
+from .facet_data import FacetData, FacetRule
+from .given import NodalData, is_uniform
 from .wells import Locator, Well
 
-# A flux or a transfer is summed over this many parts of each edge of a facet, in 2D and in 3D.
-PARTS = {2: 32, 3: 8}
 # A well's value holds in its cells to about the inverse of this.
 HELD = 1e7
-
-
-class FacetData(NodalData):
-    """A user's value in the middle of equal parts of some facets, which `where` marks."""
-
-    def __init__(
-        self, name: str, V: fem.FunctionSpace, value: Any, faces: Faces, where: Mask
-    ) -> None:
-        self._V, self._faces, self._where = V, faces, where
-        varies = not (isinstance(value, int | float) or Amount.suits(value))
-        self.parts = PARTS[V.mesh.topology.dim] if varies else 1
-        self._each = self.parts ** (V.mesh.topology.dim - 1)
-        super().__init__(name, V, value, np.arange(self._each * np.count_nonzero(where)))
-
-    def means(self, values: Any) -> Array:
-        """Those over each facet."""
-        return np.broadcast_to(values, len(self.nodes)).reshape(-1, self._each).mean(axis=1)
-
-    def areas(self) -> Array:
-        mesh = self._V.mesh
-        areas = abs(ufl.JacobianDeterminant(mesh)) * ufl.JacobianInverse(mesh)
-        cells, facets = np.nonzero(self._where)
-        values = expression(mesh, areas, self._faces.centres).eval(mesh, cells.astype(np.int32))
-        axes = abs(self._faces.centres - 0.5).argmax(axis=1)
-        return np.linalg.norm(values[np.arange(len(cells)), facets, axes[facets]], axis=1)
-
-    def _places(self) -> Array:
-        """In the reference cell: [facet, part, axis]."""
-        centres = self._faces.centres
-        along = np.indices([self.parts] * (centres.shape[1] - 1)).reshape(-1, self._each).T + 0.5
-        places = np.repeat(centres[:, None], self._each, axis=1)
-        for place, centre in zip(places, centres, strict=True):
-            place[:, centre == 0.5] = along / self.parts
-        return places
-
-    def _points(self) -> Array:
-        mesh, places, (cells, facets) = self._V.mesh, self._places(), np.nonzero(self._where)
-        element = mesh.ufl_domain().ufl_coordinate_element().basix_element
-        shapes = np.array([element.tabulate(0, each)[0, :, :, 0] for each in places])
-        x = shapes[facets] @ mesh.geometry.x[mesh.geometry.dofmaps[0][cells], : mesh.geometry.dim]
-        return padded(x.reshape(-1, mesh.geometry.dim))
-
-    def _evaluator(self, value: ufl.core.expr.Expr) -> Callable[[], Array]:
-        mesh, places, (cells, facets) = self._V.mesh, self._places(), np.nonzero(self._where)
-        compiled = expression(mesh, value, places.reshape(-1, places.shape[2]))
-
-        def evaluate() -> Array:
-            values = compiled.eval(mesh, cells.astype(np.int32)).reshape(-1, *places.shape[:2])
-            return values[np.arange(len(cells)), facets].ravel()
-
-        return evaluate
 
 
 class CellBoundary(Boundary):
@@ -115,34 +58,33 @@ class CellBoundary(Boundary):
             if self._count(np.flatnonzero(where & faces.inner)):
                 raise InputError(f"{name} gives a flux on facets that are not on the boundary")
         faces.open |= where & ~faces.inner
-        nodes, rows = np.unique(faces.dofs[np.nonzero(where)[0]], return_inverse=True)
-
-        def data(what: str, value: Any) -> FacetData:
-            return FacetData(f"the {what} of {name}", self._V, value, faces, where)
-
-        def loads(weights: Array, given: FacetData) -> Callable[[Any], Array]:
-            return lambda values: np.bincount(rows, weights * given.means(values), len(nodes))
+        cells, facets = np.nonzero(where)
+        nodes, rows = np.unique(faces.dofs[cells], return_inverse=True)
 
         if isinstance(side, Flux):
-            flux = data("flux", side.value)
-            self.terms.append(
-                Term(name, "flux", side.value, nodes, flux, loads(flux.areas(), flux))
-            )
-            return
-        weights, what, value = faces.halves[where], "Dirichlet value", strength
-        if isinstance(side, Robin):
-            given = data("transfer", side.transfer)
-            outside = given.areas() * given.means(self._transfer_of(name, given))
-            weights, what, value = (
-                weights * outside / (weights + outside),
-                "ambient value",
-                side.ambient,
-            )
-        transfer, ambient = np.bincount(rows, weights, len(nodes)).astype(float), data(what, value)
-        self._add_exchange(nodes, sparse.diags_array(transfer))
-        self.terms.append(
-            Term(name, "transfer", value, nodes, ambient, loads(weights, ambient), transfer)
-        )
+            rule = FacetRule(self._V, cells, facets, fine=not is_uniform(side.value))
+            weights, kind, what, value = np.ones(len(rows)), "flux", "flux", side.value
+        else:
+            # A value is taken in the middle, in line with the centres, unless a transfer varies.
+            fine = isinstance(side, Robin) and not is_uniform(side.transfer)
+            rule, kind = FacetRule(self._V, cells, facets, fine), "transfer"
+            weights, what, value = faces.halves[where], "Dirichlet value", strength
+            if isinstance(side, Robin):
+                given = FacetData(f"the transfer of {name}", rule, side.transfer)
+                outside = rule.integrals(self._transfer_of(name, given))
+                weights = weights * outside / (weights + outside)
+                what, value = "ambient value", side.ambient
+        transfer = None
+        if kind == "transfer":
+            transfer = np.bincount(rows, weights, len(nodes)).astype(float)
+            weights = weights / rule.integrals(1.0)
+            self._add_exchange(nodes, sparse.diags_array(transfer))
+
+        def spread(values: Any) -> Array:
+            return np.bincount(rows, weights * rule.integrals(values), len(nodes)).astype(float)
+
+        data = FacetData(f"the {what} of {name}", rule, value)
+        self.terms.append(Term(name, kind, value, nodes, data, spread, transfer))
 
     def _add_well_value(self, name: str, well: Well, locator: Locator) -> None:
         nodes = locator.nearest(f"wells.{name}", well)

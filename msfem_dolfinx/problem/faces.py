@@ -33,9 +33,14 @@ def inconsistency(kappa: fem.Function) -> str | None:
     mesh, values = kappa.function_space.mesh, cell_values(kappa)
     if mesh.ufl_cell().is_simplex:
         return "triangles and tetrahedra"
-    if not (lattice_of(mesh) or is_rectangular(mesh)):
+    if not ((lattice := lattice_of(mesh)) or is_rectangular(mesh)):
         return "cells that are not boxes along the axes"
-    if values.ndim > 1 and mesh.comm.allreduce(bool(np.triu(values, 1).any())):
+    # A deck's kappa lies along its layers, wherever they lead.
+    if (
+        values.ndim > 1
+        and not (lattice and lattice.lines is None)
+        and mesh.comm.allreduce(bool(np.triu(values, 1).any()))
+    ):
         return "a kappa with entries off its diagonal"
     return None
 
@@ -132,7 +137,7 @@ class Faces:
         pairs = np.concatenate(
             comm.allgather(np.unique(np.c_[labels[ours[~near]], beyond], axis=0))
         )
-        count, merged = components(*pairs.T, sum(counts))
+        count, merged = components(pairs[:, 0], pairs[:, 1], sum(counts))
         return count, merged[labels]
 
     def _halves(self, kappa: fem.Function) -> Array:

@@ -134,6 +134,15 @@ def material(name: str, value: Any, mesh: Mesh) -> Any:
     return checked
 
 
+def is_uniform(value: Any) -> bool:
+    """Whether a side's data is plainly the same everywhere."""
+    if isinstance(value, Expr):
+        return not (
+            extract_type(value, ufl.classes.GeometricQuantity) or extract_coefficients(value)
+        )
+    return not callable(value) or required_parameters(value) == ["t"]
+
+
 class Amount:
     """One number that may change with time: a number, a Constant, or a function of t.
 
@@ -161,13 +170,6 @@ class Amount:
         elif not (self.timed or isinstance(value, Real)):
             kind = type(value).__name__
             raise InputError(f"{name} must be a number, a Constant or a function of t, not {kind}")
-
-    @staticmethod
-    def suits(value: Any) -> bool:
-        """Whether a side's data is the same everywhere, whatever its kind."""
-        if isinstance(value, Expr):
-            return isinstance(value, fem.Constant)
-        return callable(value) and required_parameters(value) == ["t"]
 
     def __call__(self, time: float) -> float:
         value = self._value

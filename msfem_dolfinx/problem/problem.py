@@ -1,5 +1,6 @@
 """The fine problem c u_t - div(κ∇u) = f(x, t, u)."""
 
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property, partial
@@ -75,6 +76,8 @@ class Problem:
         capacity: c as a piecewise constant `Function`, or None where it is 1.
     """
 
+    _at_nodes = False
+
     def __init__(
         self,
         V: fem.FunctionSpace,
@@ -136,7 +139,7 @@ class Problem:
         self.boundary = (
             CellBoundary(V, bcs, self.wells, locator)
             if self.cellwise
-            else Boundary(V, bcs, self.wells, locator, self.lumped)
+            else Boundary(V, bcs, self.wells, locator, self.lumped, self._at_nodes)
         )
         self.probes = {str(name): locator.probe(f"probes.{name}", x) for name, x in probes.items()}
         self.places = self._places()
@@ -269,6 +272,17 @@ class Problem:
         logarithms = np.log(principal_values(cell_values(self.kappa)[: cells.size_local]))
         return float(np.exp(self.comm.allreduce(logarithms.mean(axis=1).sum()) / cells.size_global))
 
+    @property
+    def at_nodes(self) -> "Problem":
+        """The same with its sides and lines seen at the nodes, which names it in stored files."""
+        return self._sampled if self.boundary.beyond_nodes and not self._at_nodes else self
+
+    @cached_property
+    def _sampled(self) -> "Problem":
+        medium = {"kappa": self.kappa, "capacity": self.capacity}
+        with warnings.catch_warnings(action="ignore"):
+            return _AtNodes(**self._again.keywords | medium)
+
     def cut_off(self, held: Indices) -> tuple[int, Mask]:
         """How many pieces of the mesh hold none of these owned nodes, and which nodes they hold."""
         if self.faces:
@@ -374,6 +388,10 @@ class Problem:
         mat = assemble_matrix(form) if like is None else assemble_matrix(like.duplicate(), form)
         mat.assemble()
         return Matrix(mat)
+
+
+class _AtNodes(Problem):
+    _at_nodes = True
 
 
 def _as_capacity(V: fem.FunctionSpace, capacity: Any) -> fem.Function:

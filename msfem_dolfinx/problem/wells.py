@@ -130,15 +130,25 @@ class Locator:
         weights = weights / self._comm.allreduce(weights.sum())
         return self._spread(hits, weights[:, None] * self._shapes(hits))
 
-    def nearest(self, name: str, well: Well) -> Indices:
+    def nearest(self, name: str, well: Well, watertight: bool = True) -> Indices:
         """The owned nodes at which a well's value holds."""
-        hits = self._sample(name, well)[0]
+        hits, _, planes = self._sample(name, well)
         if self.faces:
             return self._spread(hits, self._shapes(hits)).nodes
         x = self._x[self._cells[hits.cells]]
         # Of two nodes that are equally near, the lower wins, in whichever cell the point is found.
         order = np.lexsort([*np.moveaxis(x, 2, 0), -hits.shapes.round(5)], axis=-1)
-        return self._spread(hits, np.arange(x.shape[1]) == order[:, :1]).nodes
+        held = np.arange(x.shape[1]) == order[:, :1]
+        if watertight and self._dim == 2 and well.to is not None:
+            # A cell joins all its nodes, so a line parts it only if it holds those on one side.
+            normals = np.reshape(planes, (-1, 2, 1))
+            normals = normals * np.sign(normals.mT @ [[1.0], [1e-9]])
+            heights = ((x - hits.shapes[:, None] @ x) @ normals)[..., 0]
+            heights = (heights / np.ptp(heights, axis=1, keepdims=True)).round(5)
+            lower = heights.max(axis=1, keepdims=True) >= -heights.min(axis=1, keepdims=True)
+            slants = (abs(normals) > NEAR).all(axis=1)
+            held |= slants & np.where(lower, heights < 0, heights > 0)
+        return self._spread(hits, held).nodes
 
     @cached_property
     def _x(self) -> Array:

@@ -63,17 +63,79 @@ def test_refining_narrows_a_range_that_holds_obnosovs_value(run, elements):
 @pytest.mark.slow
 def test_the_range_holds_the_refined_answer_on_spe10(data):
     for layer in range(3, 85, 9):
-        field = msfem.read_field(data / "spe10_model2.npz", variable="kx", layer=layer)
+        field = np.load(data / "spe10_model2.npz")["kx"][layer]
 
         def conductance(parts, field=field):
             mesh = msfem.box_mesh([60 * parts, 220 * parts], [1200, 2200])
             V = fem.functionspace(mesh, KINDS["nodal"])
             bcs = [msfem.Dirichlet(side(V, 1, y), 1 - y / 2200, name=str(y)) for y in (0, 2200)]
-            problem = msfem.Problem(V, msfem.sample_field(mesh, field.values), bcs=bcs)
+            problem = msfem.Problem(V, msfem.sample_field(mesh, field), bcs=bcs)
             return msfem.solve(problem).ranges.flows["0"]
 
         (low, high), refined = conductance(1), conductance(2)
         assert low < refined[0] < refined[1] < high
+
+
+@pytest.mark.parametrize("simplices", [False, True])
+@pytest.mark.parametrize("dim", [2, 3])
+def test_a_narrow_flux_and_a_patch_of_transfer_deliver_their_totals(dim, simplices):
+    V = fem.functionspace(
+        msfem.box_mesh([10] + [2] * (dim - 1), simplices=simplices), KINDS["nodal"]
+    )
+    floor, top = msfem.Dirichlet(side(V, 1, 0.0), 1.0), side(V, 1, 1.0)
+
+    def beam(x):
+        return 50 / np.sqrt(np.pi) / 0.02 * np.exp(-(((x[0] - 0.5) / 0.02) ** 2))
+
+    def patch(x):
+        return np.where(abs(x[0] - 0.5) < 0.1001, 5.0, 0.0)
+
+    for condition, flow in [(msfem.Flux(top, beam), 50), (msfem.Robin(top, patch), -1)]:
+        solution = msfem.solve(msfem.Problem(V, 1e6, bcs=[floor, condition]), estimate="residual")
+        assert [*solution.flows.values()] == pytest.approx([-flow, flow], rel=2e-3)
+
+
+@pytest.mark.parametrize("simplices", [False, True])
+@pytest.mark.parametrize("ends", [([0, 0], [1, 1]), ([1, 0.93], [0, 0.22]), ([0.5, 1], [0.21, 0])])
+def test_a_slanting_line_with_a_value_does_not_leak(ends, simplices):
+    V = fem.functionspace(msfem.box_mesh([20, 20], simplices=simplices), KINDS["nodal"])
+    wells = {"river": msfem.Well(*ends, value=0.0), "pump": msfem.Well([0.7, 0.3], rate=-10.0)}
+    solution = msfem.solve(msfem.Problem(V, 1.0, wells=wells, probes={"across": [0.2, 0.7]}))
+    assert abs(solution.probes["across"]) < 1e-12
+
+
+DECK = "DIMENS\n3 1 2 /\nDX\n6*10 /\nDY\n6*5 /\nDZ\n6*2 /\nPERMX\n3*7 3*2 /\n"
+
+
+@pytest.mark.parametrize(
+    ("edits", "shape", "flow"),
+    [
+        ("", "", 9 * 2 / 30),
+        ("MULTZ\n6*0 /\nMULTX\n0.1 5*1 /\n", "", 7 * 2 / 120 + 2 * 2 / 30),
+        ("MULTZ-\n6*0 /\nMULTX-\n5*1 0 /\n", "", 7 * 2 / 30),
+        (
+            "MULTZ\n6*0 /\nEDIT\nMULTIPLY\nTRANX 0.1 1 1 1 1 1 1 /\n/\n",
+            "",
+            7 * 2 / 120 + 2 * 2 / 30,
+        ),
+        ("EDIT\nTRANZ\n6*0 /\nTRANX\n3*0 3*0.00852702 /\n", "kappa.shape = [3, 1, 2]\n", 1 / 2.5),
+    ],
+)
+def test_a_deck_gets_cells_with_its_multipliers_and_edits(run, tmp_path, edits, shape, flow):
+    (tmp_path / "k.grdecl").write_text(f"GRID\n{DECK}{edits}")
+    summary = run(f'kappa.file = "k.grdecl"\n{shape}{ACROSS}')
+    assert summary["elements"] == "cells" and summary["verdict"] == "yes"
+    assert summary["flows"]["left"] == pytest.approx(flow)
+
+
+def test_a_deck_resumes_with_the_elements_that_it_was_begun_with(tmp_path):
+    (tmp_path / "k.grdecl").write_text(DECK)
+    text = f'kappa.file = "k.grdecl"\n{ACROSS}output.checkpoint_every = 1\ntime.step = 10\n'
+    arguments = ["run", str(case := tmp_path / "case.toml"), "--out", str(tmp_path), "--resume"]
+    for more in ('time.end = 20\ndomain.elements = "nodal"', "time.end = 40"):
+        case.write_text(text + more)
+        assert main(arguments) == 0
+    assert json.loads((tmp_path / "summary.json").read_text())["elements"] == "nodal"
 
 
 def thiem(V, at, **well):

@@ -50,6 +50,7 @@ class Field:
     facies: tuple[str, ...] = ()
     labels: Indices | None = None
     _deck_axes: tuple[int, ...] | None = None
+    _face_edits: Array | None = None
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.values, dtype=dtype, copy=copy)
@@ -104,6 +105,7 @@ def read_field(
     inactive: Sequence[float | str] = (),
     from_file: bool | None = None,
     like: Field | None = None,
+    connections: bool = False,
 ) -> Field:
     """Read κ from an array, a table, a raster, an Eclipse deck, an image or a folder of images.
 
@@ -129,6 +131,7 @@ def read_field(
             keeps a box. So does None, with a warning if the file's cells are uneven.
         like: A field on the same cells, as κ is for a porosity. Its inactive cells may hold
             anything, and a deck with no grid of its own runs in the same directions.
+        connections: Keep a deck's multipliers and edits of TRAN, for cell-centred elements.
 
     Returns:
         A field that is finite and positive definite in its active cells.
@@ -148,6 +151,7 @@ def read_field(
             from_file=bool(from_file),
             compares=from_file is not False,
             deck_axes=like._deck_axes if like else None,
+            connections=connections,
         )
         check_conversion(log, facies, levels)
         entries, kind = read_entries(path, request)
@@ -189,6 +193,9 @@ def read_field(
             upright(values), dim, active, coordinates, request.from_file, names, labels, deck_axes
         )
         field = replace(field, values=_finished(field, entries.may_be_isotropic, request))
+        if entries.face_edits is not None:
+            edits = placement.facet_edits(entries.face_edits, request.layer, flat_axis, backward)
+            field = replace(field, _face_edits=upright(edits))
     if from_file is None and like is None and (doubt := placement.unapplied(coordinates, None)):
         request.notes.append(doubt)
     for note in dict.fromkeys(request.notes):

@@ -23,6 +23,7 @@ class Request:
     Attributes:
         compares: Whether the file's geometry is wanted for a warning, if not for the mesh.
         deck_axes: The reversed axes of a deck that has no geometry of its own.
+        connections: Whether a deck's edits of its faces will be applied.
         notes: Where readers put what the user must be warned of.
     """
 
@@ -37,6 +38,7 @@ class Request:
     from_file: bool = False
     compares: bool = True
     deck_axes: tuple[int, ...] | None = None
+    connections: bool = False
     notes: list[str] = field(default_factory=list)
 
 
@@ -55,6 +57,7 @@ class Entries:
         coordinates: Where the nodes are, in the order of the entries.
         active: The cells that count, or None for all.
         no_data: The entries that mark a cell without a value.
+        face_edits: A deck's, as `face_edits` of its connections gives them.
     """
 
     values: np.ndarray
@@ -67,6 +70,7 @@ class Entries:
     coordinates: Coordinates = (None, None, None)
     active: Mask | None = None
     no_data: tuple[float, ...] = ()
+    face_edits: Array | None = None
 
 
 def arrange(

@@ -54,6 +54,18 @@ def cut(entries: Entries, request: Request) -> tuple[Entries, int | None]:
     return replace(entries, values=values, place=place), flat_axis
 
 
+def facet_edits(
+    edits: Array, layer: int | None, flat_axis: int | None, backward: Sequence[int]
+) -> Array:
+    """A deck's edits with a last axis for the facets of a cell, in DOLFINx's order."""
+    edits = edits if layer is None else edits[layer : layer + 1]
+    axes = [axis for axis in range(3) if 2 - axis != flat_axis]
+    if flat_axis is not None and edits[..., 1, axes, :].any():
+        raise InputError("a value of TRAN needs all three dimensions: give shape three entries")
+    facets = [(axis, 0) for axis in axes[::-1]] + [(axis, 1) for axis in axes]
+    return np.stack([edits[..., a, side ^ (2 - a in backward)] for a, side in facets], axis=-1)
+
+
 def rising_coordinates(entries: Entries, flat_axis: int | None, request: Request) -> Coordinates:
     """The coordinates in the order and the dimension of the field."""
     found = [x if x is None else np.flip(x, entries.reversed_axes) for x in entries.coordinates]

@@ -23,7 +23,8 @@ def refined(elements: Elements, parts: int) -> Elements:
     count = sum(len(elements.blocks[k]) * parts ** elements.blocks[k].dim for k in kinds)
     require_cells(count, "the refined mesh")
     require_memory(1500 * count, "the refined mesh")
-    blocks, groups, keys, children = list(elements.blocks), list(elements.groups), [], {}
+    blocks, groups, children = list(elements.blocks), list(elements.groups), {}
+    keys: list[Indices] = []
     for k, kind in kinds.items():
         weights, cells = _pattern(kind, parts)
         # With their nodes in one order, neighbouring simplices cut their common face alike.

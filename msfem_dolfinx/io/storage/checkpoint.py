@@ -145,7 +145,7 @@ def _of_run(setting: Setting, reduction: Reduction) -> dict[str, str]:
     # A solve's last digits depend on the ranks, and the rest of the fingerprint settles its answer.
     start = fingerprint.of_options("steady")
     if not problem.derives_start:
-        start = fingerprint.of_data(problem.comm, ids, problem.initial_values())
+        start = fingerprint.of_data(problem.comm, ids, problem.at_nodes.initial_values())
     return (
         fingerprint.of_medium(problem)
         | {name: fingerprint.of_options(value) for name, value in described.items()}
@@ -156,7 +156,7 @@ def _of_run(setting: Setting, reduction: Reduction) -> dict[str, str]:
 
 def _of_data(setting: Setting, time: float) -> dict[str, str]:
     """The source and the data are known by their values, which outlast a change in our forms."""
-    problem = setting.problem
+    problem = setting.problem.at_nodes
     comm, boundary, ids = problem.comm, problem.boundary, owned_ids(problem.V)
     return {
         "source": _of_source(setting, _probe(problem), time),

@@ -14,7 +14,7 @@ import io
 import json
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -114,6 +114,13 @@ def read_store(
             raise InputError(other_mesh)
     contents.nodal = {name: order.from_chunk(chunks.pop(f"nodal/{name}")) for name in names}
     return contents
+
+
+def is_nodal(path: Path) -> bool:
+    """Whether a stored file is for nodal elements. One that cannot be read is refused later."""
+    with suppress(InputError), _open(path, "stored") as file:
+        return "elements" not in json.loads(file.attrs["fingerprint"])
+    return False
 
 
 def _check_purpose(

@@ -28,6 +28,7 @@ def of_mesh(V: fem.FunctionSpace) -> dict[str, str]:
 
 def of_medium(problem: Problem) -> dict[str, str]:
     """The mesh, the operators and the Dirichlet nodes: all that a basis must agree with."""
+    problem = problem.at_nodes
     keys, fixed = cell_keys(problem.V), node_ids(problem.V)[problem.boundary.fixed]
     digests = of_mesh(problem.V) | {
         "kappa": of_values(problem.comm, keys, cell_values(problem.kappa)[: len(keys)]),

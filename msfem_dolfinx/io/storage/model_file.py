@@ -95,7 +95,12 @@ def _signature(runs: Runs, values: Array, state: Array) -> dict[str, object]:
         times = [stage.when for stage in stages[:: len(stages) // 12 + 1]]
         times += ((pulses[1:] + pulses[:-1]) / 2)[:12].tolist()
         # The source is known by its values at the states that matter, and at some others.
-        states = [problem.initial_values(), state, state * (1 + weights[0] / 10), 2 * weights[0]]
+        states = [
+            problem.at_nodes.initial_values(),
+            state,
+            state * (1 + weights[0] / 10),
+            2 * weights[0],
+        ]
         sources = [
             np.nan_to_num(reaction.rates(u, time)[0], posinf=0, neginf=0) @ (keys / 2.0**64 - 0.3)
             for u, time in [*((u, 0.0) for u in states), *((state, time) for time in times)]
@@ -109,7 +114,7 @@ def _signature(runs: Runs, values: Array, state: Array) -> dict[str, object]:
             "boundary data and wells": np.ravel(
                 [
                     np.cos(np.arange(len(stages))) @ t[:, :4]
-                    for t in boundary_sketch(problem, stages)
+                    for t in boundary_sketch(problem.at_nodes, stages)
                 ]
             ),
         }

@@ -49,6 +49,7 @@ def load_basis(path: str | Path, problem: Problem) -> Basis:
     layers = np.empty((problem.owned, counts.max(), grid.colours))
     for k, place in enumerate(np.ndindex(layers.shape[1:])):
         layers[:, *place] = stored.nodal.pop(f"layer{k}")
+    layers[problem.boundary.fixed] = 0.0  # a slanting line held fewer nodes in release 0.2
     basis = from_layers(subdomain, layers, counts, stored.shared["eigenvalues"], options)
     basis.warnings = stored.meta["warnings"]
     return basis

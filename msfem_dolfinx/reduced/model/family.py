@@ -178,7 +178,7 @@ class Family:
 def materials(problem: Problem) -> list[Array]:
     """κ, the capacity and the transfer coefficients: A and M are linear in these."""
     cells = [f.x.array for f in (problem.kappa, problem.capacity) if f is not None]
-    return cells + [side.values for side in problem.boundary.transfers]
+    return cells + [values for _, values in problem.boundary.coefficients]
 
 
 def _next_degrees(taken: Any, waiting: Any) -> list[tuple[int, ...]]:

@@ -10,6 +10,7 @@ from ....support import limits
 from ....support.errors import InputError, Note
 from ....support.parallel import Array, Mask
 from ..layout import Coordinates, Entries, Request, choose_columns, require_same_shape, wrong_count
+from . import connections
 from . import keywords as known
 from .corners import block_centred, corner_point
 from .deck import Keyword, read_keywords
@@ -27,6 +28,7 @@ def read_eclipse(text: str, path: Path, request: Request) -> Entries:
     keywords = read_keywords(text, path, request.notes)
     _speak_up(keywords, named, request)
     shape = _shape(keywords, named, request)
+    connects = request.connections and set(named) <= set(known.PERMEABILITY)
     arrays = Properties(keywords, shape, named + ["ACTNUM", "NTG", "PORO"] * request.from_file)
 
     present = [name for name in named if name in arrays.values]
@@ -63,6 +65,7 @@ def read_eclipse(text: str, path: Path, request: Request) -> Entries:
         may_be_isotropic=not request.columns,
         coordinates=coordinates,
         active=active,
+        face_edits=connections.face_edits(keywords, shape) if connects else None,
     )
 
 
@@ -77,6 +80,8 @@ def _speak_up(keywords: list[Keyword], named: list[str], request: Request) -> No
         for name in targets(keyword):
             if name in ("ACTNUM", "NTG"):
                 bears = not request.from_file and name not in named
+            elif request.connections and name in connections.APPLIED:
+                bears = False
             elif name in known.PORE_VOLUME or known.CONNECTIONS.fullmatch(name):
                 bears = stores == (name in known.PORE_VOLUME)
             elif keyword.section in ("GRID", "EDIT"):

@@ -35,13 +35,19 @@ class Properties:
     """
 
     def __init__(
-        self, keywords: list[Keyword], shape: tuple[int, ...], wanted: Iterable[str]
+        self,
+        keywords: list[Keyword],
+        shape: tuple[int, ...],
+        wanted: Iterable[str],
+        start: dict[str, float] | None = None,
     ) -> None:
         self._shape, self._needed = shape, _with_sources(keywords, set(wanted))
         self._box = self._whole = [bound for length in shape for bound in (1, length)]
         self.values: dict[str, Array] = {}
         self._origins: dict[str, np.ndarray] = {}  # the index in `_places` that last set each cell
         self._places: list[Callable[..., str]] = []
+        for name, value in (start or {}).items():
+            self.array(name)[:] = value
         options = [items(k.records[0]) for k in keywords if k.name == "GRIDOPTS"]
         counted = any(re.fullmatch(r"0*[1-9]\d*", "".join(found[1:2])) for found in options)
         self._default_region = "M" if counted else "F"
