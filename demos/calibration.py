@@ -32,11 +32,12 @@ problem = msfem.Problem(
     bcs=[msfem.Dirichlet()],
     wells={"pump": msfem.Well([0.5, 0.5], rate=msfem.Schedule([0, 0.15], [-1, 0], "step"))},
     probes=probes,
+    mass="lumped",  # the clay takes long to follow the pump
 )
 msfem.plot(problem, out / "facies.png")
 
 # %%
-steps = {"step": 0.005, "end": 0.3, "scheme": "sbdf2"}
+steps = {"step": 0.0025, "end": 0.3, "scheme": "sbdf2"}
 record = msfem.solve(problem, **steps).record
 clean = np.array([record.probes[name] for name in probes])
 noise = 0.01 * abs(clean).max()
@@ -44,7 +45,7 @@ data = clean + noise * np.random.default_rng(0).standard_normal(clean.shape)
 
 # %%
 ranges = [(0.01, 0.1), (0.1, 1.0), (1.0, 10.0)]
-model = msfem.reduce(problem, dict(zip(unknowns, ranges, strict=True)), 0.01, **steps, names=names)
+model = msfem.reduce(problem, dict(zip(unknowns, ranges, strict=True)), 0.02, **steps, names=names)
 if root:
     print(model)
 

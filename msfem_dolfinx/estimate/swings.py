@@ -53,6 +53,7 @@ class Swings:
         amounts, probes = rows[:, [*range(1, len(terms) + 2), -1]], rows[:, len(terms) + 2 : -1]
         if self._steady:  # nothing swings, so the sizes must do
             own = np.maximum(abs(amounts[0, :-2]), MINOR * abs(amounts[0, :-1]).max())
+            own = own if span > noise else np.full_like(own, np.inf)  # at rest, flows are round-off
             scales = [(span + noise) * np.append(np.ones(probes.shape[1]), capacity), own]
         else:
             amounts, probes = np.ptp(amounts, axis=0), np.ptp(probes, axis=0)

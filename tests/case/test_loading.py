@@ -89,7 +89,8 @@ def test_a_sweep_and_a_model(load):
     (solution,) = case.sweep({"f": np.array([4])})
     assert solution.parameters == {"f": 4} and solution.probes["mid"] == pytest.approx(0.5)
     assert case.reduce().query({"k": 2.5}).probes["mid"] == pytest.approx([0.4])
-    for values, words in (({"k": [1]}, "kappa holds"), ({"f": 1}, "lists"), ({}, "nothing")):
+    assert [s.probes["mid"] for s in case.sweep({"k": [1, 4]})] == pytest.approx([1, 0.25])
+    for values, words in (({"f": 1}, "lists"), ({}, "nothing")):
         with pytest.raises(msfem.InputError, match=words):
             case.sweep(values)
 

@@ -234,7 +234,7 @@ def test_named_points_and_curves(named_mesh, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_sweep_over_a_rate_but_not_over_a_capacity(tmp_path):
+def test_a_sweep_over_a_rate_and_over_a_capacity(tmp_path):
     keys = '[equation]\nparameters = { q = 1, c = 1 }\n[capacity]\nformula = "c"\n'
     text = BOX + TIME + CLOSED + PUMP + keys + '[wells]\nw = { at = [0, 0], rate = "q * pump(t)" }'
     command(tmp_path, text, "sweep", "--vary", "q=2,6")
@@ -242,4 +242,7 @@ def test_a_sweep_over_a_rate_but_not_over_a_capacity(tmp_path):
     assert [(run["stored"], run["flow_w"]) for run in runs] == [
         pytest.approx(p) for p in ((1, 2), (3, 6))
     ]
-    command(tmp_path, text, "sweep", "--vary", "c=2,6", status=2)
+    command(tmp_path, text, "sweep", "--vary", "c=2,6")
+    runs = json.loads((tmp_path / "out/sweep.json").read_text())["runs"]
+    assert [run["stored"] for run in runs] == pytest.approx([0.5, 0.5])
+    assert runs[0]["u_max"] > runs[1]["u_max"]

@@ -87,12 +87,13 @@ def test_a_run_writes_every_output(msfem, tmp_path):
     assert 0.5 < result["estimate"] / result["errors"]["energy"] < 2
     assert {"setup", "offline", "stepping"} <= set(result["seconds"])
     assert set(result["reference_seconds"]) == {"setup", "stepping"}
-    assert (result["warnings"], result["case"]["kappa"]["contrast"]) == ([], 1e4)
+    assert result["errors"]["energy"] > 0.02 and "from the space" in result["warnings"][0]
+    assert (result["verdict"], result["case"]["kappa"]["contrast"]) == ("with care", 1e4)
     assert float(rows(out / "history.csv")[-1]["energy"]) == result["errors"]["energy"]
     assert len(rows(out / "eigenvalues.csv")) == 30
     assert (out / "solution.pvd").read_text().count("<DataSet") == 4
     assert np.array(Image.open(out / "overview.png")).std() > 10
-    assert "estimated energy error" in printed and "Yes, to about" in printed
+    assert "estimated energy error" in printed and "With care" in printed
 
 
 @pytest.mark.slow

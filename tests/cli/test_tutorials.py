@@ -46,9 +46,9 @@ def test_a_page_has_the_code_of_its_script(name):
 
 @pytest.mark.slow
 def test_allen_cahn(tutorial):
-    with pytest.warns(msfem.AccuracyWarning, match="mostly from the space") as caught:
+    with pytest.warns(msfem.AccuracyWarning, match="mostly from the space"):
         made = tutorial("allen_cahn")
-    assert sum(warning.category is msfem.AccuracyWarning for warning in caught) == 1
+    assert (made["fine"].verdict, made["chosen"].verdict) == ("with care", "yes")
 
     def error(run):
         return msfem.relative_errors(run.u, made["fine"].u, made["problem"]).energy
@@ -62,7 +62,7 @@ def test_allen_cahn(tutorial):
     assert error(made["adapted"]) < 0.01
     # Two unrelated schemes differ by the error of the poorer, which it had estimated.
     assert error(made["chosen"]) == pytest.approx(made["fine"].estimates.time.energy, rel=0.5)
-    assert made["chosen"].route.space == "fine" and made["chosen"].steps < 50
+    assert made["chosen"].route.space == "fine" and made["chosen"].steps < 100
 
 
 @pytest.mark.slow

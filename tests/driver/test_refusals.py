@@ -151,11 +151,9 @@ def test_the_largest_etd_step_is_taken_from_pure_phases():
     assert solution.values == pytest.approx(1.0) and not solution.warnings
 
 
-def test_a_sweep_refuses_kappa_and_survives_a_failure():
+def test_a_sweep_survives_a_failure():
     V = space([2, 2])
     c = fem.Constant(V.mesh, 1.0)
-    with pytest.raises(msfem.InputError, match="kappa holds"):
-        msfem.sweep(msfem.Problem(V, c), None, {c: [1, 2]}, step=0.1, end=0.1)
     problem = msfem.Problem(V, 1.0, lambda u: c * u, 1.0)
     with pytest.raises(msfem.SolverError, match="value 1000") as failure:
         msfem.sweep(problem, None, {c: [1000, 2]}, step=0.1, end=0.1, scheme="etd")

@@ -169,6 +169,7 @@ def draw(seed: int) -> tuple[Drawn, dict[str, Any] | None, dict[str, Any]]:
     random, solid = np.random.default_rng(seed), seed // len(KINDS) % 5 == 4
     V = space([12] * 3 if solid else [48] * 2)
     drawn = KINDS[seed % len(KINDS)](V, random)
+    drawn = drawn._replace(problem=drawn.problem.renewed(mass="consistent"))  # as in its basis
     count = max(int(10 ** random.uniform(1.3, 2.8)), int(drawn.end / drawn.longest) + 1)
     scheme = str(random.choice(["implicit-euler", "etd", "sbdf2", "sbdf2"]))
     run = {"step": drawn.end / count, "end": drawn.end, "scheme": scheme}

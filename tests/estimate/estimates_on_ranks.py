@@ -20,7 +20,7 @@ figures = []
 for problem, snapshots in ((reacting, "harmonic"), (driven, "global")):
     basis = msfem.build_basis(problem, (3, 3), 4, snapshots=snapshots, end=0.05)
     solution = msfem.solve(problem, basis, step=1e-3, end=0.05, scheme="sbdf2")
-    figures += [*np.ravel(solution.estimates), solution.estimate]
+    figures += [*solution.estimates.space, *solution.estimates.time, solution.estimate]
 solution = msfem.solve(reacting, end=0.05, accuracy=0.01)
 figures += [solution.steps, solution.route.runs, *solution.estimates.time]
 

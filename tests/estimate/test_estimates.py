@@ -94,7 +94,10 @@ def test_a_tight_inclusion_is_seen_in_both_norms_whatever_the_offset():
         found.append(msfem.solve(problem, basis, step=0.01, end=2.0, reference=not offset))
     assert found[0].errors.l2 > 0.04 and within(1.2, found[0].estimates.space, found[0].errors)
     for solution in found[1:]:
-        assert np.ravel(solution.estimates) == pytest.approx(np.ravel(found[0].estimates), rel=0.02)
+        ours, plain = (
+            [*e.space, *e.time, e.record] for e in (solution.estimates, found[0].estimates)
+        )
+        assert ours == pytest.approx(plain, rel=0.02)
 
 
 @pytest.mark.slow
@@ -175,7 +178,7 @@ def test_the_residual_estimate_says_what_it_left_out():
         msfem.solve(problem, basis, step=0.01, end=0.5, estimate=kind)
         for kind in ("residual", "full")
     )
-    assert (cheap.estimates.time, len(cheap.unchecked), full.unchecked) == (None, 2, [])
+    assert (cheap.estimates.time, len(cheap.unchecked), full.unchecked) == (None, 3, [])
     assert cheap.estimate == full.estimate and (cheap.values == full.values).all()
 
 

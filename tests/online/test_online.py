@@ -151,7 +151,8 @@ def test_a_lost_solution_warns_and_a_constant_one_does_not(sharp):
     problem = allen_cahn(closed=True, initial=0.5)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        assert msfem.solve(problem, msfem.build_basis(problem, (2, 2), 2), **ETD).estimate < 1e-3
+        basis, steps = msfem.build_basis(problem, (2, 2), 2), ETD | {"step": ETD["step"] / 2}
+        assert msfem.solve(problem, basis, **steps).estimate < 1e-3
 
 
 @pytest.mark.parametrize("cause", ["initial state", "pulse"])

@@ -63,7 +63,7 @@ def test_a_sweeps_estimate_counts_the_time_steps():
     problem, level = slab()
     solutions = msfem.sweep(problem, None, {level: [1, 2]}, step=0.01, end=0.05)
     drawn = panel(msfem.plot(solutions), "relative error").lines[0].get_ydata()
-    assert drawn == pytest.approx([max(s.estimates.total) for s in solutions]) and drawn.all()
+    assert drawn == pytest.approx([s.estimates.worst for s in solutions]) and drawn.all()
 
 
 @pytest.mark.slow

@@ -35,10 +35,10 @@ def test_errors_come_first_and_names_stay_text(made):
         assert "error" in rows(thing)[0][0] and "error" in str(thing).splitlines()[1]
         assert "\n" not in repr(thing) and "\x1b" not in str(thing) + repr(thing)
     assert [f"probe {NAME}".replace("\x1b", r"\x1b")] in [row[:1] for row in rows(solution)]
-    assert rows(model)[2][1].startswith("<b>$a & b$")
+    assert dict(rows(model))["ranges"].startswith("<b>$a & b$")
     assert f"{basis.size} (gmsfem, 2 x 2 cells, 2 a node)" in str(basis)
     total, space, time = map(float, re.findall(r"([\d.]+) %", rows(solution)[0][1]))
-    expected = [100 * part.energy for part in solution.estimates]
+    expected = [100 * part.energy for part in solution.estimates[:2]]
     assert [total, space, time] == pytest.approx([sum(expected), *expected], rel=0.01)
 
 

@@ -68,13 +68,12 @@ def test_a_change_on_one_rank_retires_the_basis(tmp_path):
     assert msfem.solve(problem, basis).flows["in"] == pytest.approx(2, rel=1e-3)
 
 
-def test_a_sweep_refuses_a_constant_that_numpy_reads_into_kappa():
+def test_a_sweep_follows_a_constant_that_numpy_reads_into_kappa():
     V = space([4, 4])
     k = fem.Constant(V.mesh, 1.0)
     problem = msfem.Problem(V, lambda x: k.value + 0 * x[0], k, bcs=[msfem.Dirichlet()])
-    with pytest.raises(msfem.InputError, match="cannot sweep"):
-        msfem.sweep(problem, None, {k: [1.0, 2.0]})
-    assert k.value == 1
+    one, two = msfem.sweep(problem, None, {k: [1.0, 2.0]})
+    assert two.values == pytest.approx(one.values) and one.values.any() and k.value == 1
 
 
 def test_a_random_kappa_is_drawn_once():

@@ -213,9 +213,9 @@ def test_a_lumped_mass_keeps_the_bounds(source):
 
 def test_leaving_the_bounds_names_the_cure():
     with pytest.warns(msfem.AccuracyWarning, match=r'u reached -0.5.*above 0:.*mass = "lumped"'):
-        solve(tight(), step=0.01, end=2.0)
+        solve(tight(mass="consistent"), step=0.01, end=2.0)
     with pytest.raises(msfem.SolverError, match='mass = "lumped"'):
-        solve(tight(logistic), step=0.002, end=2.0)
+        solve(tight(logistic, mass="consistent"), step=0.002, end=2.0)
 
 
 @pytest.mark.parametrize(

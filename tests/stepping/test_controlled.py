@@ -52,7 +52,7 @@ def test_the_formula_is_stable_for_every_length_that_a_weight_serves(length, pow
 def test_a_rough_start_at_high_contrast_against_the_matrix_exponential():
     V = space([16, 16])
     kappa = medium(V, msfem.generate_field("inclusions", [16, 16], 1e8, 1))
-    problem = msfem.Problem(V, kappa, 0.0, lambda x: 1.0 * (x[0] < 0.4))
+    problem = msfem.Problem(V, kappa, 0.0, lambda x: 1.0 * (x[0] < 0.4), mass="consistent")
     A, M = (fetch(matrix, None, None).toarray() for matrix in (problem.A, problem.M))
     rates, modes = linalg.eigh(A, M)
     rates[0] = 0.0

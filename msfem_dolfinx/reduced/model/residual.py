@@ -43,7 +43,9 @@ def drawn_rows(
     problem = operators[0]
     comm, ids, free = problem.comm, owned_ids(problem.V), np.ones(problem.owned)
     free[problem.boundary.fixed] = 0.0
-    mixed = np.random.default_rng(0).standard_normal((4, len(functions))) @ functions
+    # An SVD's signs follow round-off, and so the rank count.
+    signs = np.sign(total(comm, functions @ np.sin(ids)))
+    mixed = signs * np.random.default_rng(0).standard_normal((4, len(functions))) @ functions
     squares = [free, *((rows**2).sum(axis=0) for rows in others)]
     for each in operators:
         squares.append(sum(each.outflow(u) ** 2 for u in mixed) / each.stiffness.diagonal())

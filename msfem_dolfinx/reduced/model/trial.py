@@ -41,7 +41,7 @@ class Trial:
         swings = run.swings()
         differences = swings.rows.copy()
         differences[:, 1:] -= self._found.readings[0, -len(differences) :]
-        errors = np.nan_to_num([*worst, swings.of(differences).max()], nan=np.inf)
+        errors = np.nan_to_num([*worst, swings.of(differences).max()], nan=np.inf, posinf=np.inf)
         return Test(self._values, errors, self._found.residuals[0])
 
     def _norms(self, run: Snapshots, step: int) -> Array:

@@ -94,7 +94,7 @@ def test_files_do_not_depend_on_the_rank_count(tmp_path):
     for name in NAMES:
         check_sample(tmp_path / f"{name}-3.h5", space(name))
         serial, parallel = (np.load(tmp_path / f"{name}-{ranks}.npz") for ranks in (1, 3))
-        assert parallel["format_version"] == 1
+        assert parallel["format_version"] == 2
         assert parallel["points"].shape[1] == (3 if name.endswith("hedron") else 2)
         np.testing.assert_array_equal(parallel["points"], serial["points"])
         np.testing.assert_array_equal(parallel["u"], lopsided(serial["points"]))
