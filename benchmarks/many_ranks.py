@@ -27,7 +27,10 @@ import msfem_dolfinx as msfem
 
 OVER_TCP = {"MPIR_CVAR_NOLOCAL": "1", "MPIR_CVAR_CH4_NETMOD": "ofi"}
 OVER_TCP |= {"FI_PROVIDER": "tcp", "FI_TCP_IFACE": "lo"}
-STEPS = 20
+# A rank that waits must sleep, as there may be more of them than cores.
+OVER_TCP |= {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1", "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"}
+OVER_TCP |= {"MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "20"}
+CASE, STEPS = CASES["large"]._replace(cells=(512, 512), coarse=(16, 16)), 20
 # Where `struct tcp_info` has the bytes and the segments of data that came in.
 BYTES, SEGMENTS = 128, 152
 
@@ -64,7 +67,7 @@ def run(case):
 def on_each_rank():
     warnings.simplefilter("ignore", msfem.AccuracyWarning)
     before = peak_gigabytes()
-    figures = run(CASES["large"])
+    figures = run(CASE)
     memory = peak_gigabytes() - before
     if MPI.COMM_WORLD.rank == 0:
         print(json.dumps([memory, *figures]))

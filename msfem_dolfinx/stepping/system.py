@@ -169,7 +169,7 @@ class System(ABC):
         u = u / scale  # so that squares stay in range
         content, volume = total(self.comm, np.array([self.volumes @ u, self.volumes.sum()]))
         u -= content / volume
-        square = self.comm.allreduce(self.volumes @ (u * u)) / volume
+        square = total(self.comm, self.volumes @ (u * u)) / volume
         return Size(scale * math.sqrt(square), scale * content / volume)
 
     def energy(self, u: Array, shift: float) -> float:

@@ -62,12 +62,12 @@ def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
     return pkl5.Intracomm(comm).bcast(result)  # plain bcast ends at 2 GiB before MPI 4
 
 
-def total(comm: MPI.Comm, values: Array) -> Array:
-    """Sum an array over the ranks."""
+def total(comm: MPI.Comm, values: Array, op: MPI.Op = MPI.SUM) -> Array:
+    """Sum an array over the ranks. That takes half the messages of `allreduce`, which pickles."""
     if comm.size == 1:
         return values
     result = np.empty(np.shape(values))
-    comm.Allreduce(np.ascontiguousarray(values, dtype=float), result)
+    comm.Allreduce(np.ascontiguousarray(values, dtype=float), result, op)
     return result
 
 
@@ -75,7 +75,7 @@ def largest(comm: MPI.Comm, values: Array) -> float:
     """The largest magnitude in a distributed array; infinite if any entry is not finite."""
     local = float(max(values.max(initial=0.0), -values.min(initial=0.0)))
     local = math.inf if math.isnan(local) else local
-    return local if comm.size == 1 else comm.allreduce(local, op=MPI.MAX)
+    return local if comm.size == 1 else total(comm, np.array([local]), MPI.MAX).item()
 
 
 def norm(comm: MPI.Comm, values: Array) -> float:

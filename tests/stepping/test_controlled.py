@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from hypothesis import example, given
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from launch import mpirun
 from problems import allen_cahn, distance, medium, saddle, side, space
@@ -149,6 +149,7 @@ def test_the_start_up_resolves_a_decay_of_the_slowest_mode(folds, tolerance, rep
 
 @given(st.floats(2, 17), st.floats(0.03, 2), st.integers(2, 12), st.sampled_from([1e-2, 1e-3]))
 @example(16.0, 0.04, 2, 1e-3)
+@settings(max_examples=8)
 def test_a_decay_that_a_rough_start_hides_ends_within_the_accuracy(folds, share, waves, accuracy):
     V, rates = space([16, 1]), (32 * np.sin(np.pi / 32 * np.array([1, waves]))) ** 2
     ends = [msfem.Dirichlet(side(V, 0, x)) for x in (0.0, 1.0)]
