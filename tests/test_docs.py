@@ -45,10 +45,10 @@ def keys_of(summary):
             yield from keys_of(value)
 
 
-def run_case(path, out):
+def run_case(path, out, warns=False):
     assert main(["run", str(path), "--out", str(out), "--reference"]) == 0
     summary = json.loads((out / "summary.json").read_text())
-    assert not summary["warnings"]
+    assert ["mostly from the time steps" in text for text in summary["warnings"]] == [True] * warns
     return summary["errors"]["energy"]
 
 
@@ -146,7 +146,7 @@ def test_demo_cases(name, smaller, bound, tmp_path):
     for old, new in smaller.items():
         text = text.replace(old, new)
     (tmp_path / "case.toml").write_text(text)
-    assert run_case(tmp_path / "case.toml", tmp_path) < bound
+    assert run_case(tmp_path / "case.toml", tmp_path, warns=name == "paper") < bound
 
 
 @pytest.mark.slow
