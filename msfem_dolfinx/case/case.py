@@ -26,6 +26,7 @@ from .conditions import (
     all_wells,
     described_sides,
     placed_sides,
+    schedules,
     unnamed_sides,
     warn_of_default,
     well_ends,
@@ -95,9 +96,8 @@ class Case:
             self.medium = Medium(
                 keys.domain, keys.kappa, self.path, comm, dim, room, self._suits_cells(stored)
             )
-            self.tables = {
-                n: table.schedule(n, self.path, comm) for n, table in keys.tables.items()
-            }
+            unit, start = (keys.time.unit, keys.time.start) if keys.time else (None, None)
+            self.tables, self.start = schedules(keys.tables, self.path, unit, start, comm)
             self.wells = all_wells(self.medium, keys.boundary, keys.wells)
             self._build()
             if self._drop_cut_off():

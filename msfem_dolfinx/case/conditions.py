@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping
-from functools import partial
+from datetime import datetime
 from itertools import combinations
 from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple, Self
@@ -12,10 +12,10 @@ from mpi4py import MPI
 import numpy as np
 from pydantic import Field, model_validator
 
-from ..io.schedule_file import read_schedule
+from ..io.schedule_file import Series, common_start, read_series
 from ..problem.problem import Problem
 from ..problem.schedule import Schedule
-from ..support.errors import AccuracyWarning, InputError
+from ..support.errors import AccuracyWarning, InputError, Note
 from ..support.parallel import Indices, extremes, on_root
 from .medium import Medium
 from .table import Positive, Table, Text, Whole
@@ -69,23 +69,38 @@ class TimeTable(Table):
     file: str | None = None
     column: Whole | str | None = None
     time: Whole | str | None = None
+    dates: Literal["day-first", "month-first"] | None = None
 
     @model_validator(mode="after")
     def _inline_or_file(self) -> Self:
         if (self.need_one("t", "file") == "t") != (self.values is not None):
             raise ValueError("t and values go together")
-        if (self.column, self.time) != (None, None) and self.file is None:
-            raise ValueError("column and time go with file")
+        if (self.column, self.time, self.dates) != (None, None, None) and self.file is None:
+            raise ValueError("column, time and dates go with file")
         return self
 
-    def schedule(self, name: str, path: Callable[[str], Path], comm: MPI.Comm) -> Schedule:
-        if (file := self.file) is None:
-            return Schedule(self.t or [], self.values or [], self.between, f"tables.{name}")
+    def series(self, name: str, path: Callable[[str], Path], unit: str | None) -> Series:
+        if self.file is None:
+            return Series(np.array(self.t), np.array(self.values))
         try:
-            read = partial(read_schedule, path(file), self.column, self.between, name)
-            return on_root(comm, lambda: read(time=self.time))
+            return read_series(path(self.file), self.column, name, self.time, unit, self.dates)
         except InputError as error:
-            raise InputError(f"tables.{name}: {error}") from None
+            cure = " under [time]" * str(error).endswith('unit = "day"')
+            raise InputError(f"tables.{name}: {error}{cure}") from None
+
+
+def schedules(
+    tables: Mapping[str, TimeTable],
+    path: Callable[[str], Path],
+    unit: str | None,
+    start: str | None,
+    comm: MPI.Comm,
+) -> tuple[dict[str, Schedule], datetime | None]:
+    """Each table as a function of t, and the date of t = 0."""
+    found = on_root(comm, lambda: {n: keys.series(n, path, unit) for n, keys in tables.items()})
+    zero = common_start(found.values(), start)
+    named = {n: found[n].schedule(tables[n].between, f"tables.{n}", unit, zero) for n in tables}
+    return named, zero
 
 
 class Placed(NamedTuple):
@@ -103,6 +118,9 @@ def placed_sides(medium: Medium, boundary: Mapping[str, Side]) -> list[Placed]:
     named = {name: keys for name, keys in boundary.items() if not _is_inside(medium, name)}
     name = "unnamed" if "other" in medium.sides else "other"  # a mesh may have such a group
     other = named.pop(name, None)
+    for blocked in [name for name in named if name in medium.unreached]:
+        del named[blocked]
+        _warn(Note(f"no active cell reaches the side {blocked}, so nothing flows through it"))
     sides = [Placed(name, keys, medium.facets(name)) for name, keys in named.items()]
     for first, second in combinations(sides, 2):
         if comm.allreduce(len(np.intersect1d(first.facets, second.facets))):

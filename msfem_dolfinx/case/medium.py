@@ -21,7 +21,7 @@ from ..mesh.box import box_coordinates, lattice_mesh
 from ..mesh.geometry import bounding_box, midpoints, owned_cells
 from ..mesh.lattice import Lattice, cell_indices, entry_at, is_even
 from ..mesh.pieces import lowest_point
-from ..mesh.sides import boundary_facets, box_sides
+from ..mesh.sides import SIDES, boundary_facets, box_sides
 from ..problem.coefficients import cell_values, region_field, sample_field, stretch_field
 from ..problem.media import generate_field
 from ..problem.problem import Problem
@@ -197,7 +197,20 @@ class Medium:
 
     @cached_property
     def _box_sides(self) -> dict[str, Indices]:
-        return box_sides(self.mesh)
+        sides = box_sides(self.mesh)
+        for name in self.unreached:
+            sides["inactive"] = np.union1d(sides["inactive"], sides.pop(name))
+        return sides
+
+    @cached_property
+    def unreached(self) -> list[str]:
+        """The faces of an image that only an `inactive` phase touches. A margin is no phase."""
+        lattice = self._lattice
+        if not (lattice and self._keys.inactive and self._field and not self._field._margin):
+            return []
+        first, last = lattice.bounds
+        inside = np.column_stack([first > 0, last < lattice.cells]).ravel()
+        return [name for name, moved in zip(SIDES, inside, strict=False) if moved]
 
     def _lay_out(self, field: files.Field | None, dim: int) -> Lattice:
         domain = self._domain

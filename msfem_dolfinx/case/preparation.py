@@ -78,7 +78,7 @@ def validate(case: Case, resuming: bool = False) -> None:
 def case_steps(case: Case) -> Steps:
     """The keys of `[time]` that the case gives."""
     time = case.keys.time
-    timing = time.model_dump(exclude_unset=True) if time else {}
+    timing = time.model_dump(exclude={"unit", "start"}, exclude_unset=True) if time else {}
     return Steps(**timing, petsc_options=case.keys.petsc or None)
 
 

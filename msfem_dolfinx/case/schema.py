@@ -13,7 +13,7 @@ from ..support.errors import InputError
 from .conditions import Point, Side, TimeTable, Well
 from .medium_keys import Domain, FieldKeys
 from .operations import FUNCTIONS
-from .table import Count, Counts, Fraction, Positive, Table, Text, Whole
+from .table import Count, Counts, Date, Fraction, Positive, Table, Text, Whole
 
 
 def _is_free(name: str) -> bool:
@@ -45,6 +45,14 @@ class Time(Table):
     end: Positive
     tolerance: Fraction | None = None
     scheme: Literal["implicit-euler", "etd", "sbdf2"] = "implicit-euler"
+    unit: Literal["second", "minute", "hour", "day", "year"] | None = None
+    start: Date | None = None
+
+    @model_validator(mode="after")
+    def _start_has_a_unit(self) -> Self:
+        if self.start and not self.unit:
+            raise ValueError('start needs the unit of t, such as unit = "day"')
+        return self
 
 
 class Basis(Table):

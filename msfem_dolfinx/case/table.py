@@ -1,5 +1,6 @@
 """What all tables of a case file share."""
 
+from datetime import date
 from typing import Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
@@ -11,6 +12,8 @@ Whole = Annotated[int, Field(ge=0)]
 Counts = Annotated[list[Count], Field(min_length=2, max_length=3)]
 # A bare number is a formula too.
 Text = Annotated[str, BeforeValidator(lambda v: repr(v) if type(v) in (int, float) else v)]
+# TOML has dates of its own.
+Date = Annotated[str, BeforeValidator(lambda v: str(v) if isinstance(v, date) else v)]
 
 
 class Table(BaseModel):

@@ -70,7 +70,9 @@ def run(
     def write_tables() -> None:
         folder.write_csv(path / "history.csv", [folder.report_row(r) for r in solution.history])
         if solution.record:
-            folder.write_csv(path / "record.csv", folder.record_rows(solution.record))
+            unit = case.keys.time.unit if case.keys.time else None
+            rows = folder.record_rows(solution.record, case.start, unit)
+            folder.write_csv(path / "record.csv", rows)
         if basis:
             folder.write_csv(path / "eigenvalues.csv", folder.eigenvalue_rows(basis))
 

@@ -43,6 +43,7 @@ class Table:
         maybe_decimal_commas: Whether two columns of integers could be one of decimals.
         maybe_empty_column: Whether the separator that ends each row could stand before a
             column whose values are missing.
+        labels: The entries of a first column that has no name, and is not among the others.
     """
 
     values: np.ndarray
@@ -54,6 +55,7 @@ class Table:
     texts: dict[int, str] = field(default_factory=dict)
     maybe_decimal_commas: bool = False
     maybe_empty_column: bool = False
+    labels: Sequence[str] = ()
 
     def require_numbers(self, columns: Sequence[int] | None = None) -> None:
         """Refuse text or gaps in these columns, or in any."""
@@ -148,7 +150,9 @@ def parse_table(
         raise InputError("there are no numbers in the file")
     while separator and all(row.startswith(separator) for row in rows):  # an empty first column
         rows, header = [row[1:] for row in rows], header[1:]
-    if separator and len(header) > 1 and not header[0] and all(header[1:]):  # row labels
+    labels = []
+    if separator and len(header) > 1 and not header[0] and all(header[1:]):
+        labels = [row.partition(separator)[0] for row in rows]
         rows, header = [row.partition(separator)[2] for row in rows], header[1:]
     values, widths, faults, texts = _floats(rows, separator, numbers, tolerant=not skip)
 
@@ -168,6 +172,7 @@ def parse_table(
         texts,
         maybe_decimal_commas=pairs and not has_two_names,
         maybe_empty_column=all_are_open and unexplained,
+        labels=labels,
     )
 
 

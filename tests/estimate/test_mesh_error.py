@@ -105,6 +105,9 @@ def test_a_slanting_line_with_a_value_does_not_leak(ends, simplices):
 
 
 DECK = "DIMENS\n3 1 2 /\nDX\n6*10 /\nDY\n6*5 /\nDZ\n6*2 /\nPERMX\n3*7 3*2 /\n"
+# Each of these lies on the first face of the upper layer.
+FAULT = "MULTZ\n6*0 /\nFAULTS\n'F1' 2 2 1 1 1 1 'X-' /\n/\n"
+REGIONS = "MULTZ\n6*0 /\nMULTNUM\n1 2 2 3*3 /\nMULTREGT\n"
 
 
 @pytest.mark.parametrize(
@@ -112,6 +115,9 @@ DECK = "DIMENS\n3 1 2 /\nDX\n6*10 /\nDY\n6*5 /\nDZ\n6*2 /\nPERMX\n3*7 3*2 /\n"
     [
         ("", "", 9 * 2 / 30),
         ("MULTZ\n6*0 /\nMULTX\n0.1 5*1 /\n", "", 7 * 2 / 120 + 2 * 2 / 30),
+        (f"{FAULT}MULTFLT\nF1 9 /\n'F*' 0.5 /\n/\nEDIT\nMULTFLT\nF1 0.2 /\n/\n", "", 0.25),
+        (f"{REGIONS}2 1 0 Z /\n1 2 0.1 X /\n2 3 0 Y /\n/\n", "", 0.25),
+        (f"{REGIONS}1 1 0.1 /\n/\n", "", 0.25),
         ("MULTZ-\n6*0 /\nMULTX-\n5*1 0 /\n", "", 7 * 2 / 30),
         (
             "MULTZ\n6*0 /\nEDIT\nMULTIPLY\nTRANX 0.1 1 1 1 1 1 1 /\n/\n",

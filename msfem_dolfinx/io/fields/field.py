@@ -51,6 +51,7 @@ class Field:
     labels: Indices | None = None
     _deck_axes: tuple[int, ...] | None = None
     _face_edits: Array | None = None
+    _margin: bool = False  # whether the file itself leaves cells out
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.values, dtype=dtype, copy=copy)
@@ -121,7 +122,8 @@ def read_field(
         facies: κ, as a number or a tensor, for each integer value, grey level or colour "#rrggbb".
         levels: κ for black and for white, between which grey is interpolated geometrically.
         format: One of "npy", "npz", "mat", "raw", "image", "text", "blocks", "gslib",
-            "ascii-grid", "eclipse" and "eclipse-section". By default it is found from the content.
+            "ascii-grid", "netcdf", "nrrd", "vtk", "eclipse" and "eclipse-section". By default it
+            is found from the content.
         dtype: The NumPy type of a raw file's numbers.
         channel: The channel, band or colour of an image, counted from 0.
         realisation: One of a GSLIB file's realisations or a TIFF file's frames, counted from 0.
@@ -172,6 +174,7 @@ def read_field(
             entries = _without(
                 entries, ~np.flip(like.active.reshape(entries.values.shape[:3]), backward)
             )
+        margin = bool(as_tuple(inactive)) and _has_margin(entries)
         entries, facies = _leave_out(entries, request, as_tuple(inactive), facies)
         if entries.coloured and facies is None:
             raise InputError(
@@ -192,7 +195,9 @@ def read_field(
         field = Field(
             upright(values), dim, active, coordinates, request.from_file, names, labels, deck_axes
         )
-        field = replace(field, values=_finished(field, entries.may_be_isotropic, request))
+        field = replace(
+            field, values=_finished(field, entries.may_be_isotropic, request), _margin=margin
+        )
         if entries.face_edits is not None:
             edits = placement.facet_edits(entries.face_edits, request.layer, flat_axis, backward)
             field = replace(field, _face_edits=upright(edits))
@@ -211,6 +216,11 @@ def _axes(flip: Any, dim: int) -> list[int]:
             f"not {flip!r}"
         )
     return ["xyz".index(name) for name in names]
+
+
+def _has_margin(entries: Entries) -> bool:
+    cut = entries.active is not None and not entries.active.all()
+    return cut or bool(conversion.matching(entries, list(entries.no_data)).any())
 
 
 def _without(entries: Entries, cells: Mask) -> Entries:

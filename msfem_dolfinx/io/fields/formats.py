@@ -1,6 +1,7 @@
 """Checks the options of `read_field`, finds a file's format, and calls its reader."""
 
 import math
+import re
 from collections.abc import Mapping
 from numbers import Integral
 from pathlib import Path
@@ -11,8 +12,9 @@ import numpy as np
 from ...support import limits
 from ...support.errors import InputError
 from ..text import BinaryFileError, first_bytes, read_text
-from . import arrays, images, rasters, tables
+from . import arrays, images, rasters, tables, volumes
 from .decks import deck, eclipse
+from .geography import IN_DEGREES, is_in_degrees
 from .layout import AXIS_ORDER, Entries, Request
 
 _BINARY_READERS = {
@@ -21,6 +23,9 @@ _BINARY_READERS = {
     "mat": arrays.read_mat,
     "raw": arrays.read_raw,
     "image": images.read_images,
+    "netcdf": volumes.read_netcdf,
+    "nrrd": volumes.read_nrrd,
+    "vtk": volumes.read_vtk,
 }
 _TEXT_READERS = {
     "text": tables.read_table,
@@ -35,10 +40,19 @@ _MAGIC = {
     b"MATLAB 5.0 MAT": "mat",
     b"MATLAB 7.3 MAT": "mat",
     **dict.fromkeys([b"\x89PNG", b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"], "image"),
+    **dict.fromkeys([b"CDF\x01", b"CDF\x02", b"CDF\x05"], "netcdf"),
+    **dict.fromkeys([b"# vtk DataFile", b"<VTKFile"], "vtk"),
+    b"NRRD000": "nrrd",
 }
 # Their lines are no rows, so they would be misread as a matrix under a title.
-_FOREIGN = {"# vtk DataFile": "VTK", "NRRD000": "NRRD", "<?xml": "XML", "<VTKFile": "VTK"}
+_FOREIGN = {
+    r"\A\s*<\?xml": "this XML",
+    r"\A\s*(# vtk DataFile|NRRD000)": "this re-encoded VTK or NRRD",
+    r"(?im)^\s*(BEGIN GRIDDATA|(INTERNAL|CONSTANT)\s+(FACTOR|[-+.\d])|OPEN/CLOSE\s)": "a MODFLOW",
+}
 _SUFFIXES = {".npy": "npy", ".npz": "npz", ".mat": "mat"} | dict.fromkeys(images.SUFFIXES, "image")
+_SUFFIXES |= {".nc": "netcdf", ".nc4": "netcdf", ".vti": "vtk", ".vtr": "vtk"}
+_OWN_ORDER = ("image", "eclipse", "ascii-grid", "netcdf", "nrrd", "vtk")
 
 
 def make_request(
@@ -106,18 +120,20 @@ def read_entries(path: Path, request: Request) -> tuple[Entries, str]:
     text = "" if kind in _BINARY_READERS else _text(path)
     kind = kind or _kind_of_text(text, path)
 
-    if request.fastest != "x" and kind.startswith(("image", "eclipse", "ascii-grid")):
+    if request.fastest != "x" and kind.startswith(_OWN_ORDER):
         raise InputError(f"fastest does not apply to the {kind} format, which has its own order")
     if request.columns and kind == "image":
         raise InputError("column and variable do not apply to an image, but channel does")
     if request.channel is not None and kind != "image":
         raise InputError(f"channel applies to an image, and not to the {kind} format")
-    if request.realisation is not None and kind not in ("gslib", "image"):
-        raise InputError(f"realisation applies to GSLIB and TIFF, and not to the {kind} format")
+    if request.realisation is not None and kind not in ("gslib", "image", "netcdf"):
+        raise InputError(f"realisation applies to GSLIB, TIFF and NetCDF, not to the {kind} format")
     if len(set(map(type, request.columns))) > 1 and kind not in ("npz", "mat", "text", "gslib"):
         raise InputError("give column or variable, as either names or indices")
     if kind in _BINARY_READERS:
         return _BINARY_READERS[kind](path, request), kind
+    if kind == "ascii-grid" and request.from_file and is_in_degrees(path):
+        request.notes.append(IN_DEGREES)
     if kind in _TEXT_READERS:
         return _TEXT_READERS[kind](text, request), kind
     return eclipse.read_eclipse(text, path, request), kind
@@ -134,9 +150,9 @@ def _text(path: Path) -> str:
 
 def _kind_of_text(text: str, path: Path) -> str:
     named_deck = {".grdecl", ".inc"} & {suffix.lower() for suffix in path.suffixes}
-    for start, name in _FOREIGN.items():
-        if text.startswith(start):
-            raise InputError(f"{name} files cannot be read: save the array as .npy, or as a TIFF")
+    for pattern, name in _FOREIGN.items():
+        if re.search(pattern, text[:65536]):
+            raise InputError(f"{name} file cannot be read: save the array as .npy, or as a TIFF")
     if rasters.is_ascii_grid(text):
         return "ascii-grid"
     if deck.is_deck(text) or (named_deck and "PERM" in text.upper()):

@@ -1,7 +1,7 @@
 """Fields in PNG and TIFF images, and in stacks of them."""
 
 import re
-from contextlib import nullcontext, suppress
+from contextlib import nullcontext
 from pathlib import Path
 
 import imagecodecs
@@ -10,7 +10,8 @@ from PIL import Image
 
 from ...support import limits
 from ...support.errors import InputError
-from ..text import decoding, first_bytes, read_text, reading
+from ..text import decoding, first_bytes, reading
+from .geography import apply_band, geography_of_image
 from .layout import Entries, Request, require_same_shape
 from .picture import ORIENTATION_TAG, TRANSPARENT, Picture, upright
 from .rasters import raster_coordinates
@@ -49,7 +50,7 @@ def read_images(path: Path, request: Request) -> Entries:
         masks = [np.broadcast_to(p.hidden is not None and p.hidden, p.shape) for p in pictures]
         mark = np.float32(np.nan) if values.dtype.kind == "f" else np.int8(TRANSPARENT)
         values, no_data = np.where(np.concatenate(masks), mark, values), {*no_data, float(mark)}
-    steps, corner = _world_file(path, request) or (first.steps, first.corner)
+    steps, corner = first.steps, first.corner
     return Entries(
         values[..., None],
         lambda z, y, x, _: f"row {y}, column {x}{labels[z]} (from 0 at the top left)",
@@ -86,7 +87,10 @@ def _read_png(file: Path, bits: int, request: Request) -> list[Picture]:
     with Image.open(file, formats=["PNG"]) as image:
         frames = getattr(image, "n_frames", 1)
         limits.require_memory(16 * frames * image.width * image.height, "the image")
-        pictures = []
+        pictures, found = [], geography_of_image(file, "PNG", request)
+        band = found.band(request.channel)
+        if "transparency" in image.info:  # which GDAL gives as a value without data
+            band = band._replace(no_data=None)
         for frame in range(frames):
             image.seek(frame)
             if bits == 16:  # Pillow keeps only the high byte of a colour
@@ -97,9 +101,14 @@ def _read_png(file: Path, bits: int, request: Request) -> list[Picture]:
                 plain = image.mode == "L" and "transparency" not in image.info
                 samples = np.asarray(image if plain else image.convert("RGBA"))
             samples = samples.reshape(1, image.height, image.width, -1)
-            samples = upright(samples, image.getexif().get(ORIENTATION_TAG, 1))
+            samples = upright(samples, orientation := image.getexif().get(ORIENTATION_TAG, 1))
             white, has_alpha = np.iinfo(samples.dtype).max, samples.shape[3] % 2 == 0
-            pictures.append(Picture.of(samples, white, has_alpha, request.channel))
+            pictures.append(picture := Picture.of(samples, white, has_alpha, request.channel))
+            stored = picture.pixels
+            if image.mode == "P":
+                stored = upright(np.asarray(image)[None, ..., None], orientation)
+            apply_band(picture, band, stored, orientation)
+            picture.steps, picture.corner = found.steps, found.corner
         return pictures
 
 
@@ -121,19 +130,6 @@ def _codes(pictures: list[Picture]) -> tuple[np.ndarray, float | None, bool]:
     deep, shallow = packed(16, 0), packed(8, 8)
     apart = len(np.unique(shallow)) == len(np.unique(deep))
     return (shallow, 255, True) if apart else (deep, 65535, True)
-
-
-def _world_file(path: Path, request: Request) -> tuple[list[float], list[float]] | None:
-    """The steps and the first corner, from the six numbers that GIS programs write beside it."""
-    ending = path.suffix.lower()
-    for suffix in (f"{ending[:2]}{ending[-1:]}w", f"{ending}w", ".wld") if ending else ():
-        if (file := path.with_suffix(suffix)).is_file():
-            with suppress(ValueError):
-                dx, skew, other, dy, x, y = map(float, read_text(file).replace(",", ".").split())
-                if dx and dy and not (skew or other):
-                    return [dx, dy], [x - dx / 2, y - dy / 2]
-            request.notes.append(f"{file.name} is damaged or turns the image, and is not applied")
-    return None
 
 
 def _size(picture: Picture) -> str:

@@ -1,5 +1,6 @@
 """TIFF files through tifffile: their axes, what a sample means, and where the pixels are."""
 
+import html
 import logging
 import math
 import re
@@ -14,11 +15,13 @@ from tifffile import PHOTOMETRIC
 
 from ...support import limits
 from ...support.errors import InputError
+from .geography import Band, apply_band, geography_of_image
 from .layout import Request, chosen
 from .picture import ORIENTATION_TAG, Picture, upright
 
-_GDAL_METADATA, _GDAL_NO_DATA = 42112, 42113
-_PIXEL_SCALE, _TIE_POINTS, _TRANSFORMATION = 33550, 33922, 34264
+_METRES = {"km": 1e3, "m": 1.0, "dm": 0.1, "cm": 1e-2, "mm": 1e-3, "nm": 1e-9, "pm": 1e-12}
+_METRES |= dict.fromkeys(["µm", "μm", "um", "micron", "\\u00B5m"], 1e-6)
+_METRES |= {"Å": 1e-10, "in": 0.0254, "ft": 0.3048}
 
 
 def read_tiff(path: Path, request: Request) -> list[Picture]:
@@ -32,13 +35,13 @@ def read_tiff(path: Path, request: Request) -> list[Picture]:
         size = sum(math.prod(series.shape) for series in images)
         limits.require_cells(size // images[0].keyframe.samplesperpixel, "the image")
         limits.require_memory(size * (8 + images[0].dtype.itemsize), "the image")
-        pictures = [_picture(series, request) for series in images]
+        found = geography_of_image(path, "GTiff", request)
+        pictures = [_picture(series, found.band(request.channel), request) for series in images]
         first, page = pictures[0], images[0].keyframe
         for mask in masks:
             hidden = np.broadcast_to(mask.asarray() == 0, first.shape)
             first.hidden = hidden if first.hidden is None else hidden | first.hidden
-        if not _georeference(first, page, request):
-            first.steps = _calibration(file, page)
+        first.steps, first.corner = found.steps or _calibration(file, page), found.corner
         return pictures
 
 
@@ -63,12 +66,12 @@ def _complaints_refused() -> Iterator[None]:
             raise InputError(f"this TIFF file is damaged or cut short ({text})")
 
 
-def _picture(series: Any, request: Request) -> Picture:
+def _picture(series: Any, band: Band, request: Request) -> Picture:
     page = series.keyframe
     if series.dtype.kind not in "biuf":
         raise InputError(f"the image must hold real numbers, not {series.dtype}")
     samples, channel = _slices(series, request)
-    samples = upright(samples, page.tags.valueof(ORIENTATION_TAG, 1))
+    samples = stored = upright(samples, orientation := page.tags.valueof(ORIENTATION_TAG, 1))
     extra, sense = list(map(int, page.extrasamples)), page.photometric
     if samples.shape[3] < page.samplesperpixel:  # the planes were slices
         extra, sense = [], PHOTOMETRIC.MINISBLACK
@@ -100,7 +103,9 @@ def _picture(series: Any, request: Request) -> Picture:
     if not are_colours and (count := samples.shape[3] - has_alpha) > 1:
         channel = chosen("channel", channel, count)
     picture = Picture.of(samples, white, has_alpha, channel)
-    _apply_gdal_tags(picture, page, channel or 0)
+    one = channel is not None and sense != PHOTOMETRIC.PALETTE
+    stored = stored[..., channel, None] if one else stored[..., : stored.shape[3] - has_alpha]
+    apply_band(picture, band, stored, orientation)
     return picture
 
 
@@ -138,52 +143,24 @@ def _slices(series: Any, request: Request) -> tuple[np.ndarray, int | None]:
     return data.reshape(-1, *data.shape[-3:]), channel
 
 
-def _apply_gdal_tags(picture: Picture, page: Any, band: int) -> None:
-    if (text := page.tags.valueof(_GDAL_NO_DATA)) is not None:
-        picture.no_data = (float(text.replace(",", ".")),)
-        if picture.pixels.shape[3] == 3:
-            blank = (picture.pixels == picture.no_data[0]).all(axis=3)
-            picture.hidden = blank if picture.hidden is None else blank | picture.hidden
-            picture.no_data = ()
-    pattern = rf'<Item(?=[^>]*sample="{band}")[^>]*role="(scale|offset)"[^>]*>([^<]+)'
-    stated = dict(re.findall(pattern, page.tags.valueof(_GDAL_METADATA, "")))
-    scale, offset = float(stated.get("scale", 1)), float(stated.get("offset", 0))
-    if (scale, offset) != (1, 0) and picture.pixels.shape[3] == 1:
-        blank = np.isin(picture.pixels, np.array(picture.no_data).astype(picture.pixels.dtype))
-        picture.pixels = np.where(blank, np.nan, picture.pixels * np.float64(scale) + offset)
-        picture.white, picture.no_data = None, ()
-
-
-def _georeference(picture: Picture, page: Any, request: Request) -> bool:
-    """Place the picture by the tags of GeoTIFF, if it has them."""
-    scale, ties, matrix = map(page.tags.valueof, (_PIXEL_SCALE, _TIE_POINTS, _TRANSFORMATION))
-    if scale and all(scale[:2]):
-        column, row, _, x, y, _ = (ties or [0] * 6)[:6]
-        steps, corner = [scale[0], -scale[1]], [x - column * scale[0], y + row * scale[1]]
-    elif matrix and not (matrix[1] or matrix[4]):
-        steps, corner = [matrix[0], matrix[5]], [matrix[3], matrix[7]]
-    else:
-        if matrix or ties:
-            request.notes.append("its GeoTIFF tags turn or warp the image, and are not applied")
-        return False
-    keys = page.geotiff_tags or {}
-    if keys.get("GTRasterTypeGeoKey") == 2:  # the tie point is a pixel's centre
-        corner = [x - step / 2 for x, step in zip(corner, steps, strict=True)]
-    if keys.get("GTModelTypeGeoKey") == 2 and request.from_file:
-        request.notes.append("its coordinates are degrees, which were taken for lengths")
-    picture.steps, picture.corner = steps, corner
-    return True
-
-
 def _calibration(file: Any, page: Any) -> list[float] | None:
     """The size of a voxel, by OME or ImageJ. A resolution without these is for printing."""
     stated = dict(re.findall(r'PhysicalSize([XYZ])="([^"]+)"', file.ome_metadata or "")[::-1])
     if {"X", "Y"} <= set(stated):
         sizes = [float(stated[axis]) for axis in "XYZ" if axis in stated]
+        named = dict(re.findall(r'PhysicalSize([XYZ])Unit="([^"]+)"', file.ome_metadata)[::-1])
+        units = [html.unescape(named.get(axis, "µm")) for axis in "XYZ"]
     elif (imagej := file.imagej_metadata or {}).get("unit") or "spacing" in imagej:
         sizes = [*(1 / (n or 1) for n in page.resolution), abs(float(imagej.get("spacing", 1)))]
+        units = [imagej.get(f"{axis}unit", imagej.get("unit")) for axis in ("", "y", "z")]
     else:
         return None
+    if len(set(units := units[: len(sizes)])) > 1:  # all are brought to that of x
+        if not set(units) <= set(_METRES):
+            raise InputError(f"its axes have different units, and not all are known: {units}")
+        sizes = [
+            size * _METRES[u] / _METRES[units[0]] for size, u in zip(sizes, units, strict=True)
+        ]
     if page.tags.valueof(ORIENTATION_TAG, 1) > 4:
         sizes[:2] = sizes[1::-1]
     return [sizes[0], -sizes[1], *sizes[2:]] if min(sizes) > 0 else None

@@ -11,6 +11,8 @@ from ...support.parallel import Array, Indices
 
 # One integer names a group: its number times this, plus the index of its set.
 MOST_SETS = 2**20
+# An attribute with more values than this numbers the cells, and is no tag.
+MOST_TAGS = 1000
 
 
 @dataclass

@@ -147,12 +147,8 @@ def _cell_kind(comm: MPI.Comm, elements: Elements) -> tuple[str, int]:
             "elements: give the surface or volume one"
         )
     kinds = sorted(kind for d, kind in present if d == dim)
-    if len(kinds) > 1:
-        raise InputError(f"it has mixed cell types ({', '.join(kinds)}). Mesh it with one type")
-    if kinds[0][-1].isdigit():
-        raise InputError(f"it has higher-order cells ({kinds[0]}). Mesh it with order 1")
-    if kinds[0] not in _CELLS:
-        raise InputError(f"it has {kinds[0]} cells. Supported are {', '.join(_CELLS)}")
+    if len(kinds) > 1 or kinds[0] not in _CELLS:
+        raise InputError(f"it has {' and '.join(kinds)} cells. Supported are {', '.join(_CELLS)}")
     return kinds[0], dim
 
 

@@ -1,4 +1,4 @@
-"""Read a Gmsh or XDMF mesh with its physical groups."""
+"""Read a mesh file with its physical groups."""
 
 import warnings
 from collections import Counter
@@ -24,7 +24,9 @@ from ...support.parallel import Array, Indices, shared_failure
 from .elements import MOST_SETS, Elements, rows_by_value
 from .mesh_arrays import MeshArrays, merge_nodes, mesh_arrays, set_keys
 from .msh import read_gmsh
+from .other_formats import read_other
 from .refinement import refined
+from .simplified import simplified
 from .xdmf import can_slice, read_xdmf
 
 
@@ -59,7 +61,7 @@ def read_mesh(
     weld: bool = False,
     refine: int = 1,
 ) -> MeshData:
-    """Read a .msh or .xdmf file. Collective.
+    """Read a Gmsh or XDMF file, or one in another format that meshio knows. Collective.
 
     Each rank reads its own slice of an XDMF file with HDF5 data, unless its topology is "Mixed".
     Rank 0 parses any other file whole. Nodes are numbered in the order of the file, without
@@ -73,8 +75,7 @@ def read_mesh(
         refine: Cut each cell into this many along each edge. Rank 0 then reads the whole file.
 
     Raises:
-        InputError: The file is missing or damaged, or its cells are not all triangles,
-            quadrilaterals, tetrahedra or hexahedra of degree 1 that fill their space.
+        InputError: The file is missing or damaged, or its cells do not fill their space.
 
     Warns:
         AccuracyWarning: The mesh is in several pieces, or has seams that pass no flow.
@@ -91,7 +92,7 @@ def read_mesh(
         merge_nodes(comm, arrays, *found[:2])
         mesh = _create(comm, arrays)
     for note in [*elements.notes, *_doubts(mesh)]:
-        warnings.warn(f"{path}: {note}", AccuracyWarning, stacklevel=2)
+        warnings.warn(type(note)(f"{path}: {note}"), AccuracyWarning, stacklevel=2)
 
     def entities(dim: int) -> dict[str, NDArray[np.int32]]:
         found = _entities(mesh, dim, *arrays.members[dim])
@@ -144,20 +145,19 @@ def _doubts(mesh: dolfinx.mesh.Mesh) -> Iterator[str]:
 def _read(path: Path, comm: MPI.Comm, grid: str | None, parts: int) -> Elements:
     """This rank's share of the file."""
     is_xdmf = path.suffix.lower() in (".xdmf", ".xmf")
-    if not is_xdmf and path.suffix.lower() != ".msh":
-        raise InputError("its name must end in .msh (Gmsh) or .xdmf")
     if grid is not None and not is_xdmf:
-        raise InputError("grid picks a mesh in an XDMF file, and a Gmsh file has only one")
+        raise InputError("grid picks a mesh in an XDMF file, and any other has only one")
     with _shared_refusal(comm):
         sliced = comm.rank == 0 and comm.size > 1 and is_xdmf and parts == 1
         sliced = sliced and can_slice(path, grid)
     sliced = comm.bcast(sliced)
     with _shared_refusal(comm):
         if sliced:
-            return read_xdmf(path, grid, comm.rank, comm.size)
+            return simplified(read_xdmf(path, grid, comm.rank, comm.size))
         if comm.rank > 0:
             return Elements()
-        elements = read_xdmf(path, grid) if is_xdmf else read_gmsh(path)
+        read = read_gmsh if path.suffix.lower() == ".msh" else read_other
+        elements = simplified(read_xdmf(path, grid) if is_xdmf else read(path))
         return refined(elements, parts) if parts > 1 else elements
 
 

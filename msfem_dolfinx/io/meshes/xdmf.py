@@ -12,17 +12,17 @@ from xml.etree.ElementTree import Element, parse
 import h5py
 import meshio
 import numpy as np
-from meshio.xdmf.common import translate_mixed_cells, xdmf_to_meshio_type
+from meshio._common import num_nodes_per_cell
+from meshio.xdmf.common import xdmf_idx_to_meshio_type, xdmf_to_meshio_type
 from numpy.typing import NDArray
 
 from ...support.errors import InputError
 from ...support.parallel import Indices
-from .elements import MOST_SETS, Elements, rows_by_value
+from .elements import MOST_SETS, MOST_TAGS, Elements, rows_by_value
 
 _KINDS = {name.lower(): kind for name, kind in xdmf_to_meshio_type.items()}
 _WIDTHS = {"xy": 2, "xyz": 3, "triangle": 3, "quadrilateral": 4, "tetrahedron": 4, "hexahedron": 8}
-# An attribute with more values than this among its first cells numbers them, and is no tag.
-_MOST_TAGS, _SAMPLE = 1000, 4096
+_SAMPLE = 4096  # the cells from which an attribute is judged
 
 
 def can_slice(path: Path, name: str | None) -> bool:
@@ -40,8 +40,8 @@ def read_xdmf(path: Path, name: str | None, part: int = 0, parts: int = 1) -> El
         return slice(count * part // parts, count * (part + 1) // parts)
 
     grids, notes = _grids(path, name)
-    geometry = grids[0].findall("Geometry/DataItem")[0]
-    points = _read(path, geometry, rows(geometry))
+    parts_of_x = [_read(path, item, rows(item)) for item in grids[0].findall("Geometry/DataItem")]
+    points = parts_of_x[0] if len(parts_of_x) == 1 else np.column_stack(parts_of_x)
     if points.shape[1:] not in ((2,), (3,)):
         raise InputError("it is damaged: its points do not have 2 or 3 coordinates")
     elements = Elements(np.pad(points, [(0, 0), (0, 3 - points.shape[1])]), sets=[], notes=notes)
@@ -50,12 +50,14 @@ def read_xdmf(path: Path, name: str | None, part: int = 0, parts: int = 1) -> El
         topology, kind = grid.findall("Topology/DataItem")[0], _kind(grid)
         nodes = _read(path, topology, rows(topology)).astype(np.int64, copy=False)
         if kind.lower() == "mixed":
-            blocks = translate_mixed_cells(nodes)
+            blocks = _mixed(nodes)
             count = sum(map(len, blocks))
         elif kind.lower() in _KINDS:
             blocks, count = [meshio.CellBlock(_KINDS[kind.lower()], nodes)], _shape(topology)[0]
         else:
-            raise InputError(f"it has {kind} cells, and only those of degree 1 are supported")
+            raise InputError(f"it has {kind} cells, which are not supported")
+        for block in blocks:
+            block.data -= int(grid.findall("Topology")[0].get("BaseOffset", 0))
         offsets = np.cumsum([0, *map(len, blocks)])[:-1]
         groups: list[dict[tuple[int, int], Indices]] = [{} for _ in blocks]
         for k, (label, item) in enumerate(_tags(path, grid, tags_only=grid is not grids[0])):
@@ -73,6 +75,22 @@ def read_xdmf(path: Path, name: str | None, part: int = 0, parts: int = 1) -> El
         elements.groups += groups
         start += count
     return elements
+
+
+def _mixed(numbers: NDArray[np.int64]) -> list[meshio.CellBlock]:
+    """Each element is its type and its nodes. A point or a line has their count in between."""
+    blocks, at, numbers = [], 0, numbers.ravel()
+    while at < len(numbers):
+        kind = xdmf_idx_to_meshio_type[int(numbers[at])]
+        head = 2 if kind in ("vertex", "line") else 1
+        if head == 2 and numbers[at + 1] != num_nodes_per_cell[kind]:
+            raise InputError("it has a point or a line with several parts")
+        width, end = head + num_nodes_per_cell[kind], at
+        while end < len(numbers) and numbers[end] == numbers[at]:
+            end += width
+        blocks.append(meshio.CellBlock(kind, numbers[at:end].reshape(-1, width)[:, head:]))
+        at = end
+    return blocks
 
 
 def _grids(path: Path, name: str | None) -> tuple[list[Element], list[str]]:
@@ -150,7 +168,7 @@ def _tags(path: Path, grid: Element, tags_only: bool) -> list[tuple[str, Element
             continue
         sample = _read(path, item, slice(_SAMPLE if found else 0))
         whole = sample.dtype.kind in "iu" or (tags_only and not found)
-        if whole and len(np.unique(sample)) <= _MOST_TAGS:
+        if whole and len(np.unique(sample)) <= MOST_TAGS:
             found.append((name, item))
     return found
 

@@ -6,7 +6,8 @@ import json
 import math
 import tempfile
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
+from datetime import datetime, timedelta
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -24,6 +25,7 @@ from ...support.console import Console
 from ...support.errors import InputError
 from ...support.parallel import on_root
 from ..atomic import atomic_path, locked
+from ..dates import UNITS
 
 FORMAT_VERSION = 2
 CHECKPOINT = "checkpoint.h5"
@@ -132,11 +134,16 @@ def report_row(report: Report) -> dict[str, Any]:
     return row | dict(zip(("energy", "h1", "l2"), errors, strict=True))
 
 
-def record_rows(record: Record) -> list[dict[str, Any]]:
+def record_rows(record: Record, start: datetime | None, unit: str | None) -> list[dict[str, Any]]:
     named = {"flow": record.flows, "volume": record.volumes, "probe": record.probes}
     table = {"time": record.times, "stored": record.stored, "source": record.source}
     table |= {f"{kind}_{name}": v for kind, part in named.items() for name, v in part.items()}
-    return [dict(zip(table, row, strict=True)) for row in np.transpose([*table.values()]).tolist()]
+    rows = [dict(zip(table, row, strict=True)) for row in np.transpose([*table.values()]).tolist()]
+    if start and unit:
+        with suppress(OverflowError):  # past the year 9999
+            dates = [start + timedelta(seconds=round(t * UNITS[unit], 3)) for t in record.times]
+            return [row | {"date": str(date)} for row, date in zip(rows, dates, strict=True)]
+    return rows
 
 
 def eigenvalue_rows(basis: Basis) -> list[dict[str, Any]]:

@@ -273,3 +273,31 @@ def test_block_centred_cells_that_do_not_meet(read):
         warnings.simplefilter("always")
         read(deck.replace("DY\n 4*1", "DY\n 1 2 1 2"), from_file=True)
     assert any("a 2D mesh has lost that" in str(warning.message) for warning in caught)
+
+
+BLOCKS = "DIMENS\n2 1 2 /\nGRID\nDX\n4*10 /\nDY\n4*10 /\nDZ\n4*10 /\nPERMX\n4*7 /\n"
+
+
+@pytest.mark.parametrize(
+    ("head", "unit", "width"),
+    [("RUNSPEC\n", "FEET", 6.096), ("RUNSPEC\nFIELD\n", "METRES", 65.617), ("", "FEET", 20)],
+)
+def test_a_grid_is_brought_to_the_units_of_its_deck(read, head, unit, width):
+    field = read(f"{head}{BLOCKS}GRIDUNIT\n'{unit}' /", from_file=True)
+    assert np.ptp(field.coordinates[0]) == pytest.approx(width, rel=1e-4)
+
+
+@pytest.mark.parametrize("edit", ["EDIT\nEQUALS\nPORV 0 2 2 1 1 1 1 /\n/", "MULTPV\n1 0 2 1 /"])
+def test_a_cell_without_pore_volume_is_inactive(read, edit):
+    assert read(BLOCKS + edit, from_file=True).active.tolist() == [[True, True], [True, False]]
+
+
+@pytest.mark.parametrize("title", ["", "DIMENS", "\nA deck", "-- none"])
+def test_a_title_takes_no_keyword(read, title):
+    assert read(f"RUNSPEC\nTITLE\n{title}\n{DECK}").cells == (2, 2)
+
+
+def test_an_include_in_another_letter_case(read, tmp_path):
+    (tmp_path / "grid").mkdir()
+    (tmp_path / "grid/perm.inc").write_text("PERMX\n4*7 /")
+    assert (read("DIMENS\n2 2 1 /\nINCLUDE\n'GRID\\\\PERM.INC' /", shape=[2, 2]).values == 7).all()

@@ -62,11 +62,15 @@ def test_unreadable_text(tmp_path, monkeypatch, content, message):
 
 @pytest.mark.parametrize(
     ("head", "name"),
-    [("# vtk DataFile Version 5.1\nk\nASCII\n", "VTK"), ("NRRD0004\nsizes: 2 3\n\n", "NRRD")],
+    [
+        ("# vtk DataFile Version 5.1\nk\nASCII\n", "VTK"),
+        ("NRRD0004\nsizes: 2 3\n\n", "NRRD"),
+        ("INTERNAL 0.5 (FREE) -1\n", "MODFLOW"),
+    ],
 )
 def test_a_format_whose_lines_are_no_rows_is_not_read_as_a_matrix(tmp_path, head, name):
     (tmp_path / "k").write_text(f"{head}1 2 3\n4 5 6\n")
-    with pytest.raises(InputError, match=f"{name} files cannot be read"):
+    with pytest.raises(InputError, match=f"{name} file"):
         read_field(tmp_path / "k")
 
 

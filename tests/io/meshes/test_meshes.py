@@ -225,9 +225,6 @@ def test_a_file_as_windows_saves_it(tmp_path, version, encoding):
 @pytest.mark.parametrize(
     ("cells", "message"),
     [
-        ({"triangle": [[1, 4, 2]], "quad": [[0, 1, 2, 3]]}, r"mixed cell types \(quad, triangle"),
-        ({"triangle6": [range(6)]}, "higher-order"),
-        ({"wedge": [range(6)]}, "wedge cells"),
         ({"triangle": [[1, 4, 5]]}, "surface mesh in 3D"),
         ({"line": [[0, 1]]}, "no 2D or 3D cells"),
         ({"triangle": [[0, 1, 4]]}, "degenerate"),

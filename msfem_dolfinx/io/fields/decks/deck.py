@@ -168,14 +168,16 @@ class _Deck:
 
     def lines(self, text: str, file: str, parents: list[Path]) -> Iterator[Line]:
         """The lines that count, with each INCLUDE replaced by those of its file."""
-        lines = _plain_lines(text, file)
+        lines, title = _plain_lines(text, file), None
         for line in lines:
             name, rest = _split(line)
+            if title and not (line.number > title.number + 1 and known.is_known(line.text)):
+                title = None
+                continue
+            title = line if name == "TITLE" else None  # the next line is text, unless it is empty
             if name in known.SECTIONS | known.LAST:
                 self.section = name
-            if name == "TITLE":
-                next(lines, None)
-            elif name in ("SKIP", "SKIP100"):
+            if name in ("SKIP", "SKIP100"):
                 next((skipped for skipped in lines if _split(skipped)[0] == "ENDSKIP"), None)
             elif name == "PATHS":
                 for record in _records(name, line, [], lines):
@@ -184,7 +186,7 @@ class _Deck:
             elif name == "INCLUDE":
                 start = [rest] if rest.text and (rest.closed or rest.text[0] in "'\"") else []
                 yield from self._included(line, _record(name, line, start, lines), parents)
-            elif name not in (*known.LAST, "ENDINC", "SKIP300"):
+            elif name not in (*known.LAST, "ENDINC", "SKIP300", "TITLE"):
                 yield line
             if name == "ENDINC" or self.section in known.LAST:
                 return
@@ -194,7 +196,7 @@ class _Deck:
         target = re.sub(r"\$([\w-]+)", lambda m: self._aliases.get(m[1], m[0]), target)
         # Paths are relative to the main deck, however deep the include.
         target = target.replace("\\", "/")
-        path, self._includes = self._folder / target, self._includes + 1
+        path, self._includes = _in_any_case(self._folder / target), self._includes + 1
         if path.resolve() in parents or self._includes > _MAX_INCLUDES or len(parents) > 50:
             raise InputError(f"{line.place}: INCLUDE {target!r} is circular or one too many")
         try:
@@ -206,6 +208,14 @@ class _Deck:
                 self._notes.append(f"{line.place}: EDIT is not applied in full: INCLUDE {error}")
             return
         yield from self.lines(content, target, [*parents, path.resolve()])
+
+
+def _in_any_case(path: Path) -> Path:
+    """A deck from Windows may spell its files in another letter case."""
+    if path.exists() or not (folder := _in_any_case(path.parent)).is_dir():
+        return path
+    alike = [file for file in folder.iterdir() if file.name.casefold() == path.name.casefold()]
+    return alike[0] if len(alike) == 1 else path
 
 
 def _names(record: list[Line]) -> list[str]:

@@ -18,6 +18,10 @@ from .properties import Properties, is_misplaced, leading_items, targets, value_
 
 # The share of a cell that is rock scales what flows along a layer, and what is stored.
 _SCALED_BY_NTG = ("PERMX", "PERMY", "PORO")
+# A cell is inactive where one of these is zero.
+_NO_ROCK = ("ACTNUM", "NTG", "PORO", "PORV", "MULTPV")
+# The length of each unit that GRIDUNIT may name, and that of each system of a deck.
+_METRES = {"METRES": 1.0, "FEET": 0.3048, "CM": 0.01, "METRIC": 1.0, "FIELD": 0.3048, "LAB": 0.01}
 
 
 def read_eclipse(text: str, path: Path, request: Request) -> Entries:
@@ -29,7 +33,9 @@ def read_eclipse(text: str, path: Path, request: Request) -> Entries:
     _speak_up(keywords, named, request)
     shape = _shape(keywords, named, request)
     connects = request.connections and set(named) <= set(known.PERMEABILITY)
-    arrays = Properties(keywords, shape, named + ["ACTNUM", "NTG", "PORO"] * request.from_file)
+    wanted = [*named, *_NO_ROCK * request.from_file]
+    pores = {name: 1.0 for k in keywords for name in targets(k) if name in ("PORV", "MULTPV")}
+    arrays = Properties(keywords, shape, wanted, pores if request.from_file else None)
 
     present = [name for name in named if name in arrays.values]
     if not present or (request.columns and present != named):
@@ -58,6 +64,8 @@ def read_eclipse(text: str, path: Path, request: Request) -> Entries:
             if name in _SCALED_BY_NTG and "NTG" in arrays.values:
                 values[..., component] *= arrays.values["NTG"]
     coordinates, active = _geometry(keywords, shape, active, request)
+    if (factor := _to_deck_units(keywords)) != 1:
+        coordinates = tuple(x if x is None else factor * x for x in coordinates)
     return Entries(
         values,
         lambda z, y, x, component: arrays.place(sources[component], z, y, x),
@@ -101,7 +109,7 @@ def _speak_up(keywords: list[Keyword], named: list[str], request: Request) -> No
 def _active(arrays: Properties, values: Array, named: list[str], request: Request) -> Mask:
     """As in a simulator, a cell without pore volume is inactive too."""
     active = np.ones(values.shape[:3], dtype=bool)
-    for name in ("ACTNUM", "NTG", "PORO"):
+    for name in _NO_ROCK:
         if name in arrays.values:
             active &= arrays.values[name] != 0
     if set(named) <= set(known.PERMEABILITY):
@@ -142,6 +150,18 @@ def _geometry(
             "PINCH is not applied: nothing flows across a pinched or inactive cell"
         )
     return coordinates, active
+
+
+def _to_deck_units(keywords: list[Keyword]) -> float:
+    """The factor on the grid's lengths. A grid file by itself keeps its own."""
+    systems = [k.name for k in keywords if k.name in _METRES or k.name == "RUNSPEC"]
+    for keyword in keywords:
+        if keyword.name == "GRIDUNIT" and systems:
+            unit = "".join(leading_items(keyword, 1)[:1]) or "METRES"
+            if unit not in _METRES:
+                raise InputError(f"{keyword.line.place}: GRIDUNIT {unit[:20]} is not a known unit")
+            return _METRES[unit] / _METRES.get(systems[-1], 1.0)
+    return 1.0
 
 
 def _reversed_axes(coordinates: Coordinates, request: Request) -> tuple[int, ...]:

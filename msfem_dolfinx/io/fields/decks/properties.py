@@ -122,7 +122,7 @@ class Properties:
             if name == "COPY":
                 new: Any = old
             else:
-                number = _number(second, line)
+                number = number_in(second, line)
                 with np.errstate(all="ignore"):
                     new = number if name == "EQUALS" else _ARITHMETIC[name](old, number)
                 # An edit is the place to look only if it made a good value bad, or set it afresh.
@@ -136,17 +136,24 @@ class Properties:
         name = known.REGION_ARRAYS.get(rest[1] or self._default_region)
         if name not in self.values:
             raise InputError(f"{line.place}: this region is in {name or rest[1]}, which is not set")
-        return self.values[name] == _number(rest[0], line)
+        return self.values[name] == number_in(rest[0], line)
 
     def _bounds(self, given: list[str], previous: list[int], line: Line) -> list[int]:
-        if not any(given):
-            return previous
-        if any(given[6:]) or not all(re.fullmatch(r"\d{0,18}", item) for item in given):
-            raise InputError(f"{line.place}: a box is six integers, I1 I2 J1 J2 K1 K2")
-        box = [int(a or b) for a, b in zip(given + [""] * 6, self._whole, strict=False)]
-        if not all(1 <= box[2 * i] <= box[2 * i + 1] <= n for i, n in enumerate(self._shape)):
-            raise InputError(f"{line.place}: the box {box} is not in the grid {list(self._shape)}")
-        return box
+        return _box(given, self._shape, line) if any(given) else previous
+
+
+def box_cells(given: list[str], shape: tuple[int, ...], line: Line) -> tuple[slice, ...]:
+    return _slices(_box(given, shape, line))
+
+
+def _box(given: list[str], shape: tuple[int, ...], line: Line) -> list[int]:
+    if any(given[6:]) or not all(re.fullmatch(r"\d{0,18}", item) for item in given):
+        raise InputError(f"{line.place}: a box is six integers, I1 I2 J1 J2 K1 K2")
+    whole = [bound for length in shape for bound in (1, length)]
+    box = [int(a or b) for a, b in zip(given + [""] * 6, whole, strict=False)]
+    if not all(1 <= box[2 * i] <= box[2 * i + 1] <= n for i, n in enumerate(shape)):
+        raise InputError(f"{line.place}: the box {box} is not in the grid {list(shape)}")
+    return box
 
 
 def is_misplaced(keyword: Keyword) -> bool:
@@ -240,7 +247,7 @@ def _line_of(record: list[Line], index: int) -> Line:
     return record[-1]
 
 
-def _number(word: str, line: Line) -> float:
+def number_in(word: str, line: Line) -> float:
     if not is_number(word):
         raise _no_number(word, line)
     return float(word)
