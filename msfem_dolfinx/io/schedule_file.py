@@ -91,9 +91,9 @@ def read_series(
     order: str | None,
 ) -> Series:
     """The arguments are those of `read_schedule`."""
-    for key, given, known in (("unit", unit, tuple(UNITS)), ("dates", order, ORDERS)):
+    for key, given, choices in (("unit", unit, tuple(UNITS)), ("dates", order, ORDERS)):
         if given is not None:
-            one_of(key, given, known)
+            one_of(key, given, choices)
     dated = marked(text := read_text(path), compact=False)
     if unit and not dated.dates:
         dated = marked(text, compact=True)

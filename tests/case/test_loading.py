@@ -113,7 +113,7 @@ def test_doubts_are_warnings_of_the_caller_and_stay_with_the_solution(load):
         case = load(WARM)
     assert [warning.filename for warning in caught] == [__file__]
     solution = case.solve()
-    assert solution.warnings == case.warnings and "With care" in str(solution)
+    assert solution.warnings[:-1] == case.warnings and "mesh's own" in solution.warnings[-1]
 
 
 @pytest.mark.slow

@@ -43,9 +43,10 @@ def forced(cells, periods):
 
 def test_a_steady_problem_takes_one_fine_solve():
     problem = steady()
-    solution = msfem.solve(problem, accuracy=1e-3)
+    with pytest.warns(msfem.AccuracyWarning, match="mesh's own error"):
+        solution, plain = msfem.solve(problem, accuracy=1e-3), msfem.solve(problem)
     assert (solution.route.space, solution.route.scheme) == ("fine", "steady")
-    assert solution.values == pytest.approx(msfem.solve(problem).values)
+    assert solution.values == pytest.approx(plain.values)
 
 
 @pytest.mark.slow

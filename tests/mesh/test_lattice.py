@@ -64,7 +64,8 @@ def test_uneven_layers(run):
 
 def test_widths_that_are_the_files_draw_no_warning(run):
     text = (SAMPLES / "decks/uneven-layers.toml").read_text().replace("size = [100, 100, 10]", "")
-    found = run(text.replace('"uneven', '"decks/uneven'), "widths = [50, 50, [9, 1]]")
+    domain = 'widths = [50, 50, [9, 1]]\nelements = "nodal"'
+    found = run(text.replace('"uneven', '"decks/uneven'), domain)
     assert (found.u.max(), found.warnings) == (pytest.approx(1.09), "")
 
 
@@ -189,12 +190,15 @@ def test_geometry_that_cannot_be_meant(run, text, domain, message):
         run(text, domain)
 
 
-def test_spe1_passes_the_exact_vertical_flow(run, data):
+@pytest.mark.parametrize(
+    ("elements", "last"), [("nodal", [1e4, 1e4, 100]), ("cells", [9500, 9500, 90])]
+)
+def test_spe1_passes_the_exact_vertical_flow(run, data, elements, last):
     sides = '[boundary]\nfront = { value = "0" }\nback = { flux = "1" }\nother = { flux = "0" }'
-    found = run(f'[kappa]\nfile = "{data}/SPE1CASE1.DATA"\n{sides}', "from_file = true")
+    found = run(f'[kappa]\nfile = "{data}/SPE1CASE1.DATA"\n{sides}', f'elements = "{elements}"')
     levels = np.cumsum([0, 50 / 200, 30 / 50, 20 / 500])
     assert found.u == pytest.approx(np.interp(found.x[:, 2], [0, 50, 80, 100], levels))
-    assert (found.x.max(axis=0).tolist(), found.warnings) == ([1e4, 1e4, 100], "")
+    assert (found.x.max(axis=0).tolist(), found.warnings) == (last, "")
 
 
 @pytest.mark.slow

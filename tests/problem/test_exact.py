@@ -154,9 +154,9 @@ def test_a_closed_steady_problem_must_balance():
     wells = {"in": Well([0, 0], rate=1.0), "out": Well([1, 1], rate=-0.9999)}
     with pytest.raises(msfem.InputError, match=r"add up to 0\.0001,"):
         solve(Problem(V, 1.0, wells=wells))
-    curved = [Flux(side(V, 0, 0.0), lambda x: 1 + 0.1 * x[1] ** 2)]
+    patch = [Flux(side(V, 0, 0.0), lambda x: 1 + 0.1 * (x[1] < 0.3))]
     with pytest.warns(msfem.AccuracyWarning, match="taken off the source"):
-        solve(Problem(V, 1.0, -(1 + 0.1 / 3), bcs=curved))
+        solve(Problem(V, 1.0, -1.03, bcs=patch))
 
 
 @pytest.mark.parametrize("method", ["gmsfem", "msgfem"])

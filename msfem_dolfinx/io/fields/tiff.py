@@ -152,7 +152,7 @@ def _calibration(file: Any, page: Any) -> list[float] | None:
         units = [html.unescape(named.get(axis, "µm")) for axis in "XYZ"]
     elif (imagej := file.imagej_metadata or {}).get("unit") or "spacing" in imagej:
         sizes = [*(1 / (n or 1) for n in page.resolution), abs(float(imagej.get("spacing", 1)))]
-        units = [imagej.get(f"{axis}unit", imagej.get("unit")) for axis in ("", "y", "z")]
+        units = [str(imagej.get(f"{axis}unit", imagej.get("unit"))) for axis in ("", "y", "z")]
     else:
         return None
     if len(set(units := units[: len(sizes)])) > 1:  # all are brought to that of x

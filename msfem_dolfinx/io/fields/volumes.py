@@ -112,7 +112,7 @@ def _vtk_reader(path: Path) -> Iterator[tuple[Any, Any]]:
     except ImportError:
         raise InputError("VTK files need an extra: pip install 'msfem-dolfinx[vtk]'") from None
     if first_bytes(path).startswith(b"# vtk"):
-        reader = vtkIOLegacy.vtkDataSetReader()
+        reader: Any = vtkIOLegacy.vtkDataSetReader()
         for kind in ("Scalars", "Vectors", "Tensors", "Fields"):
             getattr(reader, f"ReadAll{kind}On")()
     else:
@@ -186,12 +186,12 @@ def _entries(parts: list[Array], dim: int, coordinates: Coordinates, request: Re
         raise InputError("a tensor's components must be arrays of one shape")
     values = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=3)
     require_same_shape(values.shape[2::-1], request.shape)
-    falling = [x is not None and x.flat[-1] < x.flat[0] for x in coordinates[::-1]]
+    falls = [x is not None and x.flat[-1] < x.flat[0] for x in coordinates[::-1]]
     return Entries(
         values,
         lambda z, y, x, _: f"index {[int(z), int(y), int(x)]}",
         dim,
-        tuple(np.flatnonzero(falling).tolist()),
+        tuple(axis for axis in range(3) if falls[axis]),
         coordinates=coordinates,
         no_data=(np.nan,) * (values.dtype.kind == "f"),
     )

@@ -68,7 +68,7 @@ def _multiply_faults(factors: Array, keywords: list[Keyword], shape: tuple[int, 
             if fnmatchcase(" ".join(start[:-6]), words[0] or "*")
         }
         side = 2 * ("XYZIJK".index(face[0]) % 3) + (face[-1] != "-")
-        factors[*box_cells(start[-6:], shape, record[0]), side] *= np.prod([*factor.values()])
+        factors[..., side][box_cells(start[-6:], shape, record[0])] *= np.prod([*factor.values()])
 
 
 def _multiply_regions(factors: Array, keywords: list[Keyword], shape: tuple[int, ...]) -> None:
