@@ -150,7 +150,9 @@ def _dated(
     values, lines = rows[:, column], table.lines
     if (text := table.texts.get(column)) and not _GAP.search(text):
         raise InputError(text)
-    known = np.isfinite(values)
+    if np.isinf(values).any():
+        raise InputError(f"line {lines[np.isinf(values).argmax()]}: the value is infinite")
+    known = ~np.isnan(values)
     if (undated := known & (rows[:, times] != MARK)).any():
         raise InputError(
             f"line {lines[undated.argmax()]}: it has a value, but no date like the rest"

@@ -88,6 +88,7 @@ def test_what_the_file_leaves_open_is_asked_for(read):
         ("2021-02-30,5", "'2021-02-30' is not a date"),
         ("2021-02-02,5", "t must rise, but is 2021-02-02 after 2021-02-02"),
         ("2021-02-03,high", "'high' is not a number"),
+        ("2021-02-03,inf", "infinite"),
         ("sum,5", "no date"),
     ],
 )
