@@ -88,7 +88,9 @@ class Stepper:
             change = own - self._start[:, :functions]
             loads = self._given[:, functions - size :][:, : len(self._systems.loads)]
             shift = 0.0 if steady else stage.shift
-            stages.append(Solved(shift, own.copy(), change, self._source.copy(), loads.copy()))
+            stages.append(
+                Solved(stage.time, shift, own.copy(), change, self._source.copy(), loads.copy())
+            )
             return u
 
         history, size = np.empty((len(times), *initial.shape)), self._systems.size

@@ -24,8 +24,9 @@ PREFIX = "residual/"
 
 
 class Solved(NamedTuple):
-    """A stage of a batch: its 1 / weight, u, u less its start, its source and its loads."""
+    """A stage of a batch: its time, 1 / weight, u, u less its start, its source and its loads."""
 
+    time: float
     shift: float
     u: Array
     change: Array
@@ -88,8 +89,8 @@ def residuals(
     `operators` and `initial` are the shares of those samples.
     """
     own = {name.removeprefix(PREFIX): a for name, a in arrays.items() if name.startswith(PREFIX)}
-    shifts = np.array([stage.shift for stage in stages])[:, None]
-    u, change, source, loads = (np.stack(part, 1) for part in list(zip(*stages, strict=True))[1:])
+    times, shifts = np.array([stage[:2] for stage in stages]).T[..., None]
+    u, change, source, loads = (np.stack(part, 1) for part in list(zip(*stages, strict=True))[2:])
     mass, stiffness, diagonals, energy = (
         np.tensordot(operators, own[name], 1)
         for name in ("mass", "stiffness", "diagonals", "energy")
@@ -106,7 +107,9 @@ def residuals(
     )
     sizes = abs(np.array([((u @ matrix) * u).sum(axis=2) for matrix in (energy, own["spread"])]))
     least = np.maximum(sizes[..., -1:], SETTLED**2 * sizes.max(axis=2, keepdims=True)) + 1e-300
-    found = (squares / np.maximum(sizes, least)).max(axis=2)
+    # That of a rough start is brief and alike at all values, and would hide the later ones.
+    lasting = times.T / times.max() if times.any() else 1.0
+    found = (lasting * squares / np.maximum(sizes, least)).max(axis=2)
     # The rows see only the source as it is fitted, so they cannot show that the fit is poor.
     misfit, whole = (
         ((source @ m) ** 2).sum(axis=2).max(axis=1)
