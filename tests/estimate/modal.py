@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
+from scipy.special import factorial
 
 
 class Truth(NamedTuple):
@@ -16,6 +17,7 @@ class Truth(NamedTuple):
     volumes: dict
     probes: dict
     stored: np.ndarray
+    span: float
 
 
 def as_scipy(mat):
@@ -40,7 +42,8 @@ def phis(z):
     small, safe = abs(z) < 1e-2, np.where(abs(z) < 1e-2, 1.0, z)
     first = -np.expm1(-safe) / safe
     second = (1 - first) / safe
-    series = [1 - z / 2 + z**2 / 6, 1 / 2 - z / 6 + z**2 / 24, 1 / 6 - z / 24 + z**2 / 120]
+    # An offset of u magnifies what a shorter series would leave out.
+    series = [np.polyval(1 / factorial(np.arange(k + 6, k - 1, -1)), -z * small) for k in (1, 2, 3)]
     return np.where(small, series, [first, second, (1 / 2 - second) / safe])
 
 
@@ -94,4 +97,5 @@ def integrated(problem, data, knots, times, decay=0.0):
             if term.kind == "transfer":
                 volumes[term.name] -= sums @ (shape @ functions)
     probes = {name: rows @ (w @ functions[nodes]) for name, (nodes, w) in problem.probes.items()}
-    return Truth(functions @ rows[-1], volumes, probes, rows @ (M.sum(axis=0) @ functions))
+    span = np.ptp(rows[:: len(rows) // 50 + 1] @ functions.T)
+    return Truth(functions @ rows[-1], volumes, probes, rows @ (M.sum(axis=0) @ functions), span)

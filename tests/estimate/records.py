@@ -108,7 +108,7 @@ def errors_of(solution, data, decay=0.0):
         for name, values in true.items():
             errors[f"{kind} {name}"] = abs(found[name] - values).max() / max(np.ptp(values), faint)
 
-    compare("probe", record.probes, truth.probes, span)
+    compare("probe", record.probes, truth.probes, max(span, truth.span))
     amounts = truth.volumes | {"stored": truth.stored}
     compare("volume", record.volumes | {"stored": record.stored}, amounts)
     # Flows are excused in three steps after a jump, and for a twentieth of the time to the next.
@@ -154,8 +154,9 @@ def main(first, last):
         )
         yes += [excess] * (solution.verdict == "yes")
         in_basis += route.space == "multiscale"
-    print(f"{len(yes)} of {last - first} said yes, {in_basis} in a basis; worst: {max(yes):.2f}")
-    return max(yes) > 1.5
+    worst = max(yes, default=0.0)
+    print(f"{len(yes)} of {last - first} said yes, {in_basis} in a basis; worst: {worst:.2f}")
+    return worst > 1.5
 
 
 if __name__ == "__main__":

@@ -123,8 +123,9 @@ def main(first, last):
             flush=True,
         )
         yes += [true.max() / asked] * (model.verdict == "yes")
-    print(f"{len(yes)} of {last - first} said yes; worst: {max(yes):.2f}")
-    return max(yes) > 1.5
+    worst = max(yes, default=0.0)
+    print(f"{len(yes)} of {last - first} said yes; worst: {worst:.2f}")
+    return worst > 1.5
 
 
 if __name__ == "__main__":
