@@ -41,7 +41,15 @@ def missing(names, page, section=""):
 def keys_of(summary):
     for key, value in summary.items():
         yield key
-        if isinstance(value, dict) and key not in ("case", "versions", "sides", "flows", "probes"):
+        if key == "wells":
+            yield from (name for well in value.values() for name in well)
+        elif isinstance(value, dict) and key not in (
+            "case",
+            "versions",
+            "sides",
+            "flows",
+            "probes",
+        ):
             yield from keys_of(value)
 
 

@@ -57,8 +57,8 @@ def run(tmp_path):
 def test_uneven_layers(run):
     assert "uneven cells along z" in run("decks/uneven-layers.toml").warnings
     assert not run("decks/uneven-layers.toml", "from_file = false").warnings
-    for domain in ("from_file = true", "from_file = true\ncells = [3, 2, 6]\nsimplices = true"):
-        found = run("decks/uneven-layers.toml", domain)
+    for domain in ('elements = "nodal"', "cells = [3, 2, 6]\nsimplices = true"):
+        found = run("decks/uneven-layers.toml", f"from_file = true\n{domain}")
         assert (found.u.max(), found.warnings) == (pytest.approx(1.09), "")
 
 
