@@ -133,8 +133,9 @@ def _columns(table: Table) -> tuple[Array, list[str]]:
     width = int(table.widths.max())
     rows = np.full((len(table.widths), width), np.nan)
     rows[np.arange(width) < table.widths[:, None]] = table.values
-    timed = any(bare_name(name) in ("t", "time") for name in table.names) and width > 1
-    if table.labels and all(map(is_number, table.labels)) and not timed:
+    # A capital T is more often a temperature.
+    timed = any(bare_name(name) == "time" or re.match(r"t\b", name) for name in table.names)
+    if table.labels and all(map(is_number, table.labels)) and not (timed and width > 1):
         index = np.array(table.labels, dtype=float)
         if MARK in rows and MARK in index:
             raise InputError("its first column has dates but no name, and is not the only one")

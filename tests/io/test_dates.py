@@ -62,6 +62,12 @@ def test_one_day_apart(read, text):
     assert read(text) == ([0, 24], [4, 6])
 
 
+@pytest.mark.parametrize("index", [("2021-02-28 00:30", "2021-03-01 00:30"), ("0.5", "24.5")])
+def test_an_index_is_the_time_beside_a_temperature(read, index):
+    text = ",T,Q\n{},280,4\n{},290,6".format(*index)
+    assert read(text, "Q", start="2021-02-28") == ([0.5, 24.5], [4, 6])
+
+
 def test_rows_without_a_value_are_left_out(read):
     with pytest.warns(AccuracyWarning, match="2 row.*line 3"):
         found = read("d,Q\n2021-01,4\n2021-02,NA\n2021-03,\n2021-04,6", unit="day")

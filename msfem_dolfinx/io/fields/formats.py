@@ -48,7 +48,7 @@ _MAGIC = {
 _FOREIGN = {
     r"\A\s*<\?xml": "this XML",
     r"\A\s*(# vtk DataFile|NRRD000)": "this re-encoded VTK or NRRD",
-    r"(?im)^\s*(BEGIN GRIDDATA|(INTERNAL|CONSTANT)\s+(FACTOR|[-+.\d])|OPEN/CLOSE\s)": "a MODFLOW",
+    r"(?im)^[ \t]*(BEGIN GRIDDATA|(INTERNAL|CONSTANT) +(FACTOR|[-+.\d])|OPEN/CLOSE )": "a MODFLOW",
 }
 _SUFFIXES = {".npy": "npy", ".npz": "npz", ".mat": "mat"} | dict.fromkeys(images.SUFFIXES, "image")
 _SUFFIXES |= {".nc": "netcdf", ".nc4": "netcdf", ".vti": "vtk", ".vtr": "vtk"}
