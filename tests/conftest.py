@@ -1,4 +1,5 @@
 import os
+import sys
 from pathlib import Path
 
 import psutil
@@ -27,6 +28,26 @@ def pytest_xdist_auto_num_workers():
     """The cores that this job may use, and not the machine's. Each worker may take 2 GB."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return max(min(cores, psutil.virtual_memory().available // 2**31), 1)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _mesh_checks():
+    """Most tests judge the space and the steps, on meshes far too coarse for the truth.
+
+    So only those marked `mesh`, and all in processes of their own, estimate the mesh's error.
+    """
+    module, marked = sys.modules["msfem_dolfinx.driver.solve"], set()
+    check = module.check_mesh
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(module, "check_mesh", lambda *given: marked and check(*given))
+        yield marked
+
+
+@pytest.fixture(autouse=True)
+def _marked(request, _mesh_checks):
+    _mesh_checks.update(mark.name for mark in request.node.iter_markers("mesh"))
+    yield
+    _mesh_checks.clear()
 
 
 @pytest.fixture(scope="session")

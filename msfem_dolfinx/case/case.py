@@ -13,6 +13,7 @@ from dolfinx import fem
 
 from ..driver.solution import Solution
 from ..driver.steady_state import SteadyState
+from ..driver.twin import suits_two_points
 from ..io.storage.container import is_nodal
 from ..offline.basis import Basis
 from ..problem.boundary import Dirichlet, Flux, Robin
@@ -137,6 +138,8 @@ class Case:
         """Change to cell-centred elements, if contacts at corners carry most of a steady flow."""
         keys, flows = self.keys, solution.ranges.flows if solution.ranges else {}
         if keys.domain.elements or keys.basis or not self._suits_cells():
+            return False
+        if not suits_two_points(self.problem) or solution.steps:
             return False
         faint = 1e-3 * max(map(abs, solution.flows.values()), default=0.0)
         for term in self.problem.boundary.holding if flows else ():

@@ -27,7 +27,7 @@ from ..support.stopwatch import Stopwatch
 from ..support.termination import Termination
 from .bounds import Bounds, Overshoot
 from .estimation import Estimation
-from .mesh_error import MeshCheck
+from .mesh_error import check_mesh
 from .observers import (
     Checkpoints,
     History,
@@ -200,7 +200,8 @@ def solved(
                 solution, setting = search.solve(partial(run, clock=clock, outputs=outputs))
                 reduction = search.reduction
             solution.warnings = notes + solution.warnings
-            return Outcome(conclude(solution, setting, reduction), setting, reduction)
+            conclude(solution, setting, reduction, outputs.estimate)
+            return Outcome(solution, setting, reduction)
         except Overshoot as overshoot:
             notes = [lumped_note(overshoot)]
             outputs.checkpoint = outputs.checkpoint and outputs.checkpoint.anew()
@@ -278,12 +279,12 @@ def reporting(system: Discretization, outputs: Outputs) -> list[Observer]:
         Bounds(system, recorder, outputs.may_lump),
         *filter(None, [fine]),
         Estimation(system, recorder, outputs.estimate == "full", fine),
-        *[MeshCheck(system, recorder)] * (outputs.estimate == "full" and not steps.end),
     ]
 
 
-def conclude(solution: Solution, setting: Setting, reduction: Reduction) -> Solution:
-    """Add the warnings that depend on the options, and issue all of them on rank 0."""
+def conclude(solution: Solution, setting: Setting, reduction: Reduction, estimate: str) -> Solution:
+    """Check the mesh, add the warnings that depend on the options, and issue all on rank 0."""
+    check_mesh(solution, setting, estimate == "full")
     if reduction.deim and solution.deim is None:
         solution.deim = DeimReport(steps_aside=solution.steps)
     verdict = doubts(solution, reduction, setting.steps.adaptive)

@@ -69,6 +69,10 @@ class Swings:
             ]
         self._scales = np.concatenate(scales) + 1e-300
 
+    def scale(self, name: str) -> float:
+        """What the errors of this number are shares of."""
+        return float(self._scales[self.names.index(name)])
+
     def of(self, errors: Array) -> Array:
         """The worst share of its swing that each number is off by, from rows of errors."""
         volumes, values = errors[:, 1 : 1 + self._terms], errors[:, 2 + self._terms :]

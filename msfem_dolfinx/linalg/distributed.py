@@ -159,6 +159,14 @@ def summed_entries(
     return result
 
 
+def by_local_numbers(mat: PETSc.Mat, index_map: Any) -> PETSc.Mat:
+    """The same matrix. DOLFINx can now assemble into copies of it."""
+    numbers = np.append(np.arange(*index_map.local_range), index_map.ghosts)
+    local = PETSc.LGMap().create(numbers.astype(PETSc.IntType), comm=mat.comm)
+    mat.setLGMap(local, local)
+    return mat
+
+
 def local_mat(matrix: sparse.csr_array) -> PETSc.Mat:
     """A PETSc matrix on this rank alone."""
     return from_rows(MPI.COMM_SELF, matrix.copy(), matrix.shape[1])

@@ -17,6 +17,10 @@ def is_cellwise(V: fem.FunctionSpace) -> bool:
     return V.ufl_element().embedded_superdegree == 0
 
 
+def is_on_facets(V: fem.FunctionSpace) -> bool:
+    return bool(V.dofmap.dof_layout.entity_dofs(V.mesh.topology.dim - 1, 0))
+
+
 def _by_dof(V: fem.FunctionSpace, by_cell: NDArray) -> NDArray:
     found = np.empty_like(by_cell)
     found[V.dofmap.list[:, 0]] = by_cell
@@ -43,6 +47,8 @@ def node_coordinates(V: fem.FunctionSpace) -> Array:
     if is_cellwise(V):
         return _by_dof(V, midpoints(V.mesh))
     geometry = V.mesh.geometry
+    if is_on_facets(V):
+        return V.tabulate_dof_coordinates()[:, : geometry.dim]
     return geometry.x[geometry_nodes(V), : geometry.dim]
 
 

@@ -12,6 +12,7 @@ from dolfinx.mesh import exterior_facet_indices, locate_entities_boundary
 from scipy import sparse
 
 from ..linalg.distributed import joined
+from ..mesh.numbering import is_on_facets
 from ..support.errors import InputError
 from ..support.parallel import Array, Indices, Mask, shared_failure
 from .boundary_terms import Sum, Term
@@ -256,7 +257,7 @@ class Boundary:
             raise InputError(f"{name} gives a flux on facets that are not on the boundary")
         kind = fem.IntegralType.exterior_facet
         domains = {kind: [(1, fem.compute_integration_domains(kind, topology, owned))]}
-        if not (is_uniform(strength) or self._at_nodes):
+        if is_on_facets(V) or not (is_uniform(strength) or self._at_nodes):
             self._add_varying(
                 name, side, self._nodes_on(facets), domains[kind][0][1].reshape(-1, 2)
             )

@@ -1,8 +1,10 @@
 """κ as one value or one tensor for each cell, from the forms in which users have it."""
 
 from collections.abc import Mapping
+from contextlib import suppress
+from functools import partial
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -11,11 +13,13 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 from numpy.typing import ArrayLike
+from ufl.algorithms.analysis import extract_coefficients, extract_type
 
 from ..mesh.geometry import bounding_box, midpoints
 from ..mesh.lattice import cell_indices, entry_at, lattice_of
 from ..support.errors import InputError
 from ..support.parallel import Array, Indices, shared_failure
+from .averaging import Sampler, averaged
 from .forms import expression
 
 
@@ -107,14 +111,57 @@ def principal_values(values: Array) -> Array:
 
 
 def as_kappa(mesh: Mesh, kappa: Any, name: str = "kappa") -> fem.Function:
-    """A checked copy of κ, taken at the cells' midpoints."""
+    """A checked copy of κ, with one value or tensor for each cell."""
     function = cell_function(mesh, in_cells(mesh, kappa, name), name)
     _require_positive(mesh.comm, cell_values(function), midpoints(mesh), name)
     return function
 
 
+class AtMidpoints(NamedTuple):
+    """Marks a κ or a capacity that is to be sampled, and not averaged."""
+
+    given: Any
+
+
 def in_cells(mesh: Mesh, kappa: Any, name: str) -> np.ndarray:
     """κ as it now stands, with a row for each of this rank's cells."""
+    if isinstance(kappa, AtMidpoints):
+        return _at_middles(mesh, kappa.given, name)
+    values = _at_middles(mesh, kappa, name)
+    if not _may_vary(mesh, kappa, values, name):
+        return values
+    _require_positive(mesh.comm, values, midpoints(mesh), name)
+    sampler = Sampler(mesh, kappa, partial(_square, dim=mesh.geometry.dim, name=name))
+    return averaged(sampler, values, conducts=name == "kappa")
+
+
+def two_point(kappa: fem.Function) -> fem.Function:
+    """The best diagonal tensors that conduct no better: all that two-point fluxes can take."""
+    if not kappa.ufl_shape:
+        return kappa
+    values = cell_values(kappa)
+    diagonals, least = np.diagonal(values, axis1=1, axis2=2), principal_values(values)[:, :1]
+    coupled = np.count_nonzero(values, axis=2) > 1
+    return cell_function(kappa.function_space.mesh, np.where(coupled, least, diagonals))
+
+
+def _may_vary(mesh: Mesh, kappa: Any, middles: np.ndarray, name: str) -> bool:
+    """Whether it has values between the midpoints, as noise or a list for the cells has not."""
+    if isinstance(kappa, ufl.core.expr.Expr):
+        degrees = [f.ufl_element().embedded_superdegree for f in extract_coefficients(kappa)]
+        return any(degrees) or bool(extract_type(kappa, ufl.SpatialCoordinate))
+    if not callable(kappa) or mesh.comm.allreduce(np.iscomplexobj(middles)):
+        return False
+    x, same = padded(midpoints(mesh)[::-1][:7]), False
+    with suppress(InputError, ValueError), np.errstate(all="ignore"):
+        again = np.asarray(kappa(x))
+        again = np.moveaxis(again, -1, 0) if again.ndim else np.full(x.shape[1], again)
+        again = _square(again, mesh.geometry.dim, name)
+        same = len(again) == x.shape[1] and np.allclose(again, middles[::-1][:7], 1e-9, 0)
+    return not mesh.comm.allreduce(not same)
+
+
+def _at_middles(mesh: Mesh, kappa: Any, name: str) -> np.ndarray:
     count = len(mesh.geometry.dofmaps[0])
     if isinstance(kappa, Real):
         values = np.full(count, float(kappa))

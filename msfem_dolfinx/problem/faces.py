@@ -12,10 +12,9 @@ import numpy as np
 import ufl
 from dolfinx import fem, la
 from dolfinx.mesh import Mesh
-from petsc4py import PETSc
 from scipy import sparse
 
-from ..linalg.distributed import Link, Matrix, from_rows
+from ..linalg.distributed import Link, Matrix, by_local_numbers, from_rows
 from ..mesh.geometry import is_rectangular, midpoints, owned_cells
 from ..mesh.lattice import lattice_of
 from ..mesh.pieces import components
@@ -100,11 +99,7 @@ class Faces:
         )
         rows = sparse.csr_array((entries, places), (index_map.size_local, index_map.size_global))
         mat = from_rows(V.mesh.comm, rows, index_map.size_local)
-        # DOLFINx assembles the mass and the source's slope into copies of it, by local numbers.
-        numbers = np.append(np.arange(*index_map.local_range), index_map.ghosts)
-        local = PETSc.LGMap().create(numbers.astype(PETSc.IntType), comm=V.mesh.comm)
-        mat.setLGMap(local, local)
-        return Matrix(mat)
+        return Matrix(by_local_numbers(mat, index_map))
 
     def interpolation(self, cells: Indices, places: Array) -> tuple[Indices, Array]:
         """The global numbers and the weights that give u at these places of the reference cell.

@@ -11,6 +11,7 @@ from dolfinx import fem
 from scipy import sparse
 
 from ..mesh.box import cell_corners
+from ..mesh.numbering import is_on_facets
 from ..support.parallel import Array, Indices
 from .coefficients import padded
 from .forms import expression
@@ -49,6 +50,8 @@ class FacetRule:
         """The values of V's local functions at the points, with a row for each point."""
         shapes, V = self._tabulated(self.V.element.basix_element), self.V
         shapes[abs(shapes) < 1e-12] = 0.0
+        if is_on_facets(V):  # a facet has its own value alone
+            shapes[:] = np.eye(shapes.shape[2])[self.facets, None]
         dofs = np.broadcast_to(V.dofmap.list[self.cells][:, None], shapes.shape)
         rows, size = np.arange(self.weights.size).repeat(shapes.shape[2]), V.dofmap.index_map
         places = rows, dofs.ravel()

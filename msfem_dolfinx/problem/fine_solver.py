@@ -117,7 +117,7 @@ def _substructure(problem: Problem) -> Substructure | None:
         x = node_coordinates(V)
         if lattice and problem.cellwise:
             x[V.dofmap.list[:, 0]] = cell_indices(problem.mesh, lattice)
-        elif lattice:
+        elif lattice and not problem.on_facets:
             x = lattice.indices(node_ids(V)).astype(float)
         shared = np.zeros(problem.owned, dtype=bool)
         if problem.comm.size > 1 and (problem.cellwise or problem.boundary.exchange):

@@ -5,6 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 from scipy.integrate import quad
+from scipy.spatial import ConvexHull
 
 from ..support.parallel import Array
 
@@ -14,6 +15,8 @@ NODE, NEIGHBOUR = (
     math.exp(-np.euler_gamma) / 8**0.5,
     math.exp(math.pi / 2 - np.euler_gamma) / 8**0.5,
 )
+# The geometric mean distance between the points of a disc, over the root of its area.
+SPREAD = math.exp(-1 / 4) / math.sqrt(math.pi)
 
 
 def in_box(widths: Array, shares: Array, bilinear: bool) -> float:
@@ -39,6 +42,11 @@ def in_simplex(x: Array, shapes: Array) -> float:
     return math.exp(
         shapes @ np.log(np.maximum(NEIGHBOUR * distances, NODE * nearest.mean())) @ shapes
     )
+
+
+def among_facets(x: Array, sharing: float) -> float:
+    """For a source on all facets of so many cells, each with vertices like `x` in that plane."""
+    return SPREAD * math.sqrt(sharing * ConvexHull(x).volume)
 
 
 @lru_cache(maxsize=256)

@@ -17,15 +17,16 @@ from petsc4py import PETSc
 from ..linalg.distributed import Matrix, Multiple, combination, require_indices, summed_entries
 from ..linalg.ownership import adopt
 from ..mesh.geometry import owned_cells
-from ..mesh.numbering import geometry_nodes, is_cellwise
+from ..mesh.numbering import geometry_nodes, is_cellwise, is_on_facets
 from ..mesh.pieces import pieces
 from ..support.arguments import Default, integer, one_of
 from ..support.errors import InputError
 from ..support.parallel import Array, Indices, Mask, extremes
 from .boundary import Boundary
 from .cell_boundary import CellBoundary
-from .coefficients import as_kappa, cell_values, in_cells, principal_values
-from .faces import Faces
+from .coefficients import AtMidpoints, as_kappa, cell_values, in_cells, principal_values, two_point
+from .faces import Faces, inconsistency
+from .facet_elements import FacetSpace, facet_stiffness
 from .forms import Forms, bind
 from .given import NodalData, material
 from .offset import diffused
@@ -55,7 +56,7 @@ class Problem:
     Args:
         V: A scalar space in 2D or 3D: Lagrange of degree 1, or DG 0 for cell-centred elements.
         kappa: A number, a `Function`, a UFL expression or a NumPy function of `x`. A vector is a
-            diagonal tensor. It is taken at each cell's midpoint.
+            diagonal tensor. A cell in which it has layers gets their effective tensor.
         source: A number, a UFL expression, or a function that returns one and whose parameters
             are named from `x`, `t` and `u`.
         initial: The state at t = 0, or Newton's first guess for a steady problem: a number, a
@@ -121,7 +122,8 @@ class Problem:
         stencil = 3**V.mesh.topology.dim
         require_indices(self.comm, stencil * self.owned, "one rank's entries of A")
         one_of("mass", mass, ("consistent", "lumped"))
-        self.cellwise, self.edited = is_cellwise(V), face_edits is not None
+        self.cellwise, self.on_facets = is_cellwise(V), is_on_facets(V)
+        self.bcs, self.edited = bcs, face_edits is not None
         # One value in each cell makes M diagonal as it is.
         self.lumped = mass == "lumped" and not self.cellwise
         self.may_lump = mass is DEFAULT_MASS and not self.cellwise
@@ -129,17 +131,21 @@ class Problem:
             name: material(name, value, V.mesh)
             for name, value in (("kappa", kappa), ("capacity", capacity))
         }
-        self.kappa = as_kappa(V.mesh, self._materials["kappa"])
+        self.kappa = self.laminate = as_kappa(V.mesh, self._materials["kappa"])
+        if self.cellwise and self.kappa.ufl_shape and self._is_averaged("kappa"):
+            sampled = as_kappa(V.mesh, AtMidpoints(self._materials["kappa"]))
+            self.kappa = sampled if inconsistency(sampled) else two_point(self.laminate)
         self.capacity = None if capacity is None else _as_capacity(V, self._materials["capacity"])
-        self.source = Source(
-            V, source, integer("quadrature_degree", quadrature_degree), self.lumped, self.capacity
-        )
+        degree = integer("quadrature_degree", quadrature_degree)
+        self.source = Source(V, source, degree, self.lumped, self.capacity, self._at_nodes)
         self.faces = Faces(V, self.kappa, face_edits) if self.cellwise else None
         locator = Locator(V, self.kappa, self.faces)
         self.boundary = (
             CellBoundary(V, bcs, self.wells, locator)
             if self.cellwise
-            else Boundary(V, bcs, self.wells, locator, self.lumped, self._at_nodes)
+            else Boundary(
+                V, bcs, self.wells, locator, self.lumped or self.on_facets, self._at_nodes
+            )
         )
         self.probes = {str(name): locator.probe(f"probes.{name}", x) for name, x in probes.items()}
         self.places = self._places()
@@ -169,6 +175,8 @@ class Problem:
         """∫ κ∇u·∇v, which gives the energy norm."""
         if self.faces:
             return self.faces.matrix()
+        if self.on_facets:
+            return facet_stiffness(self.V, self.kappa)
         return self._assemble(self.forms.stiffness, {self.forms.kappa: self.kappa})
 
     @cached_property
@@ -207,7 +215,7 @@ class Problem:
     def mass(self) -> Matrix:
         """The matrix of the storage term."""
         matrix = self._mass(self.capacity)
-        return self._lump(matrix) if self.lumped else matrix
+        return self._lump(matrix) if self.lumped or self.on_facets else matrix
 
     @cached_property
     def l2_mass(self) -> Matrix | Multiple:
@@ -274,17 +282,29 @@ class Problem:
 
     @property
     def at_nodes(self) -> "Problem":
-        """The same with its sides and lines seen at the nodes, which names it in stored files."""
-        return self._sampled if self.boundary.beyond_nodes and not self._at_nodes else self
+        """The same with its data sampled and not integrated, which names it in stored files."""
+        differs = self.boundary.beyond_nodes or self.source.is_narrow or self.averaged
+        return self._sampled if differs and not self._at_nodes else self
+
+    @cached_property
+    def averaged(self) -> list[str]:
+        """Those of `kappa` and `capacity` that some cells' midpoints would not stand for."""
+        return [name for name in self._materials if self._is_averaged(name)]
+
+    def at_midpoints(self) -> "Problem":
+        """The same with κ and c sampled, and so as simple in their Constants as they were given."""
+        return self.renewed(**self._marked(self._materials))
 
     @cached_property
     def _sampled(self) -> "Problem":
-        medium = {"kappa": self.kappa, "capacity": self.capacity}
+        medium = {"kappa": self.kappa, "capacity": self.capacity} | self._marked(self.averaged)
         with warnings.catch_warnings(action="ignore"):
             return _AtNodes(**self._again.keywords | medium)
 
     def cut_off(self, held: Indices) -> tuple[int, Mask]:
         """How many pieces of the mesh hold none of these owned nodes, and which nodes they hold."""
+        if self.on_facets:  # the nodal problem has been checked
+            return 0, np.zeros(self.owned, dtype=bool)
         if self.faces:
             count, labels = self.faces.pieces
         else:
@@ -293,20 +313,24 @@ class Problem:
         loose = self.comm.allreduce(np.bincount(labels[held], minlength=count)) == 0
         return int(loose.sum()), loose[labels]
 
+    def given(self, name: str) -> Any:
+        """An argument that it was made with."""
+        return self._again.keywords[name]
+
     def renewed(self, **changes: Any) -> "Problem":
         """The same problem, with κ, c and the transfers copied anew from what was given."""
         return self._again(**changes)
 
     def is_current(self) -> bool:
         """Whether κ, c, the transfers and the wells' places are still as they were. Collective."""
-        if self._places() != self.places:
+        if self._places() != self.places or not self.source.is_current():
             return False
         pairs = [(given(0.0), copy) for given, copy in self.boundary.coefficients]
         cells = owned_cells(self.mesh)
         for name, given in self._materials.items():
             if not isinstance(given, Real | None):
                 read = partial(in_cells, self.mesh, given, name)
-                now, copy = read()[:cells], cell_values(getattr(self, name))[:cells]
+                now, copy = read()[:cells], cell_values(self._in_cells(name))[:cells]
                 # A function that draws random numbers never repeats itself, and means its first.
                 if self._differ([(now, copy)]) and not self._differ([(now, read()[:cells])]):
                     return False
@@ -341,6 +365,23 @@ class Problem:
         function.x.array[: self.owned] = values
         function.x.scatter_forward()
         return function
+
+    def _in_cells(self, name: str) -> Any:
+        return self.laminate if name == "kappa" else self.capacity
+
+    def _is_averaged(self, name: str) -> bool:
+        given = self._materials[name]
+        if not callable(given) or (
+            isinstance(given, fem.Function) and is_cellwise(given.function_space)
+        ):
+            return False
+        first, again = (in_cells(self.mesh, AtMidpoints(given), name) for _ in range(2))
+        differs = self._differ([(first, cell_values(self._in_cells(name)))])
+        return differs and not self._differ([(first, again)])
+
+    def _marked(self, names: Iterable[str]) -> dict[str, AtMidpoints]:
+        given = self._materials
+        return {name: AtMidpoints(given[name]) for name in names if callable(given[name])}
 
     def _places(self) -> list:
         return as_numbers([(well.at, well.to) for well in self.wells.values()])
@@ -408,6 +449,8 @@ def _require_supported(V: fem.FunctionSpace) -> None:
     element, mesh = V.ufl_element(), V.mesh
     if element.is_mixed or element.reference_value_shape:
         raise InputError("vector and mixed spaces are not supported: V must be scalar")
+    if isinstance(V, FacetSpace):
+        return
     if element.element_family != basix.ElementFamily.P or (
         element.discontinuous and element.degree
     ):

@@ -15,6 +15,7 @@ from scipy.linalg import null_space
 
 from ..linalg.distributed import Link, joined
 from ..mesh.geometry import bounding_box, owned_cells
+from ..mesh.numbering import is_on_facets
 from ..support.arguments import positive_number
 from ..support.errors import AccuracyWarning, InputError, Note
 from ..support.parallel import Array, Indices, total
@@ -83,7 +84,7 @@ class Locator:
     ) -> None:
         self._V, self._kappa, self._comm, self._dim = V, kappa, V.mesh.comm, V.mesh.geometry.dim
         self._cells, self.faces = V.mesh.geometry.dofmaps[0][: owned_cells(V.mesh)], faces
-        self._corners = basix.geometry(V.mesh.basix_cell())
+        self._corners, self._on_facets = basix.geometry(V.mesh.basix_cell()), is_on_facets(V)
 
     def probe(self, name: str, point: ArrayLike) -> Weights:
         """The functional u ↦ u(point)."""
@@ -94,7 +95,10 @@ class Locator:
         if self.faces:
             numbers, weights = self.faces.interpolation(hits.cells, hits.shapes @ self._corners)
             return self._gathered(numbers, shares[:, None] * weights)
-        return self._spread(hits, shares[:, None] * hits.shapes)
+        shapes = hits.shapes
+        if self._on_facets and len(shapes):
+            shapes = self._V.element.basix_element.tabulate(0, shapes @ self._corners)[0, :, :, 0]
+        return self._spread(hits, shares[:, None] * (shapes if len(shapes) else self._shapes(hits)))
 
     def bore(self, name: str, well: Well) -> tuple[Weights, Indices, sparse.sparray]:
         """Peaceman's index as weights on the nodes, and as a matrix on some global numbers."""
@@ -104,9 +108,9 @@ class Locator:
         if (well.to is None) == (self._dim == 3):
             raise InputError(f"{name}: a well with a radius is a point in 2D, and a line in 3D")
         hits, weights, planes = self._sample(name, well)
-        found = np.reshape(
-            [self._equivalent(*hit) for hit in zip(*hits[1:], planes, strict=True)], (-1, 2)
-        )
+        counts = total(self._comm, np.bincount(hits.points, minlength=self._sampled).astype(float))
+        each = zip(*hits[1:], planes, counts[hits.points], strict=True)
+        found = np.reshape([self._equivalent(*hit) for hit in each], (-1, 2))
         logarithms = np.log(found[:, 0] / radius) + well.skin
         if self._comm.allreduce(bool((logarithms <= 0).any())):
             least = min(joined(self._comm, found[:, 0]))
@@ -115,7 +119,6 @@ class Locator:
                 "coarser cells there, or give it no radius"
             )
         # On a side or at a corner of the domain, only a part of the circle is there.
-        counts = total(self._comm, np.bincount(hits.points, minlength=self._sampled).astype(float))
         parts = np.where(found[:, 1] > 0, counts[hits.points] / found[:, 1].clip(min=1), 1).clip(
             max=1
         )
@@ -133,7 +136,7 @@ class Locator:
     def nearest(self, name: str, well: Well, watertight: bool = True) -> Indices:
         """The owned nodes at which a well's value holds."""
         hits, _, planes = self._sample(name, well)
-        if self.faces:
+        if self.faces or self._on_facets:
             return self._spread(hits, self._shapes(hits)).nodes
         x = self._x[self._cells[hits.cells]]
         # Of two nodes that are equally near, the lower wins, in whichever cell the point is found.
@@ -284,13 +287,17 @@ class Locator:
             return kappa
         return np.linalg.det(directions.T @ kappa @ directions) ** (1 / directions.shape[1])
 
-    def _equivalent(self, cell: int, shapes: Array, axes: Array) -> tuple[float, float]:
+    def _equivalent(
+        self, cell: int, shapes: Array, axes: Array, sharing: float
+    ) -> tuple[float, float]:
         """The equivalent radius at a hit, and how many boxes would share it inside a lattice."""
         kappa = cell_values(self._kappa)[cell]
         values, turned = np.linalg.eigh(axes.T @ (kappa @ axes if kappa.ndim else kappa * axes))
         # Here κ is isotropic, and the bore is an ellipse whose mean radius counts.
         stretch = np.sqrt(np.sqrt(values.prod()) / values)
         x = self._x[self._cells[cell]] @ axes @ turned * stretch
+        if self._on_facets:
+            return peaceman.among_facets(x, sharing) / stretch.mean(), 0
         if len(x) == self._dim + 1:
             return peaceman.in_simplex(x, shapes) / stretch.mean(), 0
         widths = np.linalg.norm((2 * self._corners - 1).T @ x, axis=1) / 2 ** (self._dim - 1)
@@ -302,8 +309,11 @@ class Locator:
         return radius / stretch.mean(), 2 ** on_edge.sum()
 
     def _shapes(self, hits: _Hits) -> Array:
-        """Those of V's own functions."""
-        return np.ones((len(hits.cells), 1)) if self.faces else hits.shapes
+        """How a source is shared among a cell's values."""
+        count = self._V.dofmap.list.shape[1]
+        if self.faces or self._on_facets:
+            return np.full((len(hits.cells), count), 1 / count)
+        return hits.shapes
 
     def _numbers(self, hits: _Hits) -> Indices:
         dofs = self._V.dofmap.list[hits.cells]

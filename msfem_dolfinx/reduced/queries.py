@@ -28,7 +28,8 @@ class Queries:
         # What a solve that fails has learned may be spoilt.
         earlier, self._system, clock = self._system, None, Stopwatch()
         with clock("stepping"):
-            system = self.reduction.system(self.setting.renewed(), earlier)
+            self.latest = self.setting.renewed()
+            system = self.reduction.system(self.latest, earlier)
         system.clock.add(clock.seconds)
         observers = reporting(system, self.outputs)
         solution = observed_run(system, [*observers, *(make(system) for make in more)], None)

@@ -122,7 +122,7 @@ def sweep(
     def solved_now() -> Solution:
         if (varied := problem.current()) is problem and not accuracy:
             with suppress(Overshoot):
-                return conclude(queries.solve(), setting, reduction)
+                return conclude(queries.solve(), queries.latest, reduction, outputs.estimate)
         own = Reduction(basis and _basis_for(varied, basis, steps, deim), *reduction.asked)
         return solved(varied, steps, own, accuracy, outputs, Stopwatch()).solution
 
@@ -146,7 +146,9 @@ def sweep(
         for done, k in enumerate(order):
             take(k)
             try:
-                solution = conclude(model(), setting, reduction) if model else solved_now()
+                solution = (
+                    conclude(model(), setting, reduction, estimate) if model else solved_now()
+                )
                 if model and reference:
                     solution.reference = truth = fine.solve()
                     solution.history[-1].errors = errors_between(

@@ -68,14 +68,20 @@ class Events:
         changes = [abs(np.diff(values)) for _, values in self.outlines]
         return max([0.0, *(float(c[c < 0.9].sum()) - 1 for c in changes)])
 
-    @cached_property
+    @property
     def quickest(self) -> float:
         """The highest rate at which the data crosses its range, or at which its jumps follow."""
-        rates = [*1 / np.diff([0.0, *self.jumps, self.end])]
+        return self.liveliest[0]
+
+    @cached_property
+    def liveliest(self) -> tuple[float, float]:
+        """That rate, and its time."""
+        edges = np.array([0.0, *self.jumps, self.end])
+        found = [(1 / np.diff(edges), edges)]
         for times, values in self.outlines:
             smooth = np.diff(times) > 1e-9 * self.end
-            rates.append((abs(np.diff(values)) / np.diff(times))[smooth].max(initial=0))
-        return float(max(rates))
+            found.append((smooth * abs(np.diff(values)) / np.diff(times), times))
+        return max((float(rates.max()), float(at[rates.argmax()])) for rates, at in found)
 
     def travelled(self, time: float) -> float:
         """How far all the data has moved up to this time, in multiples of its ranges."""

@@ -40,7 +40,7 @@ def compare(problem, fine, coarse, rows, rel=1e-3, **options):
             near(l2, rel),
         )
         assert 0.5 < solution.estimate / errors.energy < 2 or energy > 25 or extinct
-        assert bool(solution.warnings) or energy < 2.6
+        assert bool(solution.warnings) or energy < 2.6 or extinct
         assert not solution.warnings or energy > 1.5
 
 

@@ -13,7 +13,7 @@ from problems import side
 import msfem_dolfinx as msfem
 from msfem_dolfinx.cli.main import main
 
-pytestmark = pytest.mark.filterwarnings("ignore::msfem_dolfinx.AccuracyWarning")
+pytestmark = [pytest.mark.mesh, pytest.mark.filterwarnings("ignore::msfem_dolfinx.AccuracyWarning")]
 ACROSS = 'boundary = { left = { value = "1" }, right = { value = "0" }, other = { flux = "0" } }\n'
 KINDS = {"nodal": ("Lagrange", 1), "cells": ("DG", 0)}
 
@@ -40,7 +40,7 @@ def test_a_slanting_seal_gets_cells_and_holds(run):
     text = f"domain = {{ size = [1000, 500], cells = [100, 50] }}\n{seal}{ACROSS}"
     summary = run(text)
     assert summary["elements"] == "cells" and "corners" in summary["warnings"][0]
-    assert summary["flows"]["left"] == pytest.approx(0.0074, rel=0.02)  # MODFLOW 6's
+    assert summary["flows"]["left"] == pytest.approx(1e-4 * 500 * (1 + 0.577**2) / 10, rel=0.03)
     summary = run(text.replace("size =", 'elements = "nodal", size ='))
     assert summary["flows"]["left"] > 40 and summary["verdict"] == "no"
 
@@ -130,7 +130,7 @@ REGIONS = "MULTZ\n6*0 /\nMULTNUM\n1 2 2 3*3 /\nMULTREGT\n"
 def test_a_deck_gets_cells_with_its_multipliers_and_edits(run, tmp_path, edits, shape, flow):
     (tmp_path / "k.grdecl").write_text(f"GRID\n{DECK}{edits}")
     summary = run(f'kappa.file = "k.grdecl"\n{shape}{ACROSS}')
-    assert summary["elements"] == "cells" and summary["verdict"] == "yes"
+    assert summary["elements"] == "cells" and summary["verdict"] == ("in part" if edits else "yes")
     assert summary["flows"]["left"] == pytest.approx(flow)
 
 

@@ -166,7 +166,7 @@ def _of_data(setting: Setting, time: float) -> dict[str, str]:
 
 
 def _of_source(setting: Setting, u: Array, time: float) -> str:
-    values = setting.reaction.rates(u, time)[0]
+    values = fingerprint.sampled_reaction(setting).rates(u, time)[0]
     return fingerprint.of_values(setting.problem.comm, cell_keys(setting.problem.V), values)
 
 

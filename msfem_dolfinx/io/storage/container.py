@@ -31,6 +31,7 @@ from ...support.parallel import shared_failure
 from ..atomic import atomic_path
 from ..relay import Call, relay
 from .checked_file import CheckedFile
+from .fingerprint import compared
 
 # The format of each kind of file. Any other kind is at version 1.
 FORMAT_VERSIONS = {"checkpoint": 2, "model": 2}
@@ -131,7 +132,7 @@ def _check_purpose(
     _require_version(path, file.attrs["format_version"], FORMAT_VERSIONS.get(kind, 1))
     stored = json.loads(file.attrs["fingerprint"])
     if differing := [
-        key for key in fingerprint | stored if stored.get(key) != fingerprint.get(key)
+        key for key in compared(stored, fingerprint) if stored.get(key) != fingerprint.get(key)
     ]:
         raise (OtherMass if "mass" in differing else InputError)(
             f"{path} is a {kind} file for another problem: it differs in {', '.join(differing)}. "

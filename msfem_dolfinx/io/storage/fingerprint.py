@@ -12,10 +12,19 @@ from dolfinx import fem
 from ...mesh.numbering import cell_keys, is_cellwise, node_coordinates, node_ids, owned_ids
 from ...problem.coefficients import cell_values
 from ...problem.problem import Problem
+from ...problem.source import Reaction
+from ...stepping.setting import Setting
 from ...support.parallel import Array, Indices, largest, scrambled
 
 # Reals are compared to about eight digits, so another compiler's round-off does not count.
 KEPT_BITS = 26
+# A file without this digest is known by the midpoints alone, as all of version 1 are.
+WITHIN = "the layers within cells"
+
+
+def compared(then: dict[str, Any], now: dict[str, Any]) -> list[str]:
+    """The parts in which a file must agree with a problem."""
+    return [name for name in now | then if name in then or name != WITHIN]
 
 
 def of_mesh(V: fem.FunctionSpace) -> dict[str, str]:
@@ -28,7 +37,7 @@ def of_mesh(V: fem.FunctionSpace) -> dict[str, str]:
 
 def of_medium(problem: Problem) -> dict[str, str]:
     """The mesh, the operators and the Dirichlet nodes: all that a basis must agree with."""
-    problem = problem.at_nodes
+    within, problem = problem if problem.averaged else None, problem.at_nodes
     keys, fixed = cell_keys(problem.V), node_ids(problem.V)[problem.boundary.fixed]
     digests = of_mesh(problem.V) | {
         "kappa": of_values(problem.comm, keys, cell_values(problem.kappa)[: len(keys)]),
@@ -38,6 +47,11 @@ def of_medium(problem: Problem) -> dict[str, str]:
     if problem.capacity is not None:
         capacity = cell_values(problem.capacity)[: len(keys)]
         digests["capacity"] = of_values(problem.comm, keys, capacity)
+    if within:
+        parts = [
+            cell_values(f)[: len(keys)] for f in (within.kappa, within.capacity) if f is not None
+        ]
+        digests[WITHIN] = "".join(of_values(problem.comm, keys, part) for part in parts)
     if problem.lumped:
         digests["mass"] = "lumped"
     if problem.faces:  # a deck may have edited them
@@ -47,6 +61,13 @@ def of_medium(problem: Problem) -> dict[str, str]:
             problem.comm, owned_ids(problem.V), problem.robin.diagonal()
         )
     return digests
+
+
+def sampled_reaction(setting: Setting) -> Reaction:
+    """That by whose values a source is known."""
+    problem = setting.problem
+    source = problem.at_nodes.source if problem.source.is_narrow else problem.source
+    return source.reaction(setting.scheme.integrand)
 
 
 def of_options(options: Any) -> str:

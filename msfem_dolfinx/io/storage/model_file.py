@@ -68,7 +68,8 @@ def load_model(
     family = Family(problem, dict(zip(parameters, ranges.values(), strict=True)), list(ranges))
     runs = Runs(family, meta["stepping"])
     then, now = meta["signature"], _signature(runs, meta["trial"], stored.nodal["state"])
-    if differing := [name for name in then | now if not _same(then.get(name), now.get(name))]:
+    names = fingerprint.compared(then, now)
+    if differing := [name for name in names if not _same(then.get(name), now.get(name))]:
         raise InputError(
             f"{path} is a model of another problem: it differs in {', '.join(differing)}. "
             "Reduce this problem to another file"
@@ -90,7 +91,7 @@ def _signature(runs: Runs, values: Array, state: Array) -> dict[str, object]:
     """The problem at these values, as digests and as random sums of its data."""
     with runs.family.at(np.array(values)) as problem:
         comm, weights = problem.comm, mixer(problem, np.arange(problem.owned), 2)
-        reaction, stages = runs.setting(problem).reaction, runs.stages
+        reaction, stages = fingerprint.sampled_reaction(runs.setting(problem)), runs.stages
         keys, pulses = runs.cell_keys, problem.jumps(runs.central.duration)
         times = [stage.when for stage in stages[:: len(stages) // 12 + 1]]
         times += ((pulses[1:] + pulses[:-1]) / 2)[:12].tolist()

@@ -13,25 +13,25 @@ enum { BATCH = 32 };
 void assemble(int count, const int *restrict cells, const int *restrict dofmap,
               const double *const *arrays, const int *const *dofmaps, const double *constants,
               const double *restrict x, const int *restrict vertices, double *restrict vector) {
-  double shared[3 * NODES], c[CONSTANTS + 1];
+  double shared[3 * CORNERS], c[CONSTANTS + 1];
   for (int i = 0; i < CONSTANTS; i++) c[i] = constants[i];
-  for (int i = 0; i < 3 * NODES * (count > 0); i++)
+  for (int i = 0; i < 3 * CORNERS * (count > 0); i++)
     shared[i] = x[(size_t)3 * vertices[i / 3] + i % 3];
 
   for (int start = 0; start < count; start += BATCH) {
     const int filled = count - start < BATCH ? count - start : BATCH;
-    double values[VALUES + 1][BATCH], corners[3 * NODES][BATCH], results[NODES][BATCH];
+    double values[VALUES + 1][BATCH], corners[3 * CORNERS][BATCH], results[NODES][BATCH];
     /* The last cell fills the last batch, so every cell meets the same instructions. */
     for (int b = 0; b < BATCH; b++) {
       const size_t cell = cells[start + (b < filled ? b : filled - 1)];
       COEFFICIENTS(GATHER)
-      UNROLLED for (int i = 0; i < 3 * NODES * !CONGRUENT; i++)
-        if (i % 3 < DIMENSION) corners[i][b] = x[(size_t)3 * vertices[cell * NODES + i / 3] + i % 3];
+      UNROLLED for (int i = 0; i < 3 * CORNERS * !CONGRUENT; i++)
+        if (i % 3 < DIMENSION) corners[i][b] = x[(size_t)3 * vertices[cell * CORNERS + i / 3] + i % 3];
     }
     for (int b = 0; b < BATCH; b++) {
-      double w[VALUES + 1], own[3 * NODES], A[NODES];
+      double w[VALUES + 1], own[3 * CORNERS], A[NODES];
       UNROLLED for (int i = 0; i < VALUES; i++) w[i] = values[i][b];
-      UNROLLED for (int i = 0; i < 3 * NODES; i++)
+      UNROLLED for (int i = 0; i < 3 * CORNERS; i++)
         own[i] = CONGRUENT || i % 3 >= DIMENSION ? shared[i] : corners[i][b];
       UNROLLED for (int i = 0; i < NODES; i++) A[i] = 0;
       KERNEL(A, w, c, own, 0, 0, 0);

@@ -69,6 +69,7 @@ def batched_loop(compiled: "fem.forms.CompiledForm", V: fem.FunctionSpace) -> Lo
         "VALUES": starts[-1],
         "CONSTANTS": sum(constant.value.size for constant in form.constants()),
         "NODES": V.dofmap.list.shape[1],
+        "CORNERS": mesh.geometry.dofmaps[0].shape[1],
         "DIMENSION": mesh.geometry.dim,
         "CONGRUENT": int(not extract_type(form, GeometricQuantity) and is_congruent(mesh)),
     }

@@ -14,6 +14,7 @@ from ufl.core.expr import Expr
 from ...mesh.geometry import owned_cells
 from ...support.parallel import Array, total
 from ..forms import expression
+from .narrow import is_averaged, is_polynomial, own_rule
 from .source import Source, decided_inside_cells
 
 # The finer rule's degree in 2D and in 3D: 25 and 64 points in a box.
@@ -55,9 +56,11 @@ def resolution_warning(source: Source, end: float) -> str | None:
 
 def _shapes(source: Source, part: Expr) -> list[Expr]:
     """The terms and factors that hold x itself and not u, as far as f is proportional to them."""
-    if not extract_type(part, classes.SpatialCoordinate) or _is_polynomial(part):
+    if not extract_type(part, classes.SpatialCoordinate) or is_polynomial(part):
         return []
     operands = part.ufl_operands
+    if is_averaged(part):
+        return []
     placed = [o for o in operands if source.splitter.holds_place(o)]
     holds_u = source.splitter.holds_u(part)
     logic = classes.AndCondition, classes.OrCondition
@@ -83,14 +86,6 @@ def _inputs(source: Source, shapes: list[Expr], time: float) -> list[bytes | int
     return [*constants, *(crc32(function.x.array) for function in extract_coefficients(whole))]
 
 
-def _is_polynomial(part: Expr) -> bool:
-    rough = [classes.MathFunction, classes.BesselFunction, classes.Condition, classes.Power]
-    rough += [classes.MinValue, classes.MaxValue, classes.Abs]
-    nodes = [node for kind in rough for node in extract_type(part, kind)]
-    nodes += [node.ufl_operands[1] for node in extract_type(part, classes.Division)]
-    return not any(extract_type(node, classes.SpatialCoordinate) for node in nodes)
-
-
 def _is_local(shape: Expr) -> bool:
     """Whether it may be zero at the points and not between them, as sin(0 x) is not."""
     return isinstance(shape, classes.Conditional | classes.Exp | classes.MaxValue)
@@ -100,10 +95,8 @@ def _integrals(source: Source, shapes: list[Expr], times: list[float]) -> Array:
     """∫ |s| dx for each shape, summed over the times, by the rule in use and by the finer one."""
     mesh = source.V.mesh
     cell = mesh.basix_cell()
-    points, weights = basix.make_quadrature(cell, source.quadrature_degree)
+    points, weights = own_rule(mesh, source.quadrature_degree, source.lumped)
     if source.lumped:
-        points = basix.geometry(cell)
-        weights = np.full(len(points), basix.cell.volume(cell) / len(points))
         shapes = [decided_inside_cells(shape, mesh) for shape in shapes]
     degree = max(FINER_DEGREE[mesh.topology.dim], source.quadrature_degree + 4)
     more, finer = basix.make_quadrature(cell, degree)

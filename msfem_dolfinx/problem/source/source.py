@@ -22,6 +22,7 @@ from ...support.errors import InputError
 from ...support.parallel import Array
 from ..given import require_pointwise
 from ..schedule import SAME_TIME, Window, distinct, just_before, mean
+from .narrow import integrated, is_polynomial, own_rule
 from .rate import Rate
 from .reaction import Reaction
 from .signals import Signal, is_uniform
@@ -49,6 +50,7 @@ class Source:
         is_separable: Whether those are all, so that the shapes need to be assembled only once.
         moves: Whether some term holds x and t in a way that cannot be separated.
         followed: The Python functions of t that f holds.
+        is_narrow: Whether some of the forcing is averaged, as the quadrature would miss it.
     """
 
     def __init__(
@@ -58,6 +60,7 @@ class Source:
         quadrature_degree: int,
         lumped: bool = False,
         capacity: fem.Function | None = None,
+        sampled: bool = False,
     ) -> None:
         self.V, self.quadrature_degree, self.lumped = V, quadrature_degree, lumped
         self.capacity = ONE if capacity is None else capacity
@@ -68,6 +71,9 @@ class Source:
         self.dx = ufl.dx(1, domain=mesh, degree=quadrature_degree)
         self.splitter = split = Splitter(self.u, self.time)
         self.expression = source = _without_small_powers(self._checked(source))
+        self.is_narrow = False
+        if not sampled:
+            source = self._integrated(source)
         self.split = sum((a * s for a, s in split.terms(source)), ufl.as_ufl(0.0))
         if lumped:
             self.dx = ufl.dx(1, domain=mesh, scheme="vertex", degree=1)
@@ -171,6 +177,13 @@ class Source:
             f.x.array for f in extract_coefficients(self.expression) if f is not self.u
         ]
 
+    def is_current(self) -> bool:
+        """Whether what was averaged still has the data that it was averaged with. Collective."""
+        if not self.is_narrow:
+            return True
+        same = all(map(np.array_equal, self._averaged_with, self.data()))
+        return not self.V.mesh.comm.allreduce(not same)
+
     @cached_property
     def rate(self) -> Rate:
         return Rate(self, self.u)
@@ -189,6 +202,21 @@ class Source:
         if window and (amplitude.scheduled or (window.smooth and amplitude in self._forced)):
             return mean(amplitude, window)
         return float(amplitude(time))
+
+    def _integrated(self, source: Expr) -> Expr:
+        mesh, split, terms = self.V.mesh, self.splitter, []
+        rule = own_rule(mesh, self.quadrature_degree, self.lumped)
+        for amplitude, shape in split.terms(source):
+            fixed = not (split.holds_u(shape) or split.holds_time(shape))
+            if fixed and not is_polynomial(shape):
+                used = decided_inside_cells(shape, mesh) if self.lumped else shape
+                given, shape = shape, integrated(mesh, shape, used, rule)
+                self.is_narrow |= shape is not given
+            terms.append(amplitude * shape)
+        if not self.is_narrow:
+            return source
+        self._averaged_with = [np.copy(values) for values in self.data()]
+        return sum(terms, ufl.as_ufl(0.0))
 
     def _inside(self, time: float) -> float:
         """A step that starts or ends on a jump takes the value that holds within it."""

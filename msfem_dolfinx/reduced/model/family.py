@@ -16,6 +16,10 @@ from .span import Span, stacked
 # An expansion is this close to the data at random points. Data that is affine in the parameters,
 # as most is, takes one term for each. The limits are for data that is not smooth in them.
 TOLERANCE, MOST_TERMS, HIGHEST_DEGREE = 1e-6, 150, 60
+SAMPLED = (
+    "kappa or the capacity has layers within cells, but a model that varies them takes both at the "
+    "cells' midpoints: put the layers on the mesh's lines, or use a sweep"
+)
 
 
 def _leja_points(count: int) -> Array:
@@ -79,6 +83,9 @@ class Family:
         self._wide = (self.low > 0) & (self.high >= 10 * self.low)
         self.centre = self.from_unit(np.full(len(ranges), 0.5))
         self.trials = self.from_unit(np.random.default_rng(0).random((3, len(ranges))))
+        self.doubts: list[str] = []
+        if self._shared is None and self._is_averaged():
+            self.problem, self.doubts = self.problem.at_midpoints(), [SAMPLED]
 
     def from_unit(self, unit: Array) -> Array:
         """The values at these points of the unit cube."""
@@ -162,6 +169,14 @@ class Family:
                 if not self.problem.is_current():
                     return None
         return self.problem
+
+    def _is_averaged(self) -> bool:
+        """Harmonic means are so far from polynomials in the parameters that no expansion holds."""
+        for values in (self.low, self.high, *self.trials):
+            with self.at(values) as problem:
+                if problem.averaged:
+                    return True
+        return False
 
     @contextmanager
     def _holding(self, values: Array) -> Iterator[None]:

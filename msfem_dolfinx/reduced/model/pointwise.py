@@ -18,6 +18,7 @@ from ...mesh.box import box_mesh
 from ...problem.forms import expression
 from ...problem.problem import Problem
 from ...problem.source import Reaction
+from ...problem.source.narrow import own_rule
 from ...support.parallel import Array, Indices
 
 _FFI = cffi.FFI()
@@ -28,10 +29,7 @@ LANES = 8
 
 def quadrature_points(problem: Problem) -> Array:
     """Where the source is evaluated, in the reference cell."""
-    cell = problem.mesh.basix_cell()
-    if problem.lumped:
-        return basix.geometry(cell)
-    return basix.make_quadrature(cell, problem.source.quadrature_degree)[0]
+    return own_rule(problem.mesh, problem.source.quadrature_degree, problem.lumped)[0]
 
 
 def constant_values(reaction: Reaction) -> Array:

@@ -145,6 +145,7 @@ class Training:
         model.error, model.step_error = Estimate(energy, l2), float(steps.max())
         model.calibration = calibrated(tests)
         doubts = [*self._runs.central.notes, *self._doubts.values(), *self._projection.doubts]
+        doubts += self._family.doubts
         model.warnings = list(dict.fromkeys(doubts))
         if not max(whole) <= accuracy:
             cause = (
