@@ -22,6 +22,7 @@ from .io.storage.checkpoint import Checkpoint
 from .io.storage.model_file import load_model, save_model
 from .io.storage.offline_data import load_basis, load_pod, save_basis, save_pod
 from .mesh.box import box_mesh
+from .mesh.periodic import periodic_mesh
 from .offline.basis import Basis
 from .offline.neighborhood import Neighborhood
 from .offline.spectral import harmonic_modes
@@ -30,7 +31,7 @@ from .pictures.plot import plot
 from .pictures.raster import Raster
 from .problem.boundary import Dirichlet, Flux, Robin
 from .problem.coefficients import region_field, sample_field
-from .problem.media import generate_field
+from .problem.media import generate_field, random_field
 from .problem.norms import relative_errors
 from .problem.problem import Problem
 from .problem.schedule import Schedule
@@ -40,6 +41,8 @@ from .reduced.model.training import reduce
 from .reduced.sweep import SweepError, sweep
 from .stepping.schemes import Scheme, Stage
 from .support.errors import AccuracyWarning, InputError, SolverError
+from .upscaling.blocks import upscale
+from .upscaling.effective import Upscaled
 
 __all__ = [
     "AccuracyWarning",
@@ -69,6 +72,7 @@ __all__ = [
     "State",
     "SteadyState",
     "SweepError",
+    "Upscaled",
     "Well",
     "box_mesh",
     "build_basis",
@@ -79,7 +83,9 @@ __all__ = [
     "load_case",
     "load_model",
     "load_pod",
+    "periodic_mesh",
     "plot",
+    "random_field",
     "read_field",
     "read_mesh",
     "read_schedule",
@@ -92,4 +98,5 @@ __all__ = [
     "save_pod",
     "solve",
     "sweep",
+    "upscale",
 ]

@@ -66,6 +66,12 @@ class _Coordinate:
         return float(self._function(0.0))
 
 
+def beside(folder: Path, name: str) -> Path:
+    """A file that a case in this folder names. One written on Windows may hold backslashes."""
+    exact = folder / name
+    return exact if "\\" not in name or exact.exists() else folder / name.replace("\\", "/")
+
+
 class Case:
     """A case file, read and checked, with its mesh and its problem.
 
@@ -120,11 +126,7 @@ class Case:
             )
 
     def path(self, name: str) -> Path:
-        # A case written on Windows may hold backslashes.
-        exact = self.folder / name
-        return (
-            exact if "\\" not in name or exact.exists() else self.folder / name.replace("\\", "/")
-        )
+        return beside(self.folder, name)
 
     def variant(self, equation: Equation, kappa: FieldKeys | None) -> Problem:
         """Another problem on the same mesh."""

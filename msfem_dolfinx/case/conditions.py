@@ -179,6 +179,7 @@ def described_sides(medium: Medium, sides: list[Placed]) -> dict[str, str]:
             if comm.allreduce(len(np.intersect1d(facets, rest.facets))):
                 whole = not comm.allreduce(len(np.setdiff1d(facets, rest.facets)))
                 described[name] = described[rest.name] + ", where not named" * (not whole)
+    described |= dict.fromkeys(medium.joined, "periodic")
     if "inactive" in medium.side_names and "inactive" not in described:
         described["inactive"] = "closed, by default"
     return described

@@ -20,16 +20,17 @@ from ..io.meshes.mesh_file import read_mesh
 from ..mesh.box import box_coordinates, lattice_mesh
 from ..mesh.geometry import bounding_box, midpoints, owned_cells
 from ..mesh.lattice import Lattice, cell_indices, entry_at, is_even
+from ..mesh.periodic import periodic_mesh
 from ..mesh.pieces import lowest_point
 from ..mesh.sides import SIDES, boundary_facets, box_sides
 from ..problem.coefficients import cell_values, region_field, sample_field, stretch_field
-from ..problem.media import generate_field
+from ..problem.media import generate_field, random_field
 from ..problem.problem import Problem
 from ..support.errors import AccuracyWarning, InputError, Note
 from ..support.limits import require_cells
 from ..support.parallel import Array, Indices, Mask, shared_failure
 from .formula import Formula, function_of_x, parse_key
-from .medium_keys import Domain, FieldKeys
+from .medium_keys import STATISTICS, Domain, FieldKeys
 
 # Cells along an axis, in 2D and in 3D, where neither the case nor a file says.
 DEFAULT_CELLS = {2: 128, 3: 32}
@@ -84,6 +85,7 @@ class Medium:
                 grid=domain.grid,
                 weld=bool(domain.weld),
                 refine=domain.refine,
+                periodic=domain.periodic or (),
             )
             self.mesh, self.regions, self.sides = data.mesh, data.regions, data.sides
             self.points, self.curves = data.points, data.curves
@@ -94,8 +96,8 @@ class Medium:
             share = 1.0 if lattice.active is None else lattice.active.mean()
             nodes = math.prod(domain.refine * n + 1 for n in lattice.cells)
             require_room(math.ceil(share * nodes), len(lattice.nodes))
-            self._lattice = lattice = lattice.cut(domain.refine) if domain.refine > 1 else lattice
-            self.mesh = lattice_mesh(lattice, comm, domain.simplices)
+            lattice = lattice.cut(domain.refine) if domain.refine > 1 else lattice
+            self._mesh_lattice(lattice)
             if lattice.active is not None and domain.elements != "cells":
                 _warn_of_corners(lattice)
         self.axes = "xyz"[: self.mesh.geometry.dim]
@@ -106,6 +108,8 @@ class Medium:
 
     def facets(self, name: str) -> Indices:
         """The facets of a side. A group of a mesh file holds over a side of the box."""
+        if name in self.joined:
+            raise InputError(f"boundary.{name} is a periodic side, which takes no condition")
         if name not in self.side_names:
             known = ", ".join(
                 dict.fromkeys([*self.side_names, *self.points, *self.curves, "other"])
@@ -174,7 +178,8 @@ class Medium:
         count, loose = problem.cut_off(anchors)
         if not count or not comm.allreduce(len(anchors)):
             return False
-        cells = np.flatnonzero(loose[problem.V.dofmap.list[: owned_cells(mesh), 0]])
+        marks = problem.function(loose.astype(float)).x.array
+        cells = np.flatnonzero(marks[problem.V.dofmap.list[: owned_cells(mesh), 0]])
         found = (
             f"{comm.allreduce(len(cells))} cell(s) in {count} piece(s), as at "
             f"{lowest_point(mesh, midpoints(mesh)[cells])}, are cut off from every "
@@ -190,16 +195,28 @@ class Medium:
         dropped = np.concatenate(comm.allgather(cell_indices(mesh, self._lattice)[cells]))
         active[tuple(dropped.T[::-1])] = False
         # The sides stay where they were, although the mesh may no longer reach one.
-        self._lattice = replace(self._lattice, active=active, frame=self._lattice.bounds)
-        self.mesh = lattice_mesh(self._lattice, comm, self._domain.simplices)
+        self._mesh_lattice(replace(self._lattice, active=active, frame=self._lattice.bounds))
         self.__dict__.pop("_box_sides", None)
         return True
+
+    def _mesh_lattice(self, lattice: Lattice) -> None:
+        plain, self._lattice = lattice_mesh(lattice, self._comm, self._domain.simplices), lattice
+        self.mesh = periodic_mesh(plain, self._domain.periodic or ())
+
+    @property
+    def joined(self) -> list[str]:
+        """The sides of the box that are periodic."""
+        return [
+            name for k, name in enumerate(SIDES) if "xyz"[k // 2] in (self._domain.periodic or ())
+        ]
 
     @cached_property
     def _box_sides(self) -> dict[str, Indices]:
         sides = box_sides(self.mesh)
-        for name in self.unreached:
-            sides["inactive"] = np.union1d(sides["inactive"], sides.pop(name))
+        for name in {*self.unreached, *self.joined}:
+            walls = sides.pop(name)
+            if "inactive" in sides:
+                sides["inactive"] = np.union1d(sides["inactive"], walls)
         return sides
 
     @cached_property
@@ -263,18 +280,24 @@ class Medium:
     def _generated(self, name: str, keys: FieldKeys, parameters: Mapping[str, float]) -> Any:
         cells = self._domain.cells or [2 * DEFAULT_CELLS[len(self.axes)]] * len(self.axes)
         kind, contrast = keys.generate or "", keys.contrast or 1.0
+        lower, upper = bounding_box(self.mesh)
 
         @lru_cache(maxsize=1)
         def drawn(seed: float) -> Array:
             if seed < 0 or seed % 1:
                 raise InputError(f"{name}.seed must be a whole number, but is {seed:g}")
-            return generate_field(kind, cells, contrast, int(seed))
+            if not keys.is_gaussian:
+                return generate_field(kind, cells, contrast, int(seed))
+            wraps = self._domain.periodic or () if keys.periodic is None else keys.periodic
+            given = {key: value for key, value in keys.given().items() if key in STATISTICS}
+            given |= {"size": upper - lower, "periodic": wraps, "seed": int(seed)}
+            return random_field(kind, cells, **given)
 
         if not isinstance(keys.seed, str):
             with shared_failure(self._comm):
                 values = drawn(keys.seed or 0)
             return stretch_field(self.mesh, values, name)
-        (formula,), (lower, upper) = self.formulas(name, keys, parameters), bounding_box(self.mesh)
+        (formula,) = self.formulas(name, keys, parameters)
 
         def at(x: Array) -> Array:
             index = entry_at((x.T[:, : len(cells)] - lower) / (upper - lower), np.array(cells))

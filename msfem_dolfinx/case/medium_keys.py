@@ -13,6 +13,8 @@ Entry = Annotated[
     BeforeValidator(lambda v: str(v) if type(v) is float and not math.isfinite(v) else v),
 ]
 
+STATISTICS = "mean", "variance", "lengths", "covariance", "periodic"
+
 
 class Domain(Table):
     size: Annotated[list[Positive], Field(min_length=2, max_length=3)] | None = None
@@ -27,6 +29,7 @@ class Domain(Table):
     weld: bool | None = None
     elements: Literal["nodal", "cells"] | None = None
     refine: Annotated[int, Field(ge=1, le=1000)] = 1
+    periodic: list[Literal["x", "y", "z"]] | None = None
 
     @model_validator(mode="after")
     def _box_or_mesh(self) -> Self:
@@ -57,12 +60,22 @@ class FieldKeys(Table):
     realisation: Whole | None = None
     flip: list[Literal["x", "y", "z"]] | None = None
     inactive: list[Entry] | None = None
-    generate: Literal["channels", "strands", "inclusions", "lognormal"] | None = None
+    generate: Literal["channels", "strands", "inclusions", "lognormal", "normal"] | None = None
     contrast: Positive | None = None
+    mean: float | None = None
+    variance: Annotated[float, Field(ge=0)] | None = None
+    lengths: Positive | list[Positive] | None = None
+    covariance: Literal["gaussian", "exponential"] | None = None
+    periodic: bool | list[Literal["x", "y", "z"]] | None = None
     seed: Whole | str | None = None
     formula: Text | list[Text] | None = None
     regions: dict[str, float | list[float]] | None = None
     factors: dict[str, Text] | None = None
+
+    @property
+    def is_gaussian(self) -> bool:
+        """Whether it is a random field with given statistics."""
+        return self.generate == "normal" or any(getattr(self, k) is not None for k in STATISTICS)
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
@@ -70,9 +83,16 @@ class FieldKeys(Table):
         if self.factors is not None and self.facies is None and self.regions is None:
             raise ValueError("factors goes with facies or regions")
         for key in self.given(source, "factors"):
-            owner = "generate" if key in ("contrast", "seed") else "file"
+            owner = "generate" if key in ("contrast", "seed", *STATISTICS) else "file"
             if owner != source:
                 raise ValueError(f"{key} goes with {owner}, not with {source}")
         if source == "generate":
-            self.contrast, self.seed = self.contrast or 1e4, self.seed or 0
+            self.seed = self.seed or 0
+            if not self.is_gaussian:
+                self.contrast = self.contrast or 1e4
+            elif self.contrast or self.generate not in ("lognormal", "normal"):
+                raise ValueError(
+                    f'{", ".join(STATISTICS)} go with generate = "lognormal" or "normal", and '
+                    "stand in place of contrast"
+                )
         return self

@@ -20,11 +20,13 @@ from ..support.errors import AccuracyWarning, InputError, SolverError
 from ..support.parallel import on_root, one_thread
 from ..support.stopwatch import Stopwatch
 from ..support.termination import take_back_signals
+from ..upscaling.effective import CONDITIONS
 from .check_command import check
 from .example_command import example
 from .model_commands import reduce, sweep_model
 from .run_command import run
 from .sweep_command import sweep
+from .upscale_command import upscale
 
 FAILED, BAD_INPUT = 1, 2
 # How long a rank that has failed waits to learn whether the others have too.
@@ -59,6 +61,9 @@ def main(arguments: list[str] | None = None) -> int:
 def _command(given: argparse.Namespace, console: Console) -> None:
     if given.command == "example":
         example(given.name, given.out, console)
+        return
+    if given.command == "upscale":
+        upscale(given, console)
         return
     clock = Stopwatch("setup", "offline")
     with clock("setup"):
@@ -116,6 +121,7 @@ def _parser() -> argparse.ArgumentParser:
         ("sweep", "solve a case for many values of its parameters, with one basis"),
         ("reduce", "make a small model that answers for any values of the parameters in [reduce]"),
         ("check", "validate a case, print its sizes and draw kappa, without solving"),
+        ("upscale", "find the effective tensor of a case's kappa, with bounds"),
     ):
         command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
         add = command.add_argument
@@ -123,12 +129,15 @@ def _parser() -> argparse.ArgumentParser:
         add("--out", type=Path, default=Path("out"), metavar="DIR", help="the output folder (out)")
         add("--overwrite", action="store_true", help="delete earlier results, not move them aside")
         verb = "count the memory to" if name == "check" else "also"
-        if name != "reduce":
+        if name not in ("reduce", "upscale"):
             text = f"{verb} solve the fine problem, for true errors"
             add("--reference", action="store_true", help=text)
     commands.choices["run"].add_argument(
         "--resume", action="store_true", help="go on from the last checkpoint in DIR"
     )
+    add = commands.choices["upscale"].add_argument
+    add("--conditions", choices=CONDITIONS, default=CONDITIONS[0], help="on the sides (periodic)")
+    add("--blocks", type=int, nargs="+", metavar="N", help="also upscale NX NY [NZ] blocks")
     add = commands.choices["sweep"].add_argument
     add(
         "--vary",

@@ -53,8 +53,9 @@ def answers(solution: Solution) -> dict[str, Any]:
 
 def condition_rows(case: Case, solution: Solution | None = None) -> list[tuple[str, str]]:
     """What each side and well got, for the console; after a run, with its flow."""
+    known = [*case.medium.side_names, *case.medium.joined]
     rows = {
-        name: (f"side {name}" if name in case.medium.side_names else "all unnamed sides", text)
+        name: (f"side {name}" if name in known else "all unnamed sides", text)
         for name, text in case.sides.items()
     }
     for name, well in case.wells.items():

@@ -13,7 +13,7 @@ from dolfinx.mesh import exterior_facet_indices
 
 from ..mesh.geometry import is_rectangular, owned_cells
 from ..problem.boundary import Dirichlet
-from ..problem.coefficients import at_midpoints, cell_function, cell_values, principal_values
+from ..problem.coefficients import cell_function, cell_values, cell_volumes, principal_values
 from ..problem.faces import inconsistency
 from ..problem.facet_elements import FacetSpace
 from ..problem.problem import ELEMENTS, Problem
@@ -117,11 +117,7 @@ def _freeing_fronts(setting: Setting, u: Array) -> fem.Function | None:
             slopes = setting.reaction.rates(np.full(problem.owned, level), time)[1]
             growth = np.maximum(growth, np.nan_to_num(slopes, posinf=0.0))
     growth *= 1.0 if problem.capacity is None else cell_values(problem.capacity)[:count]
-    # The cell's volume, to the power that makes it a width squared.
-    volumes = at_midpoints(mesh, abs(ufl.JacobianDeterminant(mesh)))
-    squares = volumes.eval(mesh, np.arange(count, dtype=np.int32)).ravel() ** (
-        2 / mesh.topology.dim
-    )
+    squares = cell_volumes(mesh) ** (2 / mesh.topology.dim)
     lacking = (squares * growth / PINNED - principal_values(kappa[:count])[:, -1]).clip(min=0)
     if not problem.comm.allreduce(bool(lacking.any())):
         return None

@@ -20,6 +20,7 @@ from ..support.errors import InputError
 from ..support.limits import require_cells, require_memory
 from ..support.parallel import Array, Indices, exchange, shared_failure
 from .lattice import Lattice, along_axis, remember
+from .periodic import periodic_mesh
 
 Widths = Sequence[float | Sequence[float]]
 
@@ -32,6 +33,7 @@ def box_mesh(
     simplices: bool = False,
     widths: Widths | None = None,
     active: ArrayLike | None = None,
+    periodic: Sequence[str] = (),
 ) -> Mesh:
     """Mesh a box that starts at the origin.
 
@@ -45,6 +47,7 @@ def box_mesh(
         widths: In place of `size`, the cells' widths along each axis, from the origin: one
             number, or one for each cell.
         active: Booleans indexed [y, x] or [z, y, x]. Cells that are False are left out.
+        periodic: The axes along which opposite sides are joined, as in `["x"]`.
     """
     with shared_failure(comm):
         coordinates = box_coordinates(cells, size, widths)
@@ -54,7 +57,7 @@ def box_mesh(
                 f"active must be booleans of shape {tuple(map(int, cells))[::-1]}, "
                 f"not {mask.dtype} of shape {mask.shape}"
             )
-    return lattice_mesh(Lattice(coordinates, mask), comm, simplices)
+    return periodic_mesh(lattice_mesh(Lattice(coordinates, mask), comm, simplices), periodic)
 
 
 def box_coordinates(

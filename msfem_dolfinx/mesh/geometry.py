@@ -5,7 +5,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from ..support.parallel import Array, extremes
+from ..support.parallel import Array, Indices, extremes
 
 
 def bounding_box(mesh: Mesh) -> tuple[Array, Array]:
@@ -19,6 +19,13 @@ def bounding_box(mesh: Mesh) -> tuple[Array, Array]:
 def owned_cells(mesh: Mesh) -> int:
     """How many cells this rank owns. They come before its ghosts."""
     return mesh.topology.index_map(mesh.topology.dim).size_local
+
+
+def cell_vertices(mesh: Mesh) -> Indices:
+    """A row for each cell. Periodic sides share vertices, but not rows of the geometry."""
+    return mesh.topology.connectivity(mesh.topology.dim, 0).array.reshape(
+        mesh.geometry.dofmaps[0].shape
+    )
 
 
 def midpoints(mesh: Mesh) -> Array:

@@ -131,6 +131,16 @@ def remember(mesh: Mesh, lattice: Lattice) -> None:
     _LATTICES[mesh] = lattice
 
 
+def remember_like(mesh: Mesh, other: Mesh) -> None:
+    if other in _LATTICES:
+        remember(mesh, _LATTICES[other])
+
+
+def box_of(mesh: Mesh) -> Lattice | None:
+    """`lattice_of`, but for a plain box too."""
+    return _LATTICES[mesh] if mesh in _LATTICES and _LATTICES[mesh].is_plain else lattice_of(mesh)
+
+
 def is_whole_box(mesh: Mesh) -> bool:
     """Whether the mesh is known to have all cells of a lattice."""
     return mesh in _LATTICES and _LATTICES[mesh].active is None

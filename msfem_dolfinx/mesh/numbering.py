@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from ..support.parallel import Array, Indices, exchange, scrambled
 from .geometry import midpoints, owned_cells
+from .periodic import periods_of
 
 
 def is_cellwise(V: fem.FunctionSpace) -> bool:
@@ -28,7 +29,7 @@ def _by_dof(V: fem.FunctionSpace, by_cell: NDArray) -> NDArray:
 
 
 def geometry_nodes(V: fem.FunctionSpace) -> NDArray[np.int32]:
-    """The row of `mesh.geometry.x` at each owned and ghost dof of a degree-1 space."""
+    """A row of `mesh.geometry.x` at each owned and ghost dof of a degree-1 space."""
     index_map = V.dofmap.index_map
     nodes = np.empty(index_map.size_local + index_map.num_ghosts, dtype=np.int32)
     nodes[V.dofmap.list] = V.mesh.geometry.dofmaps[0]
@@ -39,7 +40,9 @@ def node_ids(V: fem.FunctionSpace) -> NDArray[np.int64]:
     """The index that each owned and ghost dof's node had in the input of the mesh."""
     if is_cellwise(V):
         return _by_dof(V, np.asarray(V.mesh.topology.original_cell_index, dtype=np.int64))
-    return np.asarray(V.mesh.geometry.input_global_indices, dtype=np.int64)[geometry_nodes(V)]
+    periods = periods_of(V.mesh)
+    ids = periods.ids if periods else V.mesh.geometry.input_global_indices
+    return np.asarray(ids, dtype=np.int64)[geometry_nodes(V)]
 
 
 def node_coordinates(V: fem.FunctionSpace) -> Array:
@@ -49,7 +52,8 @@ def node_coordinates(V: fem.FunctionSpace) -> Array:
     geometry = V.mesh.geometry
     if is_on_facets(V):
         return V.tabulate_dof_coordinates()[:, : geometry.dim]
-    return geometry.x[geometry_nodes(V), : geometry.dim]
+    x = periods.x if (periods := periods_of(V.mesh)) else geometry.x
+    return x[geometry_nodes(V), : geometry.dim]
 
 
 class NodeOrder:

@@ -1,5 +1,7 @@
 """Pieces of a mesh that share no node, and seams where they should. All of this is collective."""
 
+from typing import Any
+
 import numpy as np
 from dolfinx import la
 from dolfinx.mesh import Mesh
@@ -8,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from ..support.parallel import Array, Indices
-from .geometry import midpoints, owned_cells
+from .geometry import cell_vertices, midpoints, owned_cells
 from .lattice import is_whole_box
 from .locate import holding_cells
 from .sides import boundary_facets
@@ -20,14 +22,22 @@ COINCIDENT = 1e-3
 
 def pieces(mesh: Mesh) -> tuple[int, Indices]:
     """How many pieces the mesh has, and the piece of each row of `mesh.geometry.x`."""
-    comm, cells, nodes = mesh.comm, mesh.geometry.dofmaps[0], len(mesh.geometry.x)
+    rows, cells = np.zeros(len(mesh.geometry.x), dtype=np.int32), cell_vertices(mesh)
     if is_whole_box(mesh):
-        return 1, np.zeros(nodes, dtype=np.int32)
+        return 1, rows
+    count, labels = joined_by(cells, mesh.topology.index_map(0))
+    rows[mesh.geometry.dofmaps[0]] = labels[cells]
+    return count, rows
+
+
+def joined_by(cells: Indices, index_map: Any) -> tuple[int, Indices]:
+    """How many groups these rows of local numbers make, and the group of each number."""
+    comm, nodes = index_map.comm, index_map.size_local + index_map.num_ghosts
     count, labels = components(np.repeat(cells[:, 0], cells.shape[1]), cells.ravel(), nodes)
     counts = comm.allgather(count)
     labels = labels + sum(counts[: comm.rank])
     # A ghost node joins its piece here to its piece on the rank that owns it.
-    owners = la.vector(mesh.geometry.index_map())
+    owners = la.vector(index_map)
     owners.array[:] = labels
     owners.scatter_forward()
     pairs = np.column_stack([labels, owners.array.astype(int)])[labels != owners.array]

@@ -4,6 +4,7 @@ import numpy as np
 
 from ..linalg.distributed import Link, own_rows
 from ..mesh.geometry import owned_cells
+from ..mesh.numbering import node_coordinates
 from ..support.parallel import Array, total
 from .neighborhood import Partition
 from .responses import Responses
@@ -23,7 +24,8 @@ class CellSnapshots:
         for mean, chi in zip(self._chi.T, subdomain.link.push(partition.chi, "max").T, strict=True):
             at_nodes = nodal.function(chi).x.array[nodal.V.dofmap.list[:cells]]
             mean[problem.V.dofmap.list[:cells, 0]] = at_nodes.mean(axis=1)
-        blocks = self._labels.min(axis=1)
+        grid = subdomain.grid
+        blocks = grid.block(grid.position(node_coordinates(problem.V)[: problem.owned]))
         order = np.argsort(blocks, kind="stable")
         self._blocks = np.split(order, np.flatnonzero(np.diff(blocks[order])) + 1) if cells else []
 

@@ -2,7 +2,8 @@
 
 A fine cell belongs to the coarse cell that holds its midpoint. The fine cells of one coarse
 cell are a *block*, which has a ragged edge where the grids do not match. A fine node's *span* is
-the first and the last lattice position, along each axis, of the blocks that touch it.
+the first and the last lattice position, along each axis, of the blocks that touch it. On a periodic
+side it runs from -1 to 0.
 """
 
 import math
@@ -10,12 +11,13 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 from dolfinx.mesh import Mesh
-from scipy.ndimage import convolve
+from scipy.ndimage import convolve1d
 from scipy.spatial import KDTree
 
 from ..mesh.box import cell_corners
 from ..mesh.geometry import bounding_box
 from ..mesh.lattice import Lattice, lattice_of
+from ..mesh.periodic import period_lengths, unwrapped
 from ..support.arguments import positive_integers
 from ..support.errors import InputError
 from ..support.parallel import Array, Indices, Mask
@@ -39,6 +41,7 @@ class CoarseGrid:
     Attributes:
         lines: The coordinates of the coarse lines along each axis, or None if they are warped.
         spacing: The mean size of a coarse cell.
+        across: The count of nodes along each axis. Along a periodic one, the last is the first.
         positions: Each node's index along each axis.
     """
 
@@ -55,11 +58,19 @@ class CoarseGrid:
         self.lower, self.upper = bounding_box(mesh)
         self.spacing = (self.upper - self.lower) / self.shape
         self.blocks = int(self.shape.prod())
-        self.nodes = int((self.shape + 1).prod())
+        self.periods = period_lengths(mesh)
+        self.periodic = self.periods > 0
+        if (self.periodic & ((self.shape < 4) | (self.shape % 2 > 0))).any() and name == "coarse":
+            raise InputError(
+                f"{name} = {self.shape.tolist()} needs an even count of 4 or more along each "
+                "periodic axis"
+            )
+        self.across = self.shape + ~self.periodic
+        self.nodes = int(self.across.prod())
         self.colours = 2**self.dim
         self._block_numbers = np.arange(self.blocks).reshape(self.shape, order="F")
-        self._node_numbers = np.arange(self.nodes).reshape(self.shape + 1, order="F")
-        self.positions = np.column_stack(np.unravel_index(range(self.nodes), self.shape + 1, "F"))
+        self._node_numbers = np.arange(self.nodes).reshape(self.across, order="F")
+        self.positions = np.column_stack(np.unravel_index(range(self.nodes), self.across, "F"))
         self.colour = (self.positions % 2) @ 2 ** np.arange(self.dim)
         self.points = self.lower + self.positions * self.spacing
         self.lines: list[Array] | None = list(
@@ -69,10 +80,13 @@ class CoarseGrid:
         self.fitted = lattice is not None
         if lattice is not None:
             self._fit(lattice, mesh.geometry.dofmaps[0].shape[1] == self.dim + 1, name)
-        self.on_boundary = ((self.positions == 0) | (self.positions == self.shape)).any(axis=1)
+        ends = (self.positions == 0) | (self.positions == self.shape)
+        self.on_boundary = (ends & ~self.periodic).any(axis=1)
         # These nodes' neighborhoods cover the domain. Along an axis of one cell, one side does.
         last = np.maximum(self.shape - 1, 1)
-        self.covering = ((self.positions >= 1) & (self.positions <= last)).all(axis=1)
+        self.covering = ((self.positions >= 1) & (self.positions <= last) | self.periodic).all(
+            axis=1
+        )
 
     def position(self, x: Array) -> Indices:
         """The lattice position of the coarse cell that holds each point."""
@@ -83,44 +97,56 @@ class CoarseGrid:
         return KDTree(self.points).query(x)[1]
 
     def block(self, position: Indices) -> Indices:
-        return np.ravel_multi_index(tuple(position.T), self.shape, order="F")
+        return np.ravel_multi_index(tuple(position.T), self.shape, "wrap", "F")
 
     def blocks_around(self, node: int, width: float = 0.0) -> Indices:
         """The blocks of a neighborhood that is widened by `width` coarse cells."""
         reach = 1 + math.ceil(width)
-        return _window(self._block_numbers, self.positions[node], -reach, reach)
+        return self._window(self._block_numbers, self.positions[node], -reach, reach)
 
     def nodes_around(self, block: int, width: float = 0.0) -> Indices:
         """The nodes whose widened neighborhoods reach a block. The first corner comes first."""
         reach = math.ceil(width)
-        return _window(
+        return self._window(
             self._node_numbers, np.unravel_index(block, self.shape, "F"), -reach, reach + 2
         )
 
     def neighbour_sums(self, values: Indices) -> Indices:
         """For each node, the sum of the values at all that share a block with it."""
-        box = np.ones((3,) * self.dim, dtype=int)
-        return convolve(values[self._node_numbers], box, mode="constant").ravel("F")
+        modes = ["wrap" if wraps else "constant" for wraps in self.periodic]
+        sums = values[self._node_numbers]
+        for axis, mode in enumerate(modes):
+            sums = convolve1d(sums, [1, 1, 1], axis, mode=mode)
+        return sums.ravel("F")
+
+    def block_sums(self, values: Array) -> Array:
+        """For each node, the sum of the values of its blocks."""
+        sums = values[self._block_numbers]
+        for axis, wraps in enumerate(self.periodic):
+            sums = sums if wraps else np.insert(sums, self.shape[axis], 0, axis)
+            sums = sums + np.roll(sums, 1, axis)
+        return sums.ravel("F")
 
     def near(self, node: int, x: Array, width: float) -> Mask:
         """Which midpoints lie in the widened neighborhood."""
         offset = self._scaled(x) + MARGIN - self.positions[node]
+        offset = unwrapped(offset, np.zeros(1), self.periodic * self.shape)
         return ((offset >= -1 - width) & (offset < 1 + width)).all(axis=1)
 
     def faces(self, x: Array) -> Indices:
         """For each point, a bit for each axis at whose end it lies."""
         pairs = zip(self._scaled(x).T, self.shape, strict=True)
         ends = [(along < MARGIN) | (along > count - MARGIN) for along, count in pairs]
-        return np.packbits(ends, axis=0)[0]
+        return np.packbits(ends & ~self.periodic[:, None], axis=0)[0]
 
     def labels(self, first: Indices, last: Indices) -> Indices:
         """For each fine node and colour, the neighborhood that holds all its cells, or -1."""
         labels, stride = np.zeros((1, len(first)), dtype=np.int32), 1
-        for low, high, count in zip(first.T, last.T, self.shape.tolist(), strict=True):
+        for low, high, count in zip(first.T, last.T, self.across.tolist(), strict=True):
             position = low + ((low + np.arange(2, dtype=np.int32)[:, None]) & 1)
             # The sum stays negative once any axis has no such position.
-            along = np.where(position >= high, stride * position, np.int32(-self.nodes))
-            labels, stride = np.concatenate(along[:, None] + labels), stride * (count + 1)
+            along = np.where(position >= high, stride * (position % count), np.int32(-self.nodes))
+            labels, stride = np.concatenate(along[:, None] + labels), stride * count
         return np.ascontiguousarray(labels.clip(min=-1).T)
 
     def hats(self, x: Array, first: Indices, last: Indices) -> Array:
@@ -133,6 +159,15 @@ class CoarseGrid:
             pair = np.where([odd, 1 - odd], share, 1 - share)
             hats = (pair[:, None] * hats).reshape(2 * len(hats), len(x))
         return hats.T
+
+    def _window(
+        self, numbers: Indices, position: Iterable[np.integer], start: int, stop: int
+    ) -> Indices:
+        ranges = []
+        for at, count, wraps in zip(map(int, position), numbers.shape, self.periodic, strict=True):
+            along = np.arange(at + start, at + stop)
+            ranges.append(along[:count] % count if wraps else along[(along >= 0) & (along < count)])
+        return numbers[np.ix_(*ranges)].ravel("F")
 
     def _fit(self, lattice: Lattice, simplices: bool, name: str) -> None:
         first, last = lattice.bounds
@@ -189,7 +224,3 @@ def _landmarks(lattice: Lattice, simplices: bool) -> tuple[KDTree, Array]:
         points.append(np.mean([lattice.points(first + step) for step in steps], axis=0))
         places.append(first + steps.mean(axis=0))
     return KDTree(np.concatenate(points), balanced_tree=False), np.concatenate(places)
-
-
-def _window(numbers: Indices, position: Iterable[np.integer], start: int, stop: int) -> Indices:
-    return numbers[*(slice(max(p + start, 0), p + stop) for p in position)].ravel("F")

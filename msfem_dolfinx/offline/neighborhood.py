@@ -107,7 +107,7 @@ class Neighborhood(Patch):
 
     def __init__(self, partition: Partition, index: int, cells: Indices, blocks: list[int]) -> None:
         """`blocks` are listed if the cells are just theirs, in turn."""
-        super().__init__(partition.submeshes, cells)
+        super().__init__(partition.submeshes, cells, partition.subdomain.grid.points[index])
         self._partition, self._blocks = partition, blocks
         subdomain = partition.subdomain
         self.index, self.colour = index, subdomain.grid.colour[index]

@@ -8,6 +8,7 @@ from dolfinx import fem
 from ..linalg.distributed import Link, fetch
 from ..mesh.geometry import midpoints, owned_cells
 from ..mesh.numbering import node_coordinates, owned_ids
+from ..mesh.periodic import period_lengths, periods_of, unwrapped
 from ..problem.coefficients import cell_values
 from ..problem.fine_solver import cell_extents
 from ..problem.problem import Problem
@@ -22,6 +23,8 @@ def coarse_grids(problem: Problem) -> list[list[int]]:
     most = np.maximum(0.5 / widest + 1e-6, 1).astype(int)
     across = 1 / mean / (16 if len(mean) < 3 else 8)
     shapes = [np.clip((k * across + 0.501).astype(int), np.minimum(2, most), most) for k in (1, 2)]
+    wraps = period_lengths(problem.mesh) > 0
+    shapes = [np.where(wraps, np.maximum(shape - shape % 2, 4), shape) for shape in shapes]
     return [shape.tolist() for shape in shapes[: 2 - np.array_equal(*shapes)]]
 
 
@@ -62,8 +65,18 @@ class Subdomain:
         numbers = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
         ghosted = Link(comm, problem.owned, numbers)
         valence = ghosted.push(np.bincount(cells.ravel(), minlength=len(numbers)).astype(float))
-        first = [-_highest(ghosted, cells, -along, len(numbers)) for along in position.T]
-        last = [_highest(ghosted, cells, along, len(numbers)) for along in position.T]
+        seen = [np.broadcast_to(along[:, None], cells.shape) for along in position.T]
+        if periods := periods_of(problem.mesh):
+            if (grid.periodic & (2 + 2 * oversampling >= grid.shape)).any():
+                raise InputError(
+                    "a neighborhood would reach around a periodic axis: oversample less"
+                )
+            rows, x = problem.mesh.geometry.dofmaps[0][:count], problem.mesh.geometry.x
+            for axis in np.flatnonzero(grid.periodic):
+                beyond = x[:, axis] - periods.x[:, axis] > periods.lengths[axis] / 2
+                seen[axis] = seen[axis] - grid.shape[axis] * beyond[rows]
+        first = [-_highest(ghosted, cells, -along, len(numbers)) for along in seen]
+        last = [_highest(ghosted, cells, along, len(numbers)) for along in seen]
         if comm.allreduce(int((np.subtract(last, first) > 1).sum())):
             raise InputError(
                 f"coarse = {grid.shape.tolist()} is finer than the mesh in places: "
@@ -104,7 +117,10 @@ class Subdomain:
 
     @cached_property
     def midpoints(self) -> Array:
-        return sum(self.x.take(vertex, axis=0) for vertex in self.cells.T) / self.cells.shape[1]
+        corners, periods = (self.x.take(v, axis=0) for v in self.cells.T), self.grid.periods
+        first = self.x[self.cells[:, 0]]
+        middles = sum(unwrapped(x, first, periods) for x in corners) / self.cells.shape[1]
+        return unwrapped(np.asarray(middles), (self.grid.lower + self.grid.upper) / 2, periods)
 
     @cached_property
     def cell_labels(self) -> Indices:
@@ -134,11 +150,7 @@ class Subdomain:
         return values if self.problem.comm.size == 1 else self.link.pull(self.link.push(values))
 
     def _share_out(self) -> Indices:
-        size, grid = self.problem.comm.size, self.grid
-        work = np.pad(self._sizes.reshape(grid.shape, order="F"), 1)
-        for axis in range(grid.dim):
-            work = np.delete(work, 0, axis) + np.delete(work, -1, axis)
-        work = work.ravel(order="F")
+        size, work = self.problem.comm.size, self.grid.block_sums(self._sizes)
         middle = np.cumsum(work) - work / 2
         return np.minimum(middle * size // work.sum(), size - 1).astype(np.int32)
 
@@ -158,9 +170,9 @@ class Subdomain:
 
 
 def _highest(ghosted: Link, cells: Indices, values: Indices, nodes: int) -> Array:
-    """The largest of the cells' values around each owned node."""
+    """The largest of the values at the cells' vertices, for each owned node."""
     highest = np.full(nodes, -np.inf)
-    np.maximum.at(highest, cells.ravel(), np.repeat(values.astype(float), cells.shape[1]))
+    np.maximum.at(highest, cells.ravel(), values.astype(float).ravel())
     return ghosted.push(highest, "max")
 
 

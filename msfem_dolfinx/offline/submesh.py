@@ -18,6 +18,7 @@ from scipy.sparse.csgraph import connected_components
 from ..linalg.band import BandCholesky, BandLayout
 from ..linalg.cholesky import Dissection
 from ..mesh.numbering import node_ids
+from ..mesh.periodic import unwrapped
 from ..problem.forms import Forms, bind
 from ..support.parallel import Array, Indices, Mask
 from .subdomain import Subdomain
@@ -191,12 +192,14 @@ class Block(NamedTuple):
 class Patch:
     """Some cells of a subdomain. Its vectors and matrices are indexed by its own nodes."""
 
-    def __init__(self, submeshes: Submeshes, cells: Indices) -> None:
+    def __init__(self, submeshes: Submeshes, cells: Indices, centre: Array | None = None) -> None:
+        """One that crosses a periodic side lies whole around `centre`, or around its first node."""
         subdomain, self._forms = submeshes.subdomain, submeshes.forms
         self.cells, self._subdomain, self._matrices = cells, subdomain, submeshes.matrices
         self.capacity = None if subdomain.capacity is None else subdomain.capacity[cells]
         self.nodes, touching, self._submesh = submeshes.cut(cells)
         self.x, self.kappa = subdomain.x.take(self.nodes, axis=0), subdomain.kappa[cells]
+        self.x = unwrapped(self.x, self.x[0] if centre is None else centre, subdomain.grid.periods)
         self.cut = touching < subdomain.valence[self.nodes]
         self.pieces, self.diagonal = self._submesh.pieces, self._submesh.diagonal
 

@@ -24,6 +24,7 @@ from ..problem.problem import Problem
 from ..reduced.model.reduced_model import Answer
 from ..support.errors import InputError
 from ..support.parallel import Array, shared_failure, total
+from ..upscaling.effective import Upscaled
 from . import panels
 from .raster import Raster
 
@@ -94,7 +95,7 @@ def function_parts(function: fem.Function) -> list[Part]:
 def basis_parts(basis: Basis, near: Array | None) -> list[Part]:
     """κ, and the first functions and the eigenvalues of one coarse node."""
     problem, nodes = basis.problem, basis.nodes
-    lower, upper = nodes.min(axis=0), nodes.max(axis=0)
+    lower, upper = basis.subdomain.grid.lower, basis.subdomain.grid.upper
     distances = np.linalg.norm(nodes - ((lower + upper) / 2 if near is None else near), axis=1)
     node = int(np.where(basis.counts > 0, distances, np.inf).argmin())
     raster = Raster(problem.V, through=nodes[node])
@@ -148,6 +149,23 @@ def solution_parts(solution: Solution, basis: Basis | None) -> list[Part]:
         return parts
     flows = {**record.flows, "(source)": record.source}
     return parts + _record_parts(record.times, flows, record.probes, record.stored)
+
+
+def upscaled_parts(found: Upscaled) -> list[Part]:
+    raster = Raster(found.correctors[0].function_space)
+    parts: list[Part] = [
+        partial(panels.kappa, raster=raster, image=raster(found.kappa), lines=None, places={})
+    ]
+    for axis in raster.axes:
+        title = f"u − {'xyz'[axis]}, under a unit gradient along {'xyz'[axis]}"
+        image = raster(found.correctors[axis])
+        parts.append(
+            partial(panels.signed, raster=raster, image=image - np.nanmean(image), title=title)
+        )
+    tensors = [
+        k[np.ix_(raster.axes, raster.axes)] for k in (found.lower, found.tensor, found.upper)
+    ]
+    return [*parts, partial(panels.directions, tensors=tensors, axes=raster.axes)]
 
 
 def answer_parts(answer: Answer) -> list[Part]:
@@ -212,6 +230,10 @@ def _kappa(problem: Problem, raster: Raster, coarse: Sequence[int] | None) -> Pa
 
 
 def _by_node(raster: Raster, basis: Basis, counts: np.ndarray, what: str) -> Part:
+    grid = basis.subdomain.grid
+    counts = np.pad(
+        counts.reshape(grid.across, order="F"), [(0, int(k)) for k in grid.periodic], "wrap"
+    )
     return partial(panels.by_node, raster=raster, counts=counts, coarse=basis.coarse, what=what)
 
 

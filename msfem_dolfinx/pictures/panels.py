@@ -103,8 +103,7 @@ def signed(panel: Axes, raster: Raster, image: Array, title: str) -> None:
 def by_node(
     panel: Axes, raster: Raster, counts: np.ndarray, coarse: Sequence[int], what: str
 ) -> None:
-    lattice = counts.reshape([n + 1 for n in coarse], order="F")
-    image = lattice.mean(axis=tuple(set(range(len(coarse))) - set(raster.axes))).T
+    image = counts.mean(axis=tuple(set(range(len(coarse))) - set(raster.axes))).T
     ends = np.reshape(raster.extent, (2, 2))
     halves = np.ptp(ends, axis=1) / np.take(coarse, raster.axes) / 2
     extent = tuple((ends + np.outer(halves, [-1, 1])).ravel())
@@ -164,6 +163,17 @@ def bands(panel: Axes, title: str, times: Array, series: Mapping[str, Array]) ->
         panel.fill_between(times, low, high, color=lines[-1].get_color(), alpha=0.25, linewidth=0)
     panel.set(title=f"{title}: median and range", xlabel="t")
     _legend(panel, lines, list(series))
+
+
+def directions(panel: Axes, tensors: Sequence[Array], axes: Sequence[int]) -> None:
+    """A lower bound, a best value and an upper bound, along each direction of a plane."""
+    angles = np.linspace(0, 180, 181)
+    e = np.array([np.cos(np.radians(angles)), np.sin(np.radians(angles))])
+    low, best, high = ((e * (tensor @ e)).sum(axis=0) for tensor in tensors)
+    panel.fill_between(angles, low, high, alpha=0.3, linewidth=0)
+    panel.plot(angles, best)
+    label = f"degrees from {'xyz'[axes[0]]} towards {'xyz'[axes[1]]}"
+    panel.set(title="effective κ, within its bounds", xlabel=label, xticks=range(0, 181, 45))
 
 
 def against(

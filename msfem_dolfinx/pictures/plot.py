@@ -15,13 +15,20 @@ from ..reduced.sweep import sweep_row
 from ..support.arguments import instance_or_none
 from ..support.errors import InputError
 from ..support.parallel import Array
+from ..upscaling.effective import Upscaled
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 def plot(
-    thing: Problem | Basis | Solution | Sequence[Solution | None] | Answer | fem.Function,
+    thing: Problem
+    | Basis
+    | Solution
+    | Sequence[Solution | None]
+    | Answer
+    | Upscaled
+    | fem.Function,
     path: str | Path | None = None,
     *,
     title: str | None = None,
@@ -37,6 +44,7 @@ def plot(
     | `Solution` | κ, u, its error and the estimate, and the flows and the probes in time. |
     | The list from `sweep` | The ends of the runs and their errors, against the parameter. |
     | `Answer` | The flows and the probes; for many values, their median and their range. |
+    | `Upscaled` | κ, the cell problems, and the tensor within its bounds in each direction. |
     | A scalar `Function` | Its values. |
 
     A field in 3D is cut by a plane. No rank gathers the mesh, and no window opens: give a `path`,
@@ -72,6 +80,8 @@ def plot(
             comm, parts = thing.problem.comm, figures.solution_parts(thing, basis)
         case Answer():
             comm, parts = thing._model.problem.comm, figures.answer_parts(thing)
+        case Upscaled():
+            comm, parts = thing.kappa.function_space.mesh.comm, figures.upscaled_parts(thing)
         case fem.Function():
             comm, parts = thing.function_space.mesh.comm, figures.function_parts(thing)
         case _:

@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from ..mesh.geometry import bounding_box, midpoints, owned_cells
 from ..mesh.lattice import lattice_of
 from ..mesh.locate import holding_cells
-from ..mesh.numbering import is_cellwise, node_coordinates
+from ..mesh.numbering import is_cellwise
 from ..problem.coefficients import cell_values, principal_values
 from ..support.parallel import Array, total
 
@@ -48,8 +48,8 @@ class Raster:
             lattice_of(mesh),
             fem.functionspace(mesh, ("Lagrange", 1)) if is_cellwise(V) else V,
         )
-        vertices = V.dofmap.list[: owned_cells(mesh)]
-        x, centres = node_coordinates(V), midpoints(mesh)[: len(vertices)]
+        vertices = mesh.geometry.dofmaps[0][: owned_cells(mesh)]
+        x, centres = mesh.geometry.x[:, :dim], midpoints(mesh)[: len(vertices)]
         low, high = (f.reduce([x[v] for v in vertices.T]) for f in (np.minimum, np.maximum))
         size = total(self._comm, (high - low).sum(axis=0)) / self._comm.allreduce(len(vertices))
         self.axes, cells = [0, 1], np.arange(len(vertices))
@@ -84,7 +84,7 @@ class Raster:
         self._cells = cell[self._own]
         corners = vertices[self._cells]
         gaps = (((x[corners] - points[self._own, None]) / size) ** 2).sum(axis=2)
-        self._nodes = corners[np.arange(len(corners)), gaps.argmin(axis=1)]
+        self._nodes = V.dofmap.list[self._cells, gaps.argmin(axis=1)]
 
     def __call__(self, function: fem.Function) -> Array:
         own = np.full(self._pixels**2, -np.inf)

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterator
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import basix
@@ -12,6 +12,7 @@ from dolfinx import la
 from dolfinx.mesh import Mesh
 from scipy import sparse
 
+from ..mesh.geometry import cell_vertices
 from ..support.parallel import Array, Indices, Mask, shared_failure
 from .forms import expression
 
@@ -42,11 +43,15 @@ class Sampler:
         """Points of the reference cell. On a box, each axis sees them evenly spaced."""
         return _spread(count, self.mesh.topology.dim, self.mesh.ufl_cell().is_simplex)
 
+    def shapes(self, points: Array) -> Array:
+        """Those of the vertices, with a row for each point."""
+        return self._element.tabulate(0, points)[0, :, :, 0]
+
     def reduced(self, points: Array, cells: Indices, reduce: Callable[[Array], Array]) -> Array:
         """A row for each cell, from its values as [cell, point, ...]. Collective."""
         symbolic = isinstance(self._value, ufl.core.expr.Expr)
         compiled = expression(self.mesh, self._value, points) if symbolic else None
-        shapes, rows = self._element.tabulate(0, points)[0, :, :, 0], []
+        shapes, rows = self.shapes(points), []
         with shared_failure(self.mesh.comm), np.errstate(all="ignore"):
             for part in _parts(cells, CHUNK // len(points)):
                 if compiled:
@@ -65,7 +70,7 @@ class Sampler:
     def cut_cells(self, found: Mask, varies: Callable[[Array], Array]) -> Indices:
         """Those `found`, and all that are joined to them and in which a closer look `varies`."""
         mesh, looked = self.mesh, found.copy()
-        nodes, touched = mesh.geometry.dofmaps[0], la.vector(mesh.geometry.index_map())
+        nodes, touched = cell_vertices(mesh), la.vector(mesh.topology.index_map(0))
         new = self.cells[found]
         while mesh.comm.allreduce(len(new)):
             touched.array[:] = 0.0
@@ -110,9 +115,7 @@ def averaged(sampler: Sampler, middles: Array, conducts: bool) -> Array:
 
     What `conducts` becomes the tensor of a laminate. Anything else takes its plain mean.
     """
-    cells = sampler.cut_cells(
-        sampler.reduced(sampler.spread(EVERYWHERE), sampler.cells, _is_layered) > 0, _is_layered
-    )
+    cells = _layered_cells(sampler)
     if not sampler.mesh.comm.allreduce(len(cells)):
         return middles
     points, values = sampler.dense(cells), middles.astype(float)
@@ -133,6 +136,34 @@ def averaged(sampler: Sampler, middles: Array, conducts: bool) -> Array:
     tensors[abs(tensors) < 1e-9 * roots * roots.mT] = 0.0  # layers along the axes stay diagonal
     values[cells] = (tensors + tensors.mT) / 2
     return values
+
+
+def cell_means(sampler: Sampler) -> list[Array]:
+    """Each cell's harmonic and arithmetic mean, and then two that bound its conductivity.
+
+    In a cell that is cut, the flux may lean towards any vertex, so a bound takes the worst.
+    """
+
+    def worst(values: Array, weights: Array) -> Array:
+        means = np.einsum("cp...,pv->cv...", values, weights / weights.sum(axis=0), optimize=True)
+        return means[range(len(means)), _diagonals(means).sum(axis=2).argmax(axis=1)]
+
+    def means(values: Array, weights: Array) -> Array:
+        inverse: Any = np.reciprocal if values.ndim == 2 else np.linalg.inv
+        both = weights.sum(axis=1, keepdims=True), weights
+        pairs = [(inverse(worst(inverse(values), w)), worst(values, w)) for w in both]
+        return np.stack([*pairs[0], *pairs[1]], axis=1)
+
+    points, weights = basix.make_quadrature(sampler.mesh.basix_cell(), 5)
+    found = sampler.reduced(points, sampler.cells, partial(means, weights=weights[:, None]))
+    points = sampler.dense(cells := _layered_cells(sampler))
+    found[cells] = sampler.reduced(points, cells, partial(means, weights=sampler.shapes(points)))
+    return list(found.swapaxes(0, 1))
+
+
+def _layered_cells(sampler: Sampler) -> Indices:
+    found = sampler.reduced(sampler.spread(EVERYWHERE), sampler.cells, _is_layered) > 0
+    return sampler.cut_cells(found, _is_layered)
 
 
 def _laminate(kappa: Array, normals: Array) -> Array:

@@ -15,12 +15,12 @@ from dolfinx.mesh import Mesh, MeshTags
 from numpy.typing import ArrayLike
 from ufl.algorithms.analysis import extract_coefficients, extract_type
 
-from ..mesh.geometry import bounding_box, midpoints
+from ..mesh.geometry import bounding_box, midpoints, owned_cells
 from ..mesh.lattice import cell_indices, entry_at, lattice_of
 from ..support.errors import InputError
 from ..support.parallel import Array, Indices, shared_failure
-from .averaging import Sampler, averaged
-from .forms import expression
+from .averaging import Sampler, averaged, cell_means
+from .forms import QUADRATURE_DEGREE, bind, compile_form, expression
 
 
 def sample_field(mesh: Mesh, values: ArrayLike, *, name: str = "kappa") -> fem.Function:
@@ -105,6 +105,13 @@ def cell_values(kappa: fem.Function) -> Array:
     return kappa.x.array.reshape(-1, *kappa.ufl_shape)[kappa.function_space.dofmap.list[:, 0]]
 
 
+def cell_volumes(mesh: Mesh) -> Array:
+    """Those of the owned cells."""
+    V = fem.functionspace(mesh, ("DG", 0))
+    form = compile_form(mesh.comm, ufl.TestFunction(V) * ufl.dx(mesh, degree=QUADRATURE_DEGREE))
+    return fem.assemble_vector(bind(form, [V], mesh)).array[V.dofmap.list[: owned_cells(mesh), 0]]
+
+
 def principal_values(values: Array) -> Array:
     """The eigenvalues of each cell's κ, in ascending order."""
     return values[:, None] if values.ndim == 1 else np.linalg.eigvalsh(values)
@@ -133,6 +140,14 @@ def in_cells(mesh: Mesh, kappa: Any, name: str) -> np.ndarray:
     _require_positive(mesh.comm, values, midpoints(mesh), name)
     sampler = Sampler(mesh, kappa, partial(_square, dim=mesh.geometry.dim, name=name))
     return averaged(sampler, values, conducts=name == "kappa")
+
+
+def means_within(mesh: Mesh, kappa: Any) -> list[Array]:
+    """The `cell_means` of κ, or none if it has one value in each cell."""
+    if not _may_vary(mesh, kappa, _at_middles(mesh, kappa, "kappa"), "kappa"):
+        return []
+    means = cell_means(Sampler(mesh, kappa, partial(_square, dim=mesh.geometry.dim, name="kappa")))
+    return means * mesh.comm.allreduce(not np.allclose(*means[:2], rtol=1e-9, atol=0), op=MPI.LOR)
 
 
 def two_point(kappa: fem.Function) -> fem.Function:

@@ -101,6 +101,13 @@ class Faces:
         mat = from_rows(V.mesh.comm, rows, index_map.size_local)
         return Matrix(by_local_numbers(mat, index_map))
 
+    def offsets(self) -> Array:
+        """Those of `facet_offsets`, but on to the next cell's centre where there is one."""
+        found = facet_offsets(self._V.mesh)
+        for along in np.moveaxis(found, 2, 0):
+            along += along - self._summed(along)
+        return found
+
     def interpolation(self, cells: Indices, places: Array) -> tuple[Indices, Array]:
         """The global numbers and the weights that give u at these places of the reference cell.
 
@@ -162,6 +169,14 @@ class Faces:
         sums.scatter_reverse(la.InsertMode.add)
         sums.scatter_forward()
         return sums.array[self.facets]
+
+
+def facet_offsets(mesh: Mesh) -> Array:
+    """From each owned cell's centre to those of its facets: [cell, facet, axis]."""
+    dim, vertices = mesh.topology.dim, mesh.geometry.dofmaps[0][: owned_cells(mesh)]
+    facets = np.array(basix.topology(mesh.basix_cell())[dim - 1])
+    weights = np.eye(vertices.shape[1])[facets].mean(axis=1) - 1 / vertices.shape[1]
+    return np.stack([x[vertices] @ weights.T for x in mesh.geometry.x.T[:dim]], axis=2)
 
 
 def _centres(mesh: Mesh) -> fem.Function:

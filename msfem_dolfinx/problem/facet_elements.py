@@ -53,8 +53,8 @@ def _element(cell: basix.CellType) -> Any:
     )
 
 
-def facet_stiffness(V: fem.FunctionSpace, kappa: fem.Function) -> Matrix:
-    mesh, index_map = V.mesh, V.dofmap.index_map
+def facet_blocks(mesh: Mesh, kappa: fem.Function) -> Array:
+    """The matrix of each owned cell."""
     points, weights = basix.make_quadrature(mesh.basix_cell(), 2)
     J, inverse = ufl.Jacobian(mesh), ufl.inv(kappa) if kappa.ufl_shape else 1 / kappa
     metric = expression(mesh, J.T * inverse * J / abs(ufl.JacobianDeterminant(mesh)), points)
@@ -70,7 +70,12 @@ def facet_stiffness(V: fem.FunctionSpace, kappa: fem.Function) -> Matrix:
     blocks = (blocks + blocks.mT) / 2
     own = np.arange(blocks.shape[1])
     blocks[:, own, own] -= blocks.sum(axis=2)  # so that round-off leaves a constant at rest
-    dofs = V.dofmap.list[cells]
+    return blocks
+
+
+def facet_stiffness(V: fem.FunctionSpace, kappa: fem.Function) -> Matrix:
+    mesh, index_map, blocks = V.mesh, V.dofmap.index_map, facet_blocks(V.mesh, kappa)
+    dofs = V.dofmap.list[: len(blocks)]
     numbers = index_map.local_to_global(dofs.ravel()).reshape(dofs.shape)
     rows, columns = (np.ravel(k) for k in np.broadcast_arrays(numbers[..., None], numbers[:, None]))
     mat = summed_entries(mesh.comm, index_map.size_local, rows, columns, blocks.ravel())

@@ -20,6 +20,7 @@ from ufl.core.expr import Expr
 
 from ..mesh.geometry import owned_cells
 from ..mesh.numbering import node_coordinates
+from ..mesh.periodic import periods_of
 from ..support.errors import AccuracyWarning, InputError
 from ..support.parallel import Array, Indices, shared_failure
 from .coefficients import padded
@@ -253,9 +254,8 @@ def _at_nodes(V: fem.FunctionSpace, value: Expr, nodes: Indices) -> Callable[[],
     exact, function = expression(V.mesh, value, V.element.interpolation_points), fem.Function(V)
     spaces = [f.ufl_element().basix_sobolev_space for f in extract_coefficients(value)]
     cellwise = ufl.classes.Derivative, ufl.classes.CellDiameter, ufl.classes.CellVolume
-    if all(s == basix.SobolevSpace.H1 for s in spaces) and not any(
-        extract_type(value, kind) for kind in cellwise
-    ):
+    continuous = all(s == basix.SobolevSpace.H1 for s in spaces) and not periods_of(V.mesh)
+    if continuous and not any(extract_type(value, kind) for kind in cellwise):
         return lambda: (function.interpolate(exact), function.x.array[nodes])[1]
     cells = np.arange(owned_cells(V.mesh), dtype=np.int32)
     vertices = V.dofmap.list[cells].ravel()

@@ -17,8 +17,9 @@ from petsc4py import PETSc
 from ..linalg.distributed import Matrix, Multiple, combination, require_indices, summed_entries
 from ..linalg.ownership import adopt
 from ..mesh.geometry import owned_cells
-from ..mesh.numbering import geometry_nodes, is_cellwise, is_on_facets
-from ..mesh.pieces import pieces
+from ..mesh.lattice import is_whole_box
+from ..mesh.numbering import is_cellwise, is_on_facets
+from ..mesh.pieces import joined_by
 from ..support.arguments import Default, integer, one_of
 from ..support.errors import InputError
 from ..support.parallel import Array, Indices, Mask, extremes
@@ -127,15 +128,15 @@ class Problem:
         # One value in each cell makes M diagonal as it is.
         self.lumped = mass == "lumped" and not self.cellwise
         self.may_lump = mass is DEFAULT_MASS and not self.cellwise
-        self._materials = {
+        self.materials = {
             name: material(name, value, V.mesh)
             for name, value in (("kappa", kappa), ("capacity", capacity))
         }
-        self.kappa = self.laminate = as_kappa(V.mesh, self._materials["kappa"])
+        self.kappa = self.laminate = as_kappa(V.mesh, self.materials["kappa"])
         if self.cellwise and self.kappa.ufl_shape and self._is_averaged("kappa"):
-            sampled = as_kappa(V.mesh, AtMidpoints(self._materials["kappa"]))
+            sampled = as_kappa(V.mesh, AtMidpoints(self.materials["kappa"]))
             self.kappa = sampled if inconsistency(sampled) else two_point(self.laminate)
-        self.capacity = None if capacity is None else _as_capacity(V, self._materials["capacity"])
+        self.capacity = None if capacity is None else _as_capacity(V, self.materials["capacity"])
         degree = integer("quadrature_degree", quadrature_degree)
         self.source = Source(V, source, degree, self.lumped, self.capacity, self._at_nodes)
         self.faces = Faces(V, self.kappa, face_edits) if self.cellwise else None
@@ -289,11 +290,11 @@ class Problem:
     @cached_property
     def averaged(self) -> list[str]:
         """Those of `kappa` and `capacity` that some cells' midpoints would not stand for."""
-        return [name for name in self._materials if self._is_averaged(name)]
+        return [name for name in self.materials if self._is_averaged(name)]
 
     def at_midpoints(self) -> "Problem":
         """The same with κ and c sampled, and so as simple in their Constants as they were given."""
-        return self.renewed(**self._marked(self._materials))
+        return self.renewed(**self._marked(self.materials))
 
     @cached_property
     def _sampled(self) -> "Problem":
@@ -301,15 +302,20 @@ class Problem:
         with warnings.catch_warnings(action="ignore"):
             return _AtNodes(**self._again.keywords | medium)
 
+    @cached_property
+    def pieces(self) -> tuple[int, Indices]:
+        """How many groups of nodes exchange nothing, and the group of each owned node."""
+        if is_whole_box(self.mesh) and not self.edited:
+            return 1, np.zeros(self.owned, dtype=np.int32)
+        dofmap = self.V.dofmap
+        count, labels = (
+            self.faces.pieces if self.faces else joined_by(dofmap.list, dofmap.index_map)
+        )
+        return count, labels[: self.owned]
+
     def cut_off(self, held: Indices) -> tuple[int, Mask]:
         """How many pieces of the mesh hold none of these owned nodes, and which nodes they hold."""
-        if self.on_facets:  # the nodal problem has been checked
-            return 0, np.zeros(self.owned, dtype=bool)
-        if self.faces:
-            count, labels = self.faces.pieces
-        else:
-            count, labels = pieces(self.mesh)
-            labels = labels[geometry_nodes(self.V)]
+        count, labels = self.pieces
         loose = self.comm.allreduce(np.bincount(labels[held], minlength=count)) == 0
         return int(loose.sum()), loose[labels]
 
@@ -327,7 +333,7 @@ class Problem:
             return False
         pairs = [(given(0.0), copy) for given, copy in self.boundary.coefficients]
         cells = owned_cells(self.mesh)
-        for name, given in self._materials.items():
+        for name, given in self.materials.items():
             if not isinstance(given, Real | None):
                 read = partial(in_cells, self.mesh, given, name)
                 now, copy = read()[:cells], cell_values(self._in_cells(name))[:cells]
@@ -370,7 +376,7 @@ class Problem:
         return self.laminate if name == "kappa" else self.capacity
 
     def _is_averaged(self, name: str) -> bool:
-        given = self._materials[name]
+        given = self.materials[name]
         if not callable(given) or (
             isinstance(given, fem.Function) and is_cellwise(given.function_space)
         ):
@@ -380,7 +386,7 @@ class Problem:
         return differs and not self._differ([(first, again)])
 
     def _marked(self, names: Iterable[str]) -> dict[str, AtMidpoints]:
-        given = self._materials
+        given = self.materials
         return {name: AtMidpoints(given[name]) for name in names if callable(given[name])}
 
     def _places(self) -> list:

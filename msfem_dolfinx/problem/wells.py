@@ -1,5 +1,6 @@
 """Wells and probes: points and lines anywhere in the mesh, as weights on its nodes."""
 
+import itertools
 import warnings
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
@@ -16,6 +17,7 @@ from scipy.linalg import null_space
 from ..linalg.distributed import Link, joined
 from ..mesh.geometry import bounding_box, owned_cells
 from ..mesh.numbering import is_on_facets
+from ..mesh.periodic import period_lengths
 from ..support.arguments import positive_number
 from ..support.errors import AccuracyWarning, InputError, Note
 from ..support.parallel import Array, Indices, total
@@ -259,7 +261,13 @@ class Locator:
         cmap = self._V.mesh.geometry.cmaps[0]
         lower, upper = self._boxes
         found: list[tuple[int, int, Array]] = []
-        for cell in cells:
+        # A point on a periodic side lies on the opposite one too.
+        shifts = itertools.product(
+            *({0.0, -length, length} for length in period_lengths(self._V.mesh))
+        )
+        images = [points + shift for shift in shifts if any(shift)]
+        searches = [(points, cells), *((image, self._near(image)) for image in images)]
+        for points, cell in ((x, cell) for x, near in searches for cell in near):
             corners = self._x[self._cells[cell]]
             # At unit size, so that the pull-back's tolerance means the same in any units.
             origin, size = corners[0], upper[cell] - lower[cell]

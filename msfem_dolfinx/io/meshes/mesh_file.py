@@ -2,7 +2,7 @@
 
 import warnings
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -17,6 +17,7 @@ from dolfinx import graph
 from dolfinx.io.utils import distribute_entity_data
 from numpy.typing import NDArray
 
+from ...mesh.periodic import facets_in, periodic_mesh
 from ...mesh.pieces import buried_facets, pieces, twin_nodes
 from ...support.arguments import integer
 from ...support.errors import AccuracyWarning, InputError
@@ -60,6 +61,7 @@ def read_mesh(
     grid: str | None = None,
     weld: bool = False,
     refine: int = 1,
+    periodic: Sequence[str] = (),
 ) -> MeshData:
     """Read a Gmsh or XDMF file, or one in another format that meshio knows. Collective.
 
@@ -73,6 +75,7 @@ def read_mesh(
         grid: The name of the mesh, in an XDMF file that has several.
         weld: Merge nodes that coincide.
         refine: Cut each cell into this many along each edge. Rank 0 then reads the whole file.
+        periodic: The axes along which to join opposite sides, as `periodic_mesh` does.
 
     Raises:
         InputError: The file is missing or damaged, or its cells do not fill their space.
@@ -105,8 +108,12 @@ def read_mesh(
             key: np.unique(x[rows] if dim else x[rows, 0], axis=0) for key, rows in named.items()
         }
 
-    dim = mesh.topology.dim
-    return MeshData(mesh, entities(dim), entities(dim - 1), places(0), places(1))
+    dim, joined = mesh.topology.dim, periodic_mesh(mesh, periodic)
+    sides = entities(dim - 1)
+    if joined is not mesh:
+        numbers = facets_in(joined, mesh)
+        sides = {name: np.unique(numbers[facets]) for name, facets in sides.items()}
+    return MeshData(joined, entities(dim), sides, places(0), places(1))
 
 
 def _create(comm: MPI.Comm, arrays: MeshArrays) -> dolfinx.mesh.Mesh:

@@ -17,7 +17,6 @@ from dolfinx.io.utils import cell_perm_vtk
 from numpy.typing import NDArray
 
 from ...mesh.geometry import owned_cells
-from ...mesh.numbering import geometry_nodes
 from ...problem.coefficients import at_midpoints
 from ...support.errors import InputError
 from ...support.parallel import Array, on_root, shared_failure
@@ -94,7 +93,8 @@ class Series:
                     changing["u"] = _cell_values(u, self._sizes[1])
                 else:
                     values = np.zeros(len(self._used))
-                    values[geometry_nodes(u.function_space)] = u.x.array
+                    V = u.function_space
+                    values[V.mesh.geometry.dofmaps[0]] = u.x.array[V.dofmap.list]
                     changing["u"] = values[self._used]
                 elements = {name: _element(name, a, level=0) for name, a in changing.items()}
                 piece = _piece(*self._sizes, self._fixed | elements, self._cellwise)

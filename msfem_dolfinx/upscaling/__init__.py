@@ -1,0 +1,1 @@
+"""Effective tensors of a medium or of its blocks, with bounds."""
