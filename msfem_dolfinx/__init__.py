@@ -31,6 +31,7 @@ from .pictures.plot import plot
 from .pictures.raster import Raster
 from .problem.boundary import Dirichlet, Flux, Robin
 from .problem.coefficients import region_field, sample_field
+from .problem.coupled import Coupled
 from .problem.media import generate_field, random_field
 from .problem.norms import relative_errors
 from .problem.problem import Problem
@@ -49,6 +50,7 @@ __all__ = [
     "Answer",
     "Basis",
     "Checkpoint",
+    "Coupled",
     "Deim",
     "Dirichlet",
     "Estimate",

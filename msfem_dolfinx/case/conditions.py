@@ -56,7 +56,8 @@ class Well(Table):
 
     @model_validator(mode="after")
     def _rate_or_value(self) -> Self:
-        self.need_one("rate", "value")
+        if self.rate is None:
+            self.need_one("rate", "value")
         if self.to and not isinstance(self.at, list):
             raise ValueError("to needs the line's other end, in at")
         return self

@@ -18,6 +18,10 @@ from ..support.errors import InputError
 from .operations import ARITHMETIC, FUNCTIONS, LOGIC, Call, Operation, Term, table_operation
 
 
+class Local(str):
+    """The name of a field or of a map, which varies from place to place as x and u do."""
+
+
 @dataclass(frozen=True)
 class Formula:
     """A parsed formula.

@@ -23,7 +23,15 @@ from ..mesh.lattice import Lattice, cell_indices, entry_at, is_even
 from ..mesh.periodic import periodic_mesh
 from ..mesh.pieces import lowest_point
 from ..mesh.sides import SIDES, boundary_facets, box_sides
-from ..problem.coefficients import cell_values, region_field, sample_field, stretch_field
+from ..problem.coefficients import (
+    AtMidpoints,
+    cell_function,
+    cell_values,
+    in_cells,
+    region_field,
+    sample_field,
+    stretch_field,
+)
 from ..problem.media import generate_field, random_field
 from ..problem.problem import Problem
 from ..support.errors import AccuracyWarning, InputError, Note
@@ -67,7 +75,7 @@ class Medium:
         self.points: Mapping[str, Array] = {}
         self.curves: Mapping[str, Array] = {}
         self._lattice: Lattice | None = None
-        self._keys, self._field = kappa, None
+        self.keys, self._field = kappa, None
         # Unless the case states a geometry, the file's own holds, as far as the file has one.
         stated = domain.mesh or domain.size or domain.widths or domain.from_file is not None
         self._from_file = True if kappa.file and not stated else domain.from_file
@@ -128,7 +136,7 @@ class Medium:
         """What the table of this name describes, in a form that `Problem` takes."""
         if keys.generate:
             return self._generated(name, keys, parameters)
-        if field := self._field if keys is self._keys else self._read(name, keys):
+        if field := self._field if keys is self.keys else self._read(name, keys):
             base = self._sampled(name, keys, field)
             members = {key: self._facies_cells(name, field, key) for key in keys.factors or ()}
             return self._scaled(name, keys, base, members, parameters)
@@ -144,13 +152,22 @@ class Medium:
         parts = [function_of_x(f"{name}.formula", f, lambda: parameters) for f in formulas]
         return parts[0] if isinstance(keys.formula, str) else lambda x: [part(x) for part in parts]
 
+    def map(self, name: str, keys: FieldKeys, parameters: Mapping[str, float]) -> fem.Function:
+        """The same for a scalar of any sign, from a table without a formula."""
+        values = self.field(name, keys, parameters)
+        if not isinstance(values, fem.Function):
+            values = cell_function(self.mesh, in_cells(self.mesh, AtMidpoints(values), name), name)
+        if values.ufl_shape:
+            raise InputError(f"{name} must be a scalar")
+        return values
+
     def face_edits(self) -> Array | None:
         """What a deck does to the transmissibilities, as `Problem` takes it."""
         if self._field is None or (edits := self._field._face_edits) is None:
             return None
         if self._lattice is None or self._lattice.cells != self._field.cells:
             raise InputError(
-                f"{self._keys.file} edits the faces of its own cells, so it cannot take others"
+                f"{self.keys.file} edits the faces of its own cells, so it cannot take others"
             )
         return edits[tuple(cell_indices(self.mesh, self._lattice).T[::-1])]
 
@@ -223,7 +240,7 @@ class Medium:
     def unreached(self) -> list[str]:
         """The faces of an image that only an `inactive` phase touches. A margin is no phase."""
         lattice = self._lattice
-        if not (lattice and self._keys.inactive and self._field and not self._field._margin):
+        if not (lattice and self.keys.inactive and self._field and not self._field._margin):
             return []
         first, last = lattice.bounds
         inside = np.column_stack([first > 0, last < lattice.cells]).ravel()
@@ -244,13 +261,13 @@ class Medium:
         else:
             lattice = field.lattice(cells, domain.size, domain.widths)
             if domain.from_file is None and (doubt := unapplied(field.coordinates, lattice)):
-                _warn(f"{self._path(self._keys.file or '')}: {doubt}")
+                _warn(f"{self._path(self.keys.file or '')}: {doubt}")
             silent = [a for a, x in zip("xyz", field.coordinates, strict=False) if x is None]
             # A file that only marks inactive cells has still given something.
             only_marks = len(silent) == field.dim and field.active is not None
             if domain.from_file and silent and not (domain.size or domain.widths or only_marks):
                 _warn(
-                    f"{self._keys.file} gives no lengths along {', '.join(silent)}, so the box is "
+                    f"{self.keys.file} gives no lengths along {', '.join(silent)}, so the box is "
                     "1 long there. Set domain.size or domain.widths"
                 )
         if not (domain.widths or domain.from_file):
@@ -271,6 +288,7 @@ class Medium:
                     from_file=from_file,
                     like=self._field,
                     connections=connections,
+                    signed=name.startswith("maps."),
                 )
             except InputError as error:
                 if name == "kappa":
@@ -343,7 +361,7 @@ class Medium:
             raise InputError(
                 f"{keys.file} holds a field in {field.dim}D, but the mesh is {dim}D{hint}"
             )
-        ours = self._keys
+        ours = self.keys
         if keys.file == ours.file and set(keys.flip or ()) != set(ours.flip or ()):
             _warn(f"{name}.flip differs from kappa.flip, although both read {keys.file}")
         if self._domain.from_file is not False and not (self._lattice and keys.file == ours.file):

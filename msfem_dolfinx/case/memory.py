@@ -25,7 +25,10 @@ def expected_bytes(case: CaseFile, nodes: int, dim: int, reference: bool) -> flo
         per_node += 28 * 2**dim * (modes if isinstance(modes, int) else max(modes))
         if case.online is not None:
             per_node += 600 * dim
-    return per_node * nodes
+    laws = (part.equation for part in case.parts.values())
+    if case.fields or any(e.mobility or e.storage or e.velocity or e.gravity for e in laws):
+        per_node += 300 * dim + solver * len(case.parts)  # the links, and factors of the whole
+    return per_node * nodes * len(case.parts)
 
 
 def require_room(case: CaseFile, comm: MPI.Comm, nodes: int, dim: int, reference: bool) -> float:

@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 from decimal import Decimal
+from typing import Any
 
 from ..deim.options import Deim
 from ..deim.pod import Pod
@@ -17,6 +18,7 @@ from ..offline.basis import Basis
 from ..offline.construction import Progress
 from ..offline.grid import CoarseGrid
 from ..online.options import Online
+from ..stepping.fields import FieldSystem
 from ..stepping.setting import Setting
 from ..support.arguments import output_times
 from ..support.console import Console
@@ -39,9 +41,19 @@ def validate(case: Case, resuming: bool = False) -> None:
     if keys.solve.accuracy and keys.solve.estimate != "full":
         raise InputError('solve.accuracy can be promised only with solve.estimate = "full"')
     case_times(case)
+    if case.problem.laws:
+        stored = keys.deim and (keys.deim.train or keys.deim.file)
+        needs: dict[str, Any] = {"deim.train or deim.file": stored, "output.flux": keys.output.flux}
+        needs |= {"basis.file": keys.fields and keys.basis and keys.basis.file}
+        if wanted := [name for name, given in needs.items() if given]:
+            raise InputError(f"{wanted[0]} does not go with laws or several fields")
     if case.problem.cellwise:
         local = keys.basis and keys.basis.snapshots != "global"
-        needs = {"[online]": keys.online, "output.flux": keys.output.flux, "a local basis": local}
+        needs = {
+            "[online]": keys.online and not case.problem.laws,
+            "output.flux": keys.output.flux,
+            "a local basis": local,
+        }
         if wanted := [name for name, given in needs.items() if given]:
             cure = ', or snapshots = "global"' * (wanted == ["a local basis"])
             raise InputError(f'{wanted[0]} needs domain.elements = "nodal"{cure}')
@@ -104,6 +116,9 @@ def case_setting(case: Case) -> Setting:
     """Refuse a run that could not take its first step, before any long work."""
     problem = case.problem
     setting = first_steps(case).setting(problem, start=False)
+    if problem.laws:
+        FieldSystem(setting).first_step()
+        return setting
     problem.boundary.load(0.0)
     source = setting.reaction.assemble(problem.initial_values(), setting.steps.times[1])
     if largest(problem.comm, source) == math.inf:

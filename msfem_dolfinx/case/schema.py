@@ -3,6 +3,7 @@
 import difflib
 import keyword
 import tomllib
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, get_args
 
@@ -27,6 +28,11 @@ class Equation(Table):
     parameters: dict[str, float] = {}
     quadrature_degree: Annotated[int, Field(ge=1, le=20)] = 2
     mass: Literal["consistent", "lumped"] = "consistent"
+    mobility: Text | None = None
+    storage: Text | None = None
+    gravity: Point | None = None
+    velocity: Annotated[list[Text], Field(min_length=2, max_length=3)] | str | None = None
+    steady: bool | None = None
 
     @model_validator(mode="after")
     def _free_names(self) -> Self:
@@ -128,13 +134,25 @@ class Reduce(Table):
     accuracy: Fraction = 0.01
 
 
-class CaseFile(Table):
-    domain: Domain = Domain()
+class FieldTables(Table):
+    """Those that each of several fields has for itself."""
+
     kappa: FieldKeys
     capacity: FieldKeys | None = None
     equation: Equation = Equation()
     boundary: dict[str, Side] = {}
     wells: dict[str, Well] = {}
+
+
+class CaseFile(Table):
+    domain: Domain = Domain()
+    kappa: FieldKeys | None = None
+    capacity: FieldKeys | None = None
+    equation: Equation = Equation()
+    boundary: dict[str, Side] = {}
+    wells: dict[str, Well] = {}
+    fields: dict[str, FieldTables] = {}
+    maps: dict[str, FieldKeys] = {}
     tables: dict[str, TimeTable] = {}
     time: Time | None = None
     basis: Basis | None = None
@@ -151,11 +169,61 @@ class CaseFile(Table):
         for name in self.tables:
             if not _is_free(name) or name in FUNCTIONS or name in self.equation.parameters:
                 raise ValueError(f"tables.{name}: a formula could not call a table of this name")
+        for kind in ("fields", "maps"):
+            for name in getattr(self, kind):
+                others = [*self.tables, *self.equation.parameters, *self.maps, *self.fields]
+                reserved = ("points", "format_version", *FUNCTIONS)
+                if (
+                    not (_is_free(name) or (name, kind) == ("u", "fields"))
+                    or name in reserved
+                    or others.count(name) > 1
+                ):
+                    raise ValueError(
+                        f"{kind}.{name}: this name is taken, or no formula could hold it"
+                    )
         return self
+
+    @model_validator(mode="before")
+    @classmethod
+    def _common_parameters(cls, given: Any) -> Any:
+        """A parameter is one for all fields, whichever table gives it."""
+        with suppress(AttributeError, TypeError):  # the tables' own checks then name the cause
+            for tables in given.get("fields", {}).values():
+                for name, value in tables.get("equation", {}).pop("parameters", {}).items():
+                    common = given.setdefault("equation", {}).setdefault("parameters", {})
+                    if common.setdefault(name, value) != value:
+                        raise ValueError(f"the parameter {name} is given two values")
+        return given
+
+    @model_validator(mode="after")
+    def _one_field_or_several(self) -> Self:
+        own = self.model_fields_set & FieldTables.model_fields.keys() - {"equation"}
+        own |= {f"equation.{key}" for key in self.equation.model_fields_set - {"parameters"}}
+        if self.fields and own:
+            raise ValueError(f"with [fields], {min(own)} goes under each field's name")
+        if not (self.fields or self.kappa):
+            raise ValueError("kappa is missing")
+        if self.equation.steady:
+            raise ValueError(
+                "equation.steady is for one of several fields: leave out [time] instead"
+            )
+        return self
+
+    @property
+    def parts(self) -> dict[str, FieldTables]:
+        """Each field's tables by its name. A lone field has no name."""
+        own = {key: getattr(self, key) for key in FieldTables.model_fields}
+        return self.fields or {"": FieldTables.model_construct(**own)}
+
+    @property
+    def first(self) -> FieldTables:
+        """The field whose κ may give the mesh its cells."""
+        return next(iter(self.parts.values()))
 
     def files(self) -> list[str]:
         """The files that the case names."""
-        tables = [self.kappa, self.capacity, self.basis, self.deim, *self.tables.values()]
+        tables = [self.basis, self.deim, *self.tables.values(), *self.maps.values()]
+        tables += [keys for part in self.parts.values() for keys in (part.kappa, part.capacity)]
         tables += [training.kappa for training in (self.deim.train if self.deim else ())]
         names = [self.domain.mesh, *(table.file for table in tables if table)]
         return [name for name in names if name]

@@ -10,7 +10,7 @@ from ..problem.schedule import SAME_TIME, Timed, distinct
 from ..support.errors import InputError
 from ..support.limits import MAX_STEPS
 from ..support.parallel import Array
-from .formula import Formula, calls_in, function_of_x, names_in
+from .formula import Formula, Local, calls_in, function_of_x, names_in
 from .operations import ARITHMETIC, FUNCTIONS, LOGIC, Call, Term
 
 Parameters = Callable[[], Mapping[str, float]]
@@ -18,7 +18,6 @@ Parameters = Callable[[], Mapping[str, float]]
 # Each part of a formula is looked at alone, between this many times and at all that its own parts
 # have shown. A pulse lies where one of them switches or passes zero, so any length is found.
 SAMPLES = 4097
-_LOCAL = frozenset("xyzu")
 # What changes where a sum passes zero, and where a wave does so or turns.
 _SIGNS: dict[Any, Callable] = {
     ARITHMETIC[ast.Add]: lambda a, b: a + b > 0,
@@ -90,7 +89,7 @@ def as_data(key: str, formula: Formula, parameters: Parameters) -> Callable[...,
     """The formula as a function of x, of t or of both, whichever it holds."""
     if "t" not in formula.names:
         return function_of_x(key, formula, parameters)
-    kind = FormulaOfPlaceAndTime if formula.names & _LOCAL else FormulaOfTime
+    kind = FormulaOfPlaceAndTime if _is_local(formula.names) else FormulaOfTime
     return kind(key, formula, parameters)
 
 
@@ -138,13 +137,17 @@ def _assumed(term: Term, condition: Call, truth: float) -> Term:
     return term._replace(operands=tuple(_assumed(o, condition, truth) for o in term.operands))
 
 
+def _is_local(names: frozenset[str]) -> bool:
+    return any(name in tuple("xyzu") or isinstance(name, Local) for name in names)
+
+
 def _of_time(term: Term) -> bool:
-    return not names_in(term) & _LOCAL and "t" in names_in(term)
+    return not _is_local(names_in(term)) and "t" in names_in(term)
 
 
 def _is_schedule(term: Call) -> bool:
     schedules = any(call.operation.schedules for call in calls_in(term))
-    return schedules and not names_in(term) & _LOCAL
+    return schedules and not _is_local(names_in(term))
 
 
 def _is_condition(term: Call) -> bool:

@@ -27,7 +27,7 @@ PICTURE = "kappa.png"
 
 def check(case: Case, out: OutputFolder, console: Console) -> None:
     keys = case.keys
-    problem, comm, topology = case.problem, case.comm, case.mesh.topology
+    problem, comm, topology = case.problem.parts[0], case.comm, case.mesh.topology
     out.require_apart([PICTURE], case.inputs())
     setting = case_setting(case)
     doubts = [*setting.doubts(), *filter(None, [setting.start.warning]), *_try_solver(case)]
@@ -46,7 +46,7 @@ def check(case: Case, out: OutputFolder, console: Console) -> None:
             "bounding box",
             " x ".join(f"[{a:g}, {b:g}]" for a, b in zip(*bounding_box(case.mesh), strict=True)),
         ),
-        ("fine unknowns", f"{problem.dofs:,}"),
+        ("fine unknowns", f"{case.problem.dofs:,}"),
         (
             "kappa",
             f"{low:.6g} to {high:.6g}, contrast {high / low:.3g}"

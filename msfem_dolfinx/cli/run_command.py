@@ -72,6 +72,10 @@ def run(
         if solution.record:
             unit = case.keys.time.unit if case.keys.time else None
             rows = folder.record_rows(solution.record, case.start, unit)
+            for name, part in solution.fields.items():
+                assert part.record
+                for row, *values in zip(rows, part.record.stored, part.record.source, strict=True):
+                    row.update(zip((f"stored_{name}", f"source_{name}"), values, strict=True))
             folder.write_csv(path / "record.csv", rows)
         if basis:
             folder.write_csv(path / "eigenvalues.csv", folder.eigenvalue_rows(basis))
@@ -110,8 +114,16 @@ class Frames:
 
     def __init__(self, case: Case, out: OutputFolder, cleared: bool = False) -> None:
         self._cleared = cleared
-        self._kappa, self._out, self._every = case.problem.kappa, out, case.keys.output.series_every
-        self._options = {"flux": case.keys.output.flux, "cellwise": case.problem.cellwise}
+        self._kappa, self._out, self._every = (
+            case.problem.parts[0].kappa,
+            out,
+            case.keys.output.series_every,
+        )
+        self._options: dict[str, Any] = {
+            "flux": case.keys.output.flux,
+            "cellwise": case.problem.cellwise,
+        }
+        self._options["fields"] = list(case.keys.fields) or ["u"]
         self._series: Series | None = None
         self._initial: State | None = None
 
@@ -157,6 +169,11 @@ def _results(solution: Solution, basis: Basis | None, shared: float) -> dict[str
         "route": solution.route and solution.route._asdict(),
         "seconds": seconds,
     }
+    if solution.fields:
+        results["fields"] = {
+            name: {"stored": part.stored, "estimate": part.estimates and part.estimates.worst}
+            for name, part in solution.fields.items()
+        }
     if solution.reference and solution.errors:
         # The reference shares the mesh and the forms, and adds its factorization.
         fine = solution.reference.seconds

@@ -13,7 +13,11 @@ from ..driver.solution import Solution, flow_texts
 def common_summary(case: Case, reduction: Reduction, warnings: Iterable[str]) -> dict[str, Any]:
     """The sizes, the warnings, and the case with the defaults that the library has chosen."""
     resolved, used = case.keys.given(), None
-    resolved["boundary"].setdefault("other", {"value": "0"})
+    for tables in resolved["fields"].values() or [resolved]:
+        tables["boundary"].setdefault("other", {"value": "0"})
+    resolved = {
+        key: value for key, value in resolved.items() if value or key not in ("fields", "maps")
+    }
     time = case.keys.time
     if (
         time
@@ -55,7 +59,12 @@ def condition_rows(case: Case, solution: Solution | None = None) -> list[tuple[s
     """What each side and well got, for the console; after a run, with its flow."""
     known = [*case.medium.side_names, *case.medium.joined]
     rows = {
-        name: (f"side {name}" if name in known else "all unnamed sides", text)
+        name: (
+            f"side {name}"
+            if name.rpartition(".")[2] in known or name in known
+            else "all unnamed sides" + f" of {name.partition('.')[0]}" * bool(case.keys.fields),
+            text,
+        )
         for name, text in case.sides.items()
     }
     for name, well in case.wells.items():
@@ -74,4 +83,6 @@ def equation_label(case: Case) -> str:
     texts += [{name: [well.rate, well.value] for name, well in keys.wells.items()}] * bool(
         keys.wells
     )
+    if case.problem.laws:
+        texts.append([formula.text for formula in formulas])
     return json.dumps(texts, sort_keys=True).replace(" ", "")

@@ -30,7 +30,7 @@ def upscale(given: Namespace, console: Console) -> None:
     comm, path, clock = console.comm, partial(beside, given.case.parent), Stopwatch()
     keys = on_root(comm, lambda: read_case(given.case))
     if keys.kappa is None:
-        raise InputError("upscale takes a case with one field")
+        raise InputError("upscale takes a case with one field, under [kappa]")
 
     def room(nodes: int, dim: int) -> None:
         require_memory(NODE_BYTES[dim] * nodes / comm.size, f"upscaling {nodes:,} nodes", comm)

@@ -2,23 +2,28 @@
 
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..offline.basis import Basis
+from ..offline.basis import Bases, Basis
 from ..offline.construction import Progress, construct
 from ..offline.global_modes import global_basis
 from ..offline.grid import CoarseGrid
 from ..offline.local_spaces import LocalSpace, gmsfem, msgfem, remembering
+from ..offline.responses import MANY_STEPS, OWN_TOLERANCE
 from ..offline.subdomain import Subdomain, coarse_grids
+from ..problem.coupled import Coupled
 from ..problem.problem import Problem
+from ..stepping.fields import FieldSystem
+from ..stepping.setting import checked_setting
 from ..support.arguments import fraction, integer, one_of, positive_number
-from ..support.errors import AccuracyWarning, InputError, Note
+from ..support.errors import AccuracyWarning, InputError, Note, SolverError
 from ..support.limits import release_memory
-from ..support.parallel import Indices, one_thread
+from ..support.parallel import Array, Indices, one_thread
 from .sizing import to_accuracy
 
 # The most functions at a node, where a threshold or an accuracy decides how many.
@@ -27,7 +32,7 @@ MOST_MODES = 24
 
 @one_thread()
 def build_basis(
-    problem: Problem,
+    problem: Problem | Coupled,
     coarse: Sequence[int] | None = None,
     modes: int | ArrayLike | None = None,
     *,
@@ -75,17 +80,30 @@ def build_basis(
     if problem.cellwise and snapshots != "global":
         raise InputError('with cell-centred elements, a basis needs snapshots = "global"')
 
+    if problem.laws and accuracy is not None:
+        raise InputError(
+            "with laws or several fields, ask the solve for an accuracy, and not the basis"
+        )
+    pilot = _pilot_states(problem, end) if problem.laws and snapshots == "global" else []
+
     def build(shape: Sequence[int], most: Any) -> Basis:
+        parts = [
+            build_one(part, shape, most, [(problem.split(u)[k], time) for u, time in pilot])
+            for k, part in enumerate(problem.parts)
+        ]
+        return Bases(problem, parts) if isinstance(problem, Coupled) else parts[0]
+
+    def build_one(problem: Problem, shape: Sequence[int], most: Any, states: list) -> Basis:
         grid = CoarseGrid(problem.mesh, shape)
         counts = mode_counts(most, grid.nodes)
         subdomain = Subdomain(problem, grid, options["oversampling"])
         release_memory()
         if options["snapshots"] == "global":
-            return global_basis(subdomain, counts, options, end, progress)
+            return global_basis(subdomain, counts, options, end, progress, states=states)
         space = method if callable(method) else _built_in(options)
         return construct(subdomain, space, counts, options, progress)
 
-    shapes = coarse_grids(problem) if coarse is None else [coarse]
+    shapes = coarse_grids(problem.parts[0]) if coarse is None else [coarse]
     if accuracy is None:
         basis = build(shapes[0], MOST_MODES if modes is None else modes)
         if threshold is not None and modes is None and basis.counts.max() >= MOST_MODES:
@@ -98,11 +116,22 @@ def build_basis(
     else:
         caps = [MOST_MODES // 2, MOST_MODES] if modes is None else [modes]
         candidates = (build(shape, most) for shape in shapes for most in caps)
-        basis = to_accuracy(problem, candidates, accuracy, end)
+        basis = to_accuracy(problem.parts[0], candidates, accuracy, end)
     if problem.comm.rank == 0:
         for text in basis.warnings:
             warnings.warn(text, AccuracyWarning, stacklevel=3)
     return basis
+
+
+def _pilot_states(problem: Any, end: float | None) -> list[tuple[Array, float]]:
+    """Those of a few long fine steps under the laws, for as long as they can be taken."""
+    # A prime count keeps in step with no pulse.
+    step, states = end and end / (MANY_STEPS - 3), list[tuple[Array, float]]()
+    system = FieldSystem(checked_setting(problem, step, end, "etd"))
+    system.tolerance = OWN_TOLERANCE
+    with suppress(SolverError):
+        states.extend((taken.states[0], taken.time) for taken in system.run())
+    return states
 
 
 def basis_options(

@@ -116,7 +116,7 @@ class Estimation(Observer):
             swings = Swings(system.problem, setting.events, rows, u, initial, self._swing)
             steps = np.zeros(2 + len(swings.names))
             if setting.duration:
-                steps = time_error(system, Run(u, scale, swings))
+                steps = time_error(system, [Run(u, scale, swings)])
         parts = zip(swings.of(errors).tolist(), steps[2:].tolist(), strict=True)
         recorded = dict(zip(swings.names, parts, strict=True))
         solution.estimates = Estimates(space, Estimate(*steps[:2].tolist()), recorded)
@@ -143,7 +143,7 @@ class Estimation(Observer):
             with suppress(SolverError, MemoryError):
                 self._reference = self._reference or Reference(self._system)
                 self._reference.at(solution.steps or 1)
-                errors = at_times(self._reference.recorder.rows, rows[:, 0]) - rows
+                errors = at_times(self._reference.recorders[0].rows, rows[:, 0]) - rows
         if errors is None:
             errors = np.zeros_like(rows)
             solution.unchecked += [UNCHECKED_RECORD] * self._approximate

@@ -11,12 +11,16 @@ def advice(failure: FailedStep) -> str:
     system, step = failure.system, failure.step
     assert isinstance(system, Discretization)
     setting, where = system.setting, f"in the step from t = {step.time:g}"
+    if fault := getattr(system, "fault", None):
+        return f"{where if setting.duration else 'in the steady problem'}: {fault}"
     if not setting.duration:
         return (
             "in the steady problem, even after steps in time from the initial state. Give one "
             "nearer the solution; check that there is a solution, and that the source is defined "
             "for these values of u"
         )
+    if not system.linear:
+        return f"{where}, however short. Check that the laws hold for these values of u"
     if not system.reacts:
         return f"{where}. Check that the source is finite there"
     u, length = system.to_fine(step.states[0]), getattr(setting.steps, "length", 0.0)

@@ -1,6 +1,7 @@
 """Whether a basis would pay for itself, judged from the first steps of a fine run."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +20,10 @@ BASIS_WORK, COARSE_SHARE = 150, 0.05
 # A step in a basis also has an overhead, which is worth a fine step whose factor has this many
 # entries, as on 115² cells.
 OVERHEAD = 5e5
+# A fine step with laws takes about so many solves.
+DEARER = 5
+# A mobility or a storage whose slope varies by this factor over the range of u makes fronts.
+SHARP = 100.0
 # A basis may fall short, and then its work is lost. So it must promise this many times its cost.
 MARGIN = 2.0
 # No forecast is made from fewer steps, or while they still lengthen by this from one third of
@@ -60,7 +65,9 @@ class Forecast(Observer):
         self._judge(state, left)
 
     def _judge(self, state: State, left: float) -> None:
-        share = COARSE_SHARE + OVERHEAD / factor_entries(self._setting.problem)
+        problem = self._setting.problem
+        entries = factor_entries(problem.parts[0]) * (DEARER if problem.laws else 1)
+        share = COARSE_SHARE + OVERHEAD / entries
         if left - share * (left + state.step) > MARGIN * BASIS_WORK:
             self.obstacle = self._obstacle(state)
             if self.obstacle is None:
@@ -70,14 +77,29 @@ class Forecast(Observer):
                 )
 
     def _obstacle(self, state: State) -> str | None:
-        problem, source = self._setting.problem, self._setting.problem.source
-        if source.moves:
+        problem = self._setting.problem
+        if self._setting.events.moves:
             return "no small space follows a source that moves"
-        if source.depends_on_u:
+        if problem.laws:
+            return _fronts(problem, state)
+        if problem.source.depends_on_u:
             slopes = self._setting.reaction.rates(state.values, state.time)[2]
             if _is_thin(problem, largest(problem.comm, np.nan_to_num(slopes).clip(min=0))):
                 return "the source makes fronts that are thinner than a coarse cell"
         return None
+
+
+def _fronts(problem: Any, state: State) -> str | None:
+    """What may make fronts in fields with laws."""
+    fields = list(problem.split(state.values))
+    for equation in (part.equation for part in problem.parts):
+        if equation.transport:
+            return "a basis gains nothing on fronts that a flow carries"
+        if equation.contrast(fields) > SHARP:
+            return "the laws make fronts that are thinner than a coarse cell"
+        if _is_thin(equation.problem, equation.growth(fields)):
+            return "the source makes fronts that are thinner than a coarse cell"
+    return None
 
 
 def _is_thin(problem: Problem, growth: float) -> bool:

@@ -13,16 +13,17 @@ from dolfinx import fem
 from ..estimate.scale import FLOW, MeshError, Scale
 from ..estimate.swings import Swings
 from ..offline.responses import MANY_STEPS
+from ..problem.norms import seminorm
 from ..problem.offset import diffused, offset_of
 from ..problem.problem import Problem
 from ..stepping.control import ControlledSteps
+from ..stepping.discretization import Discretization
 from ..stepping.equal import EqualSteps
-from ..stepping.fine import FineSystem
+from ..stepping.fields import fine_system
 from ..stepping.integrator import Step, Steps
-from ..stepping.record import RunningRecord, at_times
+from ..stepping.record import at_times, records_of
 from ..stepping.schemes import CONTROLLED, SCHEMES
 from ..stepping.setting import Setting, checked_setting
-from ..stepping.stability import step_warning
 from ..support.errors import AccuracyWarning, InputError, SolverError
 from ..support.parallel import Array
 from ..support.stopwatch import Stopwatch
@@ -34,6 +35,10 @@ UNCHECKED_MESH = "the mesh's own error"
 ALIKE = 0.3
 # That of iterative solves in those steps, and that of a twin which needs steps of its own.
 SOLVES, OWN_STEPS = 3e-4, 0.01
+# That of the iterations of a twin with laws, in the run's own steps.
+LAWS = 1e-6
+# Its limiter diffuses so much more that half the gap is about what ours has smeared.
+SMEARING = 3.0
 
 
 class Trace(NamedTuple):
@@ -45,7 +50,8 @@ class Trace(NamedTuple):
     flows: Array
 
 
-Pair = tuple[Trace, Trace]
+# Ours and the twin's, each with a trace for each field.
+Pair = tuple[list[Trace], list[Trace]]
 
 
 def check_mesh(solution: Solution, setting: Setting, wanted: bool) -> None:
@@ -56,73 +62,83 @@ def check_mesh(solution: Solution, setting: Setting, wanted: bool) -> None:
         warnings.simplefilter("ignore", AccuracyWarning)
         if wanted:
             with clock("mesh"):
-                _judge(solution, setting, _pairs(solution, setting))
+                pairs = _pairs(solution, setting)
+                for k, part in enumerate(solution.parts):
+                    start = setting.problem.split(setting.start.values)[k]
+                    _judge(part, setting, start, [(ours[k], theirs[k]) for ours, theirs in pairs])
     for name, seconds in clock.seconds.items():
         solution.seconds[name] = solution.seconds.get(name, 0.0) + seconds
-    if solution.ranges is None:
+    if solution.parts[-1].ranges is None:
         solution.unchecked.append(UNCHECKED_MESH)
 
 
 def _pairs(solution: Solution, setting: Setting) -> list[Pair]:
     """Ours and the twin's, over some stretches of the run. The last one reaches its end."""
-    ours, (problem, freed) = _traced(solution), twin_of(setting, solution.values)
+    ours, (problem, freed) = [*map(_traced, solution.parts)], twin_of(setting, solution.values)
+    transports = [part.equation.transport for part in problem.parts if part.laws]
+    for transport in filter(None, transports):  # both kinds of element would smear a front alike
+        transport.smearing = SMEARING
     if not setting.duration:
-        twin = FineSystem(checked_setting(problem))
+        twin = fine_system(checked_setting(problem))
         return [(ours, _run(twin, twin.first_step())[0])]
-    theirs, steps, whole = _like(setting, problem=problem), setting.steps, not ours.rows[0, 0]
+    theirs, steps, times = _like(setting, problem=problem), setting.steps, ours[0].rows[:, 0]
     # Error-controlled steps on the fine grid are cheap to repeat, and reach every time scale.
     count = solution.steps if steps.adaptive and solution.estimate is None else MANY_STEPS
-    while 2 * count < solution.steps and not freed:
+    while 2 * count < solution.steps and not (freed or any(transports)):
         with suppress(SolverError):
             return _with_long_steps(ours, setting, theirs, count)
         count *= 2
     known = isinstance(steps, EqualSteps) or len(steps.taken) == solution.steps
-    if whole and known and not freed:
+    if not times[0] and known and not freed:
         with suppress(SolverError):
-            twin = FineSystem(theirs)
+            twin = fine_system(theirs)
+            twin.tolerance = LAWS if problem.laws else None
             return [(ours, _run(twin, twin.first_step(), steps.repeated())[0])]
     own = ControlledSteps(setting.events, OWN_STEPS)
-    landed = sorted(own.land(ours.rows[:: -(len(ours.rows) // MANY_STEPS + 1), 0].tolist()))
-    twin = FineSystem(_like(theirs, steps=own, scheme=CONTROLLED))
-    other = _run(twin, twin.first_step())[0]
-    return [(ours, other._replace(rows=at_times(other.rows, np.array([ours.rows[0, 0], *landed]))))]
+    landed = np.array(
+        [times[0], *sorted(own.land(times[:: -(len(times) // MANY_STEPS + 1)].tolist()))]
+    )
+    twin = fine_system(_like(theirs, steps=own, scheme=CONTROLLED))
+    others = _run(twin, twin.first_step())[0]
+    return [(ours, [other._replace(rows=at_times(other.rows, landed)) for other in others])]
 
 
-def _with_long_steps(run: Trace, ours: Setting, theirs: Setting, count: int) -> list[Pair]:
+def _with_long_steps(run: list[Trace], ours: Setting, theirs: Setting, count: int) -> list[Pair]:
     """Both take `count` steps, whose error cancels in the gap.
 
     Those miss the thin layers that quick data makes. So a few short ones follow it where it is
     liveliest, and at the end.
     """
     end, scheme, events = ours.duration, SCHEMES["sbdf2"], ours.events
-    long, start, reaction = EqualSteps(end / count, end), ours.start.values, ours.reaction
-    if any(
-        step_warning(reaction, scheme, u, t, long.length) for u, t in ((start, 0), (run.u, end))
-    ):
+    long, start = EqualSteps(end / count, end), ours.start.values
+    if any(ours.step_warning(scheme, u, t, long.length) for u, t in ((start, 0), (run[0].u, end))):
         raise SolverError("the steps are too long for the source")
     rate, time = events.liveliest
-    shortest = max(np.diff(run.rows[:, 0]).min(), 1e-6 * end)
+    shortest = max(np.diff(run[0].rows[:, 0]).min(), 1e-6 * end)
     parts = int(min(2 * rate, 1 / shortest) * long.length) if events.timed else 1
     short = EqualSteps(long.length / max(parts, 1), end)
     middle = round(time / short.length) - MANY_STEPS // 2
     last = short.count - MANY_STEPS
     firsts = sorted({min(max(middle, 0), last), last}) if parts > 1 else []
 
-    def traces(setting: Setting) -> list[Trace]:
-        system = FineSystem(_like(setting, steps=long, scheme=scheme))
+    def traces(setting: Setting) -> list[list[Trace]]:
+        system = fine_system(_like(setting, steps=long, scheme=scheme))
         system.tolerance, marks = SOLVES, [first // parts for first in firsts]
         whole, states = _run(system, system.first_step(), kept=marks)
-        system = FineSystem(_like(system.setting, steps=short))
-        system.tolerance = SOLVES
-        starts = (
-            Step(k, (float(short.times[k]),), (states[mark],))
-            for k, mark in zip(firsts, marks, strict=True)
-        )
-        return [whole, *(_run(system, step, most=MANY_STEPS)[0] for step in starts)]
+        found, bursts = [whole], _like(system.setting, steps=short)
+        for first, mark in zip(firsts, marks, strict=True):
+            system = fine_system(bursts, system if len(found) > 1 else None)
+            system.tolerance, step = (
+                SOLVES,
+                Step(first, (float(short.times[first]),), (states[mark],)),
+            )
+            found.append(_run(system, step, most=MANY_STEPS)[0])
+        return found
 
     own = traces(ours)
-    if not firsts and not Scale(run.problem, run.u, start).of(own[0].u - run.u).l2 < ALIKE:
-        raise SolverError("the steps are too long to stand for the run")
+    for real, stand_in, initial in zip(run, own[0], ours.problem.split(start), strict=True):
+        if not (firsts or Scale(real.problem, real.u, initial).of(stand_in.u - real.u).l2 < ALIKE):
+            raise SolverError("the steps are too long to stand for the run")
     return list(zip(own, traces(theirs), strict=True))
 
 
@@ -131,32 +147,38 @@ def _like(setting: Setting, **changes: object) -> Setting:
     other = replace(setting, **changes, options=None, prefix=Setting.prefix)  # type: ignore[arg-type]
     other.events = setting.events
     if other.problem is setting.problem:
-        other.start = setting.start
+        other.start, other.settled = setting.start, setting.settled
     return other
 
 
 def _run(
-    system: FineSystem,
+    system: Discretization,
     step: Step,
     steps: Steps | None = None,
     kept: Iterable[int] = (),
     most: int | None = None,
-) -> tuple[Trace, dict[int, Array]]:
+) -> tuple[list[Trace], dict[int, Array]]:
     """The steps after this one, and the states after those whose numbers are `kept`."""
-    record, states = RunningRecord(system), dict.fromkeys(kept, step.states[0])
-    record.start(step)
+    records, states = records_of(system), dict.fromkeys(kept, step.states[0])
+    for record in records:
+        record.start(step)
     for step in islice(system.run(step, steps), most):  # noqa: B020
-        record.add(step, last=system.setting.steps.is_last(step))
+        for record in records:
+            record.add(step, last=system.setting.steps.is_last(step))
         if step.number in states:
             states[step.number] = step.states[0]
-    rows, volumes = np.array(record.rows), slice(1, 1 + len(system.problem.boundary.terms))
-    flows = rows[-1, volumes]
-    if system.setting.duration:
-        flows = (flows - rows[-2, volumes]) / (rows[-1, 0] - rows[-2, 0])
-    flows = np.array(record.final[:-1]) if record.final else flows
-    if not np.isfinite(rows).all():
-        raise SolverError("the twin is not finite")
-    return Trace(system.problem, rows, system.to_fine(step.states[0]), flows), states
+    fields, traces = system.problem.split(system.to_fine(step.states[0])), []
+    for problem, record, u in zip(system.problem.parts, records, fields, strict=True):
+        rows, volumes = np.array(record.rows), slice(1, 1 + len(problem.boundary.terms))
+        flows = rows[-1, volumes]
+        if system.setting.duration:
+            flows = (flows - rows[-2, volumes]) / (rows[-1, 0] - rows[-2, 0])
+        if not np.isfinite(rows).all():
+            raise SolverError("the twin is not finite")
+        traces.append(
+            Trace(problem, rows, u, np.array(record.final[:-1]) if record.final else flows)
+        )
+    return traces, states
 
 
 def _traced(solution: Solution) -> Trace:
@@ -170,10 +192,12 @@ def _traced(solution: Solution) -> Trace:
     return Trace(solution.problem, rows, solution.values, np.array([*solution.flows.values()]))
 
 
-def _judge(solution: Solution, setting: Setting, pairs: list[Pair]) -> None:
+def _judge(
+    solution: Solution, setting: Setting, start: Array, pairs: list[tuple[Trace, Trace]]
+) -> None:
     problem, estimates, transient = solution.problem, solution.estimates, bool(setting.duration)
     assert estimates is not None
-    initial, run = setting.start.values if transient else None, _traced(solution)
+    initial, run = start if transient else None, _traced(solution)
     swings = Swings(problem, setting.events, run.rows, run.u, initial)
     shares = np.max([swings.of(_half_gap(*pair)) for pair in pairs], axis=0)
     norms = Scale(problem, run.u, initial).of_norms(*_distance(*pairs[-1], setting.duration))
@@ -188,7 +212,12 @@ def _judge(solution: Solution, setting: Setting, pairs: list[Pair]) -> None:
 
     (ours, theirs), flows, probes = pairs[-1], {}, {}
     for (name, flow), gap in zip(solution.flows.items(), theirs.flows - ours.flows, strict=True):
-        flows[name] = around(FLOW + name, flow, float(gap), not transient)
+        flows[name] = around(
+            FLOW + name,
+            flow,
+            float(gap),
+            not (transient or problem.coupling or (problem.laws and problem.laws.advects)),
+        )
     gaps = (theirs.rows[-1] - ours.rows[-1])[-1 - len(problem.probes) : -1].tolist()
     for (name, value), gap in zip(solution.probes.items(), gaps, strict=True):
         probes[name] = around(f"the probe {name}", value, gap, False)
@@ -213,6 +242,10 @@ def _distance(ours: Trace, theirs: Trace, time: float) -> tuple[float, float]:
     seen = fem.Function(problem.V)
     seen.interpolate(nodal.problem.function(nodal.u))
     gap = seen.x.array[: problem.owned] - other.u
+    l2 = np.sqrt(comm.allreduce(problem.volumes @ gap**2)) / 2
+    if problem.laws:  # they have no potential, so the gradients are compared
+        energies = [seminorm(t.problem, t.problem.diffusion, t.u) ** 2 for t in (ours, theirs)]
+        return np.sqrt(abs(energies[0] - energies[1]) / 2), l2
     # The two potential energies differ by half the sum of the squared errors in energy. In time,
     # the source less what is being stored drives both.
     supply = problem.outflow(other.u)
@@ -220,7 +253,7 @@ def _distance(ours: Trace, theirs: Trace, time: float) -> tuple[float, float]:
     supply[problem.boundary.fixed] = 0.0
     level, work = offset_of(comm, ours.u), comm.allreduce(supply @ gap)
     energy = np.sqrt(abs(_potential(nodal, level, time) - _potential(other, level, time) - work))
-    return energy, np.sqrt(comm.allreduce(problem.volumes @ gap**2)) / 2
+    return energy, l2
 
 
 def _potential(trace: Trace, level: float, time: float) -> float:

@@ -67,6 +67,7 @@ def observed_run(
     solution = Solution(system.problem, state.values, [], system.clock.seconds)
     for observer in observers:
         observer.conclude(solution)
+    solution.gather()
     return solution
 
 
@@ -93,7 +94,7 @@ class History(Observer):
         stored.meta["history"] = self.rows
 
     def conclude(self, solution: Solution) -> None:
-        solution.history = self.rows
+        solution.history[:] = self.rows  # its fields share the list
         vars(solution).update(self._system.diagnostics())
 
 

@@ -1,6 +1,7 @@
 """The observer that gives a solution its `record`."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from ..mesh.numbering import owned_ids
 from ..problem.boundary_terms import Term
 from ..problem.schedule import Window
 from ..stepping.discretization import Discretization, Stored
-from ..stepping.record import RunningRecord, at_times
+from ..stepping.record import at_times, records_of
 from ..support.errors import InputError
 from ..support.parallel import Array, scrambled, total
 from .observers import Observer
@@ -18,10 +19,14 @@ from .solution import Record, Solution, State, WellState
 class Recorder(Observer):
     """Keeps a row for each step, and for each of the user's `times`."""
 
-    def __init__(self, system: Discretization, times: Sequence[float] = ()) -> None:
-        self._system, self._times = system, np.array(times, dtype=float)
-        with system.clock("setup"):
-            self.running = RunningRecord(system)
+    def __init__(
+        self, system: Discretization, running: Any, times: Sequence[float], field: int
+    ) -> None:
+        self._system, self._times, self.running = system, np.array(times, dtype=float), running
+        self._field, self._problem = field, system.problem.parts[field]
+        self._keys = [
+            f"{key}{field or ''}" for key in ("record", "summed", "final_flows", "columns")
+        ]
 
     @property
     def rows(self) -> Array:
@@ -38,22 +43,24 @@ class Recorder(Observer):
     def start(self, state: State, stored: Stored | None) -> None:
         running = self.running
         running.start(state.taken)
-        if stored and "record" in stored.shared:
+        if stored and self._keys[0] in stored.shared:
             self._require_same(stored)
-            running.final = stored.meta["final_flows"] if state.last else None
-            running.rows, running.summed = (list(stored.shared[k]) for k in ("record", "summed"))
+            running.final = stored.meta[self._keys[2]] if state.last else None
+            running.rows, running.summed = (list(stored.shared[k]) for k in self._keys[:2])
 
     def observe(self, state: State) -> None:
         with self._system.clock("stepping"):
             self.running.add(state.taken, state.last)
 
     def save(self, stored: Stored) -> None:
-        running = self.running
-        stored.shared |= {"record": np.array(running.rows), "summed": np.array(running.summed)}
-        stored.meta["final_flows"] = running.final
-        stored.meta["columns"] = self._described(float(running.rows[-1][0]))
+        running, (record, summed, final, columns) = self.running, self._keys
+        stored.shared |= {record: np.array(running.rows), summed: np.array(running.summed)}
+        stored.meta[final] = running.final
+        stored.meta[columns] = self._described(float(running.rows[-1][0]))
 
     def conclude(self, solution: Solution) -> None:
+        fields = [part.values for part in solution.parts]
+        solution = solution.parts[self._field]
         problem, running, transient = solution.problem, self.running, self._system.setting.duration
         (times, *rest), count = self.rows.T, len(running.summed[0])
         volumes = flows = np.array(rest[:count])
@@ -71,7 +78,7 @@ class Recorder(Observer):
         )
         for term in problem.boundary.wells:
             rate = solution.flows[term.name]
-            solution.wells[term.name] = WellState(rate, _value_in(term, solution, rate))
+            solution.wells[term.name] = WellState(rate, _value_in(term, solution, rate, fields))
         spans = np.diff(times) if transient else np.ones(1)
         typical = (abs(flows[:, -len(spans) :]) @ spans).max() / spans.sum()
         doubt = running.functionals.round_off_warning(solution.values, typical)
@@ -79,7 +86,7 @@ class Recorder(Observer):
 
     def _described(self, time: float) -> dict[str, list]:
         """The names of the columns, and numbers that tell probes and schedules apart."""
-        problem, ids = self._system.problem, owned_ids(self._system.problem.V)
+        problem, ids = self._problem, owned_ids(self._problem.V)
         places = [
             (scrambled(ids[nodes]) % 1000) @ values for nodes, values in problem.probes.values()
         ]
@@ -92,10 +99,10 @@ class Recorder(Observer):
         }
 
     def _require_same(self, stored: Stored) -> None:
-        then, now = stored.meta["columns"], self._described(stored.meta["time"])
+        then, now = stored.meta[self._keys[3]], self._described(stored.meta["time"])
         same = then["names"] == now["names"] and len(then["numbers"]) == len(now["numbers"])
         # A volume may cancel to round-off, so it is compared with the largest that was reached.
-        volumes = stored.shared["record"][:, 1 : 1 + len(self.running.summed[0])]
+        volumes = stored.shared[self._keys[0]][:, 1 : 1 + len(self.running.summed[0])]
         if not (
             same and np.allclose(then["numbers"], now["numbers"], 1e-8, 1e-10 * abs(volumes).max())
         ):
@@ -105,9 +112,20 @@ class Recorder(Observer):
             )
 
 
-def _value_in(well: Term, solution: Solution, rate: float) -> float:
+def recorders_of(system: Discretization, times: Sequence[float] = ()) -> list[Recorder]:
+    """One for each field."""
+    with system.clock("setup"):
+        return [Recorder(system, record, times, k) for k, record in enumerate(records_of(system))]
+
+
+def _value_in(well: Term, solution: Solution, rate: float, fields: list[Array]) -> float:
     comm, time = solution.problem.comm, solution.history[-1].time
     if bore := solution.problem.boundary.bores.get(well.name):
         (nodes, weights), resistance = bore
+        if resistance and solution.problem.laws:
+            inflow: Any = solution.problem.equation.inflows[
+                solution.problem.boundary.terms.index(well)
+            ]
+            return inflow.value([values[nodes] for values in fields], resistance * rate)
         return float(comm.allreduce(weights @ solution.values[nodes]) + resistance * rate)
     return float(np.divide(*total(comm, np.array([well(time).sum(), well.unit.sum()]))))

@@ -3,17 +3,23 @@
 from dataclasses import dataclass
 
 from ..deim.options import Deim
+from ..deim.sampled_fields import SampledFields
 from ..deim.sampled_system import SampledSystem
 from ..offline.basis import Basis
+from ..offline.coarse_fields import CoarseFields
 from ..offline.coarse_system import CoarseSystem
 from ..online.correct import CorrectedSystem
 from ..online.enrich import EnrichedSystem
+from ..online.fields import CorrectedFields
 from ..online.options import Online
 from ..stepping.discretization import Discretization
-from ..stepping.fine import FineSystem
+from ..stepping.fields import fine_system
 from ..stepping.setting import Setting
 from ..support.arguments import instance_or_none
 from ..support.errors import InputError
+
+# Linear fields that nobody has asked to sample are stepped in a few modes, to this tolerance.
+UNASKED = 1e-4
 
 
 @dataclass
@@ -39,8 +45,10 @@ class Reduction:
     def system(self, setting: Setting, earlier: Discretization | None = None) -> Discretization:
         """An `earlier` one of ours hands over its factors, and what DEIM has learned."""
         if self.basis is None:
-            return FineSystem(setting, earlier)
+            return fine_system(setting, earlier)
         self.basis.require_fits(setting.problem)
+        if setting.problem.laws:
+            return self._of_fields(setting, self.basis, earlier)
         if self.online and setting.problem.cellwise:
             raise InputError("online enrichment needs nodal elements")
         if self.online:
@@ -52,3 +60,17 @@ class Reduction:
         if self.deim and not (source.is_separable or (source.moves and self.deim.guard)):
             return SampledSystem(setting, self.basis, self.deim, earlier)
         return CoarseSystem(setting, self.basis, earlier)
+
+    def _of_fields(
+        self, setting: Setting, basis: Basis, earlier: Discretization | None
+    ) -> Discretization:
+        if self.online:
+            return CorrectedFields(setting, basis, self.online)
+        linear = all(part.equation.is_linear for part in setting.problem.parts)
+        if (deim := self.deim or (Deim(UNASKED) if linear else None)) and setting.duration:
+            if deim.pod or deim.record or not deim.guard:
+                raise InputError(
+                    "with laws or several fields, DEIM learns as it runs and keeps no modes"
+                )
+            return SampledFields(setting, basis, deim, earlier)
+        return CoarseFields(setting, basis, earlier)

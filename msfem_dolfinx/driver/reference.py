@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 from ..problem.norms import Errors, errors_between
 from ..stepping.discretization import Discretization, Stored
-from ..stepping.fine import FineSystem
+from ..stepping.fields import fine_system
 from ..support.parallel import Array
 from .observers import Observer
-from .recorder import Recorder
+from .recorder import recorders_of
 from .solution import Report, Solution, State
 
 
@@ -15,17 +15,19 @@ class Reference(Observer):
     """Gives true errors. It catches up with the run only where it is asked for them."""
 
     def __init__(self, system: Discretization, times: Sequence[float] = ()) -> None:
-        self._system, self._fine = system, FineSystem(system.setting)
+        self._system, self._fine = system, fine_system(system.setting)
         self._step = self._fine.first_step()
-        self.recorder = Recorder(self._fine, times)
-        self.recorder.start(State(self._fine, self._step), None)
+        self.recorders = recorders_of(self._fine, times)
+        for recorder in self.recorders:
+            recorder.start(State(self._fine, self._step), None)
         self._steps = self._fine.run(self._step, system.setting.steps.repeated())
 
     def at(self, number: int) -> Array:
         """The fine values after so many steps, which are no fewer than at the last call."""
         while self._step.number < number:
             self._step = next(self._steps)
-            self.recorder.observe(State(self._fine, self._step))
+            for recorder in self.recorders:
+                recorder.observe(State(self._fine, self._step))
         return self._fine.to_fine(self._step.states[0])
 
     def start(self, state: State, stored: Stored | None) -> None:
@@ -42,9 +44,16 @@ class Reference(Observer):
             last.errors = self._errors(solution.values)
         end, values = Report(last.step, last.time, fine.dofs), self.at(self._number)
         solution.reference = Solution(fine.problem, values, [end], fine.clock.seconds)
-        self.recorder.conclude(solution.reference)
+        for recorder in self.recorders:
+            recorder.conclude(solution.reference)
+        solution.reference.gather()
         for k, u in enumerate(self._system.iterates):
             solution.levels[k] = solution.levels[k]._replace(errors=self._errors(u))
 
     def _errors(self, u: Array) -> Errors:
-        return errors_between(self._fine.problem, u, self.at(self._number))
+        """The worst of any field."""
+        problem = self._fine.problem
+        given = zip(
+            problem.parts, problem.split(u), problem.split(self.at(self._number)), strict=True
+        )
+        return Errors(*map(max, zip(*(errors_between(*part) for part in given), strict=True)))

@@ -44,6 +44,5 @@ def resumed_step(system: Discretization, stored: Stored) -> Step:
             steps.resume([Planned(*row) for row in stored.shared["steps"].tolist()])
             if len(states) > 1:
                 bdf = Bdf(system, steps.events, steps.tolerance)
-                spread, low, high, *probes = meta["sizes"]
-                step = bdf.measured(step, Swing(spread, low, high, *map(np.array, probes)))
+                step = bdf.measured(step, Swing(*map(np.array, meta["sizes"])))
     return step

@@ -91,8 +91,8 @@ class Steps:
         if self.end is None or self.tolerance is not None:
             return self
         if self.step is None and self.scheme is None:
-            source = problem.source
-            undamped = problem.boundary.timed or source.depends_on_time or source.depends_on_u
+            undamped = problem.laws or problem.boundary.timed
+            undamped = undamped or problem.source.depends_on_time or problem.source.depends_on_u
             tolerance = accuracy / UNDAMPED if undamped else accuracy
             return replace(self, tolerance=max(tolerance, LEAST_TIME_TOLERANCE))
         if self.step is None:
@@ -160,8 +160,10 @@ class Search:
             if _error(solution) <= self.accuracy or self.once or runs == MOST_RUNS:
                 break
             # No step or space lessens round-off, and tighter steps would chase it for ever.
-            drifts = conservation_warning(self.problem, setting.duration)
-            swamped = drifts or round_off_warning(self.problem, solution.values)
+            swamped = not self.problem.laws and (
+                conservation_warning(self.problem, setting.duration)
+                or round_off_warning(self.problem, solution.values)
+            )
             if swamped or not self._refine(solution, setting):
                 break
         assert best is not None
@@ -229,7 +231,11 @@ class Search:
             self._give_way(was)
             return True
         goal = ours.online.goal * AIM / excess if ours.online else ONLINE_SHARE * self.accuracy
-        if theirs.online or goal < LEAST_ONLINE_TOLERANCE or self.problem.cellwise:
+        if (
+            theirs.online
+            or goal < LEAST_ONLINE_TOLERANCE
+            or (self.problem.cellwise and not self.problem.laws)
+        ):
             return False
         self.reduction = replace(theirs, online=Online(tolerance=goal))
         self.reasons.append(f"enrichment to a tolerance of {goal:.2g}, {was}")

@@ -3,17 +3,17 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
-from dolfinx import fem
 
 from ..deim.options import DeimReport
-from ..estimate.scale import Estimates
+from ..estimate.scale import Estimates, worst_of
 from ..offline.basis import Basis, described
 from ..online.options import Level
+from ..problem.coupled import Coupled
 from ..problem.norms import Errors
-from ..problem.problem import Problem
 from ..stepping.discretization import Discretization
 from ..stepping.integrator import Step
 from ..support.display import TRUST, Rows, Summarized, Trust, counted, listed, percent
@@ -131,9 +131,11 @@ class Solution(Summarized):
         wells: The state of each at the end.
         ranges: Where the mesh's own error was estimated, those that the true numbers lie in.
         parameters: In a sweep, the value that each parameter had, by its name.
+        fields: With several, the solution of each. The whole names their numbers `FIELD.NAME`, has
+            their worst estimates, and sums what they store.
     """
 
-    problem: Problem
+    problem: Any
     values: Array
     history: list[Report]
     seconds: dict[str, float]
@@ -149,6 +151,46 @@ class Solution(Summarized):
     parameters: dict[str, Any] = field(default_factory=dict)
     wells: dict[str, WellState] = field(default_factory=dict)
     ranges: Ranges | None = None
+    fields: dict[str, "Solution"] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if isinstance(self.problem, Coupled):
+            pairs = zip(self.problem.fields.items(), self.problem.split(self.values), strict=True)
+            self.fields = {
+                n: Solution(part, u, self.history, self.seconds) for (n, part), u in pairs
+            }
+
+    @property
+    def parts(self) -> list["Solution"]:
+        return list(self.fields.values()) or [self]
+
+    def gather(self) -> None:
+        """Take up what the `fields` have."""
+
+        def named(read: Callable[[Any], dict]) -> dict:
+            return {f"{n}.{k}": v for n, part in self.fields.items() for k, v in read(part).items()}
+
+        for part in self.fields.values():
+            self.warnings += [text for text in part.warnings if text not in self.warnings]
+            part.history, part.unchecked, part.route = self.history, self.unchecked, self.route
+        if not self.fields or not all(records := [part.record for part in self.parts]):
+            return
+        sums = [sum(getattr(record, name) for record in records) for name in ("source", "stored")]
+        flows, volumes, probes, final = (
+            named(attrgetter(f"record.{name}"))
+            for name in ("flows", "volumes", "probes", "final_flows")
+        )
+        assert records[0]
+        self.record = Record(records[0].times, flows, sums[0], volumes, probes, sums[1], final)
+        self.wells = named(attrgetter("wells"))
+        if all(part.ranges for part in self.parts):
+            self.ranges = Ranges(
+                named(attrgetter("ranges.flows")), named(attrgetter("ranges.probes"))
+            )
+        if all(part.estimates for part in self.parts):
+            self.estimates = worst_of(
+                {n: p.estimates for n, p in self.fields.items() if p.estimates}
+            )
 
     def __repr__(self) -> str:
         facts = [
@@ -174,8 +216,8 @@ class Solution(Summarized):
         ]
 
     @cached_property
-    def u(self) -> fem.Function:
-        """The solution on the fine grid. All ranks must ask for it the first time."""
+    def u(self) -> Any:
+        """The `Function`, or a dict of the fields'. All ranks must ask for it the first time."""
         return self.problem.function(self.values)
 
     @property
@@ -237,8 +279,8 @@ class State:
         self.meet: Callable[[], None] = lambda: None
 
     @cached_property
-    def u(self) -> fem.Function:
-        """The solution on the fine grid."""
+    def u(self) -> Any:
+        """The solution on the fine grid, as a `Solution` has it."""
         self.meet()
         return self._system.problem.function(self.values)
 
@@ -312,7 +354,10 @@ def reading_rows(solution: Solution) -> Rows:
     probes = _with_ranges(solution.probes, solution.ranges.probes if solution.ranges else {})
     rows = [(f"probe {name}", text) for name, text in probes.items()]
     rows += [(f"value in {name}", f"{well.value:.6g}") for name, well in solution.wells.items()]
-    return rows + [("stored", f"{solution.stored:.6g}")] * bool(solution.record)
+    stored = {f"stored in {name}": part for name, part in solution.fields.items()} or {
+        "stored": solution
+    }
+    return rows + [(name, f"{part.stored:.6g}") for name, part in stored.items() if part.record]
 
 
 def work_rows(solution: Solution, basis: Basis | None = None) -> Rows:

@@ -15,9 +15,11 @@ from ..offline.basis import Basis
 from ..offline.construction import Progress
 from ..offline.responses import step_shift
 from ..online.options import Online
+from ..problem.coupled import Coupled
 from ..problem.problem import Problem
 from ..stepping.control import ControlledSteps
 from ..stepping.discretization import Discretization, Stored
+from ..stepping.fields import FieldSystem
 from ..stepping.schemes import Scheme
 from ..stepping.setting import Setting
 from ..support.arguments import Default, integer, one_of, output_times
@@ -27,6 +29,7 @@ from ..support.stopwatch import Stopwatch
 from ..support.termination import Termination
 from .bounds import Bounds, Overshoot
 from .estimation import Estimation
+from .field_estimation import FieldEstimation
 from .mesh_error import check_mesh
 from .observers import (
     Checkpoints,
@@ -37,7 +40,7 @@ from .observers import (
     Watcher,
     observed_run,
 )
-from .recorder import Recorder
+from .recorder import recorders_of
 from .reduction import Reduction
 from .reference import Reference
 from .route import Search, Steps
@@ -94,7 +97,7 @@ class Outputs:
 
 @one_thread()
 def solve(
-    problem: Problem,
+    problem: Problem | Coupled,
     basis: Basis | None = None,
     *,
     step: float | None = None,
@@ -175,7 +178,7 @@ class Outcome(NamedTuple):
 
 
 def solved(
-    problem: Problem,
+    problem: Any,
     steps: Steps,
     reduction: Reduction,
     accuracy: float | None,
@@ -268,23 +271,33 @@ def reporting(system: Discretization, outputs: Outputs) -> list[Observer]:
     steps, times = system.setting.steps, output_times(outputs.times, system.setting.duration)
     if isinstance(steps, ControlledSteps):
         steps.land(times)
-    recorder, fine = (
-        Recorder(system, times),
+    recorders, fine = (
+        recorders_of(system, times),
         Reference(system, times) if outputs.reference else None,
     )
+    history, full = History(system, integer("reports", outputs.reports)), outputs.estimate == "full"
+    if isinstance(system, FieldSystem):
+        return [
+            history,
+            *recorders,
+            *filter(None, [fine]),
+            FieldEstimation(system, recorders, full),
+        ]
+    (recorder,) = recorders
     return [
-        History(system, integer("reports", outputs.reports)),
+        history,
         Soundness(system),
         recorder,
         Bounds(system, recorder, outputs.may_lump),
         *filter(None, [fine]),
-        Estimation(system, recorder, outputs.estimate == "full", fine),
+        Estimation(system, recorder, full, fine),
     ]
 
 
 def conclude(solution: Solution, setting: Setting, reduction: Reduction, estimate: str) -> Solution:
     """Check the mesh, add the warnings that depend on the options, and issue all on rank 0."""
     check_mesh(solution, setting, estimate == "full")
+    solution.gather()
     if reduction.deim and solution.deim is None:
         solution.deim = DeimReport(steps_aside=solution.steps)
     verdict = doubts(solution, reduction, setting.steps.adaptive)

@@ -4,8 +4,9 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
+from ..problem.coupled import Coupled
 from ..problem.problem import InitialState, Problem
-from ..stepping.fine import FineSystem
+from ..stepping.fields import FieldSystem, fine_system
 from ..stepping.setting import checked_setting
 from ..support.errors import InputError, SolverError
 from ..support.parallel import Array
@@ -30,15 +31,29 @@ class SteadyState(InitialState):
     def of(self, problem: Problem) -> Array:
         if unknown := [name for name in self.keep if name not in problem.wells]:
             raise InputError(f"the steady initial state cannot keep {unknown[0]!r}: it is no well")
+        if problem.coupling:
+            return self._among_fields(problem, problem.coupling.whole())
         medium = {"kappa": problem.kappa, "capacity": problem.capacity}
         wells = {name: problem.wells[name] for name in self.keep}
         rest = problem.renewed(**medium, initial=self.guess, wells=wells, probes=None)
-        if not (rest.boundary.anchored or rest.source.depends_on_u):
+        if not (rest.boundary.anchored or rest.source.depends_on_u or rest.laws):
             raise InputError(
                 "a steady initial state needs a side with a value or a transfer: with its wells "
                 "shut, this problem would be at rest at any level"
             )
         try:
-            return observed_run(FineSystem(checked_setting(rest)), [], None).values
+            return observed_run(fine_system(checked_setting(rest)), [], None).values
         except (InputError, SolverError) as error:
             raise type(error)(f"the steady initial state: {error}") from error
+
+    def _among_fields(self, problem: Problem, whole: Coupled) -> Array:
+        """The fields that start from rest do so together, beside the others' initial states."""
+        changes = list[dict[str, Any]]()
+        for part in whole.parts:
+            changes.append({})
+            if isinstance(start := part.given("initial"), SteadyState):
+                wells = {name: part.wells[name] for name in start.keep if name in part.wells}
+                changes[-1] = {"initial": start.guess, "wells": wells, "steady": True}
+        rest = whole.with_fields(changes)
+        values = FieldSystem(checked_setting(rest, 1.0, 1.0)).first_step().states[0]  # type: ignore[arg-type]
+        return rest.split(values)[whole.parts.index(problem)]

@@ -14,6 +14,7 @@ from dolfinx.mesh import exterior_facet_indices
 from ..mesh.geometry import is_rectangular, owned_cells
 from ..problem.boundary import Dirichlet
 from ..problem.coefficients import cell_function, cell_values, cell_volumes, principal_values
+from ..problem.coupled import Coupled
 from ..problem.faces import inconsistency
 from ..problem.facet_elements import FacetSpace
 from ..problem.problem import ELEMENTS, Problem
@@ -46,22 +47,31 @@ def suits_two_points(problem: Problem) -> bool:
     return problem.comm.allreduce(np.log(ends).sum()) <= 0
 
 
-def twin_of(setting: Setting, u: Array) -> tuple[Problem, bool]:
+def twin_of(setting: Setting, u: Array) -> tuple[Any, bool]:
     """The twin for a run that ended at `u`, and whether its κ was raised to free a front."""
-    problem = setting.problem
-    if problem.edited:
-        raise InputError("nodal elements cannot take a deck's changes to its faces")
-    freed = _freeing_fronts(setting, u)
-    kappa = problem.laminate if freed is None else freed
-    nodal = problem.cellwise
-    V = fem.functionspace(problem.mesh, ELEMENTS["nodal"]) if nodal else balanced_space(kappa)
-    bcs = [_on_facets(problem, k, bc) for k, bc in enumerate(problem.bcs)]
-    changes = {"V": V, "kappa": kappa, "capacity": problem.capacity, "bcs": bcs}
-    if not setting.duration:
-        changes["initial"] = problem.function(u)
-    elif not (problem.derives_start or _is_formula(problem)):
-        changes["initial"] = problem.function(setting.start.values)
-    return problem.renewed(**changes, mass="consistent"), freed is not None
+    whole, changes, freed = setting.problem, list[dict[str, Any]](), False
+    given = zip(setting.parts, whole.split(u), whole.split(setting.start.values), strict=True)
+    for part, end, start in given:
+        problem = part.problem
+        if problem.edited:
+            raise InputError("nodal elements cannot take a deck's changes to its faces")
+        raised = _freeing_fronts(part, end)
+        bcs = [_on_facets(problem, k, bc) for k, bc in enumerate(problem.bcs)]
+        kappa, freed = problem.laminate if raised is None else raised, freed or raised is not None
+        changes.append({"kappa": kappa, "capacity": problem.capacity, "bcs": bcs})
+        changes[-1] |= {} if problem.laws else {"mass": "consistent"}
+        if not setting.duration:
+            changes[-1]["initial"] = problem.function(end)
+        elif not (problem.derives_start or _is_formula(problem)):
+            changes[-1]["initial"] = problem.function(start)
+    if whole.cellwise:
+        V = fem.functionspace(whole.mesh, ELEMENTS["nodal"])
+    else:
+        spaces = [balanced_space(own["kappa"]) for own in changes]
+        V = max(spaces, key=lambda space: isinstance(space, FacetSpace))
+    if not isinstance(whole, Coupled):
+        return whole.renewed(V=V, **changes[0]), freed
+    return whole.with_fields(changes, V), freed
 
 
 def _is_formula(problem: Problem) -> bool:
@@ -107,7 +117,7 @@ def _on_facets(problem: Problem, number: int, condition: Any) -> Any:
 def _freeing_fronts(setting: Setting, u: Array) -> fem.Function | None:
     """κ, raised to what would let the cells resolve a front, if it is less than that anywhere."""
     problem, mesh = setting.problem, setting.problem.mesh
-    if not (problem.source.depends_on_u and setting.duration):
+    if not (problem.source.depends_on_u and setting.duration) or problem.laws:
         return None
     count, kappa = owned_cells(mesh), cell_values(problem.laminate).copy()
     low, high = extremes(problem.comm, np.append(u, setting.start.values))

@@ -37,7 +37,9 @@ def doubts(solution: Solution, reduction: Reduction, adaptive: bool) -> list[str
         cause, advice = "the time steps", f"{shorter}, or give [solve] accuracy in its place"
     else:
         cause, advice = "the space", _space_advice(reduction)
-        several = not solution.history[-1].time and solution.problem.source.depends_on_u
+        several = not solution.steps and any(
+            part.source.depends_on_u for part in solution.problem.parts
+        )
         if several and estimates.space.energy > LOST_ESTIMATE:
             advice += f". {SEVERAL_SOLUTIONS}"
     share = f", mostly from {cause}" if space and time else f", from {cause}"

@@ -1,6 +1,6 @@
 """Estimates, and what they are fractions of."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -92,6 +92,27 @@ class Estimates(NamedTuple):
         """The sum of the parts."""
         time = self.time or Estimate(0.0, 0.0)
         return Estimate(self.space.energy + time.energy, self.space.l2 + time.l2)
+
+
+def worst_of(fields: dict[str, Estimates]) -> Estimates:
+    """Those of several fields as one."""
+
+    def worst(errors: list) -> Any:
+        return (
+            Estimate(*np.max([error[:2] for error in errors], axis=0).tolist())
+            if all(errors)
+            else None
+        )
+
+    def named(tables: list) -> Any:
+        if any(table is None for table in tables):
+            return None
+        pairs = zip(fields, tables, strict=True)
+        return {f"{key} in {name}": value for name, table in pairs for key, value in table.items()}
+
+    spaces, times, recorded, meshes = map(list, zip(*fields.values(), strict=True))
+    mesh = MeshError(*worst(meshes), named([m.recorded for m in meshes])) if all(meshes) else None
+    return Estimates(worst(spaces), worst(times), named(recorded), mesh)
 
 
 class Scale:

@@ -12,12 +12,11 @@ from ..stepping.control import ControlledSteps
 from ..stepping.discretization import Discretization
 from ..stepping.equal import EqualSteps
 from ..stepping.integrator import Step, Steps
-from ..stepping.record import RunningRecord, at_times
+from ..stepping.record import at_times, records_of
 from ..stepping.schemes import CONTROLLED, SCHEMES
 from ..stepping.setting import Setting
-from ..stepping.stability import step_warning
 from ..support.errors import SolverError
-from ..support.parallel import Array
+from ..support.parallel import Array, Mask
 from .scale import Scale
 from .swings import Swings
 
@@ -30,6 +29,8 @@ PER_FOLD = 2
 # A comparison run that ends farther than this from the run is past the range in which the error
 # grows as a power of the step.
 TRUSTED = 0.15
+# Beside laws, whose steps are dear, longer ones may follow smooth data to this share of its range.
+UNSEEN = 0.01
 # For a comparison run with error-controlled steps, which must be well ahead of one in doubt.
 TOLERANCE = 2e-3
 # The error of a start is found by splitting this many steps, each into that many parts.
@@ -43,41 +44,57 @@ class Run(NamedTuple):
     scale: Scale
     swings: Swings
 
-    def distance(self, other: Discretization, steps: Steps, start: Step | None = None) -> Array:
+    def distance(self, rows: Array, u: Array, volumes: int) -> Array:
         """That of another run: in the two norms at its end, then in each recorded number."""
-        record, step, ours = RunningRecord(other), start or other.first_step(), self.swings.rows
-        record.start(step)
-        for step in other.run(step, steps):  # noqa: B020
-            record.add(step)
-        theirs = np.array(record.rows)
-        if start:  # its volumes begin there
-            volumes = slice(1, 1 + len(record.summed[0]))
-            theirs[:, volumes] += at_times(ours, theirs[:1, 0])[:, volumes]
-        times = ours[(ours[:, 0] >= theirs[0, 0]) & (ours[:, 0] <= theirs[-1, 0]), 0]
-        times = min(times, theirs[theirs[:, 0] >= ours[0, 0], 0], key=len)
-        errors = at_times(theirs, times) - at_times(ours, times)
+        ours = self.swings.rows
+        rows[:, 1 : 1 + volumes] += at_times(ours, rows[:1, 0])[:, 1 : 1 + volumes] * (
+            rows[0, 0] > 0
+        )
+        times = ours[(ours[:, 0] >= rows[0, 0]) & (ours[:, 0] <= rows[-1, 0]), 0]
+        times = min(times, rows[rows[:, 0] >= ours[0, 0], 0], key=len)
+        errors = at_times(rows, times) - at_times(ours, times)
         errors[:, 0] = times
-        norms = self.scale.of(other.to_fine(step.states[0]) - self.u)
-        return np.concatenate([norms, self.swings.of(errors)])
+        return np.concatenate([self.scale.of(u - self.u), self.swings.of(errors)])
 
 
-def time_error(system: Discretization, run: Run) -> Array:
-    """Richardson's estimate, or the distance from a better run, as `Run.distance` lists it."""
-    setting, times = system.setting, run.swings.rows[:, 0]
+def _distance(
+    runs: list[Run], other: Discretization, steps: Steps, start: Step | None = None
+) -> Array:
+    """`Run.distance` for each field in turn."""
+    step, records = start or other.first_step(), records_of(other)
+    for record in records:
+        record.start(step)
+    for step in other.run(step, steps):  # noqa: B020
+        for record in records:
+            record.add(step)
+    given = zip(runs, records, other.problem.split(other.to_fine(step.states[0])), strict=True)
+    return np.concatenate(
+        [run.distance(np.array(r.rows), u, len(r.summed[0])) for run, r, u in given]
+    )
+
+
+def _norms(runs: list[Run]) -> Mask:
+    """Which entries of a `_distance` are norms."""
+    return np.concatenate([np.arange(2 + len(run.swings.names)) < 2 for run in runs])
+
+
+def time_error(system: Discretization, runs: list[Run]) -> Array:
+    """Richardson's estimate, or the distance from a better run, as `_distance` lists it."""
+    setting, times = system.setting, runs[0].swings.rows[:, 0]
     if isinstance(steps := setting.steps, ControlledSteps):
         # Half the step leaves an eighth of the error. A lower tolerance would leave some steps as
         # they were, and would not show theirs.
         with suppress(SolverError):
-            return run.distance(system.comparison(setting, 1.0), steps.halved()) * 8 / 7
+            return _distance(runs, system.comparison(setting, 1.0), steps.halved()) * 8 / 7
         tolerance = steps.tolerance / 8
     else:
-        for longer, ratio in _longer(setting, steps, run):
+        for longer, ratio in _longer(setting, steps, runs):
             with suppress(SolverError):
                 head = _head(system, steps, longer, ratio)
                 other = system.comparison(setting, ratio)
-                errors = run.distance(other, longer, _after(other, longer, 1, head))
-                if errors[:2].max() <= TRUSTED:
-                    return np.maximum(errors / (ratio - 1), _early(system, run, longer.length))
+                errors = _distance(runs, other, longer, _after(other, longer, 1, head))
+                if (errors[_norms(runs)] if system.linear else errors).max() <= TRUSTED:
+                    return np.maximum(errors / (ratio - 1), _early(system, runs, longer.length))
         # Where a jump or a kink falls within a step, the error is about one over their count.
         tolerance = min(TOLERANCE, 0.1 / steps.count if setting.events.timed else 1)
     controlled = ControlledSteps(setting.events, tolerance)
@@ -87,24 +104,24 @@ def time_error(system: Discretization, run: Run) -> Array:
         if parts * steps.count < controlled.count and setting.events.timed:
             shorter = EqualSteps(steps.length / parts, steps.end)
             with suppress(SolverError):
-                return run.distance(system.comparison(setting, 1.0), shorter) / (1 - 1 / parts)
+                return _distance(runs, system.comparison(setting, 1.0), shorter) / (1 - 1 / parts)
     controlled.land(times.tolist())
     better = replace(setting, steps=controlled, scheme=CONTROLLED)
     try:
-        return run.distance(system.comparison(better, 1.0), controlled)
+        return _distance(runs, system.comparison(better, 1.0), controlled)
     except SolverError:  # the run has stepped over a blow-up, or out of the source's domain
-        return np.ones(2 + len(run.swings.names))
+        return np.ones(len(_norms(runs)))
 
 
-def _early(system: Discretization, run: Run, until: float) -> Array:
+def _early(system: Discretization, runs: list[Run], until: float) -> Array:
     """The error of the rows within the first long step, from halves of the steps there.
 
     At a rough start no scheme has its order, so halving is taken to remove only half of it.
     """
     length = float(system.setting.steps.times[1])
     halved = EqualSteps(length / 2, math.ceil(until / length - 1e-6) * length)
-    errors = 2 * run.distance(system.comparison(system.setting, 1.0), halved)
-    errors[:2] = 0.0
+    errors = 2 * _distance(runs, system.comparison(system.setting, 1.0), halved)
+    errors[_norms(runs)] = 0.0
     return errors
 
 
@@ -132,19 +149,27 @@ def _head(
     return u + (ratio - 1) * (u - other.final_values(_after(other, ours, split, early), ours))
 
 
-def _longer(setting: Setting, steps: EqualSteps, run: Run) -> Iterator[tuple[EqualSteps, float]]:
+def _longer(
+    setting: Setting, steps: EqualSteps, runs: list[Run]
+) -> Iterator[tuple[EqualSteps, float]]:
     """Longer steps to try, the cheapest first, and how many times the run's error each has."""
     # Longer steps would miss what data does between them, and lose their order at each kink in it.
-    if setting.events.timed or len(run.swings.rows) > len(steps.times):
+    events = setting.events
+    kinked = len(events.jumps) or any(
+        part.boundary.schedules() or part.source.followed for part in setting.problem.parts
+    )
+    if (events.timed and (kinked or events.moves or not setting.problem.laws)) or len(
+        runs[0].swings.rows
+    ) > len(steps.times):
         return
-    count = max(math.ceil(steps.count / LONGEST), FEWEST + int(PER_FOLD * run.scale.fallen))
+    fallen = max(run.scale.fallen for run in runs)
+    count = max(math.ceil(steps.count / LONGEST), FEWEST + int(PER_FOLD * fallen))
     while count <= (steps.count + 1) // 2:
         length = steps.end / count
-        if _is_stable(setting, run.u, length):
+        follows = events.unseen(np.linspace(0, steps.end, count + 1)) <= UNSEEN
+        if follows and not setting.step_warning(
+            setting.scheme, runs[0].u, setting.duration, length
+        ):
             yield EqualSteps(length, steps.end), (steps.count / count) ** setting.scheme.order
             count *= 2
         count *= 2
-
-
-def _is_stable(setting: Setting, u: Array, length: float) -> bool:
-    return not step_warning(setting.reaction, setting.scheme, u, setting.duration, length)

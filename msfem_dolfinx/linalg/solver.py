@@ -12,7 +12,7 @@ from petsc4py import PETSc
 from ..support.errors import InputError, SolverError
 from ..support.parallel import Array, Indices, largest, norm, total
 from .choice import direct_options
-from .distributed import Matrix, Options, applied, is_symmetric
+from .distributed import Matrix, Options, applied, index_set, is_symmetric
 from .substructure import CholeskyPC
 
 Linear = Callable[[Array], Array]
@@ -38,6 +38,7 @@ class Solver:
         prefix: Their prefix in PETSc's database.
         fixed: Those unknowns, among this rank's.
         cholesky: Tries our own factorization, where the defaults name one of PETSc's.
+        fields: Into how many equal runs a field split cuts each rank's unknowns.
 
     Attributes:
         direct: Whether solves are exact, whatever their tolerance.
@@ -51,6 +52,7 @@ class Solver:
         prefix: str = "msfem_",
         fixed: Indices | None = None,
         cholesky: Callable[[PETSc.Mat], CholeskyPC | None] | None = None,
+        fields: int = 0,
     ) -> None:
         self._comm, self._fixed = mat.comm.tompi4py(), np.zeros(0, int) if fixed is None else fixed
         if fixed is not None:
@@ -78,6 +80,11 @@ class Solver:
         try:
             with in_database(prefix, {**defaults, **options}) as added:
                 ksp.setFromOptions()
+                if fields and ksp.pc.getType() == "fieldsplit":
+                    runs = np.split(np.arange(*mat.getOwnershipRange()), fields)
+                    ksp.pc.setFieldSplitIS(
+                        *((str(k), index_set(run, mat.comm)) for k, run in enumerate(runs))
+                    )
                 ksp.setUp()
                 exact = bool(factors) or ksp.pc.getType() in _FACTORIZATIONS
                 self.direct = exact and ksp.getType() in ("preonly", "none")
@@ -122,6 +129,10 @@ class Solver:
         if self._test:
             self._test.least = min(beside / scale, 1e150) ** 2
         return scale * self._solve(right / scale)  # so that squares stay in range
+
+    def precondition(self, right: Array) -> Array:
+        """One application of the preconditioner, to a vector that is zero at the `fixed` entries."""
+        return applied(self.ksp.pc.apply, self._right, right, self._solution)
 
     def _solve(self, right: Array) -> Array:
         solution = applied(self.ksp.solve, self._right, right, self._solution)

@@ -15,6 +15,7 @@ from ..linalg.projection import Projection
 from ..linalg.two_level import two_levels
 from ..mesh.geometry import bounding_box
 from ..mesh.numbering import node_coordinates
+from ..problem.coupled import Coupled
 from ..problem.problem import Problem
 from ..support.display import Rows, Summarized, counted, listed, percent
 from ..support.errors import InputError
@@ -100,6 +101,11 @@ class Basis(Summarized):
         A, M = map(projection.galerkin, (problem.A, problem.M))
         return cls(Subdomain(problem, grid, 0.0), projection, nodes, eigenvalues, options, A, M)
 
+    @property
+    def parts(self) -> list["Basis"]:
+        """That of each field."""
+        return [self]
+
     def __repr__(self) -> str:
         return f"<Basis: {counted(self.size, 'function')} ({described(self)})>"
 
@@ -162,11 +168,42 @@ class Basis(Summarized):
         ours = self.problem
         if problem is ours:
             return
+        if len(problem.parts) > 1:
+            raise InputError("the basis was built for one field")
         if problem.V != ours.V:
             raise InputError("the basis was built on another function space")
         for name, theirs, own in zip(_MEDIUM, _medium(problem), _medium(ours), strict=True):
             if ours.comm.allreduce(not np.array_equal(theirs, own)):
                 raise InputError(f"the basis was built for another {name}")
+
+
+class Bases(Basis):
+    """One for each of several fields. Its grid and its pictures are those of the first.
+
+    Attributes:
+        fields: The basis of each, by its name.
+    """
+
+    def __init__(self, whole: Coupled, parts: list[Basis]) -> None:
+        vars(self).update(vars(parts[0]))
+        self.whole, self.fields = whole, dict(zip(whole.fields, parts, strict=True))
+        self.size = sum(part.size for part in parts)
+        self.warnings = [text for part in parts for text in part.warnings]
+
+    @property
+    def parts(self) -> list[Basis]:
+        return list(self.fields.values())
+
+    def drop_solver(self, unless: float) -> None:
+        self.responses = None
+        for part in self.parts:
+            part.drop_solver(unless)
+
+    def require_fits(self, problem: Any) -> None:
+        if len(problem.parts) != len(self.parts):
+            raise InputError(f"the basis was built for {len(self.parts)} fields")
+        for basis, part in zip(self.parts, problem.parts, strict=True):
+            basis.require_fits(part)
 
 
 def _given_functions(problem: Problem, R: PETSc.Mat) -> tuple[Projection, Array]:

@@ -74,8 +74,10 @@ class CoarseSystem(ProjectedSystem[FineSystem], Discretization):
             vars(self).update({name: vars(same)[name] for name in built})
         # With no given value, nothing but the mass holds the mean against round-off.
         loose = self.problem.free_dofs == self.problem.dofs
-        if setting.duration and (
-            level := dominant_offset(self.comm, setting.start.values) or loose
+        if (
+            setting.duration
+            and not self.problem.laws
+            and (level := dominant_offset(self.comm, setting.start.values) or loose)
         ):
             self.anchor(self.from_fine(np.full(self.problem.owned, float(level)), 0.0))
 

@@ -181,6 +181,8 @@ def global_responses(
     del rows, part
     if patterns:
         responses = with_data(responses, shift)
+    if problem.laws:  # the caller has run those
+        return responses
     if states := [reported(state) for state in _pilot_run(setting, pilot)]:
         own, held = [u for u, _ in states], [lifting.amplitudes(time) for _, time in states]
         responses = responses.extended(problem, own, held, OWN_WEIGHT / math.sqrt(len(own)))
@@ -194,7 +196,7 @@ def step_shift(end: float, steps: int = MANY_STEPS) -> float:
 
 def pilot_for(problem: Problem, end: float | None) -> Pilot:
     rate = 0.0
-    if problem.source.depends_on_u:
+    if problem.source.depends_on_u and not problem.laws:
         reaction = problem.source.reaction(STEADY.integrand)
         slopes = reaction.rates(problem.initial_values(), 0.0)[2]
         rate = largest(problem.comm, np.nan_to_num(slopes, nan=0.0, posinf=0.0, neginf=0.0))

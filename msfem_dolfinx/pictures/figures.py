@@ -125,15 +125,16 @@ def basis_parts(basis: Basis, near: Array | None) -> list[Part]:
 
 
 def solution_parts(solution: Solution, basis: Basis | None) -> list[Part]:
-    problem, raster = solution.problem, Raster(solution.problem.V)
-    u, reduced = raster(solution.u), solution.estimate is not None
+    problem, raster = solution.problem.parts[0], Raster(solution.problem.V)
+    reduced = solution.estimate is not None
     when = f" at t = {solution.history[-1].time:g}" if solution.steps else ""
     signed = partial(panels.signed, raster=raster)
     parts = [_kappa(problem, raster, basis.coarse if basis else None)]
-    parts.append(partial(signed, image=u, title=f"u{when}"))
-    if solution.reference and reduced:
-        error = u - raster(solution.reference.u)
-        parts.append(partial(signed, image=error, title="u − fine solution"))
+    for k, (name, part) in enumerate(solution.fields.items() or [("u", solution)]):
+        parts.append(partial(signed, image=(u := raster(part.u)), title=name + when))
+        if solution.reference and reduced:
+            error = u - raster(solution.reference.parts[k].u)
+            parts.append(partial(signed, image=error, title=f"{name} − fine solution"))
     enriched = solution.enriched is not None
     if basis and solution.enriched is not None:
         if len(solution.enriched) != len(basis.counts):
@@ -148,7 +149,17 @@ def solution_parts(solution: Solution, basis: Basis | None) -> list[Part]:
     if (record := solution.record) is None:
         return parts
     flows = {**record.flows, "(source)": record.source}
-    return parts + _record_parts(record.times, flows, record.probes, record.stored)
+    if not solution.fields:
+        return parts + _record_parts(record.times, flows, record.probes, record.stored)
+    for name, part in solution.fields.items():  # each has its own units
+        assert part.record
+        flows = {
+            f"{name}.{key}": v
+            for key, v in {**part.record.flows, "(source)": part.record.source}.items()
+        }
+        probes = {f"{name}.{key}": values for key, values in part.record.probes.items()}
+        parts += _record_parts(record.times, flows, probes, part.record.stored)[:2]
+    return parts
 
 
 def upscaled_parts(found: Upscaled) -> list[Part]:

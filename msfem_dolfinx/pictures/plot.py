@@ -9,6 +9,7 @@ from dolfinx import fem
 
 from ..driver.solution import Solution
 from ..offline.basis import Basis
+from ..problem.coupled import Coupled
 from ..problem.problem import Problem
 from ..reduced.model.reduced_model import Answer
 from ..reduced.sweep import sweep_row
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 
 def plot(
     thing: Problem
+    | Coupled
     | Basis
     | Solution
     | Sequence[Solution | None]
@@ -74,8 +76,14 @@ def plot(
         case Problem():
             coarse = basis.coarse if basis else None
             comm, parts = thing.comm, figures.problem_parts(thing.current(), coarse)
+        case Coupled():
+            fields = [figures.problem_parts(part, None) for part in thing.current().parts]
+            comm, parts = thing.comm, [part for own in fields for part in own]
         case Basis():
-            comm, parts = thing.problem.comm, figures.basis_parts(thing, _point(near, thing))
+            comm, parts = (
+                thing.problem.comm,
+                figures.basis_parts(thing.parts[0], _point(near, thing)),
+            )
         case Solution():
             comm, parts = thing.problem.comm, figures.solution_parts(thing, basis)
         case Answer():

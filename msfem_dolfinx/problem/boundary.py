@@ -45,7 +45,10 @@ class Dirichlet:
 
 @dataclass(frozen=True)
 class Flux:
-    """κ ∂u/∂n = `value` on `facets`, with n pointing outward. Takes what `Dirichlet` takes."""
+    """κ ∂u/∂n = `value` on `facets`, with n pointing outward. Takes what `Dirichlet` takes.
+
+    It may also be a function of `u`, written with UFL as a source is.
+    """
 
     facets: Facets = None
     value: Any = 0.0
@@ -92,6 +95,8 @@ class Boundary:
         transfers: One for each Robin side whose coefficient is uniform, and not zero.
         coefficients: Those of all Robin sides, and the values that were taken of each.
         exchange: What the other sides, and wells, add to A, by their global numbers.
+        exchanges: The part of that which is each well's, if it has a radius.
+        injected: For some wells, a term without nodes that gives the value of what they inject.
         bores: For each well with a rate, what gives its value: weights of u, and of its rate.
     """
 
@@ -110,6 +115,9 @@ class Boundary:
         self.transfers: list[Transfer] = []
         self.coefficients: list[tuple[NodalData, Array]] = []
         self.exchange: list[tuple[Indices, Indices, Array]] = []
+        self.exchanges: dict[str, list[tuple[Indices, Indices, Array]]] = {}
+        self.injected: dict[str, Term] = {}
+        self.comm = V.mesh.comm
         self.bores: dict[str, tuple[Weights, float]] = {}
         if not isinstance(conditions, Iterable):
             raise InputError("bcs must be a list of conditions, as in bcs=[Dirichlet()]")
@@ -149,8 +157,22 @@ class Boundary:
         """The fluxes, ambient terms and rates at the `loaded` nodes."""
         return Sum(self.loading, self.loaded, time)(time)
 
+    @property
+    def givers(self) -> list[Term]:
+        """All that has data."""
+        return [*self.terms, *self.injected.values()]
+
     def schedules(self) -> list[Timed]:
-        return [term.given for term in self.terms if isinstance(term.given, Timed)]
+        return [term.given for term in self.givers if isinstance(term.given, Timed)]
+
+    def inject(self, name: str, value: Any) -> None:
+        self.injected[name] = term = _without_nodes(name, value)
+        self.timed |= term.data.timed
+
+    def name_too(self, names: Iterable[str]) -> None:
+        """Add a term that does nothing for each of these that there is none for."""
+        known = {term.name for term in self.terms}
+        self.terms += [_without_nodes(name, 0) for name in names if name not in known]
 
     def _count(self, nodes: Indices) -> int:
         return self._V.mesh.comm.allreduce(len(nodes))
@@ -161,7 +183,7 @@ class Boundary:
                 raise InputError("a DirichletBC lives on another function space than V")
             self._add_value(name, condition, np.unique(condition.dof_indices()[0]))
         elif isinstance(condition, Dirichlet):
-            self._add_value(name, condition.value, self._nodes_on(self._facets(condition)))
+            self._add_value(name, condition.value, self._nodes_on(self.facets(condition)))
         elif isinstance(condition, Flux | Robin):
             self._add_side(name, condition)
         else:
@@ -178,7 +200,9 @@ class Boundary:
         if (well.rate is None) == (well.value is None):
             raise InputError(f"{label} needs exactly one of rate and value")
         if well.radius is not None:
+            before = len(self.exchange)
             self._add_bore(name, well, locator)
+            self.exchanges[name] = self.exchange[before:]
         elif well.skin:
             raise InputError(f"{label} has a skin, so it needs a radius")
         elif well.rate is None:
@@ -222,8 +246,7 @@ class Boundary:
 
     def _add_closed(self, name: str) -> None:
         """No flow is the default, so the term only has a name."""
-        nodes, nothing = np.zeros(0, dtype=np.int32), np.zeros(0)
-        self.terms.append(Term(name, "flux", 0, nodes, Amount(name, 0), nothing.__mul__))
+        self.terms.append(_without_nodes(name, 0))
 
     def _transfer_of(self, name: str, given: NodalData) -> Array:
         if given.timed:
@@ -246,7 +269,7 @@ class Boundary:
         self.terms.append(added := Term(name, "value", value, nodes, data, spread))
 
     def _add_side(self, name: str, side: Flux | Robin) -> None:
-        V, topology, facets = self._V, self._V.mesh.topology, self._facets(side)
+        V, topology, facets = self._V, self._V.mesh.topology, self.facets(side)
         strength = side.value if isinstance(side, Flux) else side.transfer
         if isinstance(strength, int | float) and strength == 0:
             self._add_closed(name)
@@ -327,7 +350,7 @@ class Boundary:
         ds = ufl.ds(1, domain=V.mesh, degree=QUADRATURE_DEGREE)
         return compile_form(V.mesh.comm, flux * ufl.TestFunction(V) * ds), flux, fem.Function(V).x
 
-    def _facets(self, condition: Dirichlet | Flux | Robin) -> Indices:
+    def facets(self, condition: Dirichlet | Flux | Robin) -> Indices:
         mesh, topology, facets = self._V.mesh, self._V.mesh.topology, condition.facets
         topology.create_connectivity(topology.dim - 1, topology.dim)
         kind, key = (
@@ -354,6 +377,11 @@ class Boundary:
     def _nodes_on(self, facets: Indices) -> Indices:
         dim = self._V.mesh.topology.dim
         return np.unique(fem.locate_dofs_topological(self._V, dim - 1, facets))
+
+
+def _without_nodes(name: str, value: Any) -> Term:
+    nodes, nothing = np.zeros(0, dtype=np.int32), np.zeros(0)
+    return Term(name, "flux", value, nodes, Amount(name, value), nothing.__mul__)
 
 
 def _union(terms: list[Term]) -> Indices:

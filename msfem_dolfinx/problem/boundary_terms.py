@@ -62,7 +62,11 @@ class Term:
         if window and self.is_rate:
             breaks = self.given.breaks(window.integrals.end)
             return self.spread(mean_of_field(self.data, breaks, window))
-        return self.spread(self.data(self._when(time)))
+        return self.spread(self.values(time))
+
+    def values(self, time: float) -> Any:
+        """Its data as it was given, before it is spread."""
+        return self.data(self._when(time))
 
     @cached_property
     def is_rate(self) -> bool:

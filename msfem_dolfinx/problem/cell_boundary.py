@@ -4,7 +4,7 @@ A given value acts through the half transmissibility of its cell, and a transfer
 with that.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from dolfinx import fem
@@ -22,6 +22,21 @@ from .wells import Locator, Well
 HELD = 1e7
 
 
+class Side(NamedTuple):
+    """The faces of one condition.
+
+    Attributes:
+        rows: The place of each one's cell among the term's nodes.
+        outside: For a Robin side, each one's transfer times its area.
+    """
+
+    rule: FacetRule
+    rows: Indices
+    halves: Array
+    areas: Array
+    outside: Array | None
+
+
 class CellBoundary(Boundary):
     """A `Boundary` without `fixed` nodes."""
 
@@ -33,11 +48,11 @@ class CellBoundary(Boundary):
         for k, condition in enumerate(conditions if isinstance(conditions, list) else ()):
             if isinstance(condition, Dirichlet):
                 self._valued[self._marked(condition)] = k
-        self._added = 0
+        self._added, self.sides = 0, dict[str, Side]()
         super().__init__(V, conditions, wells, locator, lumped=True)
 
     def _marked(self, side: Dirichlet | Flux | Robin) -> Mask:
-        return np.isin(self._faces.facets, self._facets(side))
+        return np.isin(self._faces.facets, self.facets(side))
 
     def _add_condition(self, name: str, side: Any) -> None:
         if isinstance(side, fem.DirichletBC):
@@ -61,6 +76,7 @@ class CellBoundary(Boundary):
         cells, facets = np.nonzero(where)
         nodes, rows = np.unique(faces.dofs[cells], return_inverse=True)
 
+        outside = None
         if isinstance(side, Flux):
             rule = FacetRule(self._V, cells, facets, fine=not is_uniform(side.value))
             weights, kind, what, value = np.ones(len(rows)), "flux", "flux", side.value
@@ -74,6 +90,7 @@ class CellBoundary(Boundary):
                 outside = rule.integrals(self._transfer_of(name, given))
                 weights = weights * outside / (weights + outside)
                 what, value = "ambient value", side.ambient
+        self.sides[name] = Side(rule, rows, faces.halves[where], rule.integrals(1.0), outside)
         transfer = None
         if kind == "transfer":
             transfer = np.bincount(rows, weights, len(nodes)).astype(float)

@@ -18,7 +18,8 @@ QUADRATURE_IMBALANCE, NO_IMBALANCE = 1e-3, 1e-9
 
 
 def is_closed(problem: Problem, duration: float) -> bool:
-    return not (duration or problem.boundary.anchored or problem.source.depends_on_u)
+    held = problem.boundary.anchored or problem.source.depends_on_u or problem.laws
+    return not (duration or held)
 
 
 def require_balance(problem: Problem, source: Array) -> list[str]:

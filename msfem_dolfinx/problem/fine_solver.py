@@ -1,5 +1,6 @@
 """Linear solves on the fine grid, for functions that vanish at the Dirichlet nodes."""
 
+from typing import Any
 from weakref import WeakKeyDictionary, WeakValueDictionary
 
 import numpy as np
@@ -79,6 +80,19 @@ def shifted_solver(problem: Problem, shift: float, solves: float) -> Solver:
     if problem.comm.allreduce(solver is None) or solver is None:
         kept[key] = solver = FineSolver(problem, problem.matrix(shift, 1.0), solves)
     return solver
+
+
+def several_fields(problem: Problem, mat: PETSc.Mat, solves: float) -> tuple[Options, Any]:
+    """A `Solver`'s defaults and its own factorization, for fields on this problem's nodes."""
+    count, x = mat.getSize()[0] // problem.dofs, node_coordinates(problem.V)[: problem.owned]
+
+    def cholesky(held: PETSc.Mat) -> CholeskyPC | None:
+        entries = count**2 * factor_entries(problem)
+        parts = substructure(held, np.tile(x, (count, 1)), reaching_back(held), entries)
+        return parts.factor(held) if parts else None
+
+    counts = _node_counts(problem) * count**0.5  # fronts are so many times as wide
+    return fastest_options(mat, counts, solves, problem.mesh.ufl_cell().is_simplex), cholesky
 
 
 def factor_entries(problem: Problem) -> float:

@@ -28,8 +28,8 @@ from .forms import expression
 from .schedule import Timed
 
 NOT_OF_U = (
-    "Only the source may depend on u. For a flux that is linear in u, use a Robin condition: "
-    "Robin(facets, transfer, ambient) sets κ ∂u/∂n = transfer (ambient - u)"
+    "Only kappa, the capacity, the source, the laws and a Flux may depend on u, by a parameter that "
+    "is named u"
 )
 
 

@@ -20,19 +20,24 @@ from ..mesh.geometry import owned_cells
 from ..mesh.lattice import is_whole_box
 from ..mesh.numbering import is_cellwise, is_on_facets
 from ..mesh.pieces import joined_by
+from ..mesh.sides import boundary_facets
 from ..support.arguments import Default, integer, one_of
 from ..support.errors import InputError
 from ..support.parallel import Array, Indices, Mask, extremes
-from .boundary import Boundary
+from .boundary import Boundary, Dirichlet, Flux, Robin
 from .cell_boundary import CellBoundary
 from .coefficients import AtMidpoints, as_kappa, cell_values, in_cells, principal_values, two_point
 from .faces import Faces, inconsistency
 from .facet_elements import FacetSpace, facet_stiffness
 from .forms import Forms, bind
-from .given import NodalData, material
+from .given import Amount, NodalData, material
+from .laws.advection import OPEN
+from .laws.equation import Equation
+from .laws.terms import Coupling, Laws, laws_of, separated
 from .offset import diffused
 from .schedule import Timed, distinct
 from .source import Source
+from .source.symbols import Symbols
 from .wells import Locator, Well, as_numbers
 
 DEFAULT_MASS = Default("consistent")
@@ -48,7 +53,7 @@ class InitialState(ABC):
 
 
 class Problem:
-    """c u_t - div(κ∇u) = source, or its steady form.
+    """d/dt [c storage] - div(κ mobility (∇u + gravity)) + div(velocity u) = source, or its steady form.
 
     Constants and Functions may change between solves, and nothing is compiled again. After a change
     of κ, c or a Robin side's transfer, a solve has other matrices than this object's, and a basis
@@ -57,7 +62,8 @@ class Problem:
     Args:
         V: A scalar space in 2D or 3D: Lagrange of degree 1, or DG 0 for cell-centred elements.
         kappa: A number, a `Function`, a UFL expression or a NumPy function of `x`. A vector is a
-            diagonal tensor. A cell in which it has layers gets their effective tensor.
+            diagonal tensor. A cell in which it has layers gets their effective tensor. A function
+            of `u` or `t` is written as a source is.
         source: A number, a UFL expression, or a function that returns one and whose parameters
             are named from `x`, `t` and `u`.
         initial: The state at t = 0, or Newton's first guess for a steady problem: a number, a
@@ -65,12 +71,18 @@ class Problem:
         bcs: `DirichletBC`, `Dirichlet`, `Flux` and `Robin` conditions. Other facets have no flow.
             Where they meet, a value holds over a flux and over an earlier value, and fluxes add up.
         quadrature_degree: For the source.
-        capacity: c, as any scalar that `kappa` takes. It is 1 by default.
+        capacity: c, as any scalar that `kappa` takes. It is 1 by default. One in `u` means c(u) u_t.
         mass: `"consistent"`, or `"lumped"`, which keeps u within the bounds of its data. If it is
             not given, a run starts over with the lumped one where the other breaks those bounds.
         wells: A `Well` for each name.
         probes: A point for each name, at which u is recorded.
         face_edits: A deck's changes to the transmissibilities of cell-centred elements.
+        mobility: A factor on κ. This and the next take what `source` takes.
+        storage: What c multiplies in place of u. It never falls as u rises.
+        gravity: A constant vector that is added to ∇u.
+        velocity: A vector that carries u, or a function of `x` and `t` that gives one in UFL. In a
+            `Coupled` it may be the name of a field, whose flux it then is.
+        coupling: Set by `Coupled`.
 
     Attributes:
         V: The fine space.
@@ -94,27 +106,39 @@ class Problem:
         wells: Mapping[str, Well] | None = None,
         probes: Mapping[str, ArrayLike] | None = None,
         face_edits: Array | None = None,
+        mobility: Any = None,
+        storage: Any = None,
+        gravity: ArrayLike | None = None,
+        velocity: Any = None,
+        coupling: Coupling | None = None,
     ) -> None:
-        _require_supported(V)
+        require_supported(V)
         for name, given in (("wells", wells), ("probes", probes)):
             if not isinstance(given, Mapping | None):
                 raise InputError(f"{name} must be a dict, with a name for each")
         bcs = list(bcs) if isinstance(bcs, Iterable) else bcs
         self.wells, probes = dict(wells or {}), dict(probes or {})
+        symbols = Symbols(V, coupling.symbols, coupling.name) if coupling else Symbols(V)
+        medium = {"kappa": kappa, "capacity": capacity, "mobility": mobility, "storage": storage}
+        medium = separated(medium, symbols)
+        kappa, capacity, self.coupling = medium["kappa"], medium["capacity"], coupling
         self._again = partial(
             Problem,
             V=V,
-            kappa=kappa,
             source=source,
             initial=initial,
             bcs=bcs,
             quadrature_degree=quadrature_degree,
-            capacity=capacity,
             mass=mass,
             wells=self.wells,
             probes=probes,
             face_edits=face_edits,
+            gravity=gravity,
+            velocity=velocity,
+            coupling=coupling,
+            **medium,
         )
+        self.laws, sides, wells = laws_of(self._again.keywords, symbols, coupling)
         self.V, self.mesh, self.comm = V, V.mesh, V.mesh.comm
         self.owned: int = V.dofmap.index_map.size_local
         self.dofs: int = V.dofmap.index_map.size_global
@@ -126,8 +150,12 @@ class Problem:
         self.cellwise, self.on_facets = is_cellwise(V), is_on_facets(V)
         self.bcs, self.edited = bcs, face_edits is not None
         # One value in each cell makes M diagonal as it is.
-        self.lumped = mass == "lumped" and not self.cellwise
-        self.may_lump = mass is DEFAULT_MASS and not self.cellwise
+        if self.laws and mass == "consistent" and mass is not DEFAULT_MASS:
+            raise InputError('with laws or several fields the mass is lumped, and not "consistent"')
+        self.lumped = (mass == "lumped" or bool(self.laws)) and not (
+            self.cellwise or self.on_facets
+        )
+        self.may_lump = mass is DEFAULT_MASS and not (self.cellwise or self.laws)
         self.materials = {
             name: material(name, value, V.mesh)
             for name, value in (("kappa", kappa), ("capacity", capacity))
@@ -138,16 +166,18 @@ class Problem:
             self.kappa = sampled if inconsistency(sampled) else two_point(self.laminate)
         self.capacity = None if capacity is None else _as_capacity(V, self.materials["capacity"])
         degree = integer("quadrature_degree", quadrature_degree)
-        self.source = Source(V, source, degree, self.lumped, self.capacity, self._at_nodes)
+        formulas = self.laws.formulas.values() if self.laws else ()
+        options = self.lumped, self.capacity, self._at_nodes, symbols, formulas
+        self.source = Source(V, source, degree, *options)
         self.faces = Faces(V, self.kappa, face_edits) if self.cellwise else None
         locator = Locator(V, self.kappa, self.faces)
         self.boundary = (
-            CellBoundary(V, bcs, self.wells, locator)
+            CellBoundary(V, sides, wells, locator)
             if self.cellwise
-            else Boundary(
-                V, bcs, self.wells, locator, self.lumped or self.on_facets, self._at_nodes
-            )
+            else Boundary(V, sides, wells, locator, self.lumped or self.on_facets, self._at_nodes)
         )
+        if self.laws:
+            self._admit(self.laws)
         self.probes = {str(name): locator.probe(f"probes.{name}", x) for name, x in probes.items()}
         self.places = self._places()
         self._successor: Problem | None = None
@@ -160,6 +190,29 @@ class Problem:
         self._derived: tuple[Array, Array | None] = np.zeros(0), None
         if not self.derives_start:
             self._initial = NodalData("the initial state", V, initial, np.arange(self.owned))
+
+    @property
+    def parts(self) -> list["Problem"]:
+        """As a `Coupled` has one for each field."""
+        return [self]
+
+    def split(self, values: Array) -> Array:
+        return values[None]
+
+    @cached_property
+    def equation(self) -> Equation:
+        """The discrete one, where there are `laws`."""
+        return Equation(self)
+
+    def facets_of(self, term: int) -> Indices | None:
+        """Those of a term of the boundary, if it is a side."""
+        side = self.bcs[term] if term < len(self.bcs) else None
+        return self.boundary.facets(side) if isinstance(side, Dirichlet | Flux | Robin) else None
+
+    def valued_facets(self) -> dict[int, Indices]:
+        """Those of each side with a value, by the number of its term."""
+        sides = enumerate(self.bcs)
+        return {k: self.boundary.facets(side) for k, side in sides if isinstance(side, Dirichlet)}
 
     @property
     def A(self) -> PETSc.Mat:
@@ -332,6 +385,7 @@ class Problem:
         if self._places() != self.places or not self.source.is_current():
             return False
         pairs = [(given(0.0), copy) for given, copy in self.boundary.coefficients]
+        pairs += zip(self._in_laws(), self._laws_with, strict=True) if self.laws else []
         cells = owned_cells(self.mesh)
         for name, given in self.materials.items():
             if not isinstance(given, Real | None):
@@ -371,6 +425,24 @@ class Problem:
         function.x.array[: self.owned] = values
         function.x.scatter_forward()
         return function
+
+    def _admit(self, laws: Laws) -> None:
+        """Tell the boundary what the laws have taken over."""
+        boundary, self._laws_with = self.boundary, [np.copy(data) for data in self._in_laws()]
+        for k, term in enumerate(boundary.terms):
+            if f"flux {k}" in laws.formulas:
+                term.data = Amount(term.name, 0.0)
+        for name, value in laws.injected.items():
+            boundary.inject(name, value)
+        if "velocity" in laws.formulas:
+            rest = boundary_facets(self.mesh)[0]
+            for k in range(len(self.bcs)):
+                rest = rest if (held := self.facets_of(k)) is None else np.setdiff1d(rest, held)
+            boundary.name_too([OPEN] * bool(self.comm.allreduce(len(rest))))
+
+    def _in_laws(self) -> list[Array]:
+        """Parts of the laws are worked out once, with these."""
+        return [*self.source.data(), np.asarray(getattr(self.given("gravity"), "value", 0.0))]
 
     def _in_cells(self, name: str) -> Any:
         return self.laminate if name == "kappa" else self.capacity
@@ -449,7 +521,7 @@ def _as_capacity(V: fem.FunctionSpace, capacity: Any) -> fem.Function:
     return function
 
 
-def _require_supported(V: fem.FunctionSpace) -> None:
+def require_supported(V: fem.FunctionSpace) -> None:
     if not isinstance(V, fem.FunctionSpace):
         raise InputError(f"V must be a DOLFINx FunctionSpace, not {type(V).__name__}")
     element, mesh = V.ufl_element(), V.mesh

@@ -106,6 +106,8 @@ def sweep(
     one_of("estimate", estimate, ["residual"] if compress else ["full", "residual"])
     if compress is not None:
         fraction("compress", compress)
+        if problem.laws:
+            raise InputError("compress does not go with laws or several fields")
         if online or accuracy or not setting.duration or setting.steps.adaptive:
             raise InputError("compress needs equal time steps, and no enrichment or accuracy")
     outputs = Outputs(estimate, reference, integer("reports", reports))
@@ -173,7 +175,10 @@ def sweep(
 def _basis_for(problem: Problem, basis: Basis, steps: Steps, deim: Deim | None) -> Basis:
     """The same kind of basis. One with global snapshots also has the wells' places in it."""
     options = dict(basis.options)
-    if options["snapshots"] != "global" or problem.places == basis.problem.places:
+    if options["snapshots"] != "global" or all(
+        ours.places == theirs.problem.places
+        for ours, theirs in zip(problem.parts, basis.parts, strict=True)
+    ):
         with suppress(InputError):
             basis.require_fits(problem)
             return basis
@@ -187,7 +192,7 @@ def _basis_for(problem: Problem, basis: Basis, steps: Steps, deim: Deim | None) 
 
 def sweep_row(solution: Solution, file: str | None = None) -> dict[str, Any]:
     """One solve as a row of a sweep's table. Collective."""
-    problem, u, reference = solution.problem, solution.values, solution.reference
+    problem, u, reference = solution.parts[0].problem, solution.parts[0].values, solution.reference
     least, greatest = extremes(problem.comm, u)
     return {
         **{f"parameter_{name}": value for name, value in solution.parameters.items()},
@@ -205,6 +210,7 @@ def sweep_row(solution: Solution, file: str | None = None) -> dict[str, Any]:
         "reference_stepping_seconds": reference and reference.seconds["stepping"],
         "file": file,
         "stored": solution.stored,
+        **{f"stored_{name}": part.stored for name, part in solution.fields.items()},
         **{f"flow_{name}": value for name, value in solution.flows.items()},
         **{f"probe_{name}": value for name, value in solution.probes.items()},
     }
@@ -213,7 +219,7 @@ def sweep_row(solution: Solution, file: str | None = None) -> dict[str, Any]:
 def _is_idle(problem: Problem, constant: fem.Constant, values: Sequence[float]) -> bool:
     """Whether different values all give one problem. It leaves the Constant at any of them."""
     # A function of t may read the Constant at any time, which is too much to try.
-    if problem.boundary.timed or len(np.unique(values, axis=0)) < 2:
+    if problem.laws or problem.boundary.timed or len(np.unique(values, axis=0)) < 2:
         return False
     first = None
     for value in values:

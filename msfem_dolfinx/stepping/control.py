@@ -15,7 +15,7 @@ from ..support.parallel import Array
 from .bdf import LONGEST, SHORTEST, Bdf, Planned
 from .events import Events, negligible
 from .integrator import Measured, Step
-from .newton import StepFailure
+from .newton import NewtonFailure, StepFailure
 from .schemes import Scheme, Stage
 from .system import System
 
@@ -183,7 +183,11 @@ class ControlledSteps:
         while not self._sees([time, time + length], bdf.tolerance / 8):
             length /= 2
         # The source acts on what is rough while that lasts, and what the steps miss of this stays.
-        while (rate := max(rates.spread, rates.decay)) and length > BRIEFEST * self.end:
+        while (
+            bdf.system.linear
+            and (rate := max(rates.spread, rates.decay))
+            and length > BRIEFEST * self.end
+        ):
             planned = self._planned(time, length, starts_up=True)
             if not rate * planned.weight * bdf.roughness(step, planned) > 2 * bdf.tolerance:
                 break
@@ -262,13 +266,19 @@ class ControlledSteps:
         Where u starts at rest, nothing else tells the faint start of a pulse from the pulse.
         """
         system, u, peaks = bdf.system, step.states[0], self.events.peaks
-        if step.number or step.measured or (self.events.revives and any(system.size(u))):
+        if step.number or step.measured or (self.events.revives and np.any(system.size(u))):
             return step
         swing = bdf.swing(step)
         for time in peaks[:: len(peaks) // 3 + 1]:
-            size = system.size(system.solve(Stage(weight, time, u, u), (u,)).u - u)
-            if math.isfinite(size.spread):
-                swing = swing._replace(spread=max(swing.spread, size.spread, abs(size.mean)))
+            stored = system.storage(u, step.time) if system.carries else None
+            with suppress(NewtonFailure):
+                size = system.size(
+                    system.solve(Stage(weight, time, u, u, stored=stored), (u,)).u - u
+                )
+                if np.isfinite(size.spread).all():
+                    swing = swing._replace(
+                        spread=np.max([swing.spread, size.spread, abs(size.mean)], 0)
+                    )
         return step._replace(measured=Measured(0.0, swing))
 
     def _sees(self, times: Sequence[float] | Array, unseen: float) -> bool:

@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from ..linalg.distributed import columns
-from ..problem.problem import Problem
 from ..support.parallel import Array
 from .integrator import Step, Steps, integrate
 from .setting import Setting
@@ -47,7 +46,7 @@ class Discretization(System):
     """
 
     setting: Setting
-    problem: Problem
+    problem: Any
     nodal: bool
     indicators: sparse.csc_array | None = None
     indicator: float | None = None

@@ -12,12 +12,15 @@ from ..support.limits import MAX_STEPS
 from ..support.parallel import Array
 from .events import Events
 from .integrator import Step, take_step
-from .schemes import SCHEMES, Scheme, Solve, Stage
+from .newton import NewtonFailure
+from .schemes import SBDF2_START, SCHEMES, Scheme, Solve, Stage
 from .system import System
 from .weights import Weights, step_weights
 
 # The most past states that a scheme is given.
 DEPTH = 3
+# A step that fails is tried in at most so many parts, and none is under that share of it.
+MOST_PARTS, SHORTEST_PART = 2000, 2.0**-30
 
 
 class EqualSteps:
@@ -77,15 +80,45 @@ class EqualSteps:
         def advance(solve: Solve, past: Sequence[Array]) -> Array:
             return scheme.advance(lambda stage: solve(aligned(stage)), past, step.time, length)
 
+        if not system.linear and scheme is SCHEMES["sbdf2"] and count == 1:
+            scheme = SBDF2_START
         if any(scheme is ours for ours in SCHEMES.values()):  # a user's may change with time
             weights = _weights(scheme, count, length)
         else:
             weights = step_weights(advance, count)
-        return take_step(system, step, time, advance, weights)
+        try:
+            return take_step(system, step, time, advance, weights)
+        except NewtonFailure:
+            if system.linear:
+                raise
+        return _in_parts(system, step, time)
 
     def _lay_out(self, times: Array) -> None:
         self.times, self.count, self.length = times, len(times) - 1, float(times[1])
         self.end, self.per_matrix = float(times[-1]), self.count
+
+
+def _in_parts(system: System, step: Step, time: float) -> Step:
+    """A step on which Newton's method has failed, as Euler steps that are short enough."""
+
+    def advance(solve: Solve, past: Sequence[Array]) -> Array:
+        u, done, part = past[0], 0.0, 0.5
+        for _ in range(MOST_PARTS):
+            try:
+                u = solve(Stage(part * length, time - (1 - done - part) * length, u))
+            except NewtonFailure:
+                if (part := part / 2) < SHORTEST_PART:
+                    raise
+                continue
+            if (done := done + part) == 1:
+                return u
+            part = min(2 * part, 1 - done)
+        raise NewtonFailure("Newton's method did not converge")
+
+    length = time - step.time
+    taken = take_step(system, step, time, advance, Weights(np.ones(1), np.array([length])))
+    parts = np.array([solved.stage.weight for solved in taken.stages])
+    return taken._replace(weights=Weights(np.ones(1), parts))
 
 
 @lru_cache(maxsize=16)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from ..mesh.numbering import owned_ids
 from ..problem.boundary_terms import Term
+from ..problem.coupled import Coupled
 from ..problem.problem import Problem
 from ..problem.schedule import SAME_TIME, Integrals, Timed, distinct, is_scheduled, just_before
 from ..problem.source.signals import found_jumps
@@ -119,7 +120,20 @@ class Events:
         return float(most)
 
 
-def events_of(problem: Problem, end: float) -> Events:
+def events_of(problem: Problem | Coupled, end: float) -> Events:
+    first, *others = found = [_of_field(part, end) for part in problem.parts]
+    if not others:
+        return first
+    merged = {
+        name: distinct([getattr(events, name) for events in found], end)
+        for name in ("jumps", "restarts", "misplaced")
+    }
+    flags = {n: any(getattr(events, n) for events in found) for n in ("timed", "moves", "revives")}
+    outlines = [outline for events in found for outline in events.outlines]
+    return replace(first, outlines=outlines, **merged, **flags)  # type: ignore[arg-type]
+
+
+def _of_field(problem: Problem, end: float) -> Events:
     source = problem.source
     if not (end and (problem.boundary.timed or source.depends_on_time)):
         return Events(end)
@@ -196,7 +210,7 @@ def _signals(problem: Problem) -> list[tuple[Callable[[Array], Array], int, Term
     ]
     # A fixed random mix of a side's values changes whenever they do.
     mix = 0.5 + (scrambled(owned_ids(problem.V)) % np.uint64(1000)) / 1000
-    for term in problem.boundary.terms:
+    for term in problem.boundary.givers:
         if not term.data.timed:
             continue
         if term.separable:

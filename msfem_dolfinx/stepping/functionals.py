@@ -34,6 +34,7 @@ class Functionals:
 
     Attributes:
         tests: The function 1, then the test functions, as rows.
+        mix: How much of what each test reads of the residual belongs to each flow.
         shares: How much of what each test reads of the source belongs to each flow.
         rows: The functionals of u. `content`, `drain`, `probes` and `stored` index them.
     """
@@ -49,16 +50,16 @@ class Functionals:
         else:
             tests, tested = indicators, boundary.holding[1:]
         self.tests = sparse.vstack([sparse.csr_array(np.ones((1, owned))), tests.T], "csr")
-        self._mix = np.zeros((count, len(tested) + 1))
-        self._mix[[terms.index(term) for term in tested], range(1, len(tested) + 1)] = 1.0
+        self.mix = np.zeros((count, len(tested) + 1))
+        self.mix[[terms.index(term) for term in tested], range(1, len(tested) + 1)] = 1.0
         if indicators is not None and boundary.holding:  # the test functions add up to 1
-            self._mix[terms.index(boundary.holding[0])] = [1.0] + [-1.0] * len(tested)
-        self.shares = -self._mix
+            self.mix[terms.index(boundary.holding[0])] = [1.0] + [-1.0] * len(tested)
+        self.shares = -self.mix
         self.shares[-1, 0] = 1.0
 
         none = np.zeros(0, dtype=np.int32), np.zeros(0)
         robin = [none if term.transfer is None else (term.nodes, term.transfer) for term in terms]
-        transfers, combine = columns(owned, [*robin, none]).T, sparse.csr_array(self._mix)
+        transfers, combine = columns(owned, [*robin, none]).T, sparse.csr_array(self.mix)
         functions = [self.tests[[k]].toarray().ravel() for k in range(1, len(tested) + 1)]
         # A 1 is known exactly. As a product it would hold round-off in proportion to κ.
         stiffness = [transfers.sum(axis=0), *map(problem.outflow, functions)]
@@ -109,6 +110,6 @@ class Functionals:
 
     def _effect(self, term: Term, load: Array) -> Array:
         readings = total(self._problem.comm, self.tests[:, term.nodes] @ load)
-        flows = -self._mix @ readings
+        flows = -self.mix @ readings
         flows[self._problem.boundary.terms.index(term)] += readings[0]
         return flows

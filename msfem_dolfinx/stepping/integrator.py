@@ -100,24 +100,27 @@ def take_step(
     """The step to `time`, whose state is `advance(solve, past)`. `weights` are those of that."""
     count, events, stages = len(weights.past), system.events, list[Solved]()
     times, past = step.times[:count], step.states[:count]
+    latest = list[Array]()
     # The named schemes take a smooth forcing at the times that they name.
     window = weights.window(times, time, events.integrals, bool(goal)) if events.timed else None
 
     # A scheme must combine stored amounts, and not store a combination, if it is to conserve.
-    def carried(u: Array) -> Array:
-        return u if system.linear else np.array([u, system.storage(u)])
+    def carried(u: Array, time: float) -> Array:
+        latest[:] = [np.array([u, system.storage(u, time)]) if system.carries else u]
+        return latest[0]
 
     def solve(stage: Stage) -> Array:
-        if not system.linear and stage.start is not None:
+        if system.carries and stage.start is not None:
             stage = stage.mapped(lambda both: both[0])._replace(stored=stage.start[1])
         stage = stage._replace(window=window) if window else stage
         stages.append(system.solve(stage, past if guess is None else (guess,), goal))
-        return carried(stages[-1].u)
+        return carried(stages[-1].u, stage.time)
 
     system.begin_step(time - step.time)
-    u = advance(solve, past if system.linear else [carried(u) for u in past])
-    u = u if system.linear else u[0]
+    u = advance(solve, list(map(carried, past, times)))
     last = stages[-1] if stages else None
+    if system.carries:
+        u = last.u if last and u is latest[0] else u[0]
     if not last or u is not last.u or (events.timed and abs(last.stage.time / time - 1) > 1e-9):
         u = system.mended(u, time, past[0])
     return Step(step.number + 1, (time, *times), (u, *past), tuple(stages), weights)

@@ -75,10 +75,10 @@ class ProjectedSystem[Fine: System](System):
     def to_fine(self, u: Array) -> Array:
         return self.projection.prolong(u)
 
-    def storage(self, u: Array) -> Array:
+    def storage(self, u: Array, time: float = 0.0) -> Array:
         if self.linear:
             return self.mass @ u
-        return self.projection.restrict(self.fine.storage(self.to_fine(u)))
+        return self.projection.restrict(self.fine.storage(self.to_fine(u), time))
 
     def outflow(self, u: Array) -> Array:
         if not self.linear:

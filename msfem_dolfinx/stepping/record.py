@@ -1,5 +1,7 @@
 """The rows of a run's record."""
 
+from typing import Any
+
 import numpy as np
 
 from ..support.parallel import Array
@@ -85,6 +87,43 @@ class RunningRecord:
         return (readings[functionals.stored] - counted.sum()) * shares
 
 
+def records_of(system: Discretization) -> list[Any]:
+    """A new record for each field."""
+    if system.linear:
+        return [RunningRecord(system)]
+    return [FieldRecord(system, k) for k in range(len(system.problem.parts))]
+
+
 def at_times(rows: Array, times: Array) -> Array:
     """Rows for these times, on straight lines between the given ones, which keeps the balance."""
     return np.transpose([times, *(np.interp(times, rows[:, 0], column) for column in rows.T[1:])])
+
+
+class FieldRecord:
+    """A `RunningRecord` of one field with laws."""
+
+    def __init__(self, system: Any, field: int) -> None:
+        self._system, self._field, self.functionals = system, field, system.tests[field]
+
+    def start(self, step: Step) -> None:
+        content = self._system.recorded(self._field, step.states[0], step.time)
+        self.summed, self.rows = [-content[: len(self.functionals.mix)]], list[Array]()
+        self.final: list[float] | None = None
+        self._append(step)
+
+    def add(self, step: Step, last: bool = False) -> None:
+        flows, weights = [solved.supplied[self._field] for solved in step.stages], step.weights
+        if weights is None:
+            self.summed, self.rows = flows[-1:], []
+        else:
+            new = weights.past @ self.summed[: len(weights.past)] + weights.stages @ flows
+            self.summed = [new, *self.summed[: DEPTH - 1]]
+        self._append(step)
+        if last and weights and len(flows) == 1:
+            volumes = np.array(self.rows[: -2 - len(weights.past) : -1])[:, 1 : 1 + len(flows[0])]
+            self.final = ((volumes[0] - weights.past @ volumes[1:]) / weights.stages[0]).tolist()
+
+    def _append(self, step: Step) -> None:
+        row = self._system.recorded(self._field, step.states[0], step.time)
+        row[: len(self.summed[0])] += self.summed[0]
+        self.rows.append(np.append(step.time, row))

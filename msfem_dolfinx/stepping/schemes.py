@@ -114,6 +114,13 @@ def _sbdf2(solve: Solve, past: Sequence[Array], time: float, step: float) -> Arr
     return solve(Stage(weight, time + step, u + change / 3, at=at))
 
 
+def _twice(solve: Solve, past: Sequence[Array], time: float, step: float) -> Array:
+    first = Stage(step, time + step, past[0], at=past[0])
+    return solve(first._replace(at=solve(first)))
+
+
+# Where the storage is not linear, a mean of two states would not conserve it.
+SBDF2_START = Scheme(_twice)
 STEADY = Scheme(_steady)
 # Error-controlled steps have a formula of their own. They take f as it is, and check themselves.
 CONTROLLED = Scheme(_implicit_euler, order=3)

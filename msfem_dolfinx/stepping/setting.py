@@ -3,13 +3,14 @@
 import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 
 from ..linalg.distributed import Options
 from ..problem.closed import require_balance
+from ..problem.coupled import Coupled
 from ..problem.problem import Problem
 from ..problem.source import Reaction
 from ..problem.source.resolution import resolution_warning
@@ -37,14 +38,26 @@ class Setting:
 
     Attributes:
         notes: Warnings that hold for any run in this setting.
+        settled: Whether `start` has been checked against the laws, and has its steady fields.
     """
 
-    problem: Problem
+    problem: Any
     scheme: Scheme
     steps: EqualSteps | ControlledSteps
     options: Options | None = None
     prefix: str = "msfem_"
     notes: list[str] = field(default_factory=list)
+    settled: bool = field(default=False, init=False)
+
+    @cached_property
+    def parts(self) -> list["Setting"]:
+        """The same for each field alone."""
+        if not isinstance(self.problem, Coupled):
+            return [self]
+        parts = [replace(self, problem=part) for part in self.problem.parts]
+        for part, values in zip(parts, self.problem.split(self.start.values), strict=True):
+            part.events, part.start = self.events, Start(values, None)
+        return parts
 
     @property
     def duration(self) -> float:
@@ -72,16 +85,14 @@ class Setting:
 
     def doubts(self) -> list[str]:
         """The `notes`, and any of the source's quadrature as the Constants now stand."""
-        return [
-            *self.notes,
-            *filter(None, [resolution_warning(self.problem.source, self.duration)]),
-        ]
+        found = (resolution_warning(part.source, self.duration) for part in self.problem.parts)
+        return [*self.notes, *filter(None, found)]
 
     @cached_property
     def start(self) -> Start:
         """The initial state. Asking for it refuses a step that is too large there."""
         values = self.problem.initial_values()
-        if isinstance(self.steps, ControlledSteps):
+        if isinstance(self.steps, ControlledSteps) or self.problem.laws:
             return Start(values, None)
         source = self.problem.source
         if self.duration and source.depends_on_u:
@@ -91,6 +102,10 @@ class Setting:
         if warning and self.scheme.max_damping < math.inf:
             raise SolverError(warning)
         return Start(values, warning)
+
+    def step_warning(self, scheme: Scheme, u: Array, time: float, length: float) -> str | None:
+        """That of such a step from the fine state `u`. Beside laws, the source is implicit."""
+        return None if self.problem.laws else step_warning(self.reaction, scheme, u, time, length)
 
     def renewed(self, problem: Problem | None = None) -> "Setting":
         """The same for the present values of the Constants, or for a problem that they made."""
@@ -130,6 +145,11 @@ def checked_setting(
         setting.notes.append(
             Note(f"end is no multiple of step, so steps of {steps.length:.6g} were taken")
         )
+    if problem.coupling:
+        raise InputError("one of several fields cannot be solved alone: give the Coupled")
+    if problem.laws:
+        _ = [part.equation for part in problem.parts]
+        return setting
     _ = setting.reaction, problem.stiffness, end and problem.mass
     if not (end or problem.source.depends_on_u):
         setting.notes += _require_level(problem, setting.reaction)

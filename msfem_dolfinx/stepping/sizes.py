@@ -1,7 +1,8 @@
 """What the error of a step is relative to."""
 
 import math
-from typing import NamedTuple
+from functools import reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,28 +19,32 @@ UNSTIRRED = 0.03
 
 
 class Size(NamedTuple):
-    """A function's mean, and the root mean square of the rest. An offset changes only the mean."""
+    """A function's mean, and the root mean square of the rest. An offset changes only the mean.
 
-    spread: float
-    mean: float
+    Here and below, a number may be an array with an entry for each of several fields.
+    """
+
+    spread: Any
+    mean: Any
 
     def relative_to(self, scale: "Size") -> float:
-        ratio = max(self.spread / scale.spread, abs(self.mean) / scale.mean)
-        return ratio if math.isfinite(self.spread + self.mean) else math.inf
+        ratio = np.maximum(self.spread / scale.spread, abs(self.mean) / scale.mean).max()
+        return math.inf if math.isnan(ratio) else float(ratio)
 
 
 class Swing(NamedTuple):
     """The largest spread that u has had so far, and the ranges of its mean and of its probes."""
 
-    spread: float
-    low: float
-    high: float
+    spread: Any
+    low: Any
+    high: Any
     lows: Array | float = math.inf
     highs: Array | float = -math.inf
 
     def including(self, size: Size) -> "Swing":
         spread, low, high, *probes = self
-        return Swing(max(spread, size.spread), min(low, size.mean), max(high, size.mean), *probes)
+        low, high = np.fmin(low, size.mean), np.fmax(high, size.mean)
+        return Swing(np.fmax(spread, size.spread), low, high, *probes)
 
     def reading(self, probes: Array) -> "Swing":
         lows, highs = np.minimum(self.lows, probes), np.maximum(self.highs, probes)
@@ -47,7 +52,7 @@ class Swing(NamedTuple):
 
     def share(self, errors: Array) -> float:
         """The largest of the probes' errors, each over that probe's swing."""
-        least = max(UNSTIRRED * max(self.spread, self.high - self.low), FLAT * abs(self.high))
+        least = _most(UNSTIRRED * _most(self.spread, self.high - self.low), FLAT * abs(self.high))
         return float((abs(errors) / np.maximum(self.highs - self.lows, least + 1e-290)).max())
 
 
@@ -62,10 +67,15 @@ def scale_of(size: Size, change: Size, swing: Swing, resolution: float, steps_le
         steps_left: For how many such steps a decay will go on undisturbed.
     """
     travelled = swing.high - swing.low
-    level = min(abs(size.mean), travelled)
-    now, peak = max(size.spread, level), max(swing.spread, travelled)
-    decay = max(change.spread, abs(change.mean)) / now * steps_left if now else math.inf
-    followed = decay < 700 and now * math.exp(-decay) > VANISHED * peak
-    floor = max(SETTLED * max(level, 0.0 if followed else peak), FLAT * abs(size.mean), 1e-290)
-    spread = max(size.spread, 0.7 * change.spread / resolution, floor)
-    return Size(spread, max(spread, level, 0.7 * abs(change.mean) / resolution))
+    level = np.fmin(abs(size.mean), travelled)
+    now, peak = _most(size.spread, level), _most(swing.spread, travelled)
+    with np.errstate(all="ignore"):
+        decay = _most(change.spread, abs(change.mean)) / now * steps_left
+        lost = np.where(now * np.exp(-decay) > VANISHED * peak, 0.0, peak)
+    floor = _most(SETTLED * _most(level, lost), FLAT * abs(size.mean), 1e-290)
+    spread = _most(size.spread, 0.7 * change.spread / resolution, floor)
+    return Size(spread, _most(spread, level, 0.7 * abs(change.mean) / resolution))
+
+
+def _most(*values: Any) -> Any:
+    return reduce(np.fmax, values)

@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 from mpi4py import MPI
@@ -104,6 +105,11 @@ class System(ABC):
     def make_solver(self, mat: PETSc.Mat) -> Solver:
         """One for a matrix that it takes over, which leaves the `fixed` unknowns at zero."""
 
+    @cached_property
+    def carries(self) -> bool:
+        """Whether schemes must combine what is stored, as that is not linear in u."""
+        return not self.linear
+
     @property
     def events(self) -> Events:
         """What the data does in time."""
@@ -119,7 +125,7 @@ class System(ABC):
         """About how long u takes to settle."""
         return 1.0
 
-    def storage(self, u: Array) -> Array:
+    def storage(self, u: Array, time: float = 0.0) -> Array:
         return self.mass @ u
 
     def outflow(self, u: Array) -> Array:
@@ -184,7 +190,7 @@ class System(ABC):
         residual = source - self.outflow(u)
         residual += self.load(stage.time, stage.window)
         if stage.stored is not None:
-            residual -= stage.shift * (self.storage(u) - stage.stored)
+            residual -= stage.shift * (self.storage(u, stage.time) - stage.stored)
         elif stage.start is not None and stage.start is not u:
             residual -= stage.shift * self.storage(u - stage.start)
         residual[self.fixed] = 0.0

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -107,6 +108,7 @@ def read_field(
     from_file: bool | None = None,
     like: Field | None = None,
     connections: bool = False,
+    signed: bool = False,
 ) -> Field:
     """Read κ from an array, a table, a raster, an Eclipse deck, an image or a folder of images.
 
@@ -134,6 +136,7 @@ def read_field(
         like: A field on the same cells, as κ is for a porosity. Its inactive cells may hold
             anything, and a deck with no grid of its own runs in the same directions.
         connections: Keep a deck's multipliers and edits of TRAN, for cell-centred elements.
+        signed: Read a scalar of any sign, such as a source or a law's parameter.
 
     Returns:
         A field that is finite and positive definite in its active cells.
@@ -184,7 +187,7 @@ def read_field(
         mapped = not (log is None and facies is None and levels is None)
         if kind == "image" and entries.values.dtype.kind != "f" and not mapped:
             raise InputError("grey levels need levels = [κ for black, κ for white], or facies")
-        values, rows = _converted(entries, dim, log, facies, levels)
+        values, rows = _converted(entries, dim, log, facies, levels, signed)
         labels = upright(rows[..., 0]) if rows is not None and rows.shape[3] == 1 else None
         active = None if entries.active is None else upright(entries.active)
 
@@ -256,7 +259,7 @@ def _leave_out(
 
 
 def _converted(
-    entries: Entries, dim: int, log: Any, facies: Any, levels: Any
+    entries: Entries, dim: int, log: Any, facies: Any, levels: Any, signed: bool
 ) -> tuple[Array, Indices | None]:
     """κ, and the row of `facies` that each entry took."""
     rows = None
@@ -267,12 +270,18 @@ def _converted(
         if values.shape[3] > dim:
             raise InputError("log applies to a scalar or a diagonal tensor, not to a full one")
         values = conversion.from_logarithms(entries, str(log))
+    elif facies is not None and signed:
+        if not all(isinstance(value, Real) for value in facies.values()):
+            raise InputError("each of these facies needs one number")
+        rows = conversion.from_facies(entries, dict.fromkeys(facies, 1.0), dim)[1]
+        values = np.array([*facies.values()], dtype=float)[rows]
     elif facies is not None:
         values, rows = conversion.from_facies(entries, facies, dim)
     elif levels is not None:
         values = conversion.from_levels(entries, levels)
     values = np.asarray(values, np.float64)
-    conversion.require_positive(values, entries, dim, mapped)
+    checked = np.where(np.isfinite(values), 1.0, values) if signed else values
+    conversion.require_positive(checked, entries, dim, mapped)
     return values, rows
 
 

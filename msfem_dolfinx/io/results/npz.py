@@ -12,16 +12,17 @@ from ..relay import Call, relay
 from .folder import FORMAT_VERSION
 
 
-def write_solution(path: str | Path, u: fem.Function) -> None:
-    """Write `points`, `u` and `format_version` to an .npz file, atomically. Collective.
+def write_solution(path: str | Path, u: fem.Function | dict[str, fem.Function]) -> None:
+    """Write `points`, `u` or each field, and `format_version` to an .npz file, atomically. Collective.
 
     Rows are in the order of the node ids, which does not depend on the rank count.
     """
-    V = u.function_space
+    fields = u if isinstance(u, dict) else {"u": u}
+    V = next(iter(fields.values())).function_space
     comm, order, owned = V.mesh.comm, NodeOrder(V), V.dofmap.index_map.size_local
     chunks = {
         "points": order.to_chunk(node_coordinates(V)[:owned]),
-        "u": order.to_chunk(u.x.array[:owned]),
+        **{name: order.to_chunk(field.x.array[:owned]) for name, field in fields.items()},
     }
 
     def write(ask: Call) -> None:

@@ -7,7 +7,9 @@ DOLFINx's writers cannot continue a series, so the VTK XML files are written her
 import base64
 import re
 import zlib
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
@@ -38,6 +40,7 @@ class Series:
             this time. By default any series there is replaced.
         flux: Also write -κ∇u, at each cell's midpoint.
         cellwise: Whether `u` has one value in each cell, and not at each node.
+        fields: The names of the fields, where there are several.
 
     Raises:
         InputError: `kappa` has another shape, or the index to continue is damaged.
@@ -51,6 +54,7 @@ class Series:
         *,
         flux: bool = False,
         cellwise: bool = False,
+        fields: Sequence[str] = ("u",),
     ) -> None:
         mesh = kappa.function_space.mesh
         self._comm, self._kappa, self._with_flux = mesh.comm, kappa, flux
@@ -73,31 +77,27 @@ class Series:
             # Every frame repeats these, so they are compressed, and only once.
             self._fixed = {name: _element(name, array, level=1) for name, array in arrays.items()}
             self._sizes = len(arrays["points"]), owned
-            arrays["u"] = np.empty(0)
+            arrays |= {name: np.empty(0) for name in map(_key, fields)}
             if flux:
                 arrays["flux"] = np.empty((0, 3))
-            self._cellwise, self._declarations = cellwise, _declarations(arrays, cellwise)
+            self._cellwise, self._declarations = cellwise, _declarations(arrays, cellwise, fields)
         counts = self._comm.allgather(owned)
         self._writers = [rank for rank, count in enumerate(counts) if count]
         self._frames = on_root(self._comm, lambda: self._start(keep_until))
 
-    def write(self, u: fem.Function, time: float) -> None:
+    def write(self, u: Any, time: float) -> None:
         """Add a frame. It replaces any frame at this time or later."""
         number = max(self._frames, default=-1) + 1
         stem = f"frame_{number:06d}"
-        u.x.scatter_forward()
+        fields = u if isinstance(u, dict) else {"u": u}
+        for field in fields.values():
+            field.x.scatter_forward()
         changing = {"flux": self._flux_of(u)} if self._with_flux else {}
         with shared_failure(self._comm):
             if self._comm.rank in self._writers:
-                if self._cellwise:
-                    changing["u"] = _cell_values(u, self._sizes[1])
-                else:
-                    values = np.zeros(len(self._used))
-                    V = u.function_space
-                    values[V.mesh.geometry.dofmaps[0]] = u.x.array[V.dofmap.list]
-                    changing["u"] = values[self._used]
+                changing |= {_key(name): self._values(field) for name, field in fields.items()}
                 elements = {name: _element(name, a, level=0) for name, a in changing.items()}
-                piece = _piece(*self._sizes, self._fixed | elements, self._cellwise)
+                piece = _piece(*self._sizes, self._fixed | elements, self._cellwise, list(fields))
                 _save(self._pieces / f"{stem}_{self._comm.rank}.vtu", *piece)
         frames = {k: t for k, t in self._frames.items() if t < time and not _same(t, time)}
         frames[number] = float(time)
@@ -112,6 +112,13 @@ class Series:
 
         on_root(self._comm, publish)
         self._frames = frames
+
+    def _values(self, u: fem.Function) -> Array:
+        if self._cellwise:
+            return _cell_values(u, self._sizes[1])
+        values, V = np.zeros(len(self._used)), u.function_space
+        values[V.mesh.geometry.dofmaps[0]] = u.x.array[V.dofmap.list]
+        return values[self._used]
 
     def _flux_of(self, u: fem.Function) -> Array:
         mesh = u.function_space.mesh
@@ -147,6 +154,11 @@ class Series:
         for path in self._pieces.iterdir():
             if (match := _FRAME_FILE.fullmatch(path.name)) and int(match[1]) not in frames:
                 path.unlink()
+
+
+def _key(field: str) -> str:
+    """A field's name in a file, which must not be that of another array."""
+    return f"{field}_" if field in ("kappa", "connectivity", "offsets", "types", "flux") else field
 
 
 def _same(a: float, b: float) -> bool:
@@ -196,7 +208,9 @@ def _describe(name: str, array: NDArray) -> str:
     )
 
 
-def _piece(points: int, cells: int, elements: dict[str, bytes], cellwise: bool) -> list[bytes]:
+def _piece(
+    points: int, cells: int, elements: dict[str, bytes], cellwise: bool, fields: Sequence[str]
+) -> list[bytes]:
     head = f"""<?xml version="1.0"?>
 <VTKFile type="UnstructuredGrid" version="1.0" byte_order="LittleEndian" header_type="UInt64"
   compressor="vtkZLibDataCompressor">
@@ -208,8 +222,8 @@ def _piece(points: int, cells: int, elements: dict[str, bytes], cellwise: bool) 
         elements["points"],
         b"</Points>\n<Cells>",
         *(elements[name] for name in ("connectivity", "offsets", "types")),
-        b'</Cells>\n<CellData Scalars="u">' if cellwise else b'</Cells>\n<PointData Scalars="u">',
-        elements["u"],
+        f'</Cells>\n<{"Cell" if cellwise else "Point"}Data Scalars="{_key(fields[0])}">'.encode(),
+        *(elements[_key(name)] for name in fields),
         b"" if cellwise else b"</PointData>\n<CellData>",
         elements["kappa"],
         elements.get("flux", b""),
@@ -217,11 +231,12 @@ def _piece(points: int, cells: int, elements: dict[str, bytes], cellwise: bool) 
     ]
 
 
-def _declarations(arrays: dict[str, NDArray], cellwise: bool) -> str:
+def _declarations(arrays: dict[str, NDArray], cellwise: bool, fields: Sequence[str]) -> str:
     tag = {name: f"<PDataArray {_describe(name, array)}/>" for name, array in arrays.items()}
-    u = f'<PCellData Scalars="u">{tag["u"]}'
+    own = f'Scalars="{_key(fields[0])}">' + "".join(tag[_key(name)] for name in fields)
+    u = f"<PCellData {own}"
     if not cellwise:
-        u = f'<PPointData Scalars="u">{tag["u"]}</PPointData>\n<PCellData>'
+        u = f"<PPointData {own}</PPointData>\n<PCellData>"
     return (
         f"<PPoints>{tag['points']}</PPoints>\n{u}{tag['kappa']}{tag.get('flux', '')}</PCellData>\n"
     )

@@ -12,11 +12,12 @@ from ...mesh.numbering import cell_keys, owned_ids
 from ...offline.basis import GIVEN
 from ...problem.problem import Problem
 from ...stepping.equal import EqualSteps
-from ...stepping.schemes import SCHEMES, STEADY, Scheme
+from ...stepping.fields import FieldSystem
+from ...stepping.schemes import SCHEMES, STEADY, Scheme, Stage
 from ...stepping.setting import Setting
 from ...support.arguments import integer
 from ...support.errors import InputError
-from ...support.parallel import Array, on_root, scrambled
+from ...support.parallel import Array, on_root, scrambled, total
 from . import fingerprint
 from .container import Stored, read_store, write_store
 from .migration import from_version_1
@@ -73,7 +74,13 @@ class CheckpointFile:
 
     def __init__(self, checkpoint: Checkpoint, setting: Setting, reduction: Reduction) -> None:
         self._checkpoint, self._setting = checkpoint, setting
-        self._fingerprint = _of_run(setting, reduction)
+        self._fingerprint = {
+            name + f" of field {k + 1}" * bool(k): digest
+            for k, part in enumerate(setting.parts)
+            for name, digest in _of_run(part, reduction).items()
+        }
+        if setting.problem.laws:
+            self._fingerprint["laws"] = _of_laws(setting)
         self._fingerprint["equation"] = fingerprint.of_options(checkpoint.label)
         self._timed: list[str] = []
 
@@ -84,6 +91,8 @@ class CheckpointFile:
         if not self._checkpoint.resume:
             raise InputError(f"{path} holds an earlier run: resume it, or remove it")
         stored = read_store(path, problem.V, "checkpoint", self._fingerprint)
+        if len(problem.parts) > 1:
+            stored.nodal = {name: rows.T.ravel() for name, rows in stored.nodal.items()}
         steps, step, time = self._setting.steps, stored.meta["step"], stored.meta["time"]
         if isinstance(steps, EqualSteps):
             beyond, last = step > steps.count, step == steps.count
@@ -107,22 +116,30 @@ class CheckpointFile:
         V, meta = self._setting.problem.V, state.meta
         meta["timed"] = self._up_to(state)
         meta["source"] = self._near(state.nodal["u0"], meta["time"])
+        if len((problem := self._setting.problem).parts) > 1:  # a column for each field
+            state = replace(state, nodal={n: problem.split(u).T for n, u in state.nodal.items()})
         write_store(self._checkpoint.path, V, "checkpoint", self._fingerprint, state)
 
     def _near(self, u: Array, time: float) -> str:
         """A digest of the source at the values that the run has reached."""
-        return _of_source(self._setting, u * (1 + _probe(self._setting.problem) / 20), time)
+        pairs = zip(self._setting.parts, self._setting.problem.split(u), strict=True)
+        return "".join(
+            _of_source(part, v * (1 + _probe(part.problem) / 20), time) for part, v in pairs
+        )
 
     def _up_to(self, state: Stored) -> list[str]:
         """Digests of data that changes with time, at ever wider steps up to this one."""
-        problem, times, step = self._setting.problem, self._setting.steps.times, state.meta["step"]
+        parts, times, step = self._setting.parts, self._setting.steps.times, state.meta["step"]
         if "steps" in state.shared:  # error-controlled ones
             times = np.append(0.0, state.shared["steps"][:, 0])
             step = len(times) - 1
-        if problem.source.depends_on_time or problem.boundary.timed:
+        if any(p.problem.source.depends_on_time or p.problem.boundary.timed for p in parts):
             steps = np.unique((1.3 ** np.arange(80)).astype(np.int64))
             for k in steps[steps <= step][len(self._timed) :]:
-                self._timed.append(fingerprint.of_options(_of_data(self._setting, float(times[k]))))
+                digests = (
+                    fingerprint.of_options(_of_data(part, float(times[k]))) for part in parts
+                )
+                self._timed.append("".join(digests))
         return self._timed
 
 
@@ -152,6 +169,18 @@ def _of_run(setting: Setting, reduction: Reduction) -> dict[str, str]:
         | {"initial state": start}
         | _of_data(setting, 0.0)
     )
+
+
+def _of_laws(setting: Setting) -> str:
+    """They are known by what they make of a state near the initial one."""
+    problem, system = setting.problem, FieldSystem(setting)
+    rows = problem.split(problem.initial_values())
+    near = np.ravel([u + (abs(u) + 1) * abs(_probe(problem.parts[0])) / 100 for u in rows])
+    found = [balance.net for balance in system.balances(Stage(1.0, 0.0, None), near)]
+    found += list(problem.split(system.stored(near, 0.0)))
+    # Sums keep the round-off of a single entry from deciding.
+    sums = total(problem.comm, np.nan_to_num(found) @ _probe(problem.parts[0]))
+    return fingerprint.of_options([f"{value:.4e}" for value in sums])
 
 
 def _of_data(setting: Setting, time: float) -> dict[str, str]:

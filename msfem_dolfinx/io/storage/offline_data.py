@@ -20,6 +20,8 @@ from .container import Stored, read_store, write_store
 def save_basis(path: str | Path, basis: Basis) -> None:
     """Write a basis, atomically. Any number of ranks can read it."""
     problem = basis.problem
+    if len(basis.parts) > 1:
+        raise InputError("the bases of several fields are not stored: build them anew")
     if basis.options["method"] == GIVEN:
         raise InputError("a basis from a matrix is not stored: keep R, with a PETSc viewer")
     contents = Stored(

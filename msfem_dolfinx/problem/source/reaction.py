@@ -149,8 +149,12 @@ def _on_cells(compiled: "fem.forms.CompiledForm", V: fem.FunctionSpace, cells: I
 def derivative(f: Callable[[Expr], Expr], u: Expr) -> Expr:
     variable = ufl.variable(u)
     slope = ufl.algorithms.expand_derivatives(ufl.diff(f(variable), variable))
-    # A variable's label is new each time, and would make FFCx compile each problem afresh.
-    return map_expr_dag(_WithoutVariables(), slope)
+    return without_variables(slope)
+
+
+def without_variables(value: Expr) -> Expr:
+    """A variable's label is new each time, and would make FFCx compile each problem afresh."""
+    return map_expr_dag(_WithoutVariables(), value)
 
 
 class _WithoutVariables(MultiFunction):

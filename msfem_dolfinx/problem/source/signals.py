@@ -20,7 +20,7 @@ SAMPLES = 16_384
 # Halvings that narrow one sample's interval to round-off.
 BISECTIONS = 48
 
-_OPERATIONS: dict[type, Callable] = {
+OPERATIONS: dict[type, Callable] = {
     classes.Sum: operator.add,
     classes.Product: operator.mul,
     classes.Division: np.divide,
@@ -63,7 +63,7 @@ _COMPARISONS = classes.LT, classes.LE, classes.GT, classes.GE
 def is_uniform(expression: Expr) -> bool:
     """Whether this is one number at any time, and a `Signal` can work it out."""
     return all(
-        type(node) in _OPERATIONS or isinstance(node, _LEAVES)
+        type(node) in OPERATIONS or isinstance(node, _LEAVES)
         for node in unique_post_traversal(expression)
     )
 
@@ -150,7 +150,7 @@ class Signal(Timed):
             return lambda t: node.value
         if isinstance(node, classes.MultiIndex):
             return lambda t: tuple(map(int, node))
-        return _OPERATIONS.get(type(node)) or (lambda t, value=float(node): value)
+        return OPERATIONS.get(type(node)) or (lambda t, value=float(node): value)
 
 
 def _changes(truths: list[Callable], end: float, known: list[Array]) -> Array:

@@ -1,7 +1,7 @@
 """The source in UFL, as terms g(t) s whose amplitudes are worked out before each assembly."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from functools import cached_property
 from numbers import Real
@@ -26,7 +26,7 @@ from .narrow import integrated, is_polynomial, own_rule
 from .rate import Rate
 from .reaction import Reaction
 from .signals import Signal, is_uniform
-from .symbols import HOW_TO_WRITE, Followed, traced
+from .symbols import HOW_TO_WRITE, Followed, Symbols
 from .terms import ONE, Splitter
 
 Integrand = Callable[[Callable[[Expr], Expr], Expr, Expr], Expr]
@@ -61,15 +61,19 @@ class Source:
         lumped: bool = False,
         capacity: fem.Function | None = None,
         sampled: bool = False,
+        symbols: Symbols | None = None,
+        laws: Collection[Expr] = (),
     ) -> None:
+        """`laws` are other formulas in the same `symbols`, whose changes with time count as its."""
+        self._symbols = symbols = symbols or Symbols(V)
         self.V, self.quadrature_degree, self.lumped = V, quadrature_degree, lumped
         self.capacity = ONE if capacity is None else capacity
-        mesh, self.u = V.mesh, fem.Function(V)
-        self.time, self.step = fem.Constant(mesh, 0.0), fem.Constant(mesh, 0.0)
+        mesh, self.u, self.fields, self._laws = V.mesh, symbols.u, symbols.fields, list(laws)
+        self.time, self.step = symbols.time, fem.Constant(mesh, 0.0)
         self._now, self._length = self.time.value, self.step.value  # a view is slow to make
         # Marking the measure lets one compiled form serve all cells, or DEIM's few.
         self.dx = ufl.dx(1, domain=mesh, degree=quadrature_degree)
-        self.splitter = split = Splitter(self.u, self.time)
+        self.splitter = split = Splitter(self.fields, self.time)
         self.expression = source = _without_small_powers(self._checked(source))
         self.is_narrow = False
         if not sampled:
@@ -78,8 +82,10 @@ class Source:
         if lumped:
             self.dx = ufl.dx(1, domain=mesh, scheme="vertex", degree=1)
             source = decided_inside_cells(source, mesh)
-        self.depends_on_u, self.depends_on_time = split.holds_u(source), split.holds_time(source)
-        self._followed = [c for c in extract_constants(source) if isinstance(c, Followed)]
+        self.depends_on_u = split.holds_u(source)
+        self.depends_on_time = any(map(split.holds_time, [source, *laws]))
+        constants = (c for part in (source, *laws) for c in extract_constants(part))
+        self._followed = [c for c in dict.fromkeys(constants) if isinstance(c, Followed)]
         self.followed = [constant.function for constant in self._followed]
 
         terms = [
@@ -94,7 +100,8 @@ class Source:
         self._terms = terms if self.depends_on_time else []
         self._evaluated = _summed(terms) if self._terms else source
         self._window: Window | None = None
-        inner = (part for term in self._terms for part in self._uniform_parts(term.shape))
+        shapes = [*(term.shape for term in self._terms), *laws]
+        inner = (part for shape in shapes for part in self._uniform_parts(shape))
         self._inner = [Signal(part, self.time) for part in dict.fromkeys(inner)]
         self._alone: fem.Constant | None = None
         self._reactions: dict[Integrand, Reaction] = {}
@@ -154,6 +161,11 @@ class Source:
             row[:] = self._forcing.assembled()
         return rows
 
+    @property
+    def varying(self) -> Expr | None:
+        """f less the `forcing`, if anything is left."""
+        return _summed(self._varying) if self._varying else None
+
     @cached_property
     def unforced(self) -> Reaction | None:
         """f less the `forcing`, if that is costly: an exponential of x doubles an assembly."""
@@ -171,11 +183,11 @@ class Source:
 
     def data(self) -> list[Array]:
         """What f takes from the user's Constants and Functions."""
-        constants = extract_constants(self.expression)
+        parts = [self.expression, *self._laws]
+        constants = [c for part in parts for c in extract_constants(part)]
+        functions = [f for part in parts for f in extract_coefficients(part)]
         values = [c.value for c in constants if not (c is self.time or isinstance(c, Followed))]
-        return values + [
-            f.x.array for f in extract_coefficients(self.expression) if f is not self.u
-        ]
+        return values + [f.x.array for f in functions if not self.splitter.holds_u(f)]
 
     def is_current(self) -> bool:
         """Whether what was averaged still has the data that it was averaged with. Collective."""
@@ -241,7 +253,7 @@ class Source:
     def _checked(self, source: Any) -> Expr:
         mesh = self.V.mesh
         if callable(source) and not isinstance(source, Expr):
-            source = traced(source, self.u, self.time)
+            source = self._symbols.traced(source)
         if isinstance(source, Real | ufl.classes.RealValue | ufl.classes.Zero):
             source = fem.Constant(mesh, float(source))
         if not isinstance(source, Expr) or source.ufl_shape or source.ufl_free_indices:

@@ -1,8 +1,8 @@
 """Calls the user's source function once, with symbols that refuse to pass for numbers."""
 
 import inspect
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from numbers import Real
 from typing import Any
 
@@ -74,33 +74,71 @@ class _State(_Symbol, ufl.Coefficient):
         self.function_space = V
 
 
-def traced(function: Callable, u: fem.Function, time: fem.Constant) -> Any:
-    """What `function` makes of those of x, t and u that it names."""
-    V = u.function_space
-    symbols = {"x": ufl.SpatialCoordinate(V.mesh), "t": _Time(V.mesh), "u": _State(V)}
-    names = required_parameters(function)
-    if not set(names) <= set(symbols):
-        raise InputError(
-            f"the source's parameters must be named from x, t and u, not {names}. {HOW_TO_WRITE}"
-        )
-    try:
-        with _no_numbers():
-            result = _called(function, {name: symbols[name] for name in names})
-    except InputError:
-        raise
-    except Exception as error:
-        if names != ["t"] or not _gives_a_number(function):
-            cause = str(error).rstrip(".")
-            raise InputError(f"the source cannot be followed ({cause}). {HOW_TO_WRITE}") from error
-        result = symbols["t"].follow(lambda t: _called(function, {"t": t}))
-    if isinstance(result, np.ndarray) and not result.ndim:
-        result = result.item()
-    if isinstance(result, Expr):
-        return ufl.replace(result, {symbols["t"]: time, symbols["u"]: u})
-    return result
+class Symbols:
+    """What stands for the fields and for t in one field's formulas.
+
+    Attributes:
+        named: Those of all fields by their names, if there are several.
+        fields: The same as a list, or else `u` alone.
+    """
+
+    def __init__(
+        self, V: fem.FunctionSpace, named: Mapping[str, fem.Function] | None = None, own: str = ""
+    ) -> None:
+        self.named, self.mesh, self.time = dict(named or {}), V.mesh, fem.Constant(V.mesh, 0.0)
+        self.u = self.named[own] if named else fem.Function(V)
+        self.fields = list(self.named.values()) or [self.u]
+        self._by_name = {"t": self.time, "u": self.u} | self.named
+
+    def traced(self, function: Callable, what: str = "the source") -> Any:
+        """What `function` makes of those of x, t, u and the fields that it names, or of all."""
+        V = self.u.function_space
+        symbols: dict[str, Any] = {name: _State(V) for name in self._by_name}
+        symbols |= {"x": ufl.SpatialCoordinate(V.mesh), "t": _Time(V.mesh)}
+        names = list(symbols) if takes_all(function) else required_parameters(function)
+        if not set(names) <= set(symbols):
+            known = ", ".join(["x", "t", *self.named])
+            raise InputError(
+                f"{what}'s parameters must be named from {known} and u, not {names}. {HOW_TO_WRITE}"
+            )
+        try:
+            with _no_numbers():
+                result = _called(function, {name: symbols[name] for name in names})
+        except InputError:
+            raise
+        except Exception as error:
+            if names != ["t"] or not _gives_a_number(function):
+                cause = str(error).rstrip(".")
+                raise InputError(f"{what} cannot be followed ({cause}). {HOW_TO_WRITE}") from error
+            result = symbols["t"].follow(lambda t: _called(function, {"t": t}))
+        if isinstance(result, np.ndarray) and not result.ndim:
+            result = result.item()
+        if isinstance(result, list | tuple) and any(isinstance(part, Expr) for part in result):
+            result = ufl.as_vector(result)
+        if isinstance(result, Expr):
+            return ufl.replace(result, {symbols[n]: ours for n, ours in self._by_name.items()})
+        return result
+
+    def function_of(self, formula: Expr) -> Any:
+        """The inverse of `traced`."""
+
+        def function(**symbols: Expr) -> Expr:
+            return ufl.replace(formula, {ours: symbols[n] for n, ours in self._by_name.items()})
+
+        return function
+
+
+def takes_all(function: Callable) -> bool:
+    """Whether its only parameter is like `**symbols`."""
+    with suppress(ValueError):  # some compiled functions have no signature
+        kinds = [p.kind for p in inspect.signature(function).parameters.values()]
+        return kinds == [inspect.Parameter.VAR_KEYWORD]
+    return False
 
 
 def _called(function: Callable, arguments: dict[str, Any]) -> Any:
+    if takes_all(function):
+        return function(**arguments)
     parameters = inspect.signature(function).parameters if arguments else {}
     named = {n: a for n, a in arguments.items() if parameters[n].kind is parameters[n].KEYWORD_ONLY}
     return function(*(a for n, a in arguments.items() if n not in named), **named)

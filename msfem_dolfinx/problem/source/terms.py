@@ -25,13 +25,13 @@ class Product(NamedTuple):
 
 
 class Splitter:
-    """Knows the symbols of one source."""
+    """Knows the symbols of one source. Any of several fields counts as u."""
 
-    def __init__(self, u: fem.Function, time: fem.Constant) -> None:
-        self._u, self._time = u, time
+    def __init__(self, fields: list[fem.Function], time: fem.Constant) -> None:
+        self._fields, self._time = set(map(id, fields)), time
 
     def holds_u(self, expression: Expr) -> bool:
-        return any(t is self._u for t in traverse_unique_terminals(expression))
+        return any(id(t) in self._fields for t in traverse_unique_terminals(expression))
 
     def holds_time(self, expression: Expr) -> bool:
         terminals = traverse_unique_terminals(expression)
@@ -40,7 +40,7 @@ class Splitter:
     def holds_place(self, expression: Expr) -> bool:
         kinds = classes.GeometricQuantity, classes.Coefficient
         terminals = traverse_unique_terminals(expression)
-        return any(t is not self._u and isinstance(t, kinds) for t in terminals)
+        return any(id(t) not in self._fields and isinstance(t, kinds) for t in terminals)
 
     def terms(self, expression: Expr) -> list[Product]:
         """The terms, with those of one amplitude and one kind joined."""

@@ -18,7 +18,7 @@ from ...stepping.schemes import Scheme
 from ...stepping.setting import Setting
 from ...support.arguments import fraction
 from ...support.display import percent
-from ...support.errors import AccuracyWarning, SolverError
+from ...support.errors import AccuracyWarning, InputError, SolverError
 from ...support.parallel import Array, one_thread
 from .family import Family
 from .greedy import Candidates, calibrated
@@ -85,6 +85,8 @@ def reduce(
         InputError: If the options do not fit the problem.
         SolverError: If the problem cannot be solved somewhere in the ranges.
     """
+    if problem.laws:
+        raise InputError("a reduced model does not go with laws or several fields: use a sweep")
     began, accuracy = time.perf_counter(), fraction("accuracy", accuracy)
 
     def trained(problem: Problem) -> ReducedModel:

@@ -1,0 +1,284 @@
+"""One field in a few modes of its basis, with its laws taken at a few points."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+
+from ..mesh.numbering import owned_ids
+from ..offline.coarse_system import CoarseSystem
+from ..problem.laws.equation import Equation
+from ..problem.laws.pointwise import Values
+from ..problem.offset import diffused
+from ..support.parallel import Array, extremes, largest, scrambled, total
+
+# A mode adds nothing if less than this share of it is new.
+DEPENDENT = 1e-7
+# Nodes whose products are summed at a time, so that they stay in the cache.
+CHUNK = 512
+# The points that each mode of a law brings, besides that where it is largest.
+SPARE_POINTS = 3
+
+
+class Rows:
+    """Fine vectors that only grow in number. Memory is taken as they come."""
+
+    def __init__(self, length: int) -> None:
+        self._all, self._count = np.empty((8, length)), 0
+
+    def __call__(self) -> Array:
+        return self._all[: self._count]
+
+    def add(self, row: Array) -> None:
+        if self._count == len(self._all):
+            self._all, earlier = np.empty((4 * self._count, len(row))), self._all
+            self._all[: self._count] = earlier
+        self._all[self._count], self._count = row, self._count + 1
+
+
+class Products:
+    """Those of two growing lists of rows. Only the new ones are formed."""
+
+    def __init__(self) -> None:
+        self._known = np.zeros((0, 0))
+
+    def __call__(
+        self, summed: Callable, left: Array, right: Array, weights: Array | float = 1.0
+    ) -> Array:
+        (rows, columns), found = self._known.shape, np.zeros((len(left), len(right)))
+        found[rows:, :columns] = (left[rows:] * weights) @ right[:columns].T
+        found[:, columns:] = left @ (right[columns:] * weights).T
+        found = summed(found)
+        found[:rows, :columns] = self._known
+        self._known = found
+        return found
+
+
+class Interpolant:
+    """A least-squares fit of one law. Each snapshot that it misses adds a mode and points.
+
+    Attributes:
+        modes: At this rank's points.
+        images: What the caller makes of each mode.
+        parameters: Those of the law at the chosen points. Every rank has all.
+    """
+
+    def __init__(
+        self, equation: Equation, law: Callable[[Values, Array], Array], image: Callable
+    ) -> None:
+        network, self._comm = equation.network, equation.problem.comm
+        self._network, self._law, self._image = network, law, image
+        self.modes, self.images = Rows(len(network.volumes)), Rows(equation.problem.owned)
+        self._chosen, self._inverse, self.parameters = (
+            list[int](),
+            np.zeros((0, 0)),
+            network.parameters[:, :0],
+        )
+        self._ids = network.at_points(owned_ids(equation.problem.V).astype(float))
+
+    def __call__(self, samples: Values) -> Array:
+        """The coefficients of the modes, from each field's values at the chosen points."""
+        return self._inverse @ self._law(samples, self.parameters) if self._chosen else np.zeros(0)
+
+    def sampled(self, rows: Array) -> Array:
+        """The entries at the chosen points, of rows at the owned nodes."""
+        network = self._network
+        points = rows if network.plain else [network.at_points(row) for row in rows]
+        return self._at_chosen(np.reshape(points, (len(rows), len(network.volumes))))
+
+    def learn(self, points: Values, tolerance: float, relative: bool) -> bool:
+        """Say if it has missed the law by more than this share of its range, or of each value."""
+        values, parameters = self._law(points, self._network.parameters), self._network.parameters
+        missed = values - (self._inverse @ self._at_chosen(values[None])[0]) @ self.modes()
+        low, high = extremes(self._comm, values)
+        shares = abs(missed) / (values if relative else high - low or abs(high) or 1.0)
+        if not largest(self._comm, shares) > tolerance:
+            return False
+        self._choose(shares)
+        # Points that are spread evenly keep the fit from swinging between the chosen ones.
+        for _ in range(SPARE_POINTS):
+            self._choose(
+                1.0 + scrambled(self._ids * 4096 + len(self._chosen)) % np.uint64(10**6), 0.0
+            )
+        self.modes.add(mode := missed / largest(self._comm, missed))
+        self.images.add(self._image(mode))
+        self._inverse = np.linalg.pinv(self._at_chosen(self.modes()).T)
+        return True
+
+    def _choose(self, merits: Array, margin: float = 1e-6) -> None:
+        """Of points that tie but for round-off, the same is chosen on any number of ranks."""
+        parameters, rank = self._network.parameters, self._comm.rank
+        ties = np.flatnonzero(merits >= (1 - margin) * largest(self._comm, merits))
+        best = ties[np.lexsort([*parameters[::-1, ties], self._ids[ties]])[:1]]
+        _, there, owner = min(
+            self._comm.allreduce([(self._ids[k], parameters[:, k].tolist(), rank) for k in best])
+        )
+        self._chosen.append(int(best[0]) if owner == rank else -1)
+        self.parameters = np.column_stack([self.parameters, there])
+
+    def _at_chosen(self, rows: Array) -> Array:
+        found, chosen = np.zeros((len(rows), len(self._chosen))), np.array(self._chosen, dtype=int)
+        found[:, chosen >= 0] = rows[:, chosen[chosen >= 0]]
+        return total(self._comm, found)
+
+
+class Subspace:
+    """The liftings of a field's space, and modes that are orthonormal in its mass.
+
+    Its equations are tested with the `extra` tests of the record, and then with those functions.
+    `tabulate` gives it their operators, whose rows are the tests and whose columns are coordinates.
+
+    Attributes:
+        coarse: The functions in the basis, as rows. `fine` has them on the fine grid.
+        dual: Rows whose products with a coarse state are its coordinates.
+        lifted: How many of the functions are liftings.
+        interpolants: For the mobility, the storage and the source, where they are sampled.
+        flowing: The outflow under each mode of the mobility. `falling` is what gravity adds.
+        exchange: A linear source's, on the coordinates of all fields. Its constant is last.
+        integrals: For the storage and the source, those of their modes.
+        samples: For each sampled law and each field, its functions at the law's points.
+        sides: For each term that lets anything in, the tests at its nodes, and each field's
+            functions there.
+        energy: The products of its functions in A + σM. `means` are those with the constant.
+    """
+
+    def __init__(self, space: CoarseSystem, equation: Equation, tests: sparse.csr_array) -> None:
+        problem, network = equation.problem, equation.network
+        self._space, self._equation, self._comm, self.extra = (
+            space,
+            equation,
+            space.comm,
+            tests.shape[0],
+        )
+        self._diffusion = partial(diffused, space.comm, problem.diffusion)
+        self._tests, self._diffused = Rows(problem.owned), Rows(problem.owned)
+        for row in tests.toarray():
+            self._tests.add(row)
+            self._diffused.add(self._diffusion(row))
+        self.coarse = self.dual = np.zeros((0, space.projection.owned))
+        laws = {
+            "mobility": (equation.mobility and equation.mobile, self._bent),
+            "storage": (equation.storage, lambda mode: network.at_nodes(network.capacities * mode)),
+            "source": (
+                not equation.is_proportional and equation.reaction,
+                lambda mode: network.at_nodes(network.volumes * mode),
+            ),
+        }
+        self.interpolants = {n: Interpolant(equation, *law) for n, law in laws.items() if law[0]}  # type: ignore[arg-type]
+        self.flowing, self._falls = np.zeros((0, self.extra, 0)), Rows(problem.owned)
+        self._products = dict[object, Products]()
+        self.lifted = self._comm.allreduce(len(space.fixed))
+        for k in range(self.lifted):
+            unit = np.zeros(space.projection.owned)
+            unit[space.fixed[k : k + 1]] = 1.0
+            self._append(unit, unit)
+
+    @property
+    def fine(self) -> Array:
+        return self._tests()[self.extra :]
+
+    def add(self, u: Array) -> bool:
+        """Take in a coarse state, and say if that needed another mode."""
+        space, size = self._space, None
+        for _ in range(3):
+            u = u.copy()
+            u[space.fixed] = 0.0
+            image = space.mass @ u
+            image[space.fixed] = 0.0
+            length = abs(self._comm.allreduce(u @ image)) ** 0.5
+            if not length > DEPENDENT * (size := size or length):
+                return False
+            mode = u / length, image / length
+            u -= total(self._comm, self.dual @ u) @ self.coarse
+        self._append(*mode)
+        return True
+
+    def tabulate(self, fields: list["Subspace"], probes: sparse.csr_array, shift: float) -> None:
+        equation, tests, summed = self._equation, self._tests(), partial(total, self._comm)
+        problem, network, mobility = (
+            equation.problem,
+            equation.network,
+            self.interpolants.get("mobility"),
+        )
+
+        def tested(key: object, rows: Array, weights: Array | float = 1.0) -> Array:
+            return self._products.setdefault(key, Products())(summed, tests, rows, weights)
+
+        mass = tested("mass", self.fine, problem.lumped_mass)
+        diffusing = tested("diffusion", self._diffused()[self.extra :])
+        self.mass, self.energy = (
+            mass * (not equation.steady),
+            (diffusing + shift * mass)[self.extra :],
+        )
+        self.means = mass[0] * (shift / self._comm.allreduce(problem.lumped_mass.sum())) ** 0.5
+        self.flowing = self._flowing(mobility) if mobility else diffusing[None]
+        self.falling = np.zeros(self.flowing.shape[:2])
+        if equation.laws.gravity is not None:
+            for k in range(len(self._falls()), len(self.flowing)):
+                links = (
+                    network.conducting(mobility.modes()[k]) if mobility else network.conductances
+                )
+                self._falls.add(-network.outflow(links * equation.rises))
+            self.falling = tested("gravity", self._falls()).T
+        laws = self.interpolants.items()
+        self.samples = {name: [law.sampled(other.fine) for other in fields] for name, law in laws}
+        self.integrals = {
+            name: tested(name, law.images()) for name, law in laws if law is not mobility
+        }
+        self.forcing, self.exchange = tested("forcing", equation.shapes).T, None
+        if (source := equation.reaction) and equation.is_proportional:
+            zero = [np.zeros(len(network.volumes))] * len(fields)
+            parts = [source.slope(k, zero, network.parameters) for k in range(len(fields))]
+            parts = [
+                network.at_nodes(network.volumes * p)
+                for p in (*parts, source(zero, network.parameters))
+            ]
+            rows = [*(other.fine for other in fields), np.ones((1, problem.owned))]
+            self.exchange = np.hstack(
+                [tested(k, *pair) for k, pair in enumerate(zip(rows, parts, strict=True))]
+            )
+        nodes = np.unique(probes.indices)
+        self.probes = summed(probes[:, nodes] @ self.fine[:, nodes].T)
+        self.sides = {
+            number: (tests[:, inflow.nodes], [other.fine[:, inflow.nodes] for other in fields])
+            for number, inflow in equation.inflows.items()
+        }
+
+    def _bent(self, mobility: Array) -> Array:
+        plain = self._equation.network.plain
+        return self._diffusion(mobility) if plain else np.zeros(self._equation.problem.owned)
+
+    def _flowing(self, mobility: Interpolant) -> Array:
+        (known, tests, functions), modes = self.flowing.shape, len(mobility.modes())
+        found = np.zeros((modes, len(self._tests()), len(self.fine)))
+        for k in range(known, modes):
+            found[k] = self._outflows(mobility, slice(k, k + 1), slice(None))
+        for j in range(functions, len(self.fine)) if known else ():
+            found[:known, :, j] = self._outflows(mobility, slice(known), slice(j, j + 1)).T
+        found[:known, tests:, :functions] = found[:known, self.extra : tests, functions:].mT
+        found = total(self._comm, found)
+        found[:known, :tests, :functions] = self.flowing
+        return found
+
+    def _outflows(self, mobility: Interpolant, modes: slice, functions: slice) -> Array:
+        """This rank's share of the tested outflows: of one function or under one mode, as columns."""
+        network, tests, diffused = self._equation.network, self._tests(), self._diffused()
+        m, bends = mobility.modes()[modes], mobility.images()[modes]
+        u, flows = tests[self.extra :][functions], diffused[self.extra :][functions]
+        if not network.plain:
+            falls = (network.conducting(a) * (network.drops @ b) for a in m for b in u)
+            return np.transpose([tests @ network.outflow(fall) for fall in falls])
+        # With one mobility m at each node, the outflow is (m Du + D(mu) - u Dm) / 2.
+        found = np.zeros((len(tests), len(m) * len(u)))
+        for start in range(0, tests.shape[1], CHUNK):
+            k = np.s_[:, start : start + CHUNK]
+            found += (
+                tests[k] @ (m[k] * flows[k] - u[k] * bends[k]).T + diffused[k] @ (m[k] * u[k]).T
+            )
+        return found / 2
+
+    def _append(self, function: Array, dual: Array) -> None:
+        self.coarse, self.dual = np.vstack([self.coarse, function]), np.vstack([self.dual, dual])
+        self._tests.add(values := self._space.projection.prolong(function))
+        self._diffused.add(self._diffusion(values))

@@ -1,0 +1,198 @@
+"""Transport along the links of a network, and across its sides and wells."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from dolfinx import la
+from dolfinx.mesh import exterior_facet_indices
+
+from ...mesh.geometry import owned_cells
+from ...support.errors import InputError
+from ...support.parallel import Array, Indices, largest
+from ..boundary_terms import Term
+from ..schedule import Window
+from .network import Balance, Network, facet_flows, facet_rule
+
+if TYPE_CHECKING:
+    from ..problem import Problem
+
+# Differences under this share of the largest are level, and need no limiting.
+LEVEL = 1e-7
+# The name of the facets that a given velocity crosses, but that have no condition.
+OPEN = "open"
+
+
+class Carrier(NamedTuple):
+    """Where the flow crosses a side or a well. It takes the local value, unless it brings another.
+
+    Attributes:
+        term: The number of the term whose flow it adds to.
+        entering: Gives the flow into the domain at the `nodes`, from the `Balance` of the field
+            whose flux it is, and from this field's own inflows.
+        brings: Terms whose values enter with the flow. Each has its places among the `nodes`, and
+            those among its own.
+    """
+
+    term: int
+    nodes: Indices
+    entering: Callable[[Balance, dict[int, Array]], Array]
+    brings: list[tuple[Term, Indices, Indices | None]]
+
+
+class Transport:
+    """Fluxes are central, with the diffusion that the bounds need where u is rough upstream.
+
+    A node's roughness is 1 at an extremum and 0 on a straight line. Its square is of second order,
+    and is smooth enough for Newton's method.
+
+    Attributes:
+        smearing: Multiplies that diffusion at an extremum, and its square does where u is smooth.
+            It is for a run that is to show what the limiter does.
+    """
+
+    smearing = 1.0
+
+    def __init__(self, problem: "Problem", network: Network) -> None:
+        assert problem.laws
+        self._problem, self._network, self._comm = problem, network, problem.comm
+        self._laws, self._when = problem.laws, np.nan
+        if (velocity := problem.laws.formulas.get("velocity")) is not None:
+            self._timed = problem.source.splitter.holds_time(velocity)
+            self._along, self._through = (
+                network.carried(velocity),
+                facet_flows(problem.mesh, velocity),
+            )
+
+    def fluxes(self, u: Array, links: Array, time: float, flow: Balance | None) -> Array:
+        """Those along links with these conductances. `flow` is that of the field that carries u."""
+        network, flows = self._network, self._flows(time, flow)
+        fluxes = flows * (network.sums @ u) / 2
+        if not largest(self._comm, lacking := _lacking(flows, links)):
+            return fluxes
+        falls = network.drops @ u
+        weighted, floor = (
+            abs(flows) * falls,
+            LEVEL * largest(self._comm, falls) * abs(flows) + 1e-290,
+        )
+        rough = (
+            network.outflow(weighted) / network.sums.transposed_times(abs(weighted) + floor)
+        ) ** 2
+        rough = self.smearing * (1 - (1 - rough) ** self.smearing) if self.smearing > 1 else rough
+        first = rough[network.first]
+        return fluxes + np.where(flows > 0, first, network.sums @ rough - first) * lacking * falls
+
+    def crossing(
+        self, u: Array, time: float, window: Window | None, flow: Balance | None, own: dict
+    ) -> Iterator[tuple[int, Indices, Array]]:
+        """Each term's number, some nodes, and what the flow brings there."""
+        for term, nodes, entering, brings in self._carriers:
+            rates, values = entering(flow, own), u[nodes]
+            for given, ours, theirs in brings:
+                if theirs is None:
+                    brought = given.amount(time, window)
+                else:
+                    brought = (given(time) / given.unit)[theirs]
+                values[ours] = np.where(rates[ours] > 0, brought, values[ours])
+            yield term, nodes, rates * values
+
+    def slopes(
+        self, links: Array, time: float, flow: Balance | None, own: dict
+    ) -> tuple[Array, Array, Array]:
+        """Those of upwind fluxes by each end's value, and of what leaves by each node's."""
+        flows, leaving = self._flows(time, flow), np.zeros(self._problem.owned)
+        for _, nodes, entering, brings in self._carriers:
+            rates = entering(flow, own).copy()
+            for _, ours, _ in brings:
+                rates[ours] = rates[ours].clip(max=0)
+            leaving[nodes] -= rates
+        links = links + self.smearing * _lacking(flows, links)
+        return flows / 2 + links, flows / 2 - links, leaving
+
+    def _flows(self, time: float, flow: Balance | None) -> Array:
+        if flow:
+            return flow.fluxes
+        if self._when != time * self._timed:
+            self._when, self._given, outward = time * self._timed, self._along(), self._through()
+            if largest(self._comm, self._given) == np.inf:
+                raise InputError(f"{self._laws.labels['velocity']} is not finite at t = {time:g}")
+            self._inward = [self._gathered(-outward, where) for where in self._sides.values()]
+        return self._given
+
+    @cached_property
+    def _carriers(self) -> list[Carrier]:
+        problem, boundary, found = self._problem, self._problem.boundary, []
+        numbers = {term.name: k for k, term in enumerate(boundary.terms)}
+
+        def brought(name: str, nodes: Indices, facets: Indices | None) -> list:
+            if name in self._laws.injected:
+                return [(boundary.injected[name], np.arange(len(nodes)), None)]
+            # A nodal value holds by itself. That of a cell's face enters with the flow.
+            sides = [(boundary.terms[k], where) for k, where in problem.valued_facets().items()]
+            return [
+                (term, *np.intersect1d(nodes, term.nodes, return_indices=True)[1:])
+                for term, where in (sides if facets is not None and problem.cellwise else ())
+                if self._comm.allreduce(bool(np.isin(where, facets).any()))
+            ]
+
+        for k, term in enumerate(boundary.terms):
+            if term.kind == "rate" and term.name in self._laws.injected:
+                entering = lambda _, own, k=k: own[k]  # noqa: E731
+                found.append(Carrier(k, term.nodes, entering, brought(term.name, term.nodes, None)))
+        if not self._laws.flow:
+            for j, (k, where) in enumerate(self._sides.items()):
+                nodes = np.flatnonzero(self._gathered(np.ones(1), where))
+                entering = lambda *_, j=j, nodes=nodes: self._inward[j][nodes]  # noqa: E731
+                found.append(Carrier(k, nodes, entering, brought("", nodes, self._facets[where])))
+            return found
+        assert problem.coupling
+        flow, free = problem.coupling.whole().fields[self._laws.flow], np.ones(problem.owned)
+        free[boundary.fixed] = 0.0
+        for k, term in enumerate(flow.boundary.terms):
+            if not self._comm.allreduce(len(term.nodes)):
+                continue
+            entering = lambda flow, _, k=k, free=free[term.nodes]: free * flow.inflows[k]  # noqa: E731
+            brings = brought(term.name, term.nodes, flow.facets_of(k))
+            found.append(Carrier(numbers[term.name], term.nodes, entering, brings))
+        return found
+
+    @cached_property
+    def _facets(self) -> Indices:
+        """Those of each owned cell."""
+        mesh, dim = self._problem.mesh, self._problem.mesh.topology.dim
+        mesh.topology.create_connectivity(dim, dim - 1)
+        facets = mesh.topology.connectivity(dim, dim - 1).array
+        return facets.reshape(-1, len(facet_rule(mesh)[0]))[: owned_cells(mesh)]
+
+    @cached_property
+    def _sides(self) -> dict[int, np.ndarray]:
+        """For each term, marks on `_facets`. Each facet of the boundary belongs to one."""
+        problem, holders = self._problem, np.full(self._facets.shape, -1)
+        problem.mesh.topology.create_connectivity(*np.add(problem.mesh.topology.dim, (-1, 0)))
+        outer = np.isin(self._facets, exterior_facet_indices(problem.mesh.topology))
+        names = [term.name for term in problem.boundary.terms]
+        holders[outer] = names.index(OPEN) if OPEN in names else -1
+        for k in [*range(len(problem.bcs)), *problem.valued_facets()]:
+            if (facets := problem.facets_of(k)) is not None:
+                holders[outer & np.isin(self._facets, facets)] = k
+        return {k: holders == k for k in range(len(names)) if self._comm.allreduce(k in holders)}
+
+    def _gathered(self, values: Array, where: np.ndarray) -> Array:
+        """Each node's share of values at the points of some facets."""
+        problem, (places, *_) = self._problem, facet_rule(self._problem.mesh)
+        cells, facets = np.nonzero(where)
+        element, dofmap = problem.V.element.basix_element, problem.V.dofmap
+        shapes = np.array([element.tabulate(0, points)[0, :, :, 0] for points in places]).round(14)
+        if problem.on_facets:
+            shapes[:] = np.eye(len(places))[:, None]
+        values = np.broadcast_to(values, (*where.shape, places.shape[1]))[cells, facets]
+        sums = la.vector(dofmap.index_map)
+        np.add.at(sums.array, dofmap.list[cells], np.einsum("fq,fqa->fa", values, shapes[facets]))
+        sums.scatter_reverse(la.InsertMode.add)
+        return sums.array[: problem.owned].copy()
+
+
+def _lacking(flows: Array, links: Array) -> Array:
+    """The diffusion that each link lacks for its upstream node to stay within bounds."""
+    return (abs(flows) / 2 - links.clip(min=0)).clip(min=0)

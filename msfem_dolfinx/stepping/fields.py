@@ -1,0 +1,424 @@
+"""One field with laws, or several fields, as a system on the fine grid."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+from scipy import sparse
+
+from ..linalg.blocks import block_diagonal, block_solver, stacked
+from ..linalg.distributed import Matrix, columns
+from ..linalg.ownership import release
+from ..linalg.solver import Linear, Solver
+from ..problem.fine_solver import FineSolver, diffusion_time, several_fields
+from ..problem.laws.network import Balance
+from ..problem.laws.pointwise import Values
+from ..problem.schedule import Window
+from ..support.errors import InputError, SolverError
+from ..support.parallel import Array, extremes, total
+from .anderson import Kept, accelerated
+from .discretization import Discretization
+from .events import Events
+from .fine import FineSystem
+from .functionals import Functionals
+from .integrator import Step
+from .newton import Goal, NewtonFailure
+from .schemes import Stage
+from .setting import Setting, Start
+from .sizes import Size
+from .stability import Rates
+from .system import Solved, extrapolated
+
+# Iterations end at this share of each field's range, or of that share of its size if that is more.
+TOLERANCE, LEAST_RANGE = 1e-9, 1e-3
+# The Jacobians that a step may take before it is shortened, and that a steady problem may.
+STEP_JACOBIANS, STEADY_JACOBIANS = 20, 60
+# A Jacobian serves steps whose length is within this factor of its own.
+OTHER_LENGTHS = 2.5
+# The share of all that enters and leaves by which a closed steady field may be out of balance.
+IMBALANCE = 1e-3
+
+
+def fine_system(setting: Setting, earlier: Discretization | None = None) -> Discretization:
+    return FieldSystem(setting) if setting.problem.laws else FineSystem(setting, earlier)
+
+
+class FieldSystem(Discretization):
+    """A state is the owned values of each field in turn.
+
+    The source is always implicit. A stage's `at` is where the mobility is taken. It has `supplied`
+    each field's flows, less what is being stored.
+
+    Attributes:
+        fault: What a law did wrong in the latest stage that failed, if that is known.
+        share: Iterations may also end at this share of how far they have come.
+    """
+
+    nodal, linear, reacts = True, False, False
+    noise, share = 10 * TOLERANCE, 0.0
+
+    def __init__(self, setting: Setting) -> None:
+        self.setting, self.problem = setting, setting.problem
+        self.parts = setting.problem.parts
+        self.equations = [part.equation for part in self.parts]
+        owned = self.parts[0].owned
+        fixed = [k * owned + part.boundary.fixed for k, part in enumerate(self.parts)]
+        super().__init__(self.problem.comm, self.problem.dofs, np.concatenate(fixed))
+        self.carries = any(equation.storage for equation in self.equations)
+        self.fault: str | None = None
+        self.ends = owned * np.arange(len(self.parts) + 1)
+        self._linear = [FineSystem(part) for part in setting.parts]
+        self._constant, self._kept = all(e.is_linear for e in self.equations), Kept()
+        self._frozen: tuple[Any, list[Array]] | None = None
+        names = [part.coupling and part.coupling.name for part in self.parts]
+        self._flows = [names.index(e.laws.flow) if e.laws.flow else None for e in self.equations]
+        self._ties = {
+            k: equation.tie
+            for k, equation in enumerate(self.equations)
+            if not equation.is_held and (equation.steady or not setting.duration)
+        }
+
+    @cached_property
+    def mass(self) -> Matrix:
+        return Matrix(block_diagonal([part.M for part in self.parts]))
+
+    @cached_property
+    def stiffness(self) -> Matrix:
+        return Matrix(self.matrix(0.0))
+
+    @cached_property
+    def volumes(self) -> Array:
+        return np.concatenate([part.lumped_mass for part in self.parts])
+
+    @property
+    def approximate(self) -> bool:
+        return type(self) is not FieldSystem
+
+    @property
+    def events(self) -> Events:
+        return self.setting.events
+
+    @property
+    def time_scale(self) -> float:
+        return max(map(diffusion_time, self.parts))
+
+    @cached_property
+    def tests(self) -> list[Functionals]:
+        """Those of each field's record."""
+        return [Functionals(part, None, steady=True) for part in self.parts]
+
+    def split(self, u: Array) -> Values:
+        """Each field's part of a state."""
+        return [u[first:last] for first, last in zip(self.ends, self.ends[1:], strict=False)]
+
+    def from_fine(self, values: Array, time: float) -> Array:
+        return values
+
+    def to_fine(self, u: Array) -> Array:
+        return u
+
+    def restricted(self, vector: Array) -> Array:
+        """A fine vector's products with the functions of this system."""
+        return vector
+
+    def prescribed(self, time: float) -> Array:
+        return np.concatenate([part.prescribed(time) for part in self._linear])
+
+    def first_step(self) -> Step:
+        """A steady field has no initial state, so it is solved for beside the others'."""
+        setting = self.setting
+        if not setting.settled:
+            fine, values = FieldSystem(setting), setting.start.values
+            with fine.at(0.0):
+                if fault := fine.faults(values):
+                    raise InputError(f"{fault}, in the initial state")
+            if setting.duration and any(equation.steady for equation in self.equations):
+                setting.start = Start(fine.settled(values), None)
+            setting.settled = True
+        return super().first_step()
+
+    def settled(self, values: Array) -> Array:
+        """These, with each steady field at rest among the others."""
+        owned, fixed = self.parts[0].owned, self.fixed
+        held = np.repeat([not equation.steady for equation in self.equations], owned)
+        self.fixed = np.union1d(fixed, np.flatnonzero(held))
+        try:
+            return self.iterate(Stage(1.0, 0.0, None), values, None).u
+        except NewtonFailure as error:
+            raise SolverError(f"{self.fault or error}, for the steady fields at t = 0") from None
+        finally:
+            self.fixed, self._kept, self.solvers = fixed, Kept(), {}
+
+    @contextmanager
+    def at(self, time: float, window: Window | None = None) -> Iterator[None]:
+        """Within this, the laws see this time."""
+        with ExitStack() as stack:
+            for part in self.parts:
+                stack.enter_context(part.source.averaged(window))
+                part.source.set_time(time)
+            yield
+
+    def storage(self, u: Array, time: float = 0.0) -> Array:
+        return self.restricted(self.stored(self.to_fine(u), time))
+
+    def stored(self, values: Array, time: float) -> Array:
+        """The `storage` of fine values."""
+        fields = self.problem.split(values)
+        with self.at(time):
+            return np.concatenate([equation.stored(list(fields)) for equation in self.equations])
+
+    def balances(self, stage: Stage, values: Array) -> list[Balance]:
+        """Those of fine values. A field that carries another comes first."""
+        fields, found = list(self.problem.split(values)), dict[int | None, Balance]()
+        with self.at(stage.time, stage.window):
+            if stage.at is None or not self._frozen or self._frozen[0] is not stage:
+                at = (
+                    fields if stage.at is None else list(self.problem.split(self.to_fine(stage.at)))
+                )
+                self._frozen = stage, [equation.conductances(at) for equation in self.equations]
+            for k in sorted(range(len(fields)), key=lambda k: self._flows[k] is not None):
+                flow, links = found.get(self._flows[k]), self._frozen[1][k]
+                found[k] = self.equations[k].balance(fields, links, stage.time, stage.window, flow)
+        return [found[k] for k in range(len(fields))]
+
+    def residual(self, stage: Stage, u: Array, source: Array | float | None = None) -> Array:
+        return self.left_by(stage, self.to_fine(u))
+
+    def left_by(self, stage: Stage, values: Array) -> Array:
+        """The `residual` of a state with these fine values."""
+        net = [balance.net for balance in self.balances(stage, values)]
+        for k, tie in self._ties.items():
+            net[k] = net[k] - tie * self.problem.split(values - self.setting.start.values)[k]
+        gain = np.concatenate(net)
+        if stage.stored is not None:
+            gain -= stage.shift * self.stored(values, stage.time)
+        residual = self.restricted(gain)
+        if stage.stored is not None:
+            residual += stage.shift * stage.stored
+        residual[self.fixed] = 0.0
+        return residual
+
+    def jacobian_matrix(self, stage: Stage, u: Array, steepest: float = math.inf) -> PETSc.Mat:
+        fields, rows = list(self.problem.split(values := self.to_fine(u))), []
+        frozen = None if stage.at is None else list(self.problem.split(self.to_fine(stage.at)))
+        carries = any(flow is not None for flow in self._flows)
+        flows = dict(enumerate(self.balances(stage, values))) if carries else {}
+        with self.at(stage.time, stage.window):
+            for k, equation in enumerate(self.equations):
+                flow = flows.get(self._flows[k])  # type: ignore[arg-type]
+                rows.append(row := equation.jacobian(fields, frozen, stage.shift, stage.time, flow))
+                if k in self._ties:
+                    tie = PETSc.Vec().createWithArray(self._ties[k], comm=self.comm)
+                    row[k].setDiagonal(tie, PETSc.InsertMode.ADD)  # type: ignore[union-attr]
+        return stacked(rows)
+
+    def matrix(self, shift: float) -> PETSc.Mat:
+        zero = np.zeros(self.ends[-1])
+        return self.jacobian_matrix(
+            Stage(1 / shift, 0.0, zero) if shift else Stage(1.0, 0.0, None), zero
+        )
+
+    def make_solver(self, mat: PETSc.Mat) -> Solver:
+        setting, first = self.setting, self.parts[0]
+        solves = 5 * setting.steps.per_matrix if self._constant else 50
+        if len(self.parts) == 1:
+            return FineSolver(first, mat, solves, setting.options, setting.prefix)
+        choices = several_fields(first, mat, solves)
+        return block_solver(
+            mat, len(self.parts), *choices, self.fixed, setting.options, setting.prefix
+        )
+
+    def linearize(self, stage: Stage, u: Array, steepest: float = math.inf) -> Linear:
+        release(self.comm)
+        self._kept.shift = stage.shift
+        try:
+            with self.clock("setup"):
+                solver = self.solver(stage.shift) if self._constant else None
+                solver = solver or self.make_solver(self.jacobian_matrix(stage, u))
+        except SolverError as error:
+            raise NewtonFailure(str(error)) from None
+        if not (solver.direct or self.setting.options):
+            return solver.precondition
+
+        def solve(right: Array) -> Array:
+            with suppress(SolverError):  # a singular Jacobian
+                return solver.solve(right.copy())
+            return np.full_like(right, np.nan)
+
+        return solve
+
+    def solve(self, stage: Stage, past: Sequence[Array], goal: Goal | None = None) -> Solved:
+        if stage.stored is None and stage.start is not None:
+            stage = stage._replace(stored=self.storage(stage.start))
+        guess = self.constrain(past[0] if self._constant else self.guess(past), stage.time)
+        try:
+            return self.iterate(stage, guess, goal)
+        except NewtonFailure:
+            if stage.start is not None or not any(e.mobility for e in self.equations):
+                raise
+        # A dry start conducts nothing. The steady state at a mobility of 1 is wet where it will be.
+        guess = np.concatenate([self._wetted(part) for part in self._linear])
+        return self.iterate(stage, self.constrain(self.from_fine(guess, 0.0), 0.0), goal)
+
+    def guess(self, past: Sequence[Array]) -> Array:
+        return extrapolated(self.comm, past)
+
+    def iterate(
+        self, stage: Stage, guess: Array, goal: Goal | None, tolerance: float = TOLERANCE
+    ) -> Solved:
+        """It goes to its own tolerance whatever the `goal`, so that the flows balance."""
+        kept, factor = self._kept, 1.0 if self._constant and not self.share else OTHER_LENGTHS
+        if not kept.shift / factor <= stage.shift <= kept.shift * factor:
+            kept.solve = None
+        tolerance = self.tolerance or tolerance
+
+        def units(u: Array, change: Array) -> Array | float:
+            least = tolerance * self.ranges(u + change)
+            return (
+                np.maximum(least, self.share * self.ranges(u + change - guess))
+                if self.share
+                else least
+            )
+
+        try:
+            u = accelerated(
+                self.comm,
+                guess,
+                lambda u: self.residual(stage, u),
+                lambda u: self.linearize(stage, u),
+                kept,
+                units,
+                STEADY_JACOBIANS if stage.start is None else STEP_JACOBIANS,
+                self._limiter(stage),
+            )
+        except NewtonFailure:
+            with self.at(stage.time, stage.window):
+                self.fault = self.faults(self.to_fine(guess), reach=0.05)
+            raise
+        return self.accepted(stage, u)
+
+    def accepted(self, stage: Stage, u: Array) -> Solved:
+        values = self.to_fine(u)
+        with self.at(stage.time, stage.window):
+            self.fault = self.faults(values)
+        if self.fault:
+            raise NewtonFailure(self.fault)
+        flows = []
+        for k, balance in enumerate(self.balances(stage, values)):
+            tests = self.tests[k]
+            flows.append(
+                total(self.comm, balance.amounts - tests.mix @ (tests.tests @ balance.net))
+            )
+            if k in self._ties:
+                self._require_balance(k, balance, stage)
+        return Solved(stage, u, flows)
+
+    def recorded(self, field: int, u: Array, time: float) -> Array:
+        """What each term's volume has of a field's content, its probes, and its stored amount."""
+        mix, readings = self.tests[field].mix, self.reading(field, u, time)
+        stored, probes = np.split(readings, [mix.shape[1]])
+        return np.concatenate([mix @ stored * bool(self.setting.duration), probes, stored[:1]])
+
+    def reading(self, field: int, u: Array, time: float) -> Array:
+        """A field's tests of what it stores, and then its probes."""
+        values = self.to_fine(u)
+        stored = self.tests[field].tests @ self.problem.split(self.stored(values, time))[field]
+        return total(self.comm, np.append(stored, self._probes @ self.problem.split(values)[field]))
+
+    def faults(self, values: Array, reach: float = 0.0) -> str | None:
+        fields = list(self.problem.split(values))
+        return next(filter(None, (e.fault(fields, reach) for e in self.equations)), None)
+
+    def ranges(self, u: Array) -> Array | float:
+        """For each entry, that of its field, so that no field's units matter."""
+        ends = np.array([extremes(self.comm, part) for part in self.split(u)])
+        ranges = np.maximum(ends[:, 1] - ends[:, 0], LEAST_RANGE * abs(ends).max(axis=1)) + 1e-140
+        return ranges.repeat(np.diff(self.ends)) if len(ranges) > 1 else float(ranges[0])
+
+    def size(self, u: Array) -> Size:
+        sizes = [
+            part.size(values) for part, values in zip(self._linear, self.split(u), strict=True)
+        ]
+        return Size(*np.transpose(sizes))
+
+    def probes(self, u: Array) -> Array:
+        """A column for each field."""
+        return total(self.comm, self._probes @ self.problem.split(u).T)
+
+    def rates(self, u: Array, time: float) -> Rates:
+        if not any(equation.reaction for equation in self.equations):
+            return super().rates(u, time)
+        fields = list(self.problem.split(self.to_fine(u)))
+        with self.at(time):
+            growth = max(equation.growth(fields) for equation in self.equations)
+        return Rates(growth, growth, 0.0, 0.0)
+
+    def comparison(self, setting: Setting, ratio: float) -> Discretization:
+        setting.start, setting.settled = self.setting.start, self.setting.settled
+        other = FieldSystem(setting)
+        other.solvers = self.solvers
+        return other
+
+    def source(self, u: Array, time: float, window: Window | None = None) -> Array:
+        raise NotImplementedError("it is part of the residual")
+
+    def functionals(self, rows: sparse.csr_array) -> Callable[[Array], Array]:
+        return lambda u: total(self.comm, rows @ self.to_fine(u))
+
+    def measure_source(self, tests: sparse.csr_array) -> slice:
+        raise NotImplementedError("its stages are `Tested`")
+
+    @cached_property
+    def _probes(self) -> sparse.csr_array:
+        return columns(self.parts[0].owned, self.problem.probes.values()).T.tocsr()
+
+    def _limiter(self, stage: Stage) -> Callable[[Array, Array], Array] | None:
+        """Stops each node where its storage takes far more than its slope promised, as it melts."""
+        if stage.start is None or not (self.nodal and self.carries):
+            return None
+
+        def limited(u: Array, step: Array) -> Array:
+            before, fields = self.stored(u, stage.time), list(self.problem.split(u))
+            with self.at(stage.time):
+                passing = np.concatenate([e.passing(fields) for e in self.equations]) * stage.weight
+            slope = (self.stored(u + 1e-6 * step, stage.time) - before) / 1e-6
+            allowed, noise = abs(slope) + passing * abs(step), 1e-8 * abs(before)
+
+            def excess(share: Array | float) -> np.ndarray:
+                return abs(self.stored(u + share * step, stage.time) - before) + passing * abs(
+                    share * step
+                )
+
+            over = ~(excess(1.0) <= 2 * allowed + noise)
+            if not self.comm.allreduce(bool(over.any())):
+                return step
+            low, high = np.where(over, 0.0, 1.0), np.ones(len(u))
+            for _ in range(20):
+                within = excess(middle := (low + high) / 2) <= allowed
+                low, high = np.where(within, middle, low), np.where(within, high, middle)
+            return np.where(over, high, 1.0) * step
+
+        return limited
+
+    def _wetted(self, part: FineSystem) -> Array:
+        start = part.setting.problem.initial_values()
+        if not part.problem.boundary.anchored:
+            return start
+        return part.solve(Stage(1.0, 0.0, None, at=start), (start,)).u
+
+    def _require_balance(self, field: int, balance: Balance, stage: Stage) -> None:
+        equation = self.equations[field]
+        with self.at(stage.time, stage.window):
+            forced = abs(equation.problem.source.amplitudes(stage.time) @ equation.shapes).sum()
+        net, size = total(
+            self.comm, np.array([balance.amounts.sum(), abs(balance.amounts).sum() + forced])
+        )
+        if abs(net) > IMBALANCE * size:
+            raise InputError(
+                "a steady field with no value and no transfer has a solution only if its source, "
+                f"fluxes and wells balance, but at t = {stage.time:g} they add up to {net:.6g}"
+            )
