@@ -13,8 +13,7 @@ take_back_signals()  # PETSc would abort pytest when a worker closes its pipe
 
 # Tests start more ranks than there are cores. These make a rank of MPICH sleep while it waits.
 os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
-os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT", "200")
-os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
+os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT", "30")
 # Open MPI would refuse to start them, and would bind all tests to the first cores.
 os.environ.setdefault("PRTE_MCA_rmaps_default_mapping_policy", ":oversubscribe")
 os.environ.setdefault("PRTE_MCA_hwloc_default_binding_policy", "none")

@@ -32,12 +32,12 @@ UNLIKE, LONGEST = 0.15, 1 / 48
 # A residual is judged by the error that it leaves if it lasts for one of so many steps.
 LASTING = 16
 # It stands aside once a field has so many modes: their products then cost what they save.
-MOST_MODES = 120
+MOST_MODES = 160
 # A field is judged against no less than this share of the most that it has been.
 FADED = 0.3
 # The guard sees the worst states, and the worst point of a law. So it lets pass these multiples of
-# the tolerance.
-SLACK, POINT_SLACK = 3.0, 10.0
+# the tolerance. A storage acts by its differences between steps, which are far smaller.
+SLACK, POINT_SLACK = 3.0, {"mobility": 10.0, "source": 3.0, "storage": 0.03}
 # A reduced stage is solved to this share of the tolerance.
 SOLVED = 1e-3
 
@@ -53,6 +53,7 @@ class Learned:
         self.checked: list[list[Array]] = []
         self.aside = any(equation.transport for equation in system.equations)
         self.solvers: list[Any] = []
+        self.capacities: list[float] = []
         self.typical = [1.0] * len(self.subspaces)
         self.largest = [0.0] * len(self.subspaces)
 
@@ -200,10 +201,12 @@ class SampledFields(CoarseFields):
         """Whether the residual in the basis is small, and the laws are well interpolated."""
         assert stage.start is not None
         self._counts["full_assemblies"] += 1
+        jumps = self.events.jumps
+        lasted = max(stage.time - jumps[jumps < stage.time * (1 - 1e-9)].max(initial=0.0), stage.weight)
         held, values = self.storage(stage.start, stage.time), self.to_fine(u)
         if stage.stored is not None:  # it was known only as our functions read it
             held = stage.stored - held + super().storage(stage.start, stage.time)
-        corrections, errors = self._corrections(stage._replace(stored=held), values)
+        corrections, errors = self._corrections(stage._replace(stored=held), values, lasted)
         sizes = np.array([self._size(k, a) for k, a in enumerate(coordinates)])
         wanted = ~(errors <= SLACK * self._deim.tolerance * sizes)
         if self._learn(
@@ -213,14 +216,16 @@ class SampledFields(CoarseFields):
         self._learned.largest = np.maximum(self._learned.largest, sizes).tolist()
         return True
 
-    def _corrections(self, stage: Stage, values: Array) -> tuple[Array, Array]:
-        """What each field's true residual would add to it, and the norms of that."""
-        learned, found, squares = self._learned, [], []
-        residuals = self.split(self.left_by(stage, values))
-        for solver, mobility, left in zip(learned.solvers, learned.typical, residuals, strict=True):
-            found.append(solver.solve(left.copy()) / mobility)
-            squares.append(found[-1] @ left / mobility)
-        return np.concatenate(found), np.sqrt(abs(total(self.comm, np.array(squares))))
+    def _corrections(self, stage: Stage, values: Array, lasted: float = np.inf) -> tuple[Array, Array]:
+        """What each field's true residual would add to it, and the norms of that so far."""
+        learned, found, sums = self._learned, [], []
+        for k, left in enumerate(self.split(self.left_by(stage, values))):
+            found.append(z := learned.solvers[k].solve(left.copy()) / learned.typical[k])
+            held = z @ (self.spaces[k].mass @ z) * learned.capacities[k]
+            sums.append([abs(z @ left), held * max(1 / lasted - self._shift, 0.0)])
+        energies, lags = total(self.comm, np.array(sums)).T
+        errors = np.sqrt(energies / learned.typical) * energies / (energies + lags + 1e-300)
+        return np.concatenate(found), errors
 
     def _learn(self, stage: Stage | None, values: Array, *directions: Array) -> bool:
         """Take in these directions, and the laws at fine values. Say if anything was new."""
@@ -244,9 +249,7 @@ class SampledFields(CoarseFields):
                             equation.mobile(points, equation.network.parameters)
                         )
                     if not learned.aside:
-                        new |= interpolant.learn(
-                            points, POINT_SLACK * self._deim.tolerance, relative
-                        )
+                        new |= interpolant.learn(points, POINT_SLACK[name] * self._deim.tolerance, relative)
         learned.aside |= max(self._sizes) > MOST_MODES
         if not learned.aside and (new or not self._ready):
             self._tabulate()
@@ -267,6 +270,7 @@ class SampledFields(CoarseFields):
             if len(learned.solvers) == k:
                 with self.at(time):
                     mobility, capacity = equation.typical(fields)
+                learned.capacities.append(capacity * (not equation.steady))
                 learned.solvers.append(
                     space.solver(self._shift * (1e-6 if equation.steady else capacity / mobility))
                 )
@@ -285,7 +289,7 @@ class SampledFields(CoarseFields):
         )
         for peak in [time, *self.events.peaks[:3]] * level:
             errors = self._corrections(Stage(1.0, peak, None), values)[1]
-            learned.largest = np.maximum(learned.largest, errors).tolist()
+            learned.largest = np.maximum(learned.largest, errors / FADED).tolist()
 
     def _tabulate(self) -> None:
         self._ready, self._reduced = True, Kept()

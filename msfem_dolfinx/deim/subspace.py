@@ -89,7 +89,7 @@ class Interpolant:
 
     def learn(self, points: Values, tolerance: float, relative: bool) -> bool:
         """Say if it has missed the law by more than this share of its range, or of each value."""
-        values, parameters = self._law(points, self._network.parameters), self._network.parameters
+        values = self._law(points, self._network.parameters)
         missed = values - (self._inverse @ self._at_chosen(values[None])[0]) @ self.modes()
         low, high = extremes(self._comm, values)
         shares = abs(missed) / (values if relative else high - low or abs(high) or 1.0)

@@ -66,7 +66,7 @@ def compressed(
         family = Family(setting.problem, ranges, None)
         runs = Runs(family, stepping | {"scheme": setting.scheme})
         model = Training(runs, accuracy, source, progress, counts_steps=False).model()
-        if not model.warnings:
+        if max(model.error) <= accuracy:  # its record has an estimate of its own
             return lambda: _solution(model, source)
     return None
 
@@ -78,7 +78,8 @@ def _solution(model: ReducedModel, source: _Source) -> Solution:
     values = answer.u().x.array[: model.problem.owned].copy()
     seconds = {"setup": 0.0, "stepping": time.perf_counter() - began}
     solution = Solution(model.problem, values, [last], seconds, list(source.warnings))
-    solution.estimates, solution.record = Estimates(error, None), _record(answer)
+    recorded = {"the record": (model.record_error, 0.0)}
+    solution.estimates, solution.record = Estimates(error, None, recorded), _record(answer)
     solution.unchecked = [UNCHECKED_SPACE, UNCHECKED_TIME]
     return solution
 

@@ -108,6 +108,7 @@ def test_a_model_starts_its_scheme_afresh_where_a_pump_stops(load):
     assert answer.probes["mid"] == pytest.approx(case.solve().record.probes["mid"], abs=1e-3)
 
 
+@pytest.mark.mesh
 def test_doubts_are_warnings_of_the_caller_and_stay_with_the_solution(load):
     with pytest.warns(msfem.AccuracyWarning, match="held at u = 0") as caught:
         case = load(WARM)

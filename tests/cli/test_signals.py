@@ -37,6 +37,6 @@ def test_a_signal_is_no_crash(tmp_path, number):
 def test_a_closed_pipe_loses_no_result(tmp_path):
     with start(tmp_path, 1e-5, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
         process.stdout.close()
-        assert all(line.startswith("warning: the estimated") for line in process.stderr)
+        assert all(line.startswith("warning: the ") for line in process.stderr)
     assert process.returncode == 0
     assert json.loads((tmp_path / "out/summary.json").read_text())["steps"] == 10

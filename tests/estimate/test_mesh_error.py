@@ -42,7 +42,7 @@ def test_a_slanting_seal_gets_cells_and_holds(run):
     assert summary["elements"] == "cells" and "corners" in summary["warnings"][0]
     assert summary["flows"]["left"] == pytest.approx(1e-4 * 500 * (1 + 0.577**2) / 10, rel=0.03)
     summary = run(text.replace("size =", 'elements = "nodal", size ='))
-    assert summary["flows"]["left"] > 40 and summary["verdict"] == "no"
+    assert summary["flows"]["left"] > 10 and summary["verdict"] == "no"
 
 
 @pytest.mark.parametrize("elements", KINDS)

@@ -41,6 +41,7 @@ def forced(cells, periods):
     return msfem.Problem(V, medium(V), source, bcs=[msfem.Dirichlet()])
 
 
+@pytest.mark.mesh
 def test_a_steady_problem_takes_one_fine_solve():
     problem = steady()
     with pytest.warns(msfem.AccuracyWarning, match="mesh's own error"):

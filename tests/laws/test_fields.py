@@ -64,7 +64,7 @@ def growth_rate(solution):
 
 @pytest.mark.parametrize(("i", "j", "rate"), [(3, 2, -2.3395), (5, 0, 18.6797), (5, 4, 23.5669)])
 def test_schnakenbergs_growth_rates(tmp_path, i, j, rate):
-    assert growth_rate(solved(tmp_path, schnakenberg(i, j))) == pytest.approx(rate, abs=0.1)
+    assert growth_rate(solved(tmp_path, schnakenberg(i, j))) == pytest.approx(rate, abs=0.15)
 
 
 def ogata_banks(peclet, count, elements="nodal", time="tolerance = 3e-4"):

@@ -154,7 +154,6 @@ def test_one_solver_serves_the_snapshots_and_the_reference(monkeypatch):
     basis = msfem.build_basis(problem, (2, 2, 2), 8, snapshots="global")
     assert shifted_solver(problem, 0.0, 1) is basis.responses.solver
     monkeypatch.setattr("msfem_dolfinx.problem.fine_solver.FineSolver", None)
-    monkeypatch.setattr("msfem_dolfinx.driver.mesh_error._twin", lambda _: None)  # it has its own
     assert msfem.solve(problem, basis, reference=True).errors.energy < 0.01
 
 

@@ -195,6 +195,8 @@ def _of_data(setting: Setting, time: float) -> dict[str, str]:
 
 
 def _of_source(setting: Setting, u: Array, time: float) -> str:
+    for field in setting.problem.source.fields:  # the others would stand as they were last left
+        field.x.array[:] = 0.7
     values = fingerprint.sampled_reaction(setting).rates(u, time)[0]
     return fingerprint.of_values(setting.problem.comm, cell_keys(setting.problem.V), values)
 

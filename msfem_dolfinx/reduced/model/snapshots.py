@@ -11,7 +11,7 @@ from ...driver.bounds import Bounds
 from ...driver.build import build_basis
 from ...driver.improve import CorrectedStates
 from ...driver.observers import Observer, observed_run
-from ...driver.recorder import Recorder
+from ...driver.recorder import recorders_of
 from ...driver.reduction import Reduction
 from ...driver.route import AIM, DEIM_MODES
 from ...driver.solution import Solution, State
@@ -59,7 +59,7 @@ class Snapshots(Observer):
     def __init__(self, system: Discretization, shift: float | None = None) -> None:
         """With the `shift` of a fine solver, the record is corrected by its estimated error."""
         setting, problem = system.setting, system.problem
-        self.recorder, self._in_record = Recorder(system), None
+        self.recorder, self._in_record = recorders_of(system)[0], None
         if shift:
             self._in_record = RecordError(system, self.recorder.running.functionals, shift)
         times, timed = setting.steps.times, problem.boundary.timed or problem.source.depends_on_time
