@@ -23,14 +23,14 @@ STEP, END = 0.05, 100.0
 LOOSE = {"ksp_rtol": 1e-4}
 
 
-def medium(file):
+def medium(file, elements):
     domain = msfem.box_mesh(CELLS, SIZE)
     if file:
         planar, vertical = (np.load(file)[name] for name in ("kx", "kz"))
     else:
         vertical = (planar := msfem.generate_field("lognormal", CELLS, 1e6, seed=0) / 100) / 10
     kappa = msfem.sample_field(domain, np.stack([planar, planar, vertical], axis=-1))
-    return fem.functionspace(domain, ("Lagrange", 1)), kappa
+    return fem.functionspace(domain, ("DG", 0) if elements == "cells" else ("Lagrange", 1)), kappa
 
 
 def five_spot(V, kappa):
@@ -53,7 +53,7 @@ def show(*cells):
 
 def wells(given):
     began = now()
-    problem = five_spot(*medium(given.field))
+    problem = five_spot(*medium(given.field, given.elements))
     _ = problem.A, problem.M
     setup, kept, errors = now() - began, {}, {}
 
@@ -97,7 +97,7 @@ def wells(given):
 
 def steady(given):
     began = now()
-    V, kappa = medium(given.field)
+    V, kappa = medium(given.field, given.elements)
     ends = (
         mesh.locate_entities_boundary(V.mesh, 2, lambda x, y=y: np.isclose(x[1], y))
         for y in (0, SIZE[1])
@@ -127,6 +127,7 @@ def steady(given):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("part", choices=("steady", "wells"))
+    parser.add_argument("--elements", choices=["cells", "nodal"], default="cells")
     parser.add_argument("--field")
     parser.add_argument("--compared", type=int, default=240, help="steps of the fine solver")
     given = parser.parse_args()

@@ -37,7 +37,7 @@ def median_pair(first, second, count):
 
 def speed(names, folder):
     """The same 1000 ETD steps for both."""
-    times = "Script: whole s, GB", "Ours: set-up, offline, stepping, estimate s, GB"
+    times = "Script: whole s, GB", "Ours: set-up, offline, stepping, estimate, mesh s, GB"
     ratios = "Whole", "Over our fine solver", "Offline, steps", "Pays at step"
     header("Case", "Energy", "L²", "Estimate", *ratios, *times)
     for name in names:
@@ -51,7 +51,7 @@ def speed(names, folder):
         theirs, ours = median_pair(script, library, 1 if name in LONG else 5)
         # Over a run of the same length, DEIM learns as much in fewer steps: all its work is fixed.
         saved = ours["whole"] - (theirs["whole"] - 1000 * theirs["step"])
-        parts = ("setup", "offline", "stepping", "estimate", "memory")
+        parts = ("setup", "offline", "stepping", "estimate", "mesh", "memory")
         line(
             f"`{name}`",
             *(percent(ours[key]) for key in ("energy", "l2", "estimated")),

@@ -96,8 +96,8 @@ class Case:
             if self.keys.parts[name].boundary and sides and (rest := sides[0]).default:
                 raise InputError(
                     f"[{f'fields.{name}.' * bool(name)}boundary] gives no condition to some sides"
-                    f'{unnamed_sides(self._described[name])}. Add {rest.name} = {{ flux = "0" }} to '
-                    f'close them, or {rest.name} = {{ value = "0" }} to hold them at zero'
+                    f'{unnamed_sides(self._described[name])}. Add {rest.name} = {{ flux = "0" }} '
+                    f'to close them, or {rest.name} = {{ value = "0" }} to hold them at zero'
                 )
 
     def path(self, name: str) -> Path:

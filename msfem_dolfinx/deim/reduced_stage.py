@@ -56,8 +56,9 @@ class ReducedStage:
         self._ends = np.cumsum([len(s.coarse) for s in subspaces])[:-1]
         self._data = [self._given(*pair) for pair in zip(subspaces, equations, strict=True)]
         self._frozen = [
-            self._matrix(s, at) if at or "mobility" not in s.samples else None for s in subspaces
-        ]  # type: ignore[arg-type]
+            self._matrix(s, at or []) if at or "mobility" not in s.samples else None
+            for s in subspaces
+        ]
         self.gains: list[tuple[Array, Array]] = []
 
     def solve(self, guess: Coordinates, kept: Kept, units: Any) -> Coordinates:

@@ -35,9 +35,9 @@ LASTING = 16
 MOST_MODES = 160
 # A field is judged against no less than this share of the most that it has been.
 FADED = 0.3
-# The guard sees the worst states, and the worst point of a law. So it lets pass these multiples of
-# the tolerance. A storage acts by its differences between steps, which are far smaller.
-SLACK, POINT_SLACK = 3.0, {"mobility": 10.0, "source": 3.0, "storage": 0.03}
+# The guard sees the worst states. So it lets them and the laws miss by these multiples of the
+# tolerance. A storage acts by its differences between steps, which are far smaller.
+SLACK, POINT_SLACK = 3.0, {"mobility": 2.0, "source": 0.5, "storage": 0.005}
 # A reduced stage is solved to this share of the tolerance.
 SOLVED = 1e-3
 
@@ -67,7 +67,7 @@ class SampledFields(CoarseFields):
         super().__init__(setting, basis, earlier)
         self._deim, self._shift = deim, step_shift(setting.duration, LASTING)
         same = isinstance(earlier, SampledFields) and self._has_spaces_of(earlier)
-        self._learned = (
+        self._learned: Learned = (
             earlier._learned if same and isinstance(earlier, SampledFields) else Learned(self)
         )
         self._counts = dict.fromkeys(["full_assemblies", "repeated_steps", "steps_aside"], 0)
@@ -178,7 +178,7 @@ class SampledFields(CoarseFields):
         return [len(subspace.coarse) for subspace in self._learned.subspaces]
 
     def _size(self, k: int, coordinates: Array) -> float:
-        """The field's norm in A + σM, less its mean, but no less than a share of the most so far."""
+        """The field's norm in A + σM, less its mean, or a share of the most that this has been."""
         energy, mass = self._learned.subspaces[k].energy, self._learned.subspaces[k].means
         square = coordinates @ energy @ coordinates
         size = np.sqrt(max(square - (mass @ coordinates) ** 2, 1e-8 * square, 1e-280))
@@ -202,7 +202,9 @@ class SampledFields(CoarseFields):
         assert stage.start is not None
         self._counts["full_assemblies"] += 1
         jumps = self.events.jumps
-        lasted = max(stage.time - jumps[jumps < stage.time * (1 - 1e-9)].max(initial=0.0), stage.weight)
+        lasted = max(
+            stage.time - jumps[jumps < stage.time * (1 - 1e-9)].max(initial=0.0), stage.weight
+        )
         held, values = self.storage(stage.start, stage.time), self.to_fine(u)
         if stage.stored is not None:  # it was known only as our functions read it
             held = stage.stored - held + super().storage(stage.start, stage.time)
@@ -216,7 +218,9 @@ class SampledFields(CoarseFields):
         self._learned.largest = np.maximum(self._learned.largest, sizes).tolist()
         return True
 
-    def _corrections(self, stage: Stage, values: Array, lasted: float = np.inf) -> tuple[Array, Array]:
+    def _corrections(
+        self, stage: Stage, values: Array, lasted: float = np.inf
+    ) -> tuple[Array, Array]:
         """What each field's true residual would add to it, and the norms of that so far."""
         learned, found, sums = self._learned, [], []
         for k, left in enumerate(self.split(self.left_by(stage, values))):
@@ -249,7 +253,9 @@ class SampledFields(CoarseFields):
                             equation.mobile(points, equation.network.parameters)
                         )
                     if not learned.aside:
-                        new |= interpolant.learn(points, POINT_SLACK[name] * self._deim.tolerance, relative)
+                        new |= interpolant.learn(
+                            points, POINT_SLACK[name] * self._deim.tolerance, relative
+                        )
         learned.aside |= max(self._sizes) > MOST_MODES
         if not learned.aside and (new or not self._ready):
             self._tabulate()

@@ -15,6 +15,8 @@ from ..support.parallel import Array, extremes, largest, scrambled, total
 
 # A mode adds nothing if less than this share of it is new.
 DEPENDENT = 1e-7
+# A law may be missed by so many times more at a point than in the mean.
+LOCAL = 25.0
 # Nodes whose products are summed at a time, so that they stay in the cache.
 CHUNK = 512
 # The points that each mode of a law brings, besides that where it is largest.
@@ -93,7 +95,9 @@ class Interpolant:
         missed = values - (self._inverse @ self._at_chosen(values[None])[0]) @ self.modes()
         low, high = extremes(self._comm, values)
         shares = abs(missed) / (values if relative else high - low or abs(high) or 1.0)
-        if not largest(self._comm, shares) > tolerance:
+        volumes = self._network.volumes
+        square, volume = total(self._comm, np.array([volumes @ shares**2, volumes.sum()]))
+        if not max((square / volume) ** 0.5, largest(self._comm, shares) / LOCAL) > tolerance:
             return False
         self._choose(shares)
         # Points that are spread evenly keep the fit from swinging between the chosen ones.
@@ -262,7 +266,7 @@ class Subspace:
         return found
 
     def _outflows(self, mobility: Interpolant, modes: slice, functions: slice) -> Array:
-        """This rank's share of the tested outflows: of one function or under one mode, as columns."""
+        """This rank's share of the tested outflows, of one function or under one mode."""
         network, tests, diffused = self._equation.network, self._tests(), self._diffused()
         m, bends = mobility.modes()[modes], mobility.images()[modes]
         u, flows = tests[self.extra :][functions], diffused[self.extra :][functions]

@@ -210,13 +210,15 @@ def _judge(
         width = abs(gap) / (1 + bounded) + (others and others * swings.scale(name))
         return [value + gap / 2 - width, value + gap / 2 + width]
 
+    carries = problem.coupling or (problem.laws and problem.laws.advects)
+    is_bound = not (transient or carries or problem.boundary.exchanges)
     (ours, theirs), flows, probes = pairs[-1], {}, {}
     for (name, flow), gap in zip(solution.flows.items(), theirs.flows - ours.flows, strict=True):
         flows[name] = around(
             FLOW + name,
             flow,
             float(gap),
-            not (transient or problem.coupling or (problem.laws and problem.laws.advects)),
+            is_bound,
         )
     gaps = (theirs.rows[-1] - ours.rows[-1])[-1 - len(problem.probes) : -1].tolist()
     for (name, value), gap in zip(solution.probes.items(), gaps, strict=True):

@@ -175,7 +175,7 @@ class Solution(Summarized):
             part.history, part.unchecked, part.route = self.history, self.unchecked, self.route
         if not self.fields or not all(records := [part.record for part in self.parts]):
             return
-        sums = [sum(getattr(record, name) for record in records) for name in ("source", "stored")]
+        sums = [np.sum([getattr(r, name) for r in records], 0) for name in ("source", "stored")]
         flows, volumes, probes, final = (
             named(attrgetter(f"record.{name}"))
             for name in ("flows", "volumes", "probes", "final_flows")

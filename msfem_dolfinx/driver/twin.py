@@ -81,7 +81,7 @@ def _is_formula(problem: Problem) -> bool:
     if callable(given) and not isinstance(given, ufl.core.expr.Expr):
         try:
             with np.errstate(all="ignore"):
-                sound = np.array_equal(*(np.ravel(given(part))[:1] for part in (x, x[:, :1])))
+                sound = np.array_equal(np.ravel(given(x))[:1], np.ravel(given(x[:, :1]))[:1])
                 sound = sound and np.size(given(x[:, :1])) <= 1
         except Exception:  # the user's function is asked for what it was never promised to give
             sound = False

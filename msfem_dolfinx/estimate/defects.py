@@ -54,11 +54,9 @@ class Defects:
         self._summed = [-gap[: len(tests.mix)] for gap, tests in gaps]
         self.rows: list[list[Array]] = [[] for _ in fine.tests]
         self._note(step, values + self.error)
-        for k in range(len(self.rows)) if stored and "defect" in stored.nodal else ():
-            self.rows[k], self._summed[k] = (
-                list(stored.shared[f"defects{k}"]),
-                stored.shared[f"defect_sums{k}"],
-            )  # type: ignore[union-attr]
+        if stored and "defect" in stored.nodal:
+            self.rows = [list(stored.shared[f"defects{k}"]) for k in range(len(self.rows))]
+            self._summed = [stored.shared[f"defect_sums{k}"] for k in range(len(self.rows))]
 
     def save(self, stored: Stored) -> None:
         stored.nodal["defect"], stored.meta["defect_time"] = self.error, self._since

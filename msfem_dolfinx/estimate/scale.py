@@ -111,7 +111,8 @@ def worst_of(fields: dict[str, Estimates]) -> Estimates:
         return {f"{key} in {name}": value for name, table in pairs for key, value in table.items()}
 
     spaces, times, recorded, meshes = map(list, zip(*fields.values(), strict=True))
-    mesh = MeshError(*worst(meshes), named([m.recorded for m in meshes])) if all(meshes) else None
+    norms = worst(meshes)
+    mesh = norms and MeshError(norms.energy, norms.l2, named([m.recorded for m in meshes]))
     return Estimates(worst(spaces), worst(times), named(recorded), mesh)
 
 

@@ -48,7 +48,7 @@ def block_solver(
     options: Options | None,
     prefix: str,
 ) -> Solver:
-    """A factorization of the whole, or PETSc's field split with the `defaults`' multigrid in each."""
+    """A factorization of the whole, or PETSc's field split with multigrid in each field."""
     if defaults["ksp_type"] == "preonly":
         return Solver(mat, defaults, options, prefix, fixed, cholesky)
     split: dict[str, Any] = {"ksp_type": "gmres", "pc_type": "fieldsplit", "ksp_rtol": 1e-6}

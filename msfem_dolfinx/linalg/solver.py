@@ -131,7 +131,7 @@ class Solver:
         return scale * self._solve(right / scale)  # so that squares stay in range
 
     def precondition(self, right: Array) -> Array:
-        """One application of the preconditioner, to a vector that is zero at the `fixed` entries."""
+        """Apply the preconditioner once, to a vector that is zero at the `fixed` entries."""
         return applied(self.ksp.pc.apply, self._right, right, self._solution)
 
     def _solve(self, right: Array) -> Array:

@@ -67,7 +67,7 @@ class Sampler:
                 rows.append(reduce(values.reshape(len(part), len(points), *values.shape[1:])))
         return np.concatenate(rows)
 
-    def cut_cells(self, found: Mask, varies: Callable[[Array], Array]) -> Indices:
+    def cut_cells(self, found: Mask, varies: Callable[[Array], Any]) -> Indices:
         """Those `found`, and all that are joined to them and in which a closer look `varies`."""
         mesh, looked = self.mesh, found.copy()
         nodes, touched = cell_vertices(mesh), la.vector(mesh.topology.index_map(0))

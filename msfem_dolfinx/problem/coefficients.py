@@ -147,7 +147,7 @@ def means_within(mesh: Mesh, kappa: Any) -> list[Array]:
     if not _may_vary(mesh, kappa, _at_middles(mesh, kappa, "kappa"), "kappa"):
         return []
     means = cell_means(Sampler(mesh, kappa, partial(_square, dim=mesh.geometry.dim, name="kappa")))
-    return means * mesh.comm.allreduce(not np.allclose(*means[:2], rtol=1e-9, atol=0), op=MPI.LOR)
+    return means * mesh.comm.allreduce(not np.allclose(means[0], means[1], 1e-9, 0), op=MPI.LOR)
 
 
 def two_point(kappa: fem.Function) -> fem.Function:

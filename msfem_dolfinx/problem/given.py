@@ -28,8 +28,8 @@ from .forms import expression
 from .schedule import Timed
 
 NOT_OF_U = (
-    "Only kappa, the capacity, the source, the laws and a Flux may depend on u, by a parameter that "
-    "is named u"
+    "Only kappa, the capacity, the source, the laws and a Flux may depend on u, by a parameter "
+    "that is named u"
 )
 
 

@@ -77,7 +77,9 @@ def random_field(
     counts, seed = np.array(positive_integers("cells", cells)), integer("seed", seed, least=0)
     if (dim := len(counts)) not in (2, 3) or not 0 <= variance < np.inf:
         raise InputError("a random field needs 2 or 3 counts of cells, and a variance of 0 or more")
-    if any(np.shape(given) not in ((), (dim,)) for given in (lengths, size)):
+    if any(
+        np.shape(given) not in ((), (dim,)) for given in (size, 1 if lengths is None else lengths)
+    ):
         raise InputError(f"lengths and size each need one number, or {dim}")
     shares = np.broadcast_to(1 / 32 if lengths is None else np.divide(lengths, size), dim)
     if not ((shares > 0) & (shares < np.inf)).all():

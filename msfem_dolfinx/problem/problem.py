@@ -53,7 +53,7 @@ class InitialState(ABC):
 
 
 class Problem:
-    """d/dt [c storage] - div(κ mobility (∇u + gravity)) + div(velocity u) = source, or its steady form.
+    """d/dt [c storage] - div(κ mobility (∇u + gravity)) + div(velocity u) = source.
 
     Constants and Functions may change between solves, and nothing is compiled again. After a change
     of κ, c or a Robin side's transfer, a solve has other matrices than this object's, and a basis
@@ -71,7 +71,7 @@ class Problem:
         bcs: `DirichletBC`, `Dirichlet`, `Flux` and `Robin` conditions. Other facets have no flow.
             Where they meet, a value holds over a flux and over an earlier value, and fluxes add up.
         quadrature_degree: For the source.
-        capacity: c, as any scalar that `kappa` takes. It is 1 by default. One in `u` means c(u) u_t.
+        capacity: c, as any scalar that `kappa` takes; 1 by default. One in `u` means c(u) u_t.
         mass: `"consistent"`, or `"lumped"`, which keeps u within the bounds of its data. If it is
             not given, a run starts over with the lumped one where the other breaks those bounds.
         wells: A `Well` for each name.
@@ -351,7 +351,8 @@ class Problem:
 
     @cached_property
     def _sampled(self) -> "Problem":
-        medium = {"kappa": self.kappa, "capacity": self.capacity} | self._marked(self.averaged)
+        medium: dict[str, Any] = {"kappa": self.kappa, "capacity": self.capacity}
+        medium |= self._marked(self.averaged)
         with warnings.catch_warnings(action="ignore"):
             return _AtNodes(**self._again.keywords | medium)
 

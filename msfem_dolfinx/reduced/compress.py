@@ -78,7 +78,7 @@ def _solution(model: ReducedModel, source: _Source) -> Solution:
     values = answer.u().x.array[: model.problem.owned].copy()
     seconds = {"setup": 0.0, "stepping": time.perf_counter() - began}
     solution = Solution(model.problem, values, [last], seconds, list(source.warnings))
-    recorded = {"the record": (model.record_error, 0.0)}
+    recorded = {"the record": (model.record_error or 0.0, 0.0)}
     solution.estimates, solution.record = Estimates(error, None, recorded), _record(answer)
     solution.unchecked = [UNCHECKED_SPACE, UNCHECKED_TIME]
     return solution

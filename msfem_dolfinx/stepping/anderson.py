@@ -6,6 +6,7 @@ as it preconditions well, and no matrix is assembled in between.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 from mpi4py import MPI
 
@@ -18,7 +19,7 @@ from .newton import NewtonFailure
 # The earlier iterates that are mixed.
 DEPTH = 8
 # The corrections must halve within so many iterations: with an old Jacobian, and with a new one.
-OLD, NEW = 2, 12
+OLD, NEW = 4, 12
 # A step is damped no further than this. It is then taken, as it may lead out of a kink.
 LEAST_DAMPING = 2.0**-10
 # A Jacobian is renewed once it has cost so many iterations more than it did when it was new.
@@ -58,8 +59,8 @@ def accelerated(
             break
         if fresh := kept.solve is None:
             kept.solve, kept.surplus, kept.best, count = linearize(u), 0, 0, 0
-        assert kept.solve
-        change, damping, steps, gains, sizes = kept.solve(left), 1.0, [], [], []
+        solve: Any = kept.solve
+        change, damping, steps, gains, sizes = solve(left), 1.0, list[Any](), list[Array](), []
         while largest(comm, change) < np.inf:
             weights = 1 / units(u, change)
             if largest(comm, scaled := change * weights) <= 1:
@@ -84,7 +85,7 @@ def accelerated(
                 if largest(comm, whole - step):
                     u, left = u + step, residual(u + step)
                     break
-            following = kept.solve(trial := residual(u + step))
+            following = solve(trial := residual(u + step))
             ratio, count = _norm(comm, following * weights) / size, count + 1
             if (
                 fresh

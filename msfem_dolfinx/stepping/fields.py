@@ -224,7 +224,7 @@ class FieldSystem(Discretization):
 
     def make_solver(self, mat: PETSc.Mat) -> Solver:
         setting, first = self.setting, self.parts[0]
-        solves = 5 * setting.steps.per_matrix if self._constant else 50
+        solves = 5 * setting.steps.per_matrix if self._constant else 8
         if len(self.parts) == 1:
             return FineSolver(first, mat, solves, setting.options, setting.prefix)
         choices = several_fields(first, mat, solves)

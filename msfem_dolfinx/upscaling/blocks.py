@@ -146,7 +146,7 @@ def _blocks(
     coarse = lattice_mesh(_lattice(widths), comm, simplices=False)
     own = np.ravel_multi_index(tuple(cell_indices(coarse, _lattice(widths)).T), shape, order="F")
     pairs = (mesh, media), (coarse, [tensors[0, own]])
-    fine, got = (effective(*pair, None, "drop").tensor.diagonal().tolist() for pair in pairs)
+    fine, got = (effective(m, k, None, "drop").tensor.diagonal().tolist() for m, k in pairs)
     flows = {
         axis: {"fine": a, "upscaled": b, "error": abs(b - a) / (a or max(b, least / CLOSED))}
         for axis, a, b in zip("xyz", fine, got, strict=False)

@@ -132,7 +132,7 @@ def effective(mesh: Mesh, kappa: list[Array], capacity: Array | None, conditions
     if len(kappa) > 1:
         pairs = [*_extrapolated(cells, problems, mesh, kappa[1:3]), cells.pair(kappa[0], kappa[0])]
     # Of two estimates, that whose two kinds of element agree better is taken.
-    best = _geometric_mean(*min(pairs, key=lambda pair: _disagreement(*pair, above)))
+    best = _geometric_mean(*min(pairs, key=lambda pair: _disagreement(pair[0], pair[1], above)))
     margin = 4 * share * least + ROUND_OFF * most
     # Contacts at corners carry nothing, so what the fluxes cannot cross is closed.
     sizes, axes = np.linalg.eigh(below)
@@ -171,7 +171,7 @@ class _CellProblems:
         mesh, dim = self._mesh, self._mesh.geometry.dim
         kappa, found = cell_function(mesh, values), np.zeros((dim, dim))
         V = fem.functionspace(mesh, ELEMENTS["nodal"]) if nodal else balanced_space(kappa)
-        self.kappa, self.correctors = kappa, []
+        self.kappa, self.correctors = kappa, list[fem.Function]()
         for axes, sides in self._groups:
             bcs = [Dirichlet(facets) for facets in sides if mesh.comm.allreduce(len(facets))]
             problem = Problem(V, kappa, bcs=bcs)

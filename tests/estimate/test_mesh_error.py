@@ -3,6 +3,7 @@
 import json
 import sys
 
+import meshes
 import numpy as np
 import pytest
 import ufl
@@ -58,6 +59,58 @@ def test_refining_narrows_a_range_that_holds_obnosovs_value(run, elements):
         # The error of a nodal conductance is the square of that in energy.
         assert 0.6 < summary["estimates"]["mesh"]["energy"] / (high / exact - 1) ** 0.5 < 1.7
     assert widths[1] < widths[0] / 4 and summary["verdict"] == "yes"
+
+
+@pytest.mark.parametrize("elements", KINDS)
+@pytest.mark.parametrize("place", [0.5, 0.5137])
+def test_a_layer_of_a_tenth_of_a_cell_conducts_rightly_along_it_and_across(run, elements, place):
+    domain = f'domain = {{ cells = [50, 50], elements = "{elements}" }}\n'
+    across = run(f'{domain}kappa.formula = "where(abs(x - {place}) < 0.001, 0.02, 100)"\n{ACROSS}')
+    assert across["flows"]["left"] == pytest.approx(1 / (0.002 / 0.02 + 0.00998), rel=0.01)
+    along = run(f'{domain}kappa.formula = "where(abs(y - {place}) < 0.001, 1e4, 1)"\n{ACROSS}')
+    assert along["flows"]["left"] == pytest.approx(20.998, rel=0.01) and along["verdict"] == "yes"
+
+
+@pytest.mark.parametrize("elements", KINDS)
+def test_a_front_that_both_elements_pin_is_seen(run, elements):
+    summary = run(f"""domain = {{ cells = [32, 32], elements = "{elements}" }}
+    kappa.formula = "1"
+    equation.source = "(u - u**3) / 0.006**2"
+    equation.initial = "tanh((0.35 - sqrt((x-0.5)**2 + (y-0.5)**2)) / 0.0085)"
+    boundary.other.flux = "0"
+    time.end = 0.03
+    """)
+    assert summary["verdict"] == "no" and "mesh" in summary["warnings"][-1]
+
+
+@pytest.mark.parametrize("elements", KINDS)
+def test_a_narrow_source_delivers_its_total(run, elements):
+    spot = "exp(-((x - 0.513)**2 + (y - 0.4)**2) / 0.004**2) / (pi * 0.004**2)"
+    domain = f'domain = {{ cells = [20, 20], elements = "{elements}" }}\n'
+    summary = run(f'{domain}kappa.formula = "1"\nequation.source = "{spot}"')
+    assert summary["flows"]["other"] == pytest.approx(-1, rel=0.01)
+
+
+@pytest.mark.parametrize("simplices", [False, True])
+@pytest.mark.parametrize("dim", [2, 3])
+def test_the_range_is_a_bound_on_any_mesh_and_tensor(dim, simplices):
+    random = np.random.default_rng(dim)
+    roots = random.normal(size=(*[2] * dim, dim, dim))
+
+    def ends(count):
+        V = fem.functionspace(msfem.box_mesh([count] * dim, simplices=simplices), KINDS["nodal"])
+        kappa = msfem.sample_field(V.mesh, roots @ roots.mT + 0.1 * np.eye(dim))
+        held = fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-9)
+        bcs = [fem.dirichletbc(1.0, held, V), msfem.Dirichlet(side(V, 0, 1.0))]
+        return msfem.solve(msfem.Problem(V, kappa, bcs=bcs)).ranges.flows["bcs[0]"]
+
+    (low, high), (lower, higher) = ends(2), ends(8)
+    assert low < lower < higher < high and higher - lower < (high - low) / 3
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_estimate_in_time_is_within_a_factor_of_three(seed):
+    assert 1 / 3 < meshes.estimate_over_truth(seed) < 3
 
 
 @pytest.mark.slow
@@ -144,13 +197,14 @@ def test_a_deck_resumes_with_the_elements_that_it_was_begun_with(tmp_path):
     assert json.loads((tmp_path / "summary.json").read_text())["elements"] == "nodal"
 
 
-def thiem(V, at, **well):
+def thiem(V, at, estimate="residual", **well):
     def exact(x):
         return -1000 / (200 * np.pi) * np.log(500 / np.hypot(x[0] - at[0], x[1] - at[1]).clip(1))
 
     wells = {"w": msfem.Well(at, radius=0.1, **well)}
     problem = msfem.Problem(V, 100.0, bcs=[msfem.Dirichlet(value=exact)], wells=wells)
-    return msfem.solve(problem, estimate="residual").wells["w"]
+    solution = msfem.solve(problem, estimate=estimate)
+    return solution.ranges.flows["w"] if solution.ranges else solution.wells["w"]
 
 
 @pytest.mark.parametrize("elements", KINDS)
@@ -172,6 +226,8 @@ def test_thiems_well(elements, widths, at):
 def test_thiems_well_on_triangles():
     V = fem.functionspace(msfem.box_mesh([25, 25], [1000, 1000], simplices=True), KINDS["nodal"])
     assert thiem(V, [507, 533], rate=-1000.0).value == pytest.approx(-13.5555, rel=0.01)
+    low, high = thiem(V, [507, 533], value=-13.5555, estimate="full")
+    assert -1030 < low < high < -970
 
 
 @pytest.mark.parametrize("elements", KINDS)

@@ -18,7 +18,11 @@ GRID = 'domain = { cells = [32, 32], elements = "%s" }\noutput.probes.p = [0.4, 
 BASIS = 'basis = { coarse = [4, 4], modes = 8, snapshots = "global" }\n'
 STEPS = 'time = { end = 0.1, step = 0.001, scheme = "sbdf2" }\n'
 KAPPA = 'kappa = { generate = "lognormal", variance = 2, lengths = 0.1 }\n'
-SIDES = 'boundary = { left.value = "sin(40*t)", right = { transfer = 2, ambient = 0 }, other.flux = 0 }\n'
+SIDES = """boundary.left.value = "sin(40*t)"
+boundary.right = { transfer = 2, ambient = 0 }
+boundary.other.flux = 0
+"""
+FEW = STEPS.replace("0.001", "0.01")
 WELL = 'wells.w = { at = [0.7, 0.3], rate = "where(t < 0.05, 2, 0)", radius = 1e-3 }\n'
 ROCKS = 'maps.a = { generate = "normal", mean = 1, variance = 0.1, lengths = 0.2 }\n'
 CASES = {
@@ -66,7 +70,7 @@ def test_a_sampled_run_is_near_the_fine_one_and_knows_how_near(tmp_path, name, e
 @pytest.mark.parametrize("name", ["mobility", "reaction"])
 def test_enrichment_and_improvement_lessen_the_error(tmp_path, name):
     def error(basis, more=""):
-        text = f"{GRID % 'nodal'}{STEPS.replace('0.001', '0.01')}{more}basis = {{ coarse = [4, 4], {basis} }}\n"
+        text = f"{GRID % 'nodal'}{FEW}{more}basis = {{ coarse = [4, 4], {basis} }}\n"
         return loaded(tmp_path, text + CASES[name]).solve(reference=True).errors.energy
 
     assert error("modes = 2", "online.tolerance = 1e-3\n") < 3e-3 < error("modes = 2")
@@ -125,7 +129,7 @@ def test_a_run_resumes(tmp_path, name, basis, time):
 @pytest.mark.mesh
 @pytest.mark.parametrize("name", ["mobility", "two fields"])
 def test_the_commands(tmp_path, name, capsys):
-    text = f"{GRID % 'nodal'}{BASIS}{STEPS.replace('0.001', '0.01')}reduce.parameters.k = [1, 2]\n{CASES[name]}"
+    text = f"{GRID % 'nodal'}{BASIS}{FEW}reduce.parameters.k = [1, 2]\n{CASES[name]}"
     changed = run_case(
         tmp_path, text.replace("k = 1", "k = 2").replace("k = 20", "k = 2"), "--reference"
     )
@@ -165,7 +169,8 @@ if __name__ == "__main__":
         known.DOUBLET.replace("end = 3e9", "step = 5e8\ntime.end = 1e9") % "nodal",
     ]
     texts += [
-        f"{small.replace('nodal', 'cells')}{short}{BASIS.replace('8', '3')}deim = {{}}\n{CASES['mobility']}"
+        f"{small.replace('nodal', 'cells')}{short}{BASIS.replace('8', '3')}deim = {{}}\n"
+        + CASES["mobility"]
     ]
     numbers = [
         x for s in map(everywhere, texts) for x in (*s.probes.values(), *s.flows.values(), s.stored)

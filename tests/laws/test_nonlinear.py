@@ -110,7 +110,8 @@ def test_nafems_t2(tmp_path, elements):
 def test_each_rock_has_its_law_and_a_map_may_be_negative(tmp_path, elements):
     np.save(tmp_path / "a.npy", np.array([[-1.0, 2.0]] * 2))
     text = box(elements, [64, 2], [2, 1]) + 'kappa.formula = "1"\nmaps.a.file = "a.npy"\n'
-    text += f'equation.mobility = "exp(a*u)"\nboundary = {{ left.value = 1, right.value = 0, {CLOSED} }}'
+    text += 'equation.mobility = "exp(a*u)"\n'
+    text += f"boundary = {{ left.value = 1, right.value = 0, {CLOSED} }}"
     middle = np.roots([1, 0, 2 / np.e - 1, -2]).real.max()  # exp(u) there, by Kirchhoff's transform
     assert solved(tmp_path, text).flows["left"] == pytest.approx(
         (middle**2 - 1) / 2, rel=1e-2 if elements == "cells" else 1e-4

@@ -34,6 +34,15 @@ def on_any_mesh(monkeypatch):
     monkeypatch.setattr(batches, "FEWEST_CELLS", 0)
 
 
+@pytest.mark.parametrize("name", ["graded", "cubes"])
+def test_cell_centred_elements_have_more_corners_than_values(name):
+    V = fem.functionspace(MESHES[name](), ("DG", 0))
+    source = msfem.Problem(V, 1.0, lambda x, u: x[0] * x[1] * u).source
+    reaction, x = source.reaction(SCHEMES["sbdf2"].integrand), ufl.SpatialCoordinate(V.mesh)
+    exact = fem.assemble_vector(fem.form(2 * x[0] * x[1] * ufl.TestFunction(V) * ufl.dx)).array
+    assert reaction.form.loop and reaction.assemble(0 * exact + 2, 0.0) == pytest.approx(exact)
+
+
 def reaction_on(domain, placed, **options):
     """A source with a blocked coefficient, one of degree 2, a tensor Constant and a condition."""
     dim = domain.geometry.dim

@@ -13,7 +13,7 @@ from .folder import FORMAT_VERSION
 
 
 def write_solution(path: str | Path, u: fem.Function | dict[str, fem.Function]) -> None:
-    """Write `points`, `u` or each field, and `format_version` to an .npz file, atomically. Collective.
+    """Write `points`, each field and `format_version` to an .npz file, atomically. Collective.
 
     Rows are in the order of the node ids, which does not depend on the rank count.
     """

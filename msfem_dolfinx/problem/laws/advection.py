@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from dolfinx import la
@@ -37,7 +37,7 @@ class Carrier(NamedTuple):
 
     term: int
     nodes: Indices
-    entering: Callable[[Balance, dict[int, Array]], Array]
+    entering: Callable[..., Array]
     brings: list[tuple[Term, Indices, Indices | None]]
 
 
@@ -90,6 +90,7 @@ class Transport:
         for term, nodes, entering, brings in self._carriers:
             rates, values = entering(flow, own), u[nodes]
             for given, ours, theirs in brings:
+                brought: Any
                 if theirs is None:
                     brought = given.amount(time, window)
                 else:
@@ -123,9 +124,10 @@ class Transport:
     @cached_property
     def _carriers(self) -> list[Carrier]:
         problem, boundary, found = self._problem, self._problem.boundary, []
+        entering: Any
         numbers = {term.name: k for k, term in enumerate(boundary.terms)}
 
-        def brought(name: str, nodes: Indices, facets: Indices | None) -> list:
+        def brought(name: str, nodes: Indices, facets: Any) -> list:
             if name in self._laws.injected:
                 return [(boundary.injected[name], np.arange(len(nodes)), None)]
             # A nodal value holds by itself. That of a cell's face enters with the flow.

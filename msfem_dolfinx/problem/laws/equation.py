@@ -134,9 +134,7 @@ class Equation:
                 net[nodes] += values
                 amounts[term] += values.sum()
         net -= network.outflow(fluxes)
-        for k, term in enumerate(self.terms):
-            if term.kind == "value":
-                inflows[k] = -net[term.nodes]
+        inflows |= {k: -net[t.nodes] for k, t in enumerate(self.terms) if t.kind == "value"}
         return Balance(net, amounts, fluxes, inflows)
 
     def jacobian(
@@ -232,7 +230,8 @@ class Equation:
         if not (found := self._comm.allreduce(found)):
             return None
         _, name, how, value = min(found)
-        return f"{name} {how} at {self.problem.coupling.name if self.problem.coupling else 'u'} = {value:.6g}"
+        field = self.problem.coupling.name if self.problem.coupling else "u"
+        return f"{name} {how} at {field} = {value:.6g}"
 
     def passing(self, fields: Values) -> Array:
         """About how much more flows out of each node for each unit of its value."""

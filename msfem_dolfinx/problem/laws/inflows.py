@@ -90,6 +90,7 @@ class FaceInflow(Inflow):
         def supplied(surface: Array) -> Array:
             if self.law:
                 return side.areas * self.law(self._with(fields, surface), self._parameters)
+            assert side.outside is not None
             return side.outside * (self._given(time, None) - surface)
 
         if self.law or side.outside is not None:

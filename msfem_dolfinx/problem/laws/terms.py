@@ -89,7 +89,7 @@ def takes(given: Any, names: Sequence[str]) -> bool:
 def laws_of(
     given: dict[str, Any], symbols: Symbols, coupling: Coupling | None
 ) -> tuple[Laws | None, list, dict[str, Well]]:
-    """Those in a `Problem`'s arguments, if it has any, and the conditions and wells that are left."""
+    """Any in a `Problem`'s arguments, and the conditions and wells that are left."""
     laws, dim, velocity = Laws(), symbols.mesh.geometry.dim, given["velocity"]
     for name in ("mobility", "storage"):
         if given[name] is not None:

@@ -208,7 +208,7 @@ class SnapshotSource:
         """That of the last run's steps, in energy, in L² and in the record."""
         system, snapshots, u = self._last
         scale = Scale(system.problem, u, system.setting.start.values)
-        errors = time_error(system, Run(u, scale, snapshots.swings(corrected=False)))
+        errors = time_error(system, [Run(u, scale, snapshots.swings(corrected=False))])
         return np.array([*errors[:2], errors[2:].max()])
 
     def _multiscale[T](
