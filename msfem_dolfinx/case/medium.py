@@ -32,6 +32,7 @@ from ..problem.coefficients import (
     sample_field,
     stretch_field,
 )
+from ..problem.faces import Edits
 from ..problem.media import generate_field, random_field
 from ..problem.problem import Problem
 from ..support.errors import AccuracyWarning, InputError, Note
@@ -161,15 +162,15 @@ class Medium:
             raise InputError(f"{name} must be a scalar")
         return values
 
-    def face_edits(self) -> Array | None:
-        """What a deck does to the transmissibilities, as `Problem` takes it."""
+    def face_edits(self) -> Edits | None:
+        """What a deck does to the transmissibilities."""
         if self._field is None or (edits := self._field._face_edits) is None:
             return None
         if self._lattice is None or self._lattice.cells != self._field.cells:
             raise InputError(
                 f"{self.keys.file} edits the faces of its own cells, so it cannot take others"
             )
-        return edits[tuple(cell_indices(self.mesh, self._lattice).T[::-1])]
+        return edits
 
     def formulas(
         self, name: str, keys: FieldKeys, parameters: Mapping[str, float]

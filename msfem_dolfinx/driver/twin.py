@@ -54,7 +54,9 @@ def twin_of(setting: Setting, u: Array) -> tuple[Any, bool]:
     for part, end, start in given:
         problem = part.problem
         if problem.edited:
-            raise InputError("nodal elements cannot take a deck's changes to its faces")
+            raise InputError(
+                "nodal elements cannot take a deck's faults, or its changes to its faces"
+            )
         raised = _freeing_fronts(part, end)
         bcs = [_on_facets(problem, k, bc) for k, bc in enumerate(problem.bcs)]
         kappa, freed = problem.laminate if raised is None else raised, freed or raised is not None

@@ -39,7 +39,8 @@ class Defects:
         for peak in setting.events.peaks[:count] if not windows else ():
             nearest = abs(ends - peak).argmin()
             ends[nearest] = peak if nearest < count - 1 else ends[nearest]
-        self._ends = ends
+        # A start from rest changes fastest, and its error may peak within the first window.
+        self._ends = ends if windows else np.union1d(ends, ends[0] * 1.5 * 0.5 ** np.arange(3))
         self._longest = (
             0.0 if any(e.transport for e in system.equations) and not windows else np.inf
         )

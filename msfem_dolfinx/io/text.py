@@ -1,6 +1,5 @@
 """Opening input files, and the one place that decodes text."""
 
-import codecs
 import gzip
 import re
 import zlib
@@ -8,17 +7,15 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from charset_normalizer import from_bytes
+
 from ..support import limits
 from ..support.errors import InputError
 
 _CHUNK_BYTES = 2**24
 _COPIES = 4  # held at once while bytes become normalised text
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16, whose mark it starts with
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+# Other code pages cannot be told from Windows-1252 in a file that is mostly digits.
+_ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 
 
 class BinaryFileError(InputError):
@@ -28,8 +25,7 @@ class BinaryFileError(InputError):
 def read_text(path: str | Path) -> str:
     """Read a text file as people save it.
 
-    The file may be gzipped, and in UTF-8, UTF-16, UTF-32 or a legacy code page. A code page
-    cannot be told from the bytes: Windows-1252 is taken, which is right for all ASCII.
+    The file may be gzipped, and in UTF-8, UTF-16, UTF-32 or Windows-1252.
 
     Returns:
         The text, with no byte-order mark, and with a line feed for each line end.
@@ -39,7 +35,8 @@ def read_text(path: str | Path) -> str:
     """
     path = Path(path)
     with reading(path):
-        text = _decode(_unpacked(path))
+        best = from_bytes(_unpacked(path), threshold=1.0, cp_isolation=_ENCODINGS).best()
+    text = "\0" if best is None else str(best)
     # Labels of a segmented volume are control characters, and need not include zero.
     if "\0" in text or len(re.findall("[\x01-\x08]", text[:4096])) > len(text[:4096]) / 10:
         raise BinaryFileError(f"{path}: this is a binary file, not text")
@@ -102,21 +99,3 @@ def _unpacked(path: Path) -> bytes | bytearray:
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
         raise InputError(f"the gzip file is damaged or cut short ({error})") from error
     return content
-
-
-def _decode(content: bytes | bytearray) -> str:
-    wide = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
-    if wide is None:
-        # Without a mark, UTF-16 shows by the zero byte in each ASCII character.
-        start = content[:4096]
-        even, odd = start[::2].count(0), start[1::2].count(0)
-        if max(even, odd) > len(start) / 4 > 4 * min(even, odd):
-            wide = "utf-16-be" if even > odd else "utf-16-le"
-    try:
-        return content.decode(wide or "utf-8")
-    except UnicodeDecodeError as error:
-        if wide:
-            raise BinaryFileError(
-                f"the {wide.upper()} text is damaged at byte {error.start}"
-            ) from error
-        return content.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")

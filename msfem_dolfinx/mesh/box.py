@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -19,7 +20,7 @@ from ..support.arguments import positive_integers, positive_number
 from ..support.errors import InputError
 from ..support.limits import require_cells, require_memory
 from ..support.parallel import Array, Indices, exchange, shared_failure
-from .lattice import Lattice, along_axis, remember
+from .lattice import Lattice, along_axis, faulted, remember
 from .periodic import periodic_mesh
 
 Widths = Sequence[float | Sequence[float]]
@@ -95,6 +96,8 @@ def lattice_mesh(lattice: Lattice, comm: MPI.Comm, simplices: bool) -> Mesh:
     with shared_failure(comm):
         if not count:
             raise InputError("every cell is inactive")
+        if simplices and lattice.corners:
+            raise InputError("a grid with faults cannot be split into simplices")
         if count / comm.size * cell_corners(dim, simplices)[..., 0].size >= 2**31:
             raise InputError(
                 f"a box of {list(cells)} cells overflows the 32-bit indices that DOLFINx has on "
@@ -127,10 +130,22 @@ def lattice_mesh(lattice: Lattice, comm: MPI.Comm, simplices: bool) -> Mesh:
     mapping = fem.coordinate_element(to_type(name), 1)._cpp_object
     cell_map, points = cpp.common.IndexMap(comm, len(numbers)), lattice.points(indices[order])
     topology = cpp.mesh.Topology(to_type(name), nodes, cell_map, links, numbers)
-    geometry = cpp.mesh.Geometry_float64(nodes, vertices, mapping, points, ids[order])
+    ids = ids[order]
+    if lattice.corners:  # cells keep their neighbours, but each has its own points
+        at = 2 * lattice.indices(first)[:, None] + cell_corners(dim, False)
+        points, ids = Lattice(lattice.corners).points(at.reshape(-1, dim)), ids[vertices.ravel()]
+        nodes = cpp.common.IndexMap(comm, len(ids))
+        vertices = np.arange(len(ids), dtype=np.int32).reshape(vertices.shape)
+    geometry = cpp.mesh.Geometry_float64(nodes, vertices, mapping, points, ids)
     mesh = Mesh(cpp.mesh.Mesh_float64(comm, topology, geometry), ufl.Mesh(element))
     remember(mesh, lattice)
     return mesh
+
+
+def without_faults(mesh: Mesh) -> Mesh:
+    """The same cells in the same order, moved so that they share their nodes."""
+    lattice = faulted(mesh)
+    return lattice_mesh(replace(lattice, corners=()), mesh.comm, False) if lattice else mesh
 
 
 class _Blocks:

@@ -22,12 +22,15 @@ class Lattice:
         active: The cells that belong to the mesh, or None for all.
         split: Into how many parts each cell of a field has been cut, along each axis.
         frame: The `bounds`, where they are not those of the active cells.
+        corners: With faults, x, y and z of each cell's own corners, two for each cell along each
+            axis. The `coordinates` are then only their means.
     """
 
     coordinates: tuple[Array, ...]
     active: Mask | None = None
     split: tuple[int, ...] = (1, 1, 1)
     frame: tuple[Indices, Indices] | None = None
+    corners: tuple[Array, ...] = ()
 
     @cached_property
     def nodes(self) -> tuple[int, ...]:
@@ -41,7 +44,7 @@ class Lattice:
     def lines(self) -> list[Array] | None:
         """The nodes along each axis, or None if the lattice is warped."""
         straight = all(x.size == x.shape[-1 - a] for a, x in enumerate(self.coordinates))
-        return [x.ravel() for x in self.coordinates] if straight else None
+        return [x.ravel() for x in self.coordinates] if straight and not self.corners else None
 
     @cached_property
     def is_plain(self) -> bool:
@@ -78,7 +81,7 @@ class Lattice:
 
     def refined(self, cells: Sequence[int]) -> Self:
         """The whole body with other counts of cells. Uneven cells can only be cut into parts."""
-        coordinates = list(self.coordinates)
+        coordinates, corners = list(self.coordinates), self.corners
         for a, (old, new) in enumerate(zip(self.cells, cells, strict=True)):
             if new == old:
                 continue
@@ -96,8 +99,11 @@ class Lattice:
                 else x
                 for x in coordinates
             ]
+            corners = tuple(_cut_corners(x, axis, new // old) for x in corners)
         split = tuple(max(new // old, 1) for old, new in zip(self.cells, cells, strict=True))
-        return replace(self, coordinates=tuple(coordinates), active=None, split=split)
+        return replace(
+            self, coordinates=tuple(coordinates), active=None, split=split, corners=corners
+        )
 
     def cut(self, parts: int) -> Self:
         """The same body, with each cell cut into so many along each edge."""
@@ -151,9 +157,53 @@ def lattice_of(mesh: Mesh) -> Lattice | None:
     lattice = _LATTICES.get(mesh)
     if lattice is None or lattice.is_plain:
         return None
+    if lattice.corners:
+        return lattice
     points = lattice.points(node_indices(mesh, lattice))
     moved = not np.array_equal(points, mesh.geometry.x[:, : mesh.geometry.dim])
     return None if mesh.comm.allreduce(moved) else lattice
+
+
+def faulted(mesh: Mesh) -> Lattice | None:
+    """The mesh's lattice, if that has faults."""
+    return _LATTICES[mesh] if mesh in _LATTICES and _LATTICES[mesh].corners else None
+
+
+def as_corners(coordinates: Sequence[np.ndarray]) -> tuple[np.ndarray, ...]:
+    """Those of nodes as `Lattice.corners`."""
+    found = []
+    for x in coordinates:
+        for axis in np.flatnonzero(np.array(x.shape) > 1):
+            x = np.delete(x.repeat(2, axis), [0, -1], axis)
+        found.append(x)
+    return tuple(found)
+
+
+def cell_edges(corners: Sequence[Array], at: Sequence[float]) -> Array:
+    """[cell..., axis, coordinate]: the map of each cell, differentiated at a place in it."""
+    dim, shape = len(corners), np.broadcast_shapes(*(x.shape for x in corners))
+    found = np.empty((*(n // 2 for n in shape), dim, dim))
+    for along, k in np.ndindex(dim, dim):
+        x = corners[k]
+        for a in range(dim):
+            low, high = _ends(x, dim - 1 - a)
+            x = high - low if a == along else low + at[a] * (high - low)
+        found[..., along, k] = x
+    return found
+
+
+def _ends(x: Array, axis: int) -> tuple[Array, Array]:
+    if x.shape[axis] == 1:
+        return x, x
+    return x[(*[np.s_[:]] * axis, np.s_[::2])], x[(*[np.s_[:]] * axis, np.s_[1::2])]
+
+
+def _cut_corners(x: Array, axis: int, parts: int) -> Array:
+    if x.shape[axis] == 1:
+        return x
+    low, high = (end.repeat(2 * parts, axis) for end in _ends(x, axis))
+    shares = np.resize(np.arange(1, 2 * parts + 1) // 2 / parts, low.shape[axis])
+    return low + along_axis(shares, x.ndim - 1 - axis, x.ndim) * (high - low)
 
 
 def node_indices(mesh: Mesh, lattice: Lattice) -> Indices:

@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 from ..support.errors import InputError
 from ..support.parallel import Array, Indices, Mask
 from .geometry import bounding_box
-from .lattice import lattice_of, remember_like
+from .lattice import faulted, lattice_of, remember_like
 from .pieces import components, lowest_point
 from .sides import boundary_facets
 
@@ -84,6 +84,8 @@ def periodic_mesh(mesh: Mesh, axes: Iterable[str]) -> Mesh:
         raise InputError(f"periodic names the axis {unknown[0]!r}, which a mesh in {dim}D lacks")
     if not names:
         return mesh
+    if faulted(mesh):
+        raise InputError("a grid with faults cannot be periodic")
     joined = np.array([name in names for name in "xyz"[:dim]]) | (period_lengths(mesh) > 0)
     mesh = periods.plain if (periods := periods_of(mesh)) else mesh
     (lower, upper), geometry = outline(mesh), mesh.geometry

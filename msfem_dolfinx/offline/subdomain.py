@@ -6,10 +6,11 @@ import numpy as np
 from dolfinx import fem
 
 from ..linalg.distributed import Link, fetch
+from ..mesh.box import without_faults
 from ..mesh.geometry import midpoints, owned_cells
 from ..mesh.numbering import node_coordinates, owned_ids
 from ..mesh.periodic import period_lengths, periods_of, unwrapped
-from ..problem.coefficients import cell_values
+from ..problem.coefficients import cell_function, cell_values
 from ..problem.fine_solver import cell_extents
 from ..problem.problem import Problem
 from ..support.errors import InputError
@@ -51,7 +52,9 @@ class Subdomain:
         self.problem, self.grid, self.oversampling = problem, grid, oversampling
         self._corners: dict[int, Indices] = {}
         if problem.cellwise:
-            problem = Problem(fem.functionspace(problem.mesh, ("Lagrange", 1)), problem.kappa)
+            mesh = without_faults(problem.mesh)
+            kappa = cell_function(mesh, cell_values(problem.kappa))
+            problem = Problem(fem.functionspace(mesh, ("Lagrange", 1)), kappa)
         self.nodal, comm, V = problem, problem.comm, problem.V
         index_map = V.dofmap.index_map
         count = owned_cells(problem.mesh)

@@ -69,6 +69,8 @@ class Coupled:
                     raise InputError(
                         f"{part.laws.flow} carries a field, so it cannot have a velocity"
                     )
+                if flow.faces and part.faces and flow.faces.joined != part.faces.joined:
+                    raise InputError("a flux cannot carry a field through a deck's NNC or PINCH")
                 part.boundary.name_too([term.name for term in flow.boundary.terms])
         first = self.parts[0]
         self.owned, self.dofs = len(fields) * first.owned, len(fields) * first.dofs

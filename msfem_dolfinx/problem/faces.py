@@ -6,6 +6,7 @@ mesh's facets, so no rank needs ghost cells.
 """
 
 from functools import cached_property
+from typing import Any, Protocol
 
 import basix
 import numpy as np
@@ -15,11 +16,12 @@ from dolfinx.mesh import Mesh
 from scipy import sparse
 
 from ..linalg.distributed import Link, Matrix, by_local_numbers, from_rows
+from ..mesh.faults import Joints, overlaps, parted
 from ..mesh.geometry import is_rectangular, midpoints, owned_cells
-from ..mesh.lattice import lattice_of
+from ..mesh.lattice import Lattice, box_of, cell_indices, faulted, lattice_of
 from ..mesh.pieces import components
 from ..support.errors import InputError
-from ..support.parallel import Array, Indices
+from ..support.parallel import Array, Indices, total
 from .coefficients import cell_values
 from .forms import expression
 
@@ -44,14 +46,22 @@ def inconsistency(kappa: fem.Function) -> str | None:
     return None
 
 
+class Edits(Protocol):
+    """Changes to the transmissibilities of a lattice, and further pairs of cells to join."""
+
+    listed: Joints
+
+    def __call__(self, first: Indices, second: Indices, axis: int) -> tuple[Array, Array]:
+        """The factors for these pairs, as in `Joints`, and what is added on a shared face."""
+
+
 class Faces:
     """Arrays have a row for each owned cell, and a column for each of its facets. Collective.
 
     Args:
         V: A space with one value in each cell.
         kappa: As in a `Problem`.
-        edits: A row like that of `across` for each cell, twice: the factor on each
-            transmissibility, and what is then added to it. Both cells of a face have their say.
+        edits: A deck's.
 
     Attributes:
         facets: Their numbers in the mesh.
@@ -59,11 +69,13 @@ class Faces:
         halves: The half transmissibilities.
         across: The whole ones, which are zero on the boundary.
         neighbours: The global number of the value on the other side, or the cell's own.
+        joints: For each owned end of a joint: its cell, the other's global number, and their
+            transmissibility.
         open: Marks the facets on the boundary that have a condition.
     """
 
     def __init__(
-        self, V: fem.FunctionSpace, kappa: fem.Function, edits: Array | None = None
+        self, V: fem.FunctionSpace, kappa: fem.Function, edits: Edits | None = None
     ) -> None:
         if cause := inconsistency(kappa):
             raise InputError(
@@ -82,20 +94,31 @@ class Faces:
         self.neighbours = np.where(self.inner, others, self._numbers)
         self.halves = self._halves(kappa)
         self.across = self._in_series(self.halves)
-        if edits is not None:
-            factors, added = np.moveaxis(edits[:count], 1, 0)
-            with np.errstate(divide="ignore"):
-                self.across *= np.exp(self._summed(np.log(factors).clip(min=-1e3)))
-            self.across += self.inner * self._summed(added)
+        self.joints: tuple[Any, ...] = np.zeros(0, int), np.zeros(0, np.int64), np.zeros(0)
+        if (edits or faulted(mesh)) and (lattice := box_of(mesh)):
+            self._edit(lattice, edits)
+
+    @property
+    def sums(self) -> Array:
+        """Those of each cell's transmissibilities."""
+        cells, _, between = self.joints
+        return self.across.sum(axis=1) + np.bincount(cells, between, len(self.dofs))
+
+    @cached_property
+    def joined(self) -> int:
+        """The number of joints on all ranks."""
+        return self._V.mesh.comm.allreduce(len(self.joints[0])) // 2
 
     def matrix(self, kappa: fem.Function | None = None) -> Matrix:
         """That of the diffusion, with our κ or with another."""
         across = self.across if kappa is None else self._in_series(self._halves(kappa))
         V, index_map = self._V, self._V.dofmap.index_map
-        entries = np.c_[-across, across.sum(axis=1)].ravel()
+        cells, others, between = self.joints if kappa is None else (j[:0] for j in self.joints)
+        sums = self.sums if kappa is None else across.sum(axis=1)
+        entries = np.append(np.c_[-across, sums], -between)
         places = (
-            self.dofs.repeat(across.shape[1] + 1),
-            np.c_[self.neighbours, self._numbers].ravel(),
+            np.append(self.dofs.repeat(across.shape[1] + 1), self.dofs[cells]),
+            np.append(np.c_[self.neighbours, self._numbers], others),
         )
         rows = sparse.csr_array((entries, places), (index_map.size_local, index_map.size_global))
         mat = from_rows(V.mesh.comm, rows, index_map.size_local)
@@ -130,7 +153,11 @@ class Faces:
         """How many groups of cells are joined through faces, and the group of each owned value."""
         comm, (first, last) = self._V.mesh.comm, self._V.dofmap.index_map.local_range
         cells, facets = np.nonzero(self.across)
-        ours, theirs = self.dofs[cells], self.neighbours[cells, facets]
+        joined, others = (part[self.joints[2] > 0] for part in self.joints[:2])
+        ours, theirs = (
+            self.dofs[np.r_[cells, joined]],
+            np.r_[self.neighbours[cells, facets], others],
+        )
         near = (theirs >= first) & (theirs < last)
         count, labels = components(ours[near], theirs[near] - first, last - first)
         counts = comm.allgather(count)
@@ -141,6 +168,38 @@ class Faces:
         )
         count, merged = components(pairs[:, 0], pairs[:, 1], sum(counts))
         return count, merged[labels]
+
+    def _edit(self, lattice: Lattice, edits: Edits | None) -> None:
+        dim, joints = len(lattice.cells), edits.listed if edits else Joints()
+        indices = cell_indices(self._V.mesh, lattice)[: len(self.dofs)]
+        own = np.ravel_multi_index(tuple(indices.T), lattice.cells, order="F")
+        others = self._summed(own[:, None]).astype(int) - own[:, None]
+        apart = np.zeros((*lattice.cells[::-1], dim), dtype=bool)
+        if lattice.corners:
+            active = ~apart[..., 0] if lattice.active is None else lattice.active
+            apart = parted(lattice.corners[2], active)
+            joints = joints.plus(overlaps(lattice.corners[2], active, apart))
+        for axis, high in np.ndindex(dim, 2):
+            rows = self.inner[:, (facet := _facet(dim, axis, high))]
+            first, second = (others[rows, facet], own[rows])[:: 1 - 2 * high]
+            factors, added = edits(first, second, axis) if edits else (1.0, 0.0)
+            factors = factors * ~apart.reshape(-1, dim)[first, axis]
+            self.across[rows, facet] = factors * self.across[rows, facet] + added
+
+        # Every rank knows all joints, and tells the others of the ends that it has.
+        order, ends = np.argsort(own), np.zeros((2, *joints.cells.shape))
+        which, end = np.nonzero(np.isin(joints.cells, own))
+        cells = order[np.searchsorted(own, joints.cells[which, end], sorter=order)]
+        facets = _facet(dim, joints.axes[which].clip(min=0), 1 - end)
+        ends[:, which, end] = self._numbers[cells, 0] + 1, self.halves[cells, facets]
+        numbers, halves = total(self._V.mesh.comm, ends)
+        with np.errstate(divide="ignore"):
+            between = joints.given + 1 / (1 / (halves * joints.shares)).sum(axis=1)
+        for axis in np.unique(joints.axes).tolist():
+            at = joints.axes == axis
+            between[at] *= edits(joints.cells[at, 0], joints.cells[at, 1], axis)[0] if edits else 1
+        found = numbers[which, 1 - end].astype(np.int64) - 1
+        self.joints = cells[found >= 0], found[found >= 0], between[which[found >= 0]]
 
     def _halves(self, kappa: fem.Function) -> Array:
         """Area n·κd / |d|², where d leads from the cell's centre to the facet's."""
@@ -169,6 +228,11 @@ class Faces:
         sums.scatter_reverse(la.InsertMode.add)
         sums.scatter_forward()
         return sums.array[self.facets]
+
+
+def _facet(dim: int, axis: Any, high: Any) -> Any:
+    """DOLFINx's number of a cell's facet at the low or the high end of an axis."""
+    return high * (dim + axis) + (1 - high) * (dim - 1 - axis)
 
 
 def facet_offsets(mesh: Mesh) -> Array:

@@ -17,7 +17,7 @@ from petsc4py import PETSc
 from ..linalg.distributed import Matrix, Multiple, combination, require_indices, summed_entries
 from ..linalg.ownership import adopt
 from ..mesh.geometry import owned_cells
-from ..mesh.lattice import is_whole_box
+from ..mesh.lattice import faulted, is_whole_box
 from ..mesh.numbering import is_cellwise, is_on_facets
 from ..mesh.pieces import joined_by
 from ..mesh.sides import boundary_facets
@@ -27,7 +27,7 @@ from ..support.parallel import Array, Indices, Mask, extremes
 from .boundary import Boundary, Dirichlet, Flux, Robin
 from .cell_boundary import CellBoundary
 from .coefficients import AtMidpoints, as_kappa, cell_values, in_cells, principal_values, two_point
-from .faces import Faces, inconsistency
+from .faces import Edits, Faces, inconsistency
 from .facet_elements import FacetSpace, facet_stiffness
 from .forms import Forms, bind
 from .given import Amount, NodalData, material
@@ -105,7 +105,7 @@ class Problem:
         mass: str = DEFAULT_MASS,
         wells: Mapping[str, Well] | None = None,
         probes: Mapping[str, ArrayLike] | None = None,
-        face_edits: Array | None = None,
+        face_edits: Edits | None = None,
         mobility: Any = None,
         storage: Any = None,
         gravity: ArrayLike | None = None,
@@ -148,7 +148,7 @@ class Problem:
         require_indices(self.comm, stencil * self.owned, "one rank's entries of A")
         one_of("mass", mass, ("consistent", "lumped"))
         self.cellwise, self.on_facets = is_cellwise(V), is_on_facets(V)
-        self.bcs, self.edited = bcs, face_edits is not None
+        self.bcs, self.edited = bcs, bool(face_edits or faulted(V.mesh))
         # One value in each cell makes M diagonal as it is.
         if self.laws and mass == "consistent" and mass is not DEFAULT_MASS:
             raise InputError('with laws or several fields the mass is lumped, and not "consistent"')
@@ -528,6 +528,8 @@ def require_supported(V: fem.FunctionSpace) -> None:
     element, mesh = V.ufl_element(), V.mesh
     if element.is_mixed or element.reference_value_shape:
         raise InputError("vector and mixed spaces are not supported: V must be scalar")
+    if faulted(mesh) and not is_cellwise(V):
+        raise InputError('a grid with faults needs cell-centred elements: "cells", or DG 0')
     if isinstance(V, FacetSpace):
         return
     if element.element_family != basix.ElementFamily.P or (

@@ -16,6 +16,7 @@ from ..stepping.setting import Setting
 from ..support.errors import SolverError
 from ..support.parallel import Array
 from .model.family import Family
+from .model.projection import ROUGH
 from .model.reduced_model import Answer, ReducedModel
 from .model.runs import Runs
 from .model.snapshots import Snapshots
@@ -66,7 +67,8 @@ def compressed(
         family = Family(setting.problem, ranges, None)
         runs = Runs(family, stepping | {"scheme": setting.scheme})
         model = Training(runs, accuracy, source, progress, counts_steps=False).model()
-        if max(model.error) <= accuracy:  # its record has an estimate of its own
+        # Its record has an estimate of its own.
+        if max(model.error) <= accuracy and not any(ROUGH in text for text in model.warnings):
             return lambda: _solution(model, source)
     return None
 

@@ -13,7 +13,7 @@ from scipy.linalg import pinvh
 from ..driver.twin import balanced_space
 from ..mesh.box import lattice_mesh
 from ..mesh.geometry import owned_cells
-from ..mesh.lattice import box_of, cell_indices, lattice_of
+from ..mesh.lattice import box_of, cell_indices, faulted, lattice_of
 from ..mesh.periodic import FEWEST_ACROSS, outline, periodic_mesh, periods_of
 from ..mesh.sides import SIDES, box_sides
 from ..problem.boundary import Dirichlet
@@ -106,6 +106,8 @@ class Upscaled(Summarized):
 
 def effective(mesh: Mesh, kappa: list[Array], capacity: Array | None, conditions: str) -> Upscaled:
     """`kappa` is its cells' values, and then any `means_within` them."""
+    if faulted(mesh):
+        raise InputError("a grid with faults cannot be upscaled")
     mesh = periods.plain if (periods := periods_of(mesh)) else mesh
     comm, dim, count, volumes = mesh.comm, mesh.geometry.dim, owned_cells(mesh), cell_volumes(mesh)
     filled, (lower, upper), lattice = comm.allreduce(volumes.sum()), outline(mesh), lattice_of(mesh)

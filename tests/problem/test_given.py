@@ -29,9 +29,8 @@ def well(**keys):
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [
-        ({"bcs": [Flux(value=lambda x, u: -5 * u)]}, "Robin"),
-        ({"bcs": [Flux(value=lambda T: -5 * T)]}, "Robin"),
-        ({"bcs": [Flux(value=-5 * ufl.TrialFunction(V))]}, "Robin"),
+        ({"bcs": [Flux(value=lambda T: -5 * T)]}, "named u"),
+        ({"bcs": [Flux(value=-5 * ufl.TrialFunction(V))]}, "named u"),
         ({"bcs": [Flux(value=ufl.FacetNormal(V.mesh)[0])]}, "facet normal"),
         ({"bcs": [Dirichlet(value=lambda x, y: y)]}, r"x\[1\]"),
         ({"bcs": [Dirichlet(value=lambda x: math.sin(x[0]))]}, "NumPy"),
@@ -46,11 +45,8 @@ def well(**keys):
         ({"bcs": [Robin(), Dirichlet()]}, "no effect"),
         ({"bcs": [Dirichlet(name="a"), Dirichlet(name="a")]}, "name 'a'"),
         ({"bcs": [Well([0, 0], rate=1)]}, "wells="),
-        ({"kappa": lambda u: 1 + u**2}, "function of u"),
         ({"kappa": lambda T: 1 + T**2}, "gets the coordinates"),
-        ({"kappa": lambda x, t: 1 + t + x[0]}, "x alone"),
         ({"kappa": 1 + FOREIGN}, "another mesh"),
-        ({"capacity": lambda t: 1 + t}, "capacity must be a function of x alone"),
         ({"capacity": lambda x: x[0] - 0.2}, r"capacity must be finite and positive.*\[0.125"),
         ({"capacity": lambda x: 1 + x[:2]}, "scalar"),
         ({"initial": 2 * FOREIGN}, "another mesh"),

@@ -70,7 +70,7 @@ class FromForms(System):
     def volumes(self):
         return self.mass @ np.ones(self.owned)
 
-    def storage(self, u):
+    def storage(self, u, time=0.0):
         return self.at(u, self._vectors[0])
 
     def outflow(self, u):

@@ -20,6 +20,7 @@ from ...support.errors import AccuracyWarning, InputError
 from ...support.parallel import Array, Indices, Mask, shared_failure
 from ..text import reading
 from . import conversion, placement
+from .decks.connections import Connections
 from .formats import as_tuple, check_conversion, make_request, read_entries
 from .layout import Coordinates, Entries, Request
 
@@ -51,7 +52,8 @@ class Field:
     facies: tuple[str, ...] = ()
     labels: Indices | None = None
     _deck_axes: tuple[int, ...] | None = None
-    _face_edits: Array | None = None
+    _face_edits: Connections | None = None
+    _corners: tuple[Array, ...] = ()
     _margin: bool = False  # whether the file itself leaves cells out
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
@@ -85,7 +87,9 @@ class Field:
     ) -> Lattice:
         stated = self.coordinates if self.from_file else ()
         cells = self.cells if cells is None else cells
-        return placement.field_lattice(self.cells, stated, self.active, cells, size, widths)
+        return placement.field_lattice(
+            self.cells, stated, self.active, cells, size, widths, self._corners
+        )
 
 
 def read_field(
@@ -124,8 +128,8 @@ def read_field(
         facies: κ, as a number or a tensor, for each integer value, grey level or colour "#rrggbb".
         levels: κ for black and for white, between which grey is interpolated geometrically.
         format: One of "npy", "npz", "mat", "raw", "image", "text", "blocks", "gslib",
-            "ascii-grid", "netcdf", "nrrd", "vtk", "eclipse" and "eclipse-section". By default it
-            is found from the content.
+            "ascii-grid", "netcdf", "nrrd", "vtk", "modflow", "eclipse" and "eclipse-section". By
+            default it is found from the content.
         dtype: The NumPy type of a raw file's numbers.
         channel: The channel, band or colour of an image, counted from 0.
         realisation: One of a GSLIB file's realisations or a TIFF file's frames, counted from 0.
@@ -135,7 +139,7 @@ def read_field(
             keeps a box. So does None, with a warning if the file's cells are uneven.
         like: A field on the same cells, as κ is for a porosity. Its inactive cells may hold
             anything, and a deck with no grid of its own runs in the same directions.
-        connections: Keep a deck's multipliers and edits of TRAN, for cell-centred elements.
+        connections: Keep a deck's multipliers, TRAN, NNC and PINCH, for cell-centred elements.
         signed: Read a scalar of any sign, such as a source or a law's parameter.
 
     Returns:
@@ -160,7 +164,7 @@ def read_field(
         )
         check_conversion(log, facies, levels)
         entries, kind = read_entries(path, request)
-        entries, flat_axis = placement.cut(entries, request)
+        entries, flat_axis = placement.cut(entries, request, like is not None and like.dim == 3)
         kept = [axis for axis in range(3) if axis != flat_axis]
         dim, flipped = len(kept), _axes(flip, len(kept))
         backward = tuple(set(entries.reversed_axes) ^ {kept[-1 - axis] for axis in flipped})
@@ -198,12 +202,16 @@ def read_field(
         field = Field(
             upright(values), dim, active, coordinates, request.from_file, names, labels, deck_axes
         )
+        corners: Any = [np.flip(x, entries.reversed_axes) for x in entries.corners]
+        field = replace(field, _corners=placement.mirrored(corners, flipped))  # type: ignore[arg-type]
         field = replace(
             field, values=_finished(field, entries.may_be_isotropic, request), _margin=margin
         )
         if entries.face_edits is not None:
-            edits = placement.facet_edits(entries.face_edits, request.layer, flat_axis, backward)
-            field = replace(field, _face_edits=upright(edits))
+            numbers: Indices = np.arange(values[..., 0].size).reshape(values.shape[:3])
+            numbers = upright(numbers + (request.layer or 0) * numbers.size).ravel()
+            axes, turned = [2 - a for a in kept[::-1]], [a in backward for a in kept[::-1]]
+            field = replace(field, _face_edits=entries.face_edits.placed(numbers, axes, turned))
     if from_file is None and like is None and (doubt := placement.unapplied(coordinates, None)):
         request.notes.append(doubt)
     for note in dict.fromkeys(request.notes):

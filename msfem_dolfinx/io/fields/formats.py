@@ -12,7 +12,7 @@ import numpy as np
 from ...support import limits
 from ...support.errors import InputError
 from ..text import BinaryFileError, first_bytes, read_text
-from . import arrays, images, rasters, tables, volumes
+from . import arrays, images, modflow, rasters, tables, volumes
 from .decks import deck, eclipse
 from .geography import IN_DEGREES, is_in_degrees
 from .layout import AXIS_ORDER, Entries, Request
@@ -33,7 +33,7 @@ _TEXT_READERS = {
     "gslib": tables.read_gslib,
     "ascii-grid": rasters.read_ascii_grid,
 }
-_FORMATS = (*_BINARY_READERS, *_TEXT_READERS, "eclipse", "eclipse-section")
+_FORMATS = (*_BINARY_READERS, *_TEXT_READERS, "modflow", "eclipse", "eclipse-section")
 _MAGIC = {
     b"\x93NUMPY": "npy",
     b"PK\x03\x04": "npz",
@@ -48,11 +48,10 @@ _MAGIC = {
 _FOREIGN = {
     r"\A\s*<\?xml": "this XML",
     r"\A\s*(# vtk DataFile|NRRD000)": "this re-encoded VTK or NRRD",
-    r"(?im)^[ \t]*(BEGIN GRIDDATA|(INTERNAL|CONSTANT) +(FACTOR|[-+.\d])|OPEN/CLOSE )": "a MODFLOW",
 }
 _SUFFIXES = {".npy": "npy", ".npz": "npz", ".mat": "mat"} | dict.fromkeys(images.SUFFIXES, "image")
 _SUFFIXES |= {".nc": "netcdf", ".nc4": "netcdf", ".vti": "vtk", ".vtr": "vtk"}
-_OWN_ORDER = ("image", "eclipse", "ascii-grid", "netcdf", "nrrd", "vtk")
+_OWN_ORDER = ("image", "eclipse", "ascii-grid", "netcdf", "nrrd", "vtk", "modflow")
 
 
 def make_request(
@@ -136,6 +135,8 @@ def read_entries(path: Path, request: Request) -> tuple[Entries, str]:
         request.notes.append(IN_DEGREES)
     if kind in _TEXT_READERS:
         return _TEXT_READERS[kind](text, request), kind
+    if kind == "modflow":
+        return modflow.read_modflow(text, path, request), kind
     return eclipse.read_eclipse(text, path, request), kind
 
 
@@ -150,6 +151,8 @@ def _text(path: Path) -> str:
 
 def _kind_of_text(text: str, path: Path) -> str:
     named_deck = {".grdecl", ".inc"} & {suffix.lower() for suffix in path.suffixes}
+    if modflow.is_modflow(text):
+        return "modflow"
     for pattern, name in _FOREIGN.items():
         if re.search(pattern, text[:65536]):
             raise InputError(f"{name} file cannot be read: save the array as .npy, or as a TIFF")

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -57,7 +58,8 @@ class Entries:
         coordinates: Where the nodes are, in the order of the entries.
         active: The cells that count, or None for all.
         no_data: The entries that mark a cell without a value.
-        face_edits: A deck's, as `face_edits` of its connections gives them.
+        corners: Those of a deck with faults, as in a `Lattice`.
+        face_edits: A deck's `Connections`.
     """
 
     values: np.ndarray
@@ -70,7 +72,8 @@ class Entries:
     coordinates: Coordinates = (None, None, None)
     active: Mask | None = None
     no_data: tuple[float, ...] = ()
-    face_edits: Array | None = None
+    corners: tuple[Array, ...] = ()
+    face_edits: Any = None
 
 
 def arrange(

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...mesh.box import Widths, box_coordinates
-from ...mesh.lattice import Lattice, is_even
+from ...mesh.lattice import Lattice, as_corners, cell_edges, is_even
 from ...support import limits
 from ...support.errors import InputError
 from ...support.parallel import Array, Mask
@@ -20,8 +20,11 @@ _AGREE = 1e-4
 UNAPPLIED = "Set from_file = true to take its geometry, or false to keep the box"
 
 
-def cut(entries: Entries, request: Request) -> tuple[Entries, int | None]:
-    """Keep the wanted layer and components. Also returns the axis that a 2D field lacks."""
+def cut(entries: Entries, request: Request, solid: bool) -> tuple[Entries, int | None]:
+    """Keep the wanted layer and components. Also returns the axis that a 2D field lacks.
+
+    A `solid` field keeps an axis of length 1, unless the request says otherwise.
+    """
     values, layer = entries.values, request.layer
     limits.require_cells(math.prod(values.shape[:3]), "the field")
     if layer is not None:
@@ -34,8 +37,16 @@ def cut(entries: Entries, request: Request) -> tuple[Entries, int | None]:
         active = None if entries.active is None else entries.active[layer : layer + 1]
         entries = replace(entries, coordinates=tuple(coordinates), active=active)
     flat_axis = None
-    if layer is not None or request.shape is None or len(request.shape) == 2:
+    needs_three = bool(entries.corners or (entries.face_edits and entries.face_edits.absolute))
+    if layer is not None or (
+        len(request.shape) == 2 if request.shape else not (solid or needs_three)
+    ):
         flat_axis = next((axis for axis in range(3) if values.shape[axis] == 1), None)
+    if needs_three and flat_axis is not None:
+        raise InputError(
+            "its faults, NNC or values of TRAN need all three dimensions: give shape three "
+            "entries, and no layer"
+        )
 
     count = values.shape[3]
     components = list(range(count))
@@ -52,18 +63,6 @@ def cut(entries: Entries, request: Request) -> tuple[Entries, int | None]:
         return entries.place(z + (layer or 0), y, x, components[component])
 
     return replace(entries, values=values, place=place), flat_axis
-
-
-def facet_edits(
-    edits: Array, layer: int | None, flat_axis: int | None, backward: Sequence[int]
-) -> Array:
-    """A deck's edits with a last axis for the facets of a cell, in DOLFINx's order."""
-    edits = edits if layer is None else edits[layer : layer + 1]
-    axes = [axis for axis in range(3) if 2 - axis != flat_axis]
-    if flat_axis is not None and edits[..., 1, axes, :].any():
-        raise InputError("a value of TRAN needs all three dimensions: give shape three entries")
-    facets = [(axis, 0) for axis in axes[::-1]] + [(axis, 1) for axis in axes]
-    return np.stack([edits[..., a, side ^ (2 - a in backward)] for a, side in facets], axis=-1)
 
 
 def rising_coordinates(entries: Entries, flat_axis: int | None, request: Request) -> Coordinates:
@@ -92,19 +91,12 @@ def along_layers(diagonal: Array, lattice: Lattice) -> Array:
     """Turn each cell's diagonal tensor, so that it acts along I, within the layer, and across."""
     dim = diagonal.shape[-1]
     limits.require_memory(12 * diagonal.nbytes, "turning the tensor")
-    nodes = np.stack(np.broadcast_arrays(*lattice.coordinates), axis=-1)
-
-    def direction(axis: int) -> Array:
-        edges = np.diff(nodes, axis=axis)
-        for other in set(range(dim)) - {axis}:
-            edges = np.delete(edges, 0, other) + np.delete(edges, -1, other)
-        return edges
-
-    first = direction(dim - 1)
+    edges = cell_edges(lattice.corners or as_corners(lattice.coordinates), [0.5] * dim)
+    first = edges[..., 0, :]
     if dim == 2:
         frame = [first, first[..., ::-1] * [-1, 1]]
     else:
-        normal = np.cross(first, direction(1))
+        normal = np.cross(first, edges[..., 1, :])
         frame = [first, np.cross(normal, first), normal]
     rows, columns = ([0, 1, 0], [0, 1, 1]) if dim == 2 else ([0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2])
     with np.errstate(invalid="ignore"):  # an inactive cell may have no extent
@@ -122,6 +114,7 @@ def field_lattice(
     cells: Sequence[int],
     size: Sequence[float] | None,
     widths: Widths | None,
+    corners: tuple[Array, ...],
 ) -> Lattice:
     """The lattice for a field of nx, ny(, nz) entries. The box gives what the file does not."""
     box = box_coordinates(cells, size, widths)
@@ -133,7 +126,7 @@ def field_lattice(
         own = Lattice(tuple(u if x is None else x for x, u in zip(stated, unit, strict=True)))
         if own.cells != tuple(shape) or not all(np.ptp(x) > 0 for x in own.coordinates):
             raise InputError("the file's grid has no extent along one of its axes")
-        own = own.refined(cells)
+        own = replace(own, corners=corners).refined(cells)
         merged = (
             b if x is None else o for x, b, o in zip(stated, box, own.coordinates, strict=True)
         )

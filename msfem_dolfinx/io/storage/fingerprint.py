@@ -55,7 +55,7 @@ def of_medium(problem: Problem) -> dict[str, str]:
     if problem.lumped:
         digests["mass"] = "lumped"
     if problem.faces:  # a deck may have edited them
-        digests["faces"] = of_values(problem.comm, keys, problem.faces.across.sum(axis=1))
+        digests["faces"] = of_values(problem.comm, keys, problem.faces.sums)
     if problem.robin is not None:
         digests["transfer"] = of_values(
             problem.comm, owned_ids(problem.V), problem.robin.diagonal()

@@ -18,6 +18,7 @@ from ...linalg.distributed import Link, Matrix, fetch, from_rows, own_rows
 from ...mesh.geometry import owned_cells
 from ...mesh.numbering import node_coordinates
 from ...mesh.periodic import period_lengths, unwrapped
+from ...support.errors import InputError
 from ...support.parallel import Array, Indices, largest, scrambled
 from ..coefficients import cell_values, cell_volumes
 from ..facet_elements import facet_blocks
@@ -128,6 +129,8 @@ class Network:
         """What gives a velocity's flow along each link, as it then stands."""
         problem, mesh = self._problem, self._problem.mesh
         if faces := problem.faces:
+            if faces.joined:
+                raise InputError("a given velocity cannot cross faults or NNC: name a field")
             ahead = faces.neighbours > self._numbers
             link = self._to_links(
                 np.broadcast_to(self._numbers, ahead.shape)[ahead], faces.neighbours[ahead]

@@ -319,10 +319,12 @@ def _amplitudes(span: Span, vector: Array, comm: MPI.Comm) -> Array:
     return length * span.add(vector[None] / length, 1e-10)[0]
 
 
+ROUGH = "is not smooth in the parameters, as where one moves a jump"
+
+
 def _doubts(family: Family, expanded: dict[str, tuple[Expansion, bool]]) -> list[str]:
     rough = [
-        f"the {name} data is not smooth in the parameters, as where one moves a jump, so the model "
-        "may be wrong between its tests: use `sweep`"
+        f"the {name} data {ROUGH}, so the model may be wrong between its tests: use `sweep`"
         for name, (_, converged) in expanded.items()
         if not converged
     ]

@@ -239,11 +239,11 @@ def test_a_grid_with_no_extent_is_refused(read):
         read(corner_point_deck(0 * i, j, k), from_file=True).mesh()
 
 
-def test_a_fault_is_refused_unless_one_side_is_inactive(read):
+def test_a_fault_needs_three_dimensions_unless_one_side_is_inactive(read):
     k, j, i = np.indices((3, 3, 4)).astype(float)
     deck = corner_point_deck(i, j, k, throw=0.5)
-    with pytest.raises(InputError, match=r"has faults.*up to 0\.5.*I=3 J=1 K=1"):
-        read(deck, from_file=True)
+    with pytest.raises(InputError, match=r"faults.*all three dimensions"):
+        read(deck, from_file=True, layer=0)
     field = read(deck + "EQUALS\n ACTNUM 0 3 3 /\n/", from_file=True)
     assert (field.active == [True, True, False]).all()
 

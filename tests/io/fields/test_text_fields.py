@@ -48,7 +48,7 @@ def test_encodings(tmp_path, encoding, newline, pack):
         (gzip.compress(b"1\n" * 1000), "larger than the limit"),
         (b"1\n" * 1000, "larger than the limit"),
         (gzip.compress(b"1 2 3")[:-6], "cut short"),
-        ("1 2".encode("utf-16")[:-1], "UTF-16 text is damaged"),
+        ("1 2".encode("utf-16")[:-1], "binary"),
         (bytes(range(200)), "binary"),
     ],
     ids=range(5),

@@ -6,17 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from ....mesh.lattice import along_axis
+from ....mesh.faults import AGREE
+from ....mesh.lattice import along_axis, as_corners
 from ....support import limits
 from ....support.errors import InputError
 from ....support.parallel import Array, Mask
 from ..layout import Coordinates
 from .deck import Keyword
 from .properties import Properties, numbers
-
-# Corners agree within this share of a mean cell. Files carry about seven digits of a depth that
-# is hundreds of cells, and a throw below it changes no flow that we could resolve.
-_AGREE = 1e-3
 
 
 def block_centred(
@@ -45,7 +42,7 @@ def block_centred(
         found[axis], conforms = _stacked(np.broadcast_to(width, active.shape), active, 2 - axis)
         averaged += [] if conforms else [f"D{'XYZ'[axis]}"]
     if (depth := found[2]) is not None:
-        slack = _AGREE * depth.max() / shape[2]
+        slack = AGREE * depth.max() / shape[2]
         if "DEPTHZ" in last:
             lengths = shape[0] + 1, shape[1] + 1
             depth = depth + _complete(last["DEPTHZ"], lengths).reshape(1, *lengths[::-1])
@@ -67,8 +64,8 @@ def block_centred(
 
 def corner_point(
     keywords: list[Keyword], shape: tuple[int, ...], active: Mask
-) -> tuple[Coordinates, Mask]:
-    """The nodes from COORD and ZCORN, and the active cells with volume."""
+) -> tuple[Coordinates, Mask, tuple[Array, ...]]:
+    """The nodes from COORD and ZCORN, the active cells with volume, and corners at faults."""
     last, (nx, ny, nz) = {keyword.name: keyword for keyword in keywords}, shape
     if missing := [name for name in ("COORD", "ZCORN") if name not in last]:
         raise InputError(f"a corner-point grid needs COORD and ZCORN, and {missing[0]} is missing")
@@ -77,7 +74,7 @@ def corner_point(
     depths = _complete(last["ZCORN"], (2 * nx, 2 * ny, 2 * nz)).reshape(nz, 2, ny, 2, nx, 2)
     thickness = depths[:, 1] - depths[:, 0]
     thickness *= np.sign(thickness.sum())  # K may run upward
-    slack = _AGREE * thickness.mean()
+    slack = AGREE * thickness.mean()
     active = active & (thickness.max(axis=(2, 4)) > slack)
     if (inverted := active & (thickness.min(axis=(2, 4)) < -slack)).any():
         raise InputError(f"ZCORN turns cell {_cell(inverted)} inside out")
@@ -88,19 +85,24 @@ def corner_point(
         depth[nodes] = corners
         np.fmin(low[nodes], corners, out=low[nodes], where=active)
         np.fmax(high[nodes], corners, out=high[nodes], where=active)
-    if (torn := high - low > slack).any():
-        raise InputError(
-            f"the corner-point grid has faults or gaps: at {torn.sum()} node(s) ZCORN differs "
-            f"between active cells, by up to {(high - low)[torn].max():.4g}, first at the corner "
-            f"{_cell(torn)}. Only cells that conform can be meshed. With from_file = false the "
-            "values fill a box, and inactive = [0] leaves out the cells that have none"
-        )
-    depth = np.where(np.isnan(low), depth, (low + high) / 2)
-    top, slope = pillars[:, :, 0], pillars[:, :, 1] - pillars[:, :, 0]
-    along = (depth - top[..., 2]) / np.where(slope[..., 2] == 0, np.inf, slope[..., 2])
-    x, y = (top[..., axis] + along * slope[..., axis] for axis in (0, 1))
-    deepest = depth[~np.isnan(low)].max(initial=-np.inf) if active.any() else 0.0
-    return (_pruned(x), _pruned(y), _pruned(deepest - depth)), active
+    deepest = np.nanmax(high) if active.any() else 0.0
+
+    def on_pillars(ends: Array, depth: Array) -> tuple[Array, ...]:
+        top, slope = ends[:, :, 0], ends[:, :, 1] - ends[:, :, 0]
+        along = (depth - top[..., 2]) / np.where(slope[..., 2] == 0, np.inf, slope[..., 2])
+        x, y = (top[..., axis] + along * slope[..., axis] for axis in (0, 1))
+        return _pruned(x), _pruned(y), deepest - depth
+
+    if not (high - low > slack).any():
+        x, y, z = on_pillars(pillars, np.where(np.isnan(low), depth, (low + high) / 2))
+        return (x, y, _pruned(z)), active, ()
+    limits.require_memory(800 * math.prod(shape), "the grid with faults")
+    means = depths = depths.reshape(2 * nz, 2 * ny, 2 * nx)
+    for axis in range(3):
+        means = np.pad(means, [(int(a == axis),) * 2 for a in range(3)], "edge")
+        means = np.add.reduceat(means, range(0, means.shape[axis], 2), axis) / 2
+    rows, columns = as_corners([np.arange(ny + 1)[:, None], np.arange(nx + 1)[None]])
+    return on_pillars(pillars, means), active, on_pillars(pillars[rows, columns], depths)
 
 
 def _complete(keyword: Keyword, shape: tuple[int, ...]) -> Array:

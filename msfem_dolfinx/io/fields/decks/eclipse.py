@@ -6,11 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
+from ....mesh.faults import Joints, parted
+from ....mesh.lattice import as_corners
 from ....support import limits
 from ....support.errors import InputError, Note
 from ....support.parallel import Array, Mask
 from ..layout import Coordinates, Entries, Request, choose_columns, require_same_shape, wrong_count
-from . import connections
+from . import connections, pores
 from . import keywords as known
 from .corners import block_centred, corner_point
 from .deck import Keyword, read_keywords
@@ -30,12 +32,19 @@ def read_eclipse(text: str, path: Path, request: Request) -> Entries:
     if not named:
         named = [known.PERMEABILITY[i] for i in choose_columns(request.columns or range(3), 3)]
     keywords = read_keywords(text, path, request.notes)
-    _speak_up(keywords, named, request)
+    names = {name for keyword in keywords for name in targets(keyword)}
+    sized = names & known.CORNER_POINTS or all({f"D{a}", f"D{a}V"} & names for a in "XYZ")
+    sized = bool(sized) and request.from_file
+    applied = {
+        *(connections.APPLIED if request.connections else ()),
+        *(pores.APPLIED if sized else ()),
+    }
+    _speak_up(keywords, named, request, applied)
     shape = _shape(keywords, named, request)
     connects = request.connections and set(named) <= set(known.PERMEABILITY)
     wanted = [*named, *_NO_ROCK * request.from_file]
-    pores = {name: 1.0 for k in keywords for name in targets(k) if name in ("PORV", "MULTPV")}
-    arrays = Properties(keywords, shape, wanted, pores if request.from_file else None)
+    start = dict.fromkeys(names & {"PORV", "MULTPV"} if request.from_file else (), 1.0)
+    arrays = Properties(keywords, shape, wanted, start)
 
     present = [name for name in named if name in arrays.values]
     if not present or (request.columns and present != named):
@@ -63,9 +72,23 @@ def read_eclipse(text: str, path: Path, request: Request) -> Entries:
         for component, name in enumerate(named):
             if name in _SCALED_BY_NTG and "NTG" in arrays.values:
                 values[..., component] *= arrays.values["NTG"]
-    coordinates, active = _geometry(keywords, shape, active, request)
-    if (factor := _to_deck_units(keywords)) != 1:
-        coordinates = tuple(x if x is None else factor * x for x in coordinates)
+    coordinates, active, corners = _geometry(keywords, shape, active, request)
+    factor, joints = _to_deck_units(keywords), Joints()
+    coordinates = tuple(x if x is None else factor * x for x in coordinates)
+    corners = tuple(factor * x for x in corners)
+    if sized and active is not None and (corners or names & {*pores.APPLIED, "PINCH"}):
+        cells, small = (
+            corners or as_corners([x for x in coordinates if x is not None]),
+            active & False,
+        )
+        if names & pores.APPLIED:
+            porosities, small = pores.porosities(keywords, cells)
+            if "PORO" in named:
+                values[..., named.index("PORO")] = porosities
+            active, small = active & ~small, active & small
+        if active.any():
+            joints = _across_layers(keywords, cells[2], active, small, request)
+    edited = names & connections.APPLIED or len(joints.axes) or (corners and "NONNC" in names)
     return Entries(
         values,
         lambda z, y, x, component: arrays.place(sources[component], z, y, x),
@@ -73,11 +96,16 @@ def read_eclipse(text: str, path: Path, request: Request) -> Entries:
         may_be_isotropic=not request.columns,
         coordinates=coordinates,
         active=active,
-        face_edits=connections.face_edits(keywords, shape) if connects else None,
+        corners=corners,
+        face_edits=connections.Connections(keywords, shape, joints)
+        if connects and edited
+        else None,
     )
 
 
-def _speak_up(keywords: list[Keyword], named: list[str], request: Request) -> None:
+def _speak_up(
+    keywords: list[Keyword], named: list[str], request: Request, applied: set[str]
+) -> None:
     """Refuse, or note, all that may bear on the wanted arrays and is not applied."""
     stores, skipped = "PORO" in named, dict[str, None]()
     for keyword in keywords:
@@ -88,7 +116,7 @@ def _speak_up(keywords: list[Keyword], named: list[str], request: Request) -> No
         for name in targets(keyword):
             if name in ("ACTNUM", "NTG"):
                 bears = not request.from_file and name not in named
-            elif request.connections and name in connections.APPLIED:
+            elif name in applied:
                 bears = False
             elif name in known.PORE_VOLUME or known.CONNECTIONS.fullmatch(name):
                 bears = stores == (name in known.PORE_VOLUME)
@@ -124,7 +152,7 @@ def _active(arrays: Properties, values: Array, named: list[str], request: Reques
 
 def _geometry(
     keywords: list[Keyword], shape: tuple[int, ...], active: Mask | None, request: Request
-) -> tuple[Coordinates, Mask | None]:
+) -> tuple[Coordinates, Mask | None, tuple[Array, ...]]:
     names = {keyword.name for keyword in keywords}
     if active is None:  # the caller only compares its own box with the file's
         if request.compares and names & known.CORNER_POINTS:
@@ -134,22 +162,33 @@ def _geometry(
             )
         elif request.compares:
             try:
-                return block_centred(keywords, shape, np.ones(shape[::-1], bool), [])[0], None
+                return block_centred(keywords, shape, np.ones(shape[::-1], bool), [])[0], None, ()
             except InputError as error:
                 request.notes.append(f"the sizes of its cells are not applied, and {error}")
-        return (None, None, None), None
+        return (None, None, None), None, ()
 
     if request.layer is not None:  # a fault in another layer does no harm
         active = active & (np.arange(shape[2]) == request.layer)[:, None, None]
     if names & known.CORNER_POINTS:
-        coordinates, active = corner_point(keywords, shape, active)
-    else:
-        coordinates, active = block_centred(keywords, shape, active, request.notes)
-    if "PINCH" in names and (np.diff(active, axis=0, prepend=False).sum(axis=0) > 2).any():
+        return corner_point(keywords, shape, active)
+    return *block_centred(keywords, shape, active, request.notes), ()
+
+
+def _across_layers(
+    keywords: list[Keyword], heights: Array, active: Mask, small: Mask, request: Request
+) -> Joints:
+    """What PINCH joins. Without it, cells with a gap between them stay apart."""
+    if any(keyword.name == "PINCH" for keyword in keywords):
+        joints = pores.pinched(keywords, heights, active, small, request.notes)
+        if len(joints.axes) and not request.connections and not request.columns:
+            request.notes.append("PINCH is not applied: nothing flows across a pinched cell")
+        return joints
+    gaps = parted(np.broadcast_to(heights, 2 * np.array(active.shape)), active)[:-1, ..., 2]
+    if count := np.count_nonzero(gaps & active[:-1] & active[1:]):
         request.notes.append(
-            "PINCH is not applied: nothing flows across a pinched or inactive cell"
+            f"ZCORN leaves a gap under {count} cell(s), which nothing crosses without PINCH"
         )
-    return coordinates, active
+    return Joints()
 
 
 def _to_deck_units(keywords: list[Keyword]) -> float:

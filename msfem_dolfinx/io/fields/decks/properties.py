@@ -39,7 +39,7 @@ class Properties:
         keywords: list[Keyword],
         shape: tuple[int, ...],
         wanted: Iterable[str],
-        start: dict[str, float] | None = None,
+        start: dict[str, Any] | None = None,
     ) -> None:
         self._shape, self._needed = shape, _with_sources(keywords, set(wanted))
         self._box = self._whole = [bound for length in shape for bound in (1, length)]
@@ -168,6 +168,12 @@ def targets(keyword: Keyword) -> list[str]:
         return [keyword.name]
     at = int(keyword.name in ("COPY", "COPYREG"))
     return [name for record in keyword.records for name in items(record)[at : at + 1]]
+
+
+def records_of(keywords: list[Keyword], name: str, count: int) -> list[tuple[list[str], Line]]:
+    """The first items of each short record of this name, with "" for a default, and its line."""
+    found = [r for k in keywords if k.name == name for r in k.records or k.readings()[-1:]]
+    return [([*items(r), *[""] * count][:count], r[0]) for r in found if items(r)]
 
 
 def leading_items(keyword: Keyword, count: int) -> list[str]:
