@@ -19,7 +19,7 @@ import msfem_dolfinx as msfem
 here = Path(globals().get("__file__", "")).parent  # in a notebook, the working folder
 out, root = Path("out/effective_conductivity"), MPI.COMM_WORLD.rank == 0
 
-picture = msfem.read_field(here / "grains.png", facies={0: 2, 128: 2, 255: 1})
+picture = msfem.read_field(here / "grains.png", facies={0: 1, 128: 2, 255: 2})
 grains = picture.values == 2
 
 

@@ -26,7 +26,7 @@ K = msfem.sample_field(mesh, field.values * 86400 / 25)  # in m a day
 
 # %%
 stage = msfem.Schedule([0, 20, 35, 80, 365], [10, 10, 12.5, 10, 10])
-pumping = msfem.Schedule([0, 120, 240], [0, -900, 0], "step")
+pumping = msfem.Schedule([0, 120, 240], [0, -150, 0], "step")
 data = {
     "source": 2e-4,
     "capacity": 0.02,

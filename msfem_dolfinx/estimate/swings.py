@@ -61,6 +61,10 @@ class Swings:
             flows = self._flows(rows)
             swings = np.ptp(flows, axis=0) if len(flows) else np.full(len(terms), np.inf)
             faintest = max(SETTLED * abs(flows).max(initial=0), least / rows[-1, 0])
+            if problem.coupling and problem.coupling.steady:  # it need not swing at all
+                sizes = abs(flows).max(axis=0, initial=0)
+                probes, swings = probes.clip(min=span), np.maximum(swings, sizes)
+                faintest = max(faintest, MINOR * sizes.max(initial=0))
             scales = [
                 amounts[:-2].clip(min=least),
                 probes.clip(min=max(SETTLED * probes.max(initial=span), noise)),

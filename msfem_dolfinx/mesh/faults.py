@@ -31,10 +31,11 @@ class Joints(NamedTuple):
     given: Array = np.zeros(0)
 
     def plus(self, other: "Joints") -> "Joints":
-        return self._make(map(np.concatenate, zip(self, other, strict=True)))
+        parts: list = [np.concatenate(pair) for pair in zip(self, other, strict=True)]
+        return Joints(*parts)
 
     def only(self, kept: Mask) -> "Joints":
-        return self._make(part[kept] for part in self)
+        return Joints(self.cells[kept], self.axes[kept], self.shares[kept], self.given[kept])
 
 
 def parted(heights: Array, active: Mask) -> Mask:
