@@ -51,8 +51,8 @@ def sweep_model(
     out.require_apart(folder.SWEEP_FILES, [*case.inputs(), given.model])
     with clock("setup"):
         model = load_model(given.model, case.problem, case.constants)
-    if model.runs.stepping != model_stepping(case):
-        raise InputError(f"{given.model} is a model for other time steps: {model.runs.stepping}")
+    if model.stepping != model_stepping(case):
+        raise InputError(f"{given.model} is a model for other time steps: {model.stepping}")
     if unknown := [name for name in swept if name not in model.ranges]:
         raise InputError(f"cannot sweep {unknown[0]!r}: the model has {', '.join(model.ranges)}")
 
@@ -103,7 +103,7 @@ def _row(
     model: ReducedModel, answer: Answer, k: int, given: Namespace, out: OutputFolder
 ) -> dict[str, Any]:
     """The columns of any other sweep. It writes the fine solution, unless that is not wanted."""
-    problem = model.problem
+    problem = model.problem.parts[0]
     row: dict[str, Any] = {"verdict": model.verdict, "dofs": model.size}
     row["indicator"] = float(answer.indicator[k])
     row |= {"estimate": model.error.energy, "estimate_total": model_trust(model, ()).error}
@@ -114,7 +114,7 @@ def _row(
         row |= answer.check(k)._asdict()
     if not given.no_fields:
         write_solution(out.path / solution_file(k), u := answer.u(k))
-        values = u.x.array[: problem.owned]
+        values = (next(iter(u.values())) if isinstance(u, dict) else u).x.array[: problem.owned]
         row["u_min"], row["u_max"] = extremes(problem.comm, values)
         row |= {"u_norm": matrix_norm(problem, problem.l2_mass, values), "file": solution_file(k)}
     return row | {

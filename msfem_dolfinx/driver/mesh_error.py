@@ -74,7 +74,7 @@ def check_mesh(solution: Solution, setting: Setting, wanted: bool) -> None:
 
 def _pairs(solution: Solution, setting: Setting) -> list[Pair]:
     """Ours and the twin's, over some stretches of the run. The last one reaches its end."""
-    ours, (problem, freed) = [*map(_traced, solution.parts)], twin_of(setting, solution.values)
+    ours, (problem, freed) = [*map(traced, solution.parts)], twin_of(setting, solution.values)
     transports = [part.equation.transport for part in problem.parts if part.laws]
     for transport in filter(None, transports):  # both kinds of element would smear a front alike
         transport.smearing = SMEARING
@@ -181,7 +181,7 @@ def _run(
     return traces, states
 
 
-def _traced(solution: Solution) -> Trace:
+def traced(solution: Solution) -> Trace:
     record = solution.record
     assert record is not None
     volumes = [*record.flows.values(), record.source]
@@ -197,7 +197,7 @@ def _judge(
 ) -> None:
     problem, estimates, transient = solution.problem, solution.estimates, bool(setting.duration)
     assert estimates is not None
-    initial, run = start if transient else None, _traced(solution)
+    initial, run = start if transient else None, traced(solution)
     swings = Swings(problem, setting.events, run.rows, run.u, initial)
     shares = np.max([swings.of(_half_gap(*pair)) for pair in pairs], axis=0)
     norms = Scale(problem, run.u, initial).of_norms(*_distance(*pairs[-1], setting.duration))

@@ -182,7 +182,9 @@ def upscaled_parts(found: Upscaled) -> list[Part]:
 def answer_parts(answer: Answer) -> list[Part]:
     """A model's curves in time; if it is steady, its numbers against its first parameter."""
     if answer.values.ndim == 1:
-        steady = [] if len(answer.times) > 1 else function_parts(answer.u())
+        u = {} if len(answer.times) > 1 else answer.u()
+        fields = u.values() if isinstance(u, dict) else [u]
+        steady = [part for field in fields for part in function_parts(field)]
         return steady + _record_parts(answer.times, answer.flows, answer.probes, answer.stored)
     if not len(answer.values):
         raise InputError("this answer is for no values, so there is nothing to draw")

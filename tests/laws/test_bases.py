@@ -128,7 +128,7 @@ def test_a_run_resumes(tmp_path, name, basis, time):
 
 @pytest.mark.mesh
 @pytest.mark.parametrize("name", ["mobility", "two fields"])
-def test_the_commands(tmp_path, name, capsys):
+def test_the_commands(tmp_path, name):
     text = f"{GRID % 'nodal'}{BASIS}{FEW}reduce.parameters.k = [1, 2]\n{CASES[name]}"
     changed = run_case(
         tmp_path, text.replace("k = 1", "k = 2").replace("k = 20", "k = 2"), "--reference"
@@ -139,7 +139,10 @@ def test_the_commands(tmp_path, name, capsys):
     assert main(["check", *given]) == 0 and main(["sweep", *given, "--vary", "k=1,2"]) == 0
     row = json.loads((tmp_path / "out/sweep.json").read_text())["runs"][1]
     assert row["stored"] == pytest.approx(changed["stored"], rel=0.01)
-    assert main(["reduce", *given]) == 2 and "does not go with" in capsys.readouterr().err
+    assert main(["reduce", *given]) == 0
+    assert main(["sweep", *given, "--vary", "k=2", "--model", f"{given[2]}/model.h5"]) == 0
+    answered = json.loads((tmp_path / "out/sweep.json").read_text())["runs"][0]
+    assert answered["stored"] == pytest.approx(row["stored"], rel=0.01)
 
 
 @pytest.mark.slow

@@ -74,13 +74,7 @@ class CheckpointFile:
 
     def __init__(self, checkpoint: Checkpoint, setting: Setting, reduction: Reduction) -> None:
         self._checkpoint, self._setting = checkpoint, setting
-        self._fingerprint = {
-            name + f" of field {k + 1}" * bool(k): digest
-            for k, part in enumerate(setting.parts)
-            for name, digest in _of_run(part, reduction).items()
-        }
-        if setting.problem.laws:
-            self._fingerprint["laws"] = _of_laws(setting)
+        self._fingerprint = of_setting(setting, reduction)
         self._fingerprint["equation"] = fingerprint.of_options(checkpoint.label)
         self._timed: list[str] = []
 
@@ -141,6 +135,23 @@ class CheckpointFile:
                 )
                 self._timed.append("".join(digests))
         return self._timed
+
+
+def of_setting(setting: Setting, reduction: Reduction) -> dict[str, str]:
+    """The fingerprint of a run, at its start."""
+    digests = {
+        name + f" of field {k + 1}" * bool(k): digest
+        for k, part in enumerate(setting.parts)
+        for name, digest in _of_run(part, reduction).items()
+    }
+    return digests | {"laws": _of_laws(setting)} if setting.problem.laws else digests
+
+
+def of_later_data(setting: Setting) -> str:
+    """A digest of the data at some times of the whole run, and between its jumps."""
+    jumps = np.append(setting.events.jumps, setting.duration)
+    times = [*np.linspace(0, setting.duration, 13), *(jumps - np.diff(jumps, prepend=0) / 2)[:12]]
+    return fingerprint.of_options([_of_data(part, t) for part in setting.parts for t in times])
 
 
 def _of_run(setting: Setting, reduction: Reduction) -> dict[str, str]:

@@ -6,27 +6,39 @@ from pathlib import Path
 import numpy as np
 from dolfinx import fem
 
+from ...driver.reduction import Reduction
 from ...estimate.scale import Estimate
 from ...problem.problem import Problem
 from ...reduced.model.family import Family
+from ...reduced.model.interpolated import InterpolatedModel
 from ...reduced.model.reduced_model import ReducedModel
 from ...reduced.model.runs import Runs
 from ...reduced.model.stage_table import boundary_sketch, mixer
 from ...stepping.discretization import Stored
+from ...stepping.setting import checked_setting
 from ...support.errors import InputError, Note
 from ...support.parallel import Array, one_thread, total
 from . import fingerprint
+from .checkpoint import of_later_data, of_setting
 from .container import read_store, write_store
 
 
 def save_model(path: str | Path, model: ReducedModel) -> None:
     """Write a reduced model, atomically. Any number of ranks can read it."""
-    if not isinstance(model.runs.stepping["scheme"], str):
+    if not isinstance(model.stepping["scheme"], str):
         raise InputError("a model with a Scheme of your own cannot be stored")
-    state = _typical_state(model)
+    trial, nodal = model.family.trials[0], {"functions": model.functions.T}
+    if model.problem.laws:
+        count, signature = len(model.problem.parts), _of_laws(model.family, model.stepping, trial)
+        nodal = {
+            "functions": model.functions.reshape(model.size, count, model.problem.owned // count).T
+        }
+    else:
+        nodal["state"] = _typical_state(model)
+        signature = _signature(model.runs, trial, nodal["state"])
     meta = {
         "ranges": model.ranges,
-        "stepping": model.runs.stepping,
+        "stepping": model.stepping,
         "error": model.error,
         "record_error": model.record_error,
         "step_error": model.step_error,
@@ -34,10 +46,10 @@ def save_model(path: str | Path, model: ReducedModel) -> None:
         "notes": [text for text in model.warnings if isinstance(text, Note)],
         "warnings": model.warnings,
         "training": model.training,
-        "trial": model.family.trials[0],
-        "signature": _signature(model.runs, model.family.trials[0], state),
+        "trial": trial,
+        "signature": signature,
     }
-    stored = Stored(meta, model.arrays, {"functions": model.functions.T, "state": state})
+    stored = Stored(meta, model.arrays, nodal)
     write_store(path, model.problem.V, "model", fingerprint.of_mesh(model.problem.V), stored)
 
 
@@ -66,21 +78,48 @@ def load_model(
     if problem.may_lump and "mass" in meta["signature"]:  # its training has chosen so
         problem = problem.renewed(mass="lumped")
     family = Family(problem, dict(zip(parameters, ranges.values(), strict=True)), list(ranges))
-    runs = Runs(family, meta["stepping"])
-    then, now = meta["signature"], _signature(runs, meta["trial"], stored.nodal["state"])
+    then, functions = meta["signature"], np.ascontiguousarray(stored.nodal["functions"].T)
+    if ("laws" in then) != bool(problem.laws):
+        raise InputError(f"{path} is a model of another problem: it differs in its laws or fields")
+    if problem.laws:
+        now = _of_laws(family, meta["stepping"], meta["trial"])
+    else:
+        runs = Runs(family, meta["stepping"])
+        now = _signature(runs, meta["trial"], stored.nodal["state"])
     names = fingerprint.compared(then, now)
     if differing := [name for name in names if not _same(then.get(name), now.get(name))]:
         raise InputError(
             f"{path} is a model of another problem: it differs in {', '.join(differing)}. "
             "Reduce this problem to another file"
         )
-    model = ReducedModel(runs, stored.shared, np.ascontiguousarray(stored.nodal["functions"].T))
+    model: ReducedModel
+    if problem.laws:
+        functions = functions.reshape(len(functions), problem.owned)
+        model = InterpolatedModel(family, meta["stepping"], stored.shared, functions)
+    else:
+        model = ReducedModel(runs, stored.shared, functions)
     model.error, model.training = Estimate(*meta["error"]), meta["training"]
     model.record_error, model.step_error = meta.get("record_error"), meta.get("step_error")
     model.calibration = np.array(meta.get("calibration", meta["error"]))
     notes = meta.get("notes", [])
     model.warnings = [Note(text) if text in notes else text for text in meta["warnings"]]
     return model
+
+
+def _of_laws(family: Family, stepping: dict, values: Array) -> dict[str, object]:
+    with family.at(np.array(values)) as problem:
+        setting = checked_setting(problem, **stepping)
+        places = [
+            problem.comm.allreduce(float(mixer(part, np.arange(part.owned), 1)[0, nodes] @ shares))
+            for part in problem.parts[:1]
+            for nodes, shares in part.probes.values()
+        ]
+        names = [[term.name for term in part.boundary.terms] for part in problem.parts]
+        return of_setting(setting, Reduction()) | {
+            "later data": of_later_data(setting),
+            "probes": places,
+            "names of sides, wells and probes": fingerprint.of_options([names, [*problem.probes]]),
+        }
 
 
 def _typical_state(model: ReducedModel) -> Array:

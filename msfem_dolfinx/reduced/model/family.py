@@ -49,10 +49,10 @@ class Expansion(NamedTuple):
 
     def __call__(self, scaled: Array) -> Array:
         """The θ_q for each row of parameters, given on the scale from -1 to 1."""
-        return _polynomials(self.degrees, scaled) @ self.weights
+        return polynomials(self.degrees, scaled) @ self.weights
 
 
-def _polynomials(degrees: Indices, scaled: Array) -> Array:
+def polynomials(degrees: Indices, scaled: Array) -> Array:
     """Newton's basis on the nodes: each is 1 at its own, and 0 at those before it."""
     table = np.ones((degrees.max() + 1, *scaled.shape))
     for k in range(1, len(table)):
@@ -84,7 +84,7 @@ class Family:
         self.centre = self.from_unit(np.full(len(ranges), 0.5))
         self.trials = self.from_unit(np.random.default_rng(0).random((3, len(ranges))))
         self.doubts: list[str] = []
-        if self._shared is None and self._is_averaged():
+        if not problem.laws and self._shared is None and self._is_averaged():
             self.problem, self.doubts = self.problem.at_midpoints(), [SAMPLED]
 
     def from_unit(self, unit: Array) -> Array:
@@ -92,6 +92,11 @@ class Family:
         ratio = np.divide(self.high, self.low, out=np.ones(len(self.low)), where=self._wide)
         even = self.low + unit * (self.high - self.low)
         return np.clip(np.where(self._wide, self.low * ratio**unit, even), self.low, self.high)
+
+    def to_unit(self, values: Array) -> Array:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            ratios = np.log(values / self.low) / np.log(self.high / self.low)
+        return np.where(self._wide, ratios, (self.scaled(values) + 1) / 2)
 
     def named(self, values: Array) -> str:
         return ", ".join(f"{name} = {v:g}" for name, v in zip(self.names, values, strict=True))
@@ -103,7 +108,10 @@ class Family:
     def at(self, values: Array) -> Iterator[Problem]:
         """The problem at these values, which the Constants hold until the block ends."""
         with self._holding(values):
-            yield self._shared or self.problem.renewed()
+            if self.problem.laws:
+                yield self.problem.current()
+            else:
+                yield self._shared or self.problem.renewed()
 
     def expand(
         self, data: Callable[[Problem], list[Array]], replicated: bool = False
@@ -134,7 +142,7 @@ class Family:
 
         def misfits(scaled: Array, found: list[Array]) -> Array:
             fit = stacked(list(surpluses.values()), len(span))
-            return stacked(found, len(span)) - _polynomials(np.array(list(surpluses)), scaled) @ fit
+            return stacked(found, len(span)) - polynomials(np.array(list(surpluses)), scaled) @ fit
 
         def at_node(degrees: tuple[int, ...]) -> Array:
             values = self.low + (NODES[list(degrees)] + 1) / 2 * (self.high - self.low)
@@ -145,7 +153,7 @@ class Family:
         while len(surpluses) < MOST_TERMS:
             if converged := abs(misfits(self.scaled(self.trials), truths)).sum() <= TOLERANCE:
                 break
-            for degrees in _next_degrees(surpluses.keys(), margin.keys()):
+            for degrees in next_degrees(surpluses.keys(), margin.keys()):
                 margin[degrees] = misfits(NODES[[list(degrees)]], [at_node(degrees)])[0]
             if not margin:
                 break
@@ -196,7 +204,7 @@ def materials(problem: Problem) -> list[Array]:
     return cells + [values for _, values in problem.boundary.coefficients]
 
 
-def _next_degrees(taken: Any, waiting: Any) -> list[tuple[int, ...]]:
+def next_degrees(taken: Any, waiting: Any) -> list[tuple[int, ...]]:
     """Those whose lower neighbours are all taken."""
 
     def moved(degrees: tuple[int, ...], axis: int, by: int) -> tuple[int, ...]:

@@ -6,21 +6,20 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
-from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from ...driver.solve import LIBRARY
 from ...estimate.scale import SETTLED, Estimate
 from ...problem.norms import Errors, errors_between
 from ...problem.problem import Problem
-from ...stepping.fine import FineSystem
+from ...stepping.fields import fine_system
 from ...stepping.setting import checked_setting
 from ...stepping.weights import step_weights
 from ...support.display import TRUST, Rows, Summarized, Trust, counted, listed, percent
 from ...support.errors import AccuracyWarning, InputError, SolverError
 from ...support.parallel import Array, one_thread, shared_failure, total
 from .dynamics import Stepper, Systems
-from .family import Expansion
+from .family import Expansion, Family
 from .residual import PREFIX, residuals
 from .runs import Runs
 
@@ -61,17 +60,18 @@ class Answer:
         """The names of the parameters, in the order of `values`."""
         return list(self._model.ranges)
 
-    def u(self, index: int = 0) -> fem.Function:
-        """The solution at the end on the fine grid, for one of the values. It is collective."""
+    def u(self, index: int = 0) -> Any:
+        """The last state for one of the values, as a `Solution` has it. It is collective."""
         return self._model.problem.function(self._fine(index))
 
     def check(self, index: int = 0) -> Errors:
         """The true errors at the end for one of the values, from a fine run. It is collective."""
         model = self._model
         with one_thread(), model.family.at(np.atleast_2d(self.values)[index]) as problem:
-            setting = checked_setting(problem, **model.runs.stepping)
-            truth = FineSystem(setting).final_values()
-            return errors_between(problem, self._fine(index), truth)
+            setting = checked_setting(problem, **model.stepping)
+            states = self._fine(index), fine_system(setting).final_values()
+            errors = map(errors_between, problem.parts, *map(problem.split, states))
+            return Errors(*np.max([*errors], axis=0).tolist())
 
     def _fine(self, index: int) -> Array:
         return np.atleast_2d(self._coefficients)[index] @ self._model.functions
@@ -104,15 +104,20 @@ class ReducedModel(Summarized):
 
     def __init__(self, runs: Runs, arrays: dict[str, Any], functions: Array) -> None:
         """`arrays` are those of `Projection`, for the fine `functions` in rows."""
-        self.family = family = runs.family
-        self.runs, self.problem, self._setting = runs, family.problem, runs.central
-        self.arrays, self.functions = arrays, functions
-        ends = zip(family.low.tolist(), family.high.tolist(), strict=True)
-        self.ranges = dict(zip(family.names, ends, strict=True))
+        self._hold(runs.family, runs.stepping, arrays, functions)
+        self.runs, self._setting = runs, runs.central
         self.size, self.points = arrays["mass"].shape[1], arrays["to_points"].shape[1]
         self._kernel = runs.kernel(self.points) if self.points else None
         self._fields = runs.fields(arrays["operators/samples"], arrays["cells"], arrays["places"])
         self._interiors = _interiors(self._setting.problem, *np.split(functions, [self.size]))
+
+    def _hold(
+        self, family: Family, stepping: dict[str, Any], arrays: dict[str, Any], functions: Array
+    ) -> None:
+        self.family, self.problem, self.stepping = family, family.problem, stepping
+        self.arrays, self.functions = arrays, functions
+        ends = zip(family.low.tolist(), family.high.tolist(), strict=True)
+        self.ranges = dict(zip(family.names, ends, strict=True))
         self.error, self.calibration = Estimate(np.inf, np.inf), np.ones(2)
         self.record_error: float | None = None
         self.step_error: float | None = None
@@ -150,11 +155,16 @@ class ReducedModel(Summarized):
             InputError: If a value is missing, or outside its range.
             SolverError: If the model blows up.
         """
-        given = self._checked(values, extrapolate)
-        ends, readings, residuals, _ = self.shared_out(rows := np.atleast_2d(given))
+        return self._answer(self._checked(values, extrapolate))
+
+    def _require_finite(self, rows: Array, ends: Array) -> None:
         if not (finite := np.isfinite(ends).all(axis=1)).all():
             at = dict(zip(self.ranges, rows[finite.argmin()].tolist(), strict=True))
             raise SolverError(f"the reduced model has no finite answer at {at}: use `solve` there")
+
+    def _answer(self, given: Array) -> Answer:
+        ends, readings, residuals, _ = self.shared_out(rows := np.atleast_2d(given))
+        self._require_finite(rows, ends)
         indicator = (self.calibration * residuals).max(axis=1)
         if given.ndim == 1:
             ends, readings, indicator = ends[0], readings[0], indicator[0]

@@ -18,10 +18,11 @@ from ...stepping.schemes import Scheme
 from ...stepping.setting import Setting
 from ...support.arguments import fraction
 from ...support.display import percent
-from ...support.errors import AccuracyWarning, InputError, SolverError
+from ...support.errors import AccuracyWarning, SolverError
 from ...support.parallel import Array, one_thread
 from .family import Family
 from .greedy import Candidates, calibrated
+from .interpolated import Interpolation
 from .projection import RESERVE, Projection
 from .reduced_model import ReducedModel
 from .runs import Runs
@@ -71,7 +72,7 @@ def reduce(
 
     Args:
         problem: Its source, initial state, boundary data, wells, κ and capacity may hold the
-            Constants. They get their values back.
+            Constants, and so may its laws. They get their values back.
         parameters: The lowest and the highest value of each Constant.
         accuracy: The relative error to stay under, that of the steps included: at the end in
             energy and in L², and throughout in the record.
@@ -85,13 +86,14 @@ def reduce(
         InputError: If the options do not fit the problem.
         SolverError: If the problem cannot be solved somewhere in the ranges.
     """
-    if problem.laws:
-        raise InputError("a reduced model does not go with laws or several fields: use a sweep")
     began, accuracy = time.perf_counter(), fraction("accuracy", accuracy)
 
     def trained(problem: Problem) -> ReducedModel:
         stepping = {"step": step, "end": end, "scheme": scheme}
-        runs = Runs(Family(problem, parameters, names), stepping)
+        family = Family(problem, parameters, names)
+        if problem.laws:
+            return Interpolation(family, stepping, accuracy, progress).model()
+        runs = Runs(family, stepping)
         return Training(runs, accuracy, SnapshotSource(runs.central, accuracy), progress).model()
 
     try:
