@@ -14,10 +14,15 @@ nav:
       - tutorials/allen-cahn.md
       - tutorials/pumping-test.md
       - tutorials/calibration.md
+      - tutorials/unconfined-aquifer.md
+      - tutorials/effective-conductivity.md
   - Stating a problem:
       - case-file.md
       - files.md
       - wells-and-heat.md
+      - nonlinear.md
+      - fields.md
+      - upscaling.md
   - Solving it:
       - accuracy.md
       - time-steps.md

@@ -76,7 +76,10 @@ def test_python_examples(page, tmp_path, monkeypatch):
 @pages_with("toml")
 def test_case_examples_are_valid(page):
     for example in examples(page, "toml"):
-        CaseFile.model_validate({"kappa": {"formula": "1"}} | tomllib.loads(example))
+        tables = tomllib.loads(example)
+        CaseFile.model_validate(
+            tables if "fields" in tables else {"kappa": {"formula": 1}} | tables
+        )
 
 
 @pytest.mark.slow

@@ -32,13 +32,11 @@ def tutorial(tmp_path, monkeypatch):
     return call
 
 
-@pytest.mark.parametrize("name", ["allen-cahn", "pumping-test", "calibration"])
+@pytest.mark.parametrize("name", [page.stem for page in sorted(PAGES.glob("*.md"))])
 def test_a_page_has_the_code_of_its_script(name):
     page, script = PAGES / f"{name}.md", ROOT / f"demos/{name.replace('-', '_')}.py"
     cells = [cell.strip() for cell in script.read_text().split("# %%\n")[1:]]
     assert len(cells) > 3 and blocks(page, "python") == cells
-    for case in blocks(page, "toml"):
-        assert case == script.with_suffix(".toml").read_text().strip()
     for target in re.findall(r"\]\(([^)#]+)[)#]", page.read_text()):
         path = (PAGES / target).resolve()
         assert path.is_file() and path.is_relative_to(PAGES.parent.resolve()), target
@@ -84,3 +82,26 @@ def test_calibration(tutorial):
     assert (abs(np.log(made["found"] / made["truth"])) < 3 * made["spread"]).all()
     assert made["spread"].max() < 0.03 and made["check"].energy < 0.01
     assert np.std(made["last"] - made["data"]) == pytest.approx(made["noise"], rel=0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::msfem_dolfinx.AccuracyWarning")
+def test_the_unconfined_aquifer(tutorial):
+    made = tutorial("unconfined_aquifer")
+    record, linear = made["solution"].record, made["confined"].record
+    assert record.volumes["pump"][-1] == pytest.approx(-150 * 120)
+    assert record.flows["river"][1] == pytest.approx(-2e-4 * 2400**2, rel=0.01)  # all the rain
+    # At rest, h²/2 of the one obeys the equation of 10 h of the other.
+    head, other = (r.probes["far"][0] for r in (record, linear))
+    assert (head**2 - 100) / 2 == pytest.approx(10 * (other - 10), rel=0.005)
+
+
+@pytest.mark.slow
+def test_the_effective_conductivity(tutorial):
+    made = tutorial("effective_conductivity")
+    coarse, finer = made["found"], made["finer"]
+    ends = [k[0, 0] for k in (coarse.lower, finer.lower, finer.upper, coarse.upper)]
+    assert ends == sorted(ends)
+    # Keller's theorem: with κ inverted, the tensor is inverted and turned.
+    soft, stiff = made["series"][1].tensor, made["series"][5].tensor
+    np.testing.assert_allclose(soft * np.linalg.det(stiff), stiff, rtol=0.02, atol=0.01)

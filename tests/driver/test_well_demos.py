@@ -3,6 +3,7 @@
 import json
 import runpy
 
+import numpy as np
 import pytest
 from launch import ROOT
 
@@ -29,10 +30,26 @@ def test_the_samples_of_the_uncertain_slab(tmp_path, monkeypatch):
         assert found["outflow"][k, -1] == pytest.approx(-fine.flows["outlet"], rel=0.01)
 
 
-def test_the_effective_conductivity_keeps_its_bounds(tmp_path, monkeypatch):
-    found = demo("effective_conductivity", tmp_path, monkeypatch, "--contrasts", "0.01", "100")
-    assert (found["lower"] < found["fine"]).all() and (found["fine"] < found["upper"]).all()
-    assert found["multiscale"] == pytest.approx(found["fine"], rel=1e-3)
+def test_the_well_test_in_two_continua(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = runpy.run_path(ROOT / "demos/dual_porosity.py")
+    assert names["found"] == pytest.approx(names["exact"], rel=0.005)
+
+
+def test_the_free_energy_falls_as_phases_coarsen(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    energies = [*runpy.run_path(ROOT / "demos/coarsening.py")["energies"].values()]
+    assert energies == sorted(energies, reverse=True) and energies[-1] < energies[0] / 5
+
+
+@pytest.mark.parametrize(("name", "end"), [("doublet", 50), ("freezing", 30), ("turing", 0.5)])
+def test_the_examples_with_laws_start_and_balance(tmp_path, name, end):
+    text = (ROOT / f"demos/{name}.toml").read_text().replace(f"end = {end}", f"end = {end / 50}")
+    (tmp_path / "case.toml").write_text(text + '[solve]\nestimate = "residual"')
+    record = msfem.load_case(tmp_path / "case.toml", progress=False).solve().parts[-1].record
+    gained = sum(volumes[-1] for volumes in record.volumes.values())
+    gained += record.source[1:] @ np.diff(record.times)
+    assert gained == pytest.approx(record.stored[-1] - record.stored[0], rel=1e-4)
 
 
 def test_wells_in_3d(tmp_path):
