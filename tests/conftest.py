@@ -33,7 +33,7 @@ def pytest_xdist_auto_num_workers():
 def _mesh_checks():
     """Most tests judge the space and the steps, on meshes far too coarse for the truth.
 
-    So only those marked `mesh`, and all in processes of their own, estimate the mesh's error.
+    So only those marked `mesh`, and most in processes of their own, estimate the mesh's error.
     """
     module, marked = sys.modules["msfem_dolfinx.driver.solve"], set()
     check = module.check_mesh

@@ -24,3 +24,8 @@ def mpirun(ranks, *arguments, status=0, timeout=900, **options):
     )
     assert done.returncode == status, done.stdout + done.stderr
     return done
+
+
+def skip_mesh_checks():
+    """For a script that tests something else. They would double its time on three ranks."""
+    sys.modules["msfem_dolfinx.driver.solve"].check_mesh = lambda *_: None

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, graph, mesh
+from launch import skip_mesh_checks
 from problems import (
     ETD,
     allen_cahn,
@@ -28,6 +29,8 @@ from problems import (
 
 import msfem_dolfinx as msfem
 from msfem_dolfinx import Deim, Online
+
+skip_mesh_checks()
 
 warnings.simplefilter("ignore", msfem.AccuracyWarning)
 comm, folder, answers = MPI.COMM_WORLD, Path(sys.argv[1]), {}

@@ -103,5 +103,5 @@ def test_the_effective_conductivity(tutorial):
     ends = [k[0, 0] for k in (coarse.lower, finer.lower, finer.upper, coarse.upper)]
     assert ends == sorted(ends)
     # Keller's theorem: with κ inverted, the tensor is inverted and turned.
-    soft, stiff = made["series"][1].tensor, made["series"][5].tensor
-    np.testing.assert_allclose(soft * np.linalg.det(stiff), stiff, rtol=0.02, atol=0.01)
+    soft, stiff = made["series"][1].tensor, coarse.tensor
+    np.testing.assert_allclose(soft * np.linalg.det(stiff), stiff, rtol=coarse.uncertainty)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from launch import mpirun
+from launch import mpirun, skip_mesh_checks
 from runs import imbalance, run_case, solved
 
 import msfem_dolfinx as msfem
@@ -157,7 +157,7 @@ if __name__ == "__main__":
 
     from mpi4py import MPI
 
-    import test_fields as known
+    import test_coupled as known
 
     def everywhere(text):
         with tempfile.TemporaryDirectory() as folder:  # only the first rank's copy is read
@@ -165,7 +165,7 @@ if __name__ == "__main__":
         return solution
 
     warnings.simplefilter("ignore")
-    sys.modules["msfem_dolfinx.driver.solve"].check_mesh = lambda *_: None
+    skip_mesh_checks()
     short, small = STEPS.replace("0.001", "0.025"), (GRID % "nodal").replace("32", "12")
     texts = [
         f"{small}{short}{CASES['all laws']}",

@@ -17,6 +17,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
+from launch import skip_mesh_checks
 
 import msfem_dolfinx as msfem
 from msfem_dolfinx.cli.main import main
@@ -300,4 +301,5 @@ def check(part, folder):
 
 
 if __name__ == "__main__":
+    skip_mesh_checks()
     check("stored", Path(sys.argv[1]))

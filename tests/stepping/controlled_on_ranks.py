@@ -9,9 +9,12 @@ from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
+from launch import skip_mesh_checks
 from problems import by_position, medium, saddle, side, space
 
 import msfem_dolfinx as msfem
+
+skip_mesh_checks()
 
 warnings.simplefilter("ignore", msfem.AccuracyWarning)
 folder, resumes = Path(sys.argv[1]), sys.argv[2] == "resume"
