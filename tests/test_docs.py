@@ -61,6 +61,7 @@ def run_case(path, out, warns=False):
 
 
 @pytest.mark.slow
+@pytest.mark.mesh
 @pytest.mark.filterwarnings("error::msfem_dolfinx.AccuracyWarning")
 @pages_with("python")
 def test_python_examples(page, tmp_path, monkeypatch):
@@ -83,6 +84,7 @@ def test_case_examples_are_valid(page):
 
 
 @pytest.mark.slow
+@pytest.mark.mesh
 @pages_with("toml")
 def test_whole_cases_run_and_their_summaries_are_documented(page, tmp_path):
     for example in examples(page, "toml"):
@@ -148,7 +150,7 @@ def test_a_broken_link_fails_the_build_of_the_site(link, status, tmp_path):
     ("name", "smaller", "bound"),
     [
         ("paper", {}, 0.005),
-        ("channels_3d", {"32, 32, 32": "15, 15, 15", "5, 5, 5": "3, 3, 3"}, 0.01),
+        ("channels_3d", {"32, 32, 32": "16, 16, 16", "4, 4, 4": "3, 3, 3"}, 0.01),
         ("image", {"grains.png": (ROOT / "demos/grains.png").as_posix()}, 0.015),
     ],
 )
@@ -161,6 +163,7 @@ def test_demo_cases(name, smaller, bound, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.mesh
 def test_the_main_demo_is_a_multiscale_run_close_to_the_fine_one(tmp_path, capsys):
     true = run_case(ROOT / "demos/allen_cahn.toml", tmp_path)
     summary = json.loads((tmp_path / "summary.json").read_text())

@@ -199,7 +199,15 @@ def _judge(
     assert estimates is not None
     initial, run = start if transient else None, traced(solution)
     swings = Swings(problem, setting.events, run.rows, run.u, initial)
-    shares = np.max([swings.of(_half_gap(*pair)) for pair in pairs], axis=0)
+    gaps = [_half_gap(*pair) for pair in pairs]
+    if transient and problem.derives_start:  # the two are at rest apart, which the norms count
+        values = slice(2 + len(run.flows), None)
+        apart = gaps[0][0, values].copy()
+        for gap in gaps:
+            gap[:, values] -= apart
+    # A mesh is off by a share of a flow, also of one that has settled.
+    sized = Swings(problem, setting.events, run.rows, run.u, initial, by_size=True)
+    shares = np.max([*map(sized.of, gaps)], axis=0)
     norms = Scale(problem, run.u, initial).of_norms(*_distance(*pairs[-1], setting.duration))
     error = MeshError(*norms, dict(zip(swings.names, shares.tolist(), strict=True)))
     solution.estimates = estimates._replace(mesh=error)
@@ -220,9 +228,9 @@ def _judge(
             float(gap),
             is_bound,
         )
-    gaps = (theirs.rows[-1] - ours.rows[-1])[-1 - len(problem.probes) : -1].tolist()
-    for (name, value), gap in zip(solution.probes.items(), gaps, strict=True):
-        probes[name] = around(f"the probe {name}", value, gap, False)
+    ends = (theirs.rows[-1] - ours.rows[-1])[-1 - len(problem.probes) : -1].tolist()
+    for (name, value), end in zip(solution.probes.items(), ends, strict=True):
+        probes[name] = around(f"the probe {name}", value, end, False)
     solution.ranges = Ranges(flows, probes)
 
 

@@ -339,7 +339,12 @@ def quality_rows(solution: Solution) -> Rows:
 
 
 def flow_texts(solution: Solution) -> dict[str, str]:
-    return _with_ranges(solution.flows, solution.ranges.flows if solution.ranges else {})
+    ranges = solution.ranges.flows if solution.ranges else {}
+    flows = solution.record.flows.values() if solution.record else ()
+    # The range of a given rate is only round-off.
+    least = 1e-9 * np.nanmax(np.abs(np.concatenate([[0.0], *flows])))
+    wide = {name: ends for name, ends in ranges.items() if ends[1] - ends[0] > least}
+    return _with_ranges(solution.flows, wide)
 
 
 def _with_ranges(values: dict[str, float], ranges: dict[str, list[float]]) -> dict[str, str]:

@@ -24,6 +24,7 @@ class Swings:
         u: The solution.
         initial: The initial state, or None if the problem is steady.
         span: The widest range of values that the run is known to have passed through.
+        by_size: Judge a flow against its size, where that is more than its swing.
 
     Attributes:
         names: Those of the numbers, in the order of their errors.
@@ -37,6 +38,7 @@ class Swings:
         u: Array,
         initial: Array | None,
         span: float = 0.0,
+        by_size: bool = False,
     ) -> None:
         terms, comm = [term.name for term in problem.boundary.terms], problem.comm
         self.rows, self._terms, self._steady = rows, len(terms), initial is None
@@ -61,10 +63,14 @@ class Swings:
             flows = self._flows(rows)
             swings = np.ptp(flows, axis=0) if len(flows) else np.full(len(terms), np.inf)
             faintest = max(SETTLED * abs(flows).max(initial=0), least / rows[-1, 0])
-            if problem.coupling and problem.coupling.steady:  # it need not swing at all
+            at_rest = bool(problem.coupling and problem.coupling.steady)  # it need not swing at all
+            if by_size or at_rest:
                 sizes = abs(flows).max(axis=0, initial=0)
-                probes, swings = probes.clip(min=span), np.maximum(swings, sizes)
-                faintest = max(faintest, MINOR * sizes.max(initial=0))
+                swings, faintest = (
+                    np.maximum(swings, sizes),
+                    max(faintest, MINOR * sizes.max(initial=0)),
+                )
+            probes = probes.clip(min=span * at_rest)
             scales = [
                 amounts[:-2].clip(min=least),
                 probes.clip(min=max(SETTLED * probes.max(initial=span), noise)),

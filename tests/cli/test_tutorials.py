@@ -9,6 +9,7 @@ from launch import ROOT
 
 import msfem_dolfinx as msfem
 
+pytestmark = pytest.mark.mesh
 PAGES = ROOT / "docs/tutorials"
 
 
@@ -46,7 +47,8 @@ def test_a_page_has_the_code_of_its_script(name):
 def test_allen_cahn(tutorial):
     with pytest.warns(msfem.AccuracyWarning, match="mostly from the space"):
         made = tutorial("allen_cahn")
-    assert (made["fine"].verdict, made["chosen"].verdict) == ("with care", "yes")
+    assert (made["fine"].verdict, made["chosen"].verdict) == ("with care", "with care")
+    assert made["chosen"].estimates.worst < 0.01 < made["chosen"].estimates.mesh.worst[0]
 
     def error(run):
         return msfem.relative_errors(run.u, made["fine"].u, made["problem"]).energy
@@ -78,7 +80,8 @@ def test_the_pumping_test(tutorial):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("error::msfem_dolfinx.AccuracyWarning")
 def test_calibration(tutorial):
-    made = tutorial("calibration")
+    with pytest.warns(msfem.AccuracyWarning, match="the mesh's own error is about 8"):
+        made = tutorial("calibration")
     assert (abs(np.log(made["found"] / made["truth"])) < 3 * made["spread"]).all()
     assert made["spread"].max() < 0.03 and made["check"].energy < 0.01
     assert np.std(made["last"] - made["data"]) == pytest.approx(made["noise"], rel=0.1)

@@ -113,6 +113,17 @@ def test_the_estimate_in_time_is_within_a_factor_of_three(seed):
     assert 1 / 3 < meshes.estimate_over_truth(seed) < 3
 
 
+@pytest.mark.parametrize("initial", [0.0, msfem.SteadyState()])
+def test_what_has_settled_draws_no_false_alarm(initial):
+    V = fem.functionspace(msfem.box_mesh([32, 32]), KINDS["nodal"])
+    bcs = [msfem.Dirichlet(side(V, 0, 0.0), 1.0), msfem.Dirichlet(side(V, 0, 1.0))]
+    kappa = msfem.sample_field(V.mesh, msfem.random_field("lognormal", [32, 32], lengths=0.2))
+    problem = msfem.Problem(V, kappa, initial=initial, bcs=bcs, probes={"p": [0.4, 0.5]})
+    steady, settled = msfem.solve(problem), msfem.solve(problem, end=100.0, accuracy=0.03)
+    assert steady.verdict == settled.verdict == "yes"
+    assert settled.flows == pytest.approx(steady.flows, rel=1e-3)
+
+
 @pytest.mark.slow
 def test_the_range_holds_the_refined_answer_on_spe10(data):
     for layer in range(3, 85, 9):
