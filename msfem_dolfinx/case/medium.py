@@ -164,13 +164,7 @@ class Medium:
 
     def face_edits(self) -> Edits | None:
         """What a deck does to the transmissibilities."""
-        if self._field is None or (edits := self._field._face_edits) is None:
-            return None
-        if self._lattice is None or self._lattice.cells != self._field.cells:
-            raise InputError(
-                f"{self.keys.file} edits the faces of its own cells, so it cannot take others"
-            )
-        return edits
+        return self._field.face_edits if self._field else None
 
     def formulas(
         self, name: str, keys: FieldKeys, parameters: Mapping[str, float]

@@ -49,6 +49,7 @@ def inconsistency(kappa: fem.Function) -> str | None:
 class Edits(Protocol):
     """Changes to the transmissibilities of a lattice, and further pairs of cells to join."""
 
+    cells: tuple[int, ...]
     listed: Joints
 
     def __call__(self, first: Indices, second: Indices, axis: int) -> tuple[Array, Array]:
@@ -95,8 +96,8 @@ class Faces:
         self.halves = self._halves(kappa)
         self.across = self._in_series(self.halves)
         self.joints: tuple[Any, ...] = np.zeros(0, int), np.zeros(0, np.int64), np.zeros(0)
-        if (edits or faulted(mesh)) and (lattice := box_of(mesh)):
-            self._edit(lattice, edits)
+        if edits or faulted(mesh):
+            self._edit(box_of(mesh), edits)
 
     @property
     def sums(self) -> Array:
@@ -169,7 +170,9 @@ class Faces:
         count, merged = components(pairs[:, 0], pairs[:, 1], sum(counts))
         return count, merged[labels]
 
-    def _edit(self, lattice: Lattice, edits: Edits | None) -> None:
+    def _edit(self, lattice: Lattice | None, edits: Edits | None) -> None:
+        if lattice is None or (edits and edits.cells != lattice.cells):
+            raise InputError("a deck edits the faces of its own cells, so it cannot take others")
         dim, joints = len(lattice.cells), edits.listed if edits else Joints()
         indices = cell_indices(self._V.mesh, lattice)[: len(self.dofs)]
         own = np.ravel_multi_index(tuple(indices.T), lattice.cells, order="F")

@@ -76,7 +76,7 @@ class Problem:
             not given, a run starts over with the lumped one where the other breaks those bounds.
         wells: A `Well` for each name.
         probes: A point for each name, at which u is recorded.
-        face_edits: A deck's changes to the transmissibilities of cell-centred elements.
+        face_edits: Those of a deck that `read_field` has read with its `connections`.
         mobility: A factor on κ. This and the next take what `source` takes.
         storage: What c multiplies in place of u. It never falls as u rises.
         gravity: A constant vector that is added to ∇u.
@@ -169,6 +169,8 @@ class Problem:
         formulas = self.laws.formulas.values() if self.laws else ()
         options = self.lumped, self.capacity, self._at_nodes, symbols, formulas
         self.source = Source(V, source, degree, *options)
+        if face_edits and not self.cellwise:
+            raise InputError("face_edits need cell-centred elements, which are DG 0")
         self.faces = Faces(V, self.kappa, face_edits) if self.cellwise else None
         locator = Locator(V, self.kappa, self.faces)
         self.boundary = (

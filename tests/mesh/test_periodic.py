@@ -139,6 +139,19 @@ def test_a_case_on_a_mesh_file(tmp_path, capsys):
     assert main(arguments) == 2 and "[0.0, 0.53] has no partner" in capsys.readouterr().err
 
 
+@pytest.mark.filterwarnings("error::msfem_dolfinx.AccuracyWarning")
+def test_gmshs_periodic_sides_are_warned_of_unless_they_are_joined(tmp_path):
+    write_mesh(tmp_path / "m.vtu")
+    meshio.write(
+        path := tmp_path / "m.msh", meshio.read(tmp_path / "m.vtu"), "gmsh22", binary=False
+    )
+    path.write_text(path.read_text() + "$Periodic\n1\n1 2 4\n1\n1 2\n$EndPeriodic\n")
+    with pytest.warns(msfem.AccuracyWarning, match="unless periodic"):
+        plain = msfem.read_mesh(path).mesh
+    joined = msfem.read_mesh(path, periodic=["x"]).mesh
+    assert joined.topology.index_map(0).size_global < plain.topology.index_map(0).size_global
+
+
 @pytest.mark.parametrize(("covariance", "power"), [("gaussian", 2), ("exponential", 1)])
 def test_a_random_field_has_its_statistics(covariance, power):
     given = {"mean": 50, "variance": 2, "lengths": [0.04, 0.02], "size": [2, 1], "periodic": True}

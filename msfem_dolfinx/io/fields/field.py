@@ -42,6 +42,7 @@ class Field:
         from_file: Whether `mesh` uses these coordinates.
         facies: The keys of the facies that are not inactive, as text.
         labels: The place in `facies` of each cell's facies, where it has just one.
+        face_edits: With `connections`, what `Problem` takes by that name on the field's own `mesh`.
     """
 
     values: np.ndarray
@@ -52,7 +53,7 @@ class Field:
     facies: tuple[str, ...] = ()
     labels: Indices | None = None
     _deck_axes: tuple[int, ...] | None = None
-    _face_edits: Connections | None = None
+    face_edits: Connections | None = None
     _corners: tuple[Array, ...] = ()
     _margin: bool = False  # whether the file itself leaves cells out
 
@@ -139,7 +140,7 @@ def read_field(
             keeps a box. So does None, with a warning if the file's cells are uneven.
         like: A field on the same cells, as κ is for a porosity. Its inactive cells may hold
             anything, and a deck with no grid of its own runs in the same directions.
-        connections: Keep a deck's multipliers, TRAN, NNC and PINCH, for cell-centred elements.
+        connections: Keep a deck's multipliers, TRAN, NNC and PINCH as its `face_edits`.
         signed: Read a scalar of any sign, such as a source or a law's parameter.
 
     Returns:
@@ -209,9 +210,9 @@ def read_field(
         )
         if entries.face_edits is not None:
             numbers: Indices = np.arange(values[..., 0].size).reshape(values.shape[:3])
-            numbers = upright(numbers + (request.layer or 0) * numbers.size).ravel()
+            numbers = upright(numbers + (request.layer or 0) * numbers.size)
             axes, turned = [2 - a for a in kept[::-1]], [a in backward for a in kept[::-1]]
-            field = replace(field, _face_edits=entries.face_edits.placed(numbers, axes, turned))
+            field = replace(field, face_edits=entries.face_edits.placed(numbers, axes, turned))
     if from_file is None and like is None and (doubt := placement.unapplied(coordinates, None)):
         request.notes.append(doubt)
     for note in dict.fromkeys(request.notes):

@@ -24,7 +24,7 @@ from ...support.errors import AccuracyWarning, InputError
 from ...support.parallel import Array, Indices, shared_failure
 from .elements import MOST_SETS, Elements, rows_by_value
 from .mesh_arrays import MeshArrays, merge_nodes, mesh_arrays, set_keys
-from .msh import read_gmsh
+from .msh import UNJOINED, read_gmsh
 from .other_formats import read_other
 from .refinement import refined
 from .simplified import simplified
@@ -94,7 +94,8 @@ def read_mesh(
     if weld and len((found := twin_nodes(mesh))[0]):
         merge_nodes(comm, arrays, *found[:2])
         mesh = _create(comm, arrays)
-    for note in [*elements.notes, *_doubts(mesh)]:
+    notes = [note for note in elements.notes if not (periodic and note == UNJOINED)]
+    for note in [*notes, *_doubts(mesh)]:
         warnings.warn(type(note)(f"{path}: {note}"), AccuracyWarning, stacklevel=2)
 
     def entities(dim: int) -> dict[str, NDArray[np.int32]]:

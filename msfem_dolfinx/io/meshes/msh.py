@@ -21,6 +21,8 @@ from ...support.errors import InputError
 from ...support.parallel import Array, Indices
 from .elements import Elements, rows_by_value
 
+UNJOINED = "its periodic sides each take their own condition, unless periodic names their axes"
+
 _SECTION = re.compile(rb"\$(\w+)[ \t]*(?:\r\n?|\n)")
 _INT, _POINT = ["i4"], ["f8"] * 3
 
@@ -120,7 +122,7 @@ def read_gmsh(path: Path) -> Elements:
     rows = re.findall(rb'(\d)\s+(\d+)\s+"([^\r\n]*)"', b"\n".join(sections["PhysicalNames"]))
     elements.names = {(int(dim), int(number)): _decode(name) for dim, number, name in rows}
     if any(body.strip(b"0\0 \r\n") for body in sections["Periodic"]):
-        elements.notes.append("its periodic sides are not joined, so each takes its own condition")
+        elements.notes.append(UNJOINED)
     return elements
 
 

@@ -12,6 +12,7 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+from dolfinx import fem
 from hypothesis import given
 from hypothesis import strategies as st
 from launch import mpirun
@@ -79,6 +80,20 @@ def test_the_flow_across_a_fault(tmp_path, more, flow, flip):
     solution = loaded(tmp_path, deck(THROWN, SEALED + more), keys=flip).solve()
     assert solution.flows["left"] == pytest.approx(flow, abs=1e-8)
     assert solution.verdict == "in part" and "the mesh's own error" in solution.unchecked
+
+
+def test_in_python_the_edits_go_with_the_fields_own_mesh(tmp_path):
+    (tmp_path / "k.grdecl").write_text(deck(THROWN, SEALED + FAULT))
+    field = msfem.read_field(tmp_path / "k.grdecl", from_file=True, connections=True)
+
+    def flow(mesh):
+        ends = [msfem.Dirichlet(lambda x, at=at: x[0] == at, 1 - at / 20) for at in (0, 20)]
+        given = fem.functionspace(mesh, ("DG", 0)), msfem.sample_field(mesh, field)
+        return msfem.solve(msfem.Problem(*given, bcs=ends, face_edits=field.face_edits)).flows
+
+    assert flow(field.mesh())["bcs[0]"] == pytest.approx(series(1000, 300))
+    with pytest.raises(msfem.InputError, match="its own cells"):
+        flow(field.mesh([4, 1, 2]))
 
 
 def test_a_small_throw_narrows_a_face_and_finer_cells_flow_around_it(tmp_path):

@@ -31,6 +31,11 @@ class Connections:
         absolute: Whether it states a transmissibility, which has no meaning in 2D.
     """
 
+    cells: tuple[int, ...]
+    _numbers: Indices
+    _axes: list[int]
+    _turned: list[bool]
+
     def __init__(self, keywords: list[Keyword], shape: tuple[int, ...], joints: Joints) -> None:
         self._shape, self._strides = shape, np.cumprod([1, *shape[:2]])
         self._darcy = next((DARCY[k.name] for k in keywords if k.name in DARCY), DARCY["METRIC"])
@@ -54,6 +59,7 @@ class Connections:
     def placed(self, numbers: Indices, axes: list[int], turned: list[bool]) -> Self:
         """For a lattice whose cells have these numbers in the deck, and which has these axes."""
         placed, places = copy.copy(self), np.full(math.prod(self._shape), -1)
+        placed.cells, numbers = numbers.shape[::-1], numbers.ravel()
         placed._numbers, placed._axes, placed._turned = numbers, axes, turned
         places[numbers] = np.arange(len(numbers))
         cells, own = places[self.listed.cells], np.full(4, -1)
@@ -62,10 +68,6 @@ class Connections:
         cells = np.where(np.append(turned, False)[along, None], cells[:, ::-1], cells)
         placed.listed = self.listed._replace(cells=cells, axes=along).only(cells.min(axis=1) >= 0)
         return placed
-
-    _numbers: Indices
-    _axes: list[int]
-    _turned: list[bool]
 
     def __call__(self, first: Indices, second: Indices, axis: int) -> tuple[Array, Array]:
         a, b = self._numbers[first], self._numbers[second]
