@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -19,30 +19,25 @@ from ..io.fields.placement import UNAPPLIED, stretched, unapplied
 from ..io.meshes.mesh_file import read_mesh
 from ..mesh.box import box_coordinates, lattice_mesh
 from ..mesh.geometry import bounding_box, midpoints, owned_cells
-from ..mesh.lattice import Lattice, cell_indices, entry_at, is_even
+from ..mesh.lattice import Lattice, cell_indices, is_even
 from ..mesh.periodic import periodic_mesh
 from ..mesh.pieces import lowest_point
 from ..mesh.sides import SIDES, boundary_facets, box_sides
 from ..problem.coefficients import (
     AtMidpoints,
     cell_function,
-    cell_values,
     in_cells,
     region_field,
     sample_field,
-    stretch_field,
 )
 from ..problem.faces import Edits
-from ..problem.media import generate_field, random_field
 from ..problem.problem import Problem
 from ..support.errors import AccuracyWarning, InputError, Note
 from ..support.limits import require_cells
-from ..support.parallel import Array, Indices, Mask, shared_failure
-from .formula import Formula, function_of_x, parse_key
-from .medium_keys import STATISTICS, Domain, FieldKeys
-
-# Cells along an axis, in 2D and in 3D, where neither the case nor a file says.
-DEFAULT_CELLS = {2: 128, 3: 32}
+from ..support.parallel import Array, Indices, shared_failure
+from .formula import function_of_x
+from .made_fields import DEFAULT_CELLS, facies_cells, formulas, generated, scaled
+from .medium_keys import Domain, FieldKeys
 
 
 class Medium:
@@ -136,11 +131,11 @@ class Medium:
     def field(self, name: str, keys: FieldKeys, parameters: Mapping[str, float]) -> Any:
         """What the table of this name describes, in a form that `Problem` takes."""
         if keys.generate:
-            return self._generated(name, keys, parameters)
+            return generated(self.mesh, self._domain, name, keys, parameters)
         if field := self._field if keys is self.keys else self._read(name, keys):
             base = self._sampled(name, keys, field)
-            members = {key: self._facies_cells(name, field, key) for key in keys.factors or ()}
-            return self._scaled(name, keys, base, members, parameters)
+            members = {key: facies_cells(self.mesh, name, field, key) for key in keys.factors or ()}
+            return scaled(self.mesh, name, keys, base, members, parameters)
         if keys.regions is not None:
             base = region_field(self.mesh, self.regions, keys.regions, name=name)
             if unknown := [key for key in keys.factors or () if key not in self.regions]:
@@ -148,9 +143,9 @@ class Medium:
                 raise InputError(
                     f"{name}.factors names {unknown[0]!r}, but the regions are {known}"
                 )
-            return self._scaled(name, keys, base, self.regions, parameters)
-        formulas = self.formulas(name, keys, parameters)
-        parts = [function_of_x(f"{name}.formula", f, lambda: parameters) for f in formulas]
+            return scaled(self.mesh, name, keys, base, self.regions, parameters)
+        given = formulas(self.mesh, name, keys, parameters)
+        parts = [function_of_x(f"{name}.formula", f, lambda: parameters) for f in given]
         return parts[0] if isinstance(keys.formula, str) else lambda x: [part(x) for part in parts]
 
     def map(self, name: str, keys: FieldKeys, parameters: Mapping[str, float]) -> fem.Function:
@@ -165,17 +160,6 @@ class Medium:
     def face_edits(self) -> Edits | None:
         """What a deck does to the transmissibilities."""
         return self._field.face_edits if self._field else None
-
-    def formulas(
-        self, name: str, keys: FieldKeys, parameters: Mapping[str, float]
-    ) -> list[Formula]:
-        if keys.factors:
-            pairs = keys.factors.items()
-            return [parse_key(f"{name}.factors.{key}", text, parameters) for key, text in pairs]
-        if isinstance(keys.seed, str):
-            return [parse_key(f"{name}.seed", keys.seed, parameters)]
-        texts = [keys.formula] if isinstance(keys.formula, str) else keys.formula or []
-        return [parse_key(f"{name}.formula", text, [*self.axes, *parameters]) for text in texts]
 
     def drop_cut_off(self, problem: Problem, anchors: Indices, steady: bool) -> bool:
         """Deal with pieces of the mesh that no condition reaches, and say if `mesh` is new.
@@ -289,66 +273,6 @@ class Medium:
                 if name == "kappa":
                     raise
                 raise InputError(f"{name}.file: " + str(error).replace("κ ", f"{name} ")) from error
-
-    def _generated(self, name: str, keys: FieldKeys, parameters: Mapping[str, float]) -> Any:
-        cells = self._domain.cells or [2 * DEFAULT_CELLS[len(self.axes)]] * len(self.axes)
-        kind, contrast = keys.generate or "", keys.contrast or 1.0
-        lower, upper = bounding_box(self.mesh)
-
-        @lru_cache(maxsize=1)
-        def drawn(seed: float) -> Array:
-            if seed < 0 or seed % 1:
-                raise InputError(f"{name}.seed must be a whole number, but is {seed:g}")
-            if not keys.is_gaussian:
-                return generate_field(kind, cells, contrast, int(seed))
-            wraps = self._domain.periodic or () if keys.periodic is None else keys.periodic
-            given = {key: value for key, value in keys.given().items() if key in STATISTICS}
-            given |= {"size": upper - lower, "periodic": wraps, "seed": int(seed)}
-            return random_field(kind, cells, **given)
-
-        if not isinstance(keys.seed, str):
-            with shared_failure(self._comm):
-                values = drawn(keys.seed or 0)
-            return stretch_field(self.mesh, values, name)
-        (formula,) = self.formulas(name, keys, parameters)
-
-        def at(x: Array) -> Array:
-            index = entry_at((x.T[:, : len(cells)] - lower) / (upper - lower), np.array(cells))
-            return drawn(float(formula.numpy(**parameters)))[tuple(index.T[::-1])]
-
-        return at
-
-    def _facies_cells(self, name: str, field: files.Field, key: str) -> Mask:
-        if field.labels is None:
-            raise InputError(f"{name}.factors needs a file with one facies for each cell")
-        if key not in field.facies:
-            known = ", ".join(field.facies)
-            raise InputError(f"{name}.factors names {key!r}, but the active facies are {known}")
-        return cell_values(sample_field(self.mesh, field.labels == field.facies.index(key))) > 0
-
-    def _scaled(
-        self,
-        name: str,
-        keys: FieldKeys,
-        base: fem.Function,
-        cells: Mapping[str, Indices | Mask],
-        parameters: Mapping[str, float],
-    ) -> Any:
-        """`base` times the factors, which take the parameters anew for each problem."""
-        if not keys.factors:
-            return base
-        factors = dict(zip(keys.factors, self.formulas(name, keys, parameters), strict=True))
-
-        def at_midpoints(x: Array) -> Array:
-            values = cell_values(base)
-            for key, formula in factors.items():
-                factor = function_of_x(f"{name}.factors.{key}", formula, lambda: parameters)
-                if not (number := float(factor(np.zeros(3)))) > 0:
-                    raise InputError(f"{name}.factors.{key} must be positive, but is {number:g}")
-                values[cells[key]] *= number
-            return np.moveaxis(values, 0, -1)
-
-        return at_midpoints
 
     def _sampled(self, name: str, keys: FieldKeys, field: files.Field) -> fem.Function:
         if field.dim != (dim := len(self.axes)):

@@ -13,7 +13,7 @@ from mpi4py import MPI
 import numpy as np
 
 from ..linalg.solver import Linear
-from ..support.parallel import Array, largest, total
+from ..support.parallel import Array, largest, norm, total
 from .newton import NewtonFailure
 
 # The earlier iterates that are mixed.
@@ -67,7 +67,7 @@ def accelerated(
                 kept.best = kept.best or max(count, 4)
                 kept.surplus += max(count - kept.best, 0)
                 return u + change
-            sizes.append(size := _norm(comm, scaled))
+            sizes.append(size := norm(comm, scaled))
             patience = NEW if fresh else OLD
             if len(steps) > patience and size > sizes[-1 - patience] / 2:
                 break
@@ -86,7 +86,7 @@ def accelerated(
                     u, left = u + step, residual(u + step)
                     break
             following = solve(trial := residual(u + step))
-            ratio, count = _norm(comm, following * weights) / size, count + 1
+            ratio, count = norm(comm, following * weights) / size, count + 1
             if (
                 fresh
                 and not steps
@@ -107,7 +107,3 @@ def accelerated(
         kept.solve = None
     kept.solve = None
     raise NewtonFailure("Newton's method did not converge")
-
-
-def _norm(comm: MPI.Comm, values: Array) -> float:
-    return float(np.sqrt(total(comm, np.array([values @ values]))[0]))

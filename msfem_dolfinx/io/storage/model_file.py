@@ -109,15 +109,13 @@ def load_model(
 def _of_laws(family: Family, stepping: dict, values: Array) -> dict[str, object]:
     with family.at(np.array(values)) as problem:
         setting = checked_setting(problem, **stepping)
-        places = [
-            problem.comm.allreduce(float(mixer(part, np.arange(part.owned), 1)[0, nodes] @ shares))
-            for part in problem.parts[:1]
-            for nodes, shares in part.probes.values()
-        ]
+        first = problem.parts[0]
+        (weights,) = mixer(first, np.arange(first.owned), 1)
+        places = total(problem.comm, np.array([weights[n] @ w for n, w in first.probes.values()]))
         names = [[term.name for term in part.boundary.terms] for part in problem.parts]
         return of_setting(setting, Reduction()) | {
             "later data": of_later_data(setting),
-            "probes": places,
+            "probes": places.tolist(),
             "names of sides, wells and probes": fingerprint.of_options([names, [*problem.probes]]),
         }
 

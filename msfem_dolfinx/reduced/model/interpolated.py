@@ -17,12 +17,11 @@ from ...driver.solve import Outputs, run
 from ...estimate.scale import Estimate, Scale
 from ...estimate.swings import MINOR, Swings
 from ...offline.construction import Progress
-from ...support.display import percent
-from ...support.errors import InputError, SolverError
+from ...support.errors import SolverError
 from ...support.parallel import Array
 from ...support.stopwatch import Stopwatch
 from .family import NODES, Family, next_degrees, polynomials
-from .reduced_model import Answer, ReducedModel
+from .reduced_model import Answer, ReducedModel, shortfall
 
 # Training stops after this many runs, and this many more times the square of the parameters.
 MOST_RUNS, RUNS_PER_PARAMETER = 30, 15
@@ -85,8 +84,6 @@ class Interpolation:
     def __init__(
         self, family: Family, stepping: dict[str, Any], accuracy: float, progress: Progress | None
     ) -> None:
-        if stepping["end"] is not None and stepping["step"] is None:
-            raise InputError("a reduced model takes equal steps: give a step")
         self._family, self._stepping, self._accuracy = family, stepping, accuracy
         self._progress, self._count = progress, len(family.names)
         self._most = MOST_RUNS + RUNS_PER_PARAMETER * self._count**2
@@ -207,13 +204,8 @@ class Interpolation:
         model.error, model.step_error = Estimate(energy, l2), self._steps
         model.warnings = list(dict.fromkeys(self._doubts))
         if not max(whole) <= self._accuracy:
-            cause = (
-                f"in {self._runs} runs: it is up to {percent(max(whole))} off. Narrow the ranges"
-            )
-            if self._steps > max(whole) / 2:
-                cause = f"as its steps leave {percent(self._steps)}. Use a shorter step"
-            asked = f"the model did not reach an accuracy of {percent(self._accuracy)}"
-            model.warnings.append(f"{asked} {cause}")
+            blamed = self._steps if self._steps > max(whole) / 2 else None
+            model.warnings.append(shortfall(self._accuracy, max(whole), self._runs, blamed))
         model.training = {
             "accuracy": self._accuracy,
             "trained": len(self._degrees),

@@ -319,6 +319,14 @@ def _joined(parts: list[Found]) -> Found:
     return Found(*map(np.concatenate, zip(*parts, strict=True)))
 
 
+def shortfall(accuracy: float, error: float, runs: int, steps: float | None) -> str:
+    """The warning of a model that has missed its accuracy. `steps` are given if at fault."""
+    cause = f"in {runs} runs: it is up to {percent(error)} off. Narrow the ranges"
+    if steps is not None:
+        cause = f"as its steps leave {percent(steps)}. Use a shorter step"
+    return f"the model did not reach an accuracy of {percent(accuracy)} {cause}"
+
+
 def model_trust(model: ReducedModel, warnings: Sequence[str], measured: float = 0.0) -> Trust:
     """`measured` is the largest error that a check of its answers has found."""
     error = float(np.max([*model.error, model.record_error or 0.0, measured]))

@@ -10,7 +10,6 @@ from ...mesh.numbering import cell_keys
 from ...problem.problem import Problem
 from ...stepping.equal import EqualSteps
 from ...stepping.setting import Setting, checked_setting
-from ...support.errors import InputError
 from ...support.parallel import Array, Indices, total
 from .family import Family
 from .pointwise import Kernel, field_values, quadrature_points
@@ -29,8 +28,6 @@ class Runs:
     """
 
     def __init__(self, family: Family, stepping: dict[str, Any]) -> None:
-        if stepping["end"] is not None and stepping["step"] is None:
-            raise InputError("a reduced model takes equal steps: give a step")
         self.family, self.stepping = family, stepping
         with family.at(family.centre) as problem:
             self.central = checked_setting(problem, **stepping)

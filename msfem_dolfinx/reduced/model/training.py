@@ -17,14 +17,13 @@ from ...problem.problem import Problem
 from ...stepping.schemes import Scheme
 from ...stepping.setting import Setting
 from ...support.arguments import fraction
-from ...support.display import percent
-from ...support.errors import AccuracyWarning, SolverError
+from ...support.errors import AccuracyWarning, InputError, SolverError
 from ...support.parallel import Array, one_thread
 from .family import Family
 from .greedy import Candidates, calibrated
 from .interpolated import Interpolation
 from .projection import RESERVE, Projection
-from .reduced_model import ReducedModel
+from .reduced_model import ReducedModel, shortfall
 from .runs import Runs
 from .snapshots import Snapshots, SnapshotSource
 from .trial import Test, Trial
@@ -91,6 +90,8 @@ def reduce(
     def trained(problem: Problem) -> ReducedModel:
         stepping = {"step": step, "end": end, "scheme": scheme}
         family = Family(problem, parameters, names)
+        if end is not None and step is None:
+            raise InputError("a reduced model takes equal steps: give a step")
         if problem.laws:
             return Interpolation(family, stepping, accuracy, progress).model()
         runs = Runs(family, stepping)
@@ -152,13 +153,8 @@ class Training:
         doubts += self._family.doubts
         model.warnings = list(dict.fromkeys(doubts))
         if not max(whole) <= accuracy:
-            cause = (
-                f"in {self._made} runs: it is up to {percent(max(whole))} off. Narrow the ranges"
-            )
-            if steps.max() > errors.max():
-                cause = f"as its steps leave {percent(steps.max())}. Use a shorter step"
-            asked = f"the model did not reach an accuracy of {percent(accuracy)}"
-            model.warnings.append(f"{asked} {cause}")
+            blamed = steps.max() if steps.max() > errors.max() else None
+            model.warnings.append(shortfall(accuracy, max(whole), self._made, blamed))
         model.training = {
             "accuracy": accuracy,
             "trained": self._trained,
