@@ -172,6 +172,7 @@ class Subspace:
         self.interpolants = {n: Interpolant(equation, *law) for n, law in laws.items() if law[0]}  # type: ignore[arg-type]
         self.flowing, self._falls = np.zeros((0, self.extra, 0)), Rows(problem.owned)
         self._products = dict[object, Products]()
+        self._chunks = [np.s_[..., k : k + CHUNK] for k in range(0, problem.owned or 1, CHUNK)]
         self.lifted = self._comm.allreduce(len(space.fixed))
         for k in range(self.lifted):
             unit = np.zeros(space.projection.owned)
@@ -257,30 +258,40 @@ class Subspace:
         (known, tests, functions), modes = self.flowing.shape, len(mobility.modes())
         found = np.zeros((modes, len(self._tests()), len(self.fine)))
         for k in range(known, modes):
-            found[k] = self._outflows(mobility, slice(k, k + 1), slice(None))
+            found[k] = self._under_mode(mobility.modes()[k], mobility.images()[k])
         for j in range(functions, len(self.fine)) if known else ():
-            found[:known, :, j] = self._outflows(mobility, slice(known), slice(j, j + 1)).T
+            found[:known, :, j] = self._of_function(
+                j, mobility.modes()[:known], mobility.images()[:known]
+            )
         found[:known, tests:, :functions] = found[:known, self.extra : tests, functions:].mT
         found = total(self._comm, found)
         found[:known, :tests, :functions] = self.flowing
         return found
 
-    def _outflows(self, mobility: Interpolant, modes: slice, functions: slice) -> Array:
-        """This rank's share of the tested outflows, of one function or under one mode."""
-        network, tests, diffused = self._equation.network, self._tests(), self._diffused()
-        m, bends = mobility.modes()[modes], mobility.images()[modes]
-        u, flows = tests[self.extra :][functions], diffused[self.extra :][functions]
-        if not network.plain:
-            falls = (network.conducting(a) * (network.drops @ b) for a in m for b in u)
-            return np.transpose([tests @ network.outflow(fall) for fall in falls])
-        # With one mobility m at each node, the outflow is (m Du + D(mu) - u Dm) / 2.
-        found = np.zeros((len(tests), len(m) * len(u)))
-        for start in range(0, tests.shape[1], CHUNK):
-            k = np.s_[:, start : start + CHUNK]
-            found += (
-                tests[k] @ (m[k] * flows[k] - u[k] * bends[k]).T + diffused[k] @ (m[k] * u[k]).T
-            )
-        return found / 2
+    # With one mobility m at each node, the outflow is (m Du + D(mu) - u Dm) / 2.
+    def _under_mode(self, m: Array, bend: Array) -> Array:
+        """This rank's share of the functions' tested outflows. `bend` is Dm."""
+        tests, diffused = self._tests(), self._diffused()
+        if not self._equation.network.plain:
+            return self._along_links(m[None], self.fine).T
+        half = sum(tests[k] @ (m[k] * diffused[k] - bend[k] / 2 * tests[k]).T for k in self._chunks)
+        return (half + half.T)[:, self.extra :] / 2
+
+    def _of_function(self, number: int, modes: Array, bends: Array) -> Array:
+        """The same for one function, with a row for each mode."""
+        tests, diffused = self._tests(), self._diffused()
+        u, flow = tests[self.extra + number] / 2, diffused[self.extra + number] / 2
+        if not self._equation.network.plain:
+            return self._along_links(modes, 2 * u[None])
+        return sum(
+            (modes[k] * flow[k] - bends[k] * u[k]) @ tests[k].T + (modes[k] * u[k]) @ diffused[k].T
+            for k in self._chunks
+        )
+
+    def _along_links(self, modes: Array, functions: Array) -> Array:
+        network = self._equation.network
+        falls = (network.conducting(m) * (network.drops @ u) for m in modes for u in functions)
+        return np.array([self._tests() @ network.outflow(fall) for fall in falls])
 
     def _append(self, function: Array, dual: Array) -> None:
         self.coarse, self.dual = np.vstack([self.coarse, function]), np.vstack([self.dual, dual])

@@ -22,7 +22,7 @@ from ..stepping.equal import EqualSteps
 from ..stepping.fields import fine_system
 from ..stepping.integrator import Step, Steps
 from ..stepping.record import at_times, records_of
-from ..stepping.schemes import CONTROLLED, SCHEMES
+from ..stepping.schemes import CONTROLLED, LONG_STEPS, SCHEMES
 from ..stepping.setting import Setting, checked_setting
 from ..support.errors import AccuracyWarning, InputError, SolverError
 from ..support.parallel import Array
@@ -31,8 +31,8 @@ from .solution import Ranges, Solution
 from .twin import twin_of
 
 UNCHECKED_MESH = "the mesh's own error"
-# Longer steps stand for the run if they end this near to it.
-ALIKE = 0.3
+# Longer steps stand for the run if they end this near to it. Errors are shares of their own size.
+ALIKE = 0.5
 # That of iterative solves in those steps, and that of a twin which needs steps of its own.
 SOLVES, OWN_STEPS = 3e-4, 0.01
 # That of the iterations of a twin with laws, in the run's own steps.
@@ -109,7 +109,8 @@ def _with_long_steps(run: list[Trace], ours: Setting, theirs: Setting, count: in
     Those miss the thin layers that quick data makes. So a few short ones follow it where it is
     liveliest, and at the end.
     """
-    end, scheme, events = ours.duration, SCHEMES["sbdf2"], ours.events
+    end, events = ours.duration, ours.events
+    scheme = SCHEMES["sbdf2"] if ours.problem.laws else LONG_STEPS
     long, start = EqualSteps(end / count, end), ours.start.values
     if any(ours.step_warning(scheme, u, t, long.length) for u, t in ((start, 0), (run[0].u, end))):
         raise SolverError("the steps are too long for the source")
@@ -128,10 +129,8 @@ def _with_long_steps(run: list[Trace], ours: Setting, theirs: Setting, count: in
         found, bursts = [whole], _like(system.setting, steps=short)
         for first, mark in zip(firsts, marks, strict=True):
             system = fine_system(bursts, system if len(found) > 1 else None)
-            system.tolerance, step = (
-                SOLVES,
-                Step(first, (float(short.times[first]),), (states[mark],)),
-            )
+            system.tolerance = SOLVES
+            step = Step(first, (float(short.times[first]),), (states[mark],))
             found.append(_run(system, step, most=MANY_STEPS)[0])
         return found
 
@@ -198,6 +197,7 @@ def _judge(
     problem, estimates, transient = solution.problem, solution.estimates, bool(setting.duration)
     assert estimates is not None
     initial, run = start if transient else None, traced(solution)
+    whole = pairs[0][0] if len(pairs) == 1 else run  # stretches do not show the run's size
     swings = Swings(problem, setting.events, run.rows, run.u, initial)
     gaps = [_half_gap(*pair) for pair in pairs]
     if transient and problem.derives_start:  # the two are at rest apart, which the norms count
@@ -206,15 +206,19 @@ def _judge(
         for gap in gaps:
             gap[:, values] -= apart
     # A mesh is off by a share of a flow, also of one that has settled.
-    sized = Swings(problem, setting.events, run.rows, run.u, initial, by_size=True)
-    shares = np.max([*map(sized.of, gaps)], axis=0)
-    norms = Scale(problem, run.u, initial).of_norms(*_distance(*pairs[-1], setting.duration))
+    sized, stand_in = (
+        Swings(problem, setting.events, trace.rows, trace.u, initial, by_size=True)
+        for trace in (run, whole)
+    )
+    shares = np.max([*map(stand_in.of, gaps)], axis=0)
+    norms = Scale(problem, whole.u, initial).of_norms(*_distance(*pairs[-1], setting.duration))
     error = MeshError(*norms, dict(zip(swings.names, shares.tolist(), strict=True)))
     solution.estimates = estimates._replace(mesh=error)
 
     def around(name: str, value: float, gap: float, bounded: bool) -> list[float]:
         """Where no principle keeps the truth between the two, the range is twice as wide."""
         others = sum((estimates.recorded or {}).get(name, ()))
+        gap *= sized.scale(name) / stand_in.scale(name) if transient else 1.0
         width = abs(gap) / (1 + bounded) + (others and others * swings.scale(name))
         return [value + gap / 2 - width, value + gap / 2 + width]
 
@@ -222,12 +226,7 @@ def _judge(
     is_bound = not (transient or carries or problem.boundary.exchanges)
     (ours, theirs), flows, probes = pairs[-1], {}, {}
     for (name, flow), gap in zip(solution.flows.items(), theirs.flows - ours.flows, strict=True):
-        flows[name] = around(
-            FLOW + name,
-            flow,
-            float(gap),
-            is_bound,
-        )
+        flows[name] = around(FLOW + name, flow, float(gap), is_bound)
     ends = (theirs.rows[-1] - ours.rows[-1])[-1 - len(problem.probes) : -1].tolist()
     for (name, value), end in zip(solution.probes.items(), ends, strict=True):
         probes[name] = around(f"the probe {name}", value, end, False)

@@ -8,13 +8,13 @@ from u and is wanted only to a digit or two.
 import numpy as np
 
 from ..stepping.discretization import Stored
-from ..stepping.fields import FieldSystem
+from ..stepping.fields import ROUGH_STAGES, FieldSystem
 from ..stepping.integrator import Step
 from ..stepping.schemes import Stage
 from ..support.parallel import Array
 
 # Windows in a run, and where its data changes with time.
-WINDOWS, TIMED_WINDOWS = 16, 24
+WINDOWS, TIMED_WINDOWS = 16, ROUGH_STAGES
 # The most that a window times the source's growth may be.
 MOST_GROWTH = 0.3
 # A window's stage ends once its corrections are under this share of the first.

@@ -23,7 +23,7 @@ from ..stepping.equal import EqualSteps
 from ..stepping.events import Events
 from ..stepping.fine import DrivenSystem, FineSystem
 from ..stepping.integrator import Step, integrate
-from ..stepping.schemes import Scheme, Solve, Stage
+from ..stepping.schemes import Scheme, Solve, Stage, bent
 from ..support.parallel import Array, extremes, largest, total
 
 # Windows in a run, unless the source needs more. They give the error to about a tenth.
@@ -243,18 +243,8 @@ class ErrorEquation:
         return kept + driven.response(rate)
 
     def _guess(self) -> Array:
-        """The error at a window's end.
-
-        A straight line falls short of any exponential, which adds up over the windows. So a slow
-        change goes on as a geometric series. A fast one goes on at as little as half that bend,
-        which offsets the excess of the step itself.
-        """
-        error, earlier = self._step.states[:2]
-        change = error - earlier
-        growth = np.divide(change, earlier, out=np.zeros(len(change)), where=earlier != 0)
-        growth.clip(-1, 1, out=growth)
-        change *= 1 + growth / (1 + abs(growth))
-        return error + change
+        """The error at a window's end."""
+        return bent(*self._step.states[:2])
 
     def _mean_force(self, elapsed: float, stage: Stage, u: Array, reaction: Array) -> Array:
         """That over the window which this stage ends. `reaction` is its source."""

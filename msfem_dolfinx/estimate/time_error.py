@@ -98,10 +98,13 @@ def time_error(system: Discretization, runs: list[Run]) -> Array:
         # Where a jump or a kink falls within a step, the error is about one over their count.
         tolerance = min(TOLERANCE, 0.1 / steps.count if setting.events.timed else 1)
     controlled = ControlledSteps(setting.events, tolerance)
-    if isinstance(steps, EqualSteps):
+    if isinstance(steps, EqualSteps) and (events := setting.events).timed:
+        # Halves do where the steps follow the data, but may misplace a value's jump just as far.
+        crossings = events.quickest * steps.length
+        follows = crossings < 2 / PARTS and not len(events.misplaced)
+        parts = 2 if follows else max(math.ceil(crossings), PARTS)
         # A long table would hold error-controlled steps up at every row.
-        parts = max(math.ceil(setting.events.quickest * steps.length), PARTS)
-        if parts * steps.count < controlled.count and setting.events.timed:
+        if follows or parts * steps.count < controlled.count:
             shorter = EqualSteps(steps.length / parts, steps.end)
             with suppress(SolverError):
                 return _distance(runs, system.comparison(setting, 1.0), shorter) / (1 - 1 / parts)

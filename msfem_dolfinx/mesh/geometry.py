@@ -50,11 +50,9 @@ def is_congruent(mesh: Mesh) -> bool:
 
 def is_rectangular(mesh: Mesh) -> bool:
     """Whether the edges of its quadrilaterals or hexahedra all lie along the axes. Collective."""
-    cells, dim, along = mesh.geometry.dofmaps[0], mesh.geometry.dim, True
-    for corner in range(2**dim):
-        for other in {corner | 2**axis for axis in range(dim)} - {corner}:
-            edges = np.sort(
-                abs(mesh.geometry.x[cells[:, other]] - mesh.geometry.x[cells[:, corner]])
-            )
-            along = along and bool((edges[:, 1] <= 1e-6 * edges[:, 2]).all())
-    return mesh.comm.allreduce(along, op=MPI.LAND)
+    corners, along = np.ascontiguousarray(mesh.geometry.dofmaps[0].T), True
+    for axis in mesh.geometry.x.T[: mesh.geometry.dim]:
+        first, *others, last = np.ascontiguousarray(axis).take(corners)
+        slack = 1e-6 * abs(last - first)
+        along &= all((np.minimum(abs(x - first), abs(x - last)) <= slack).all() for x in others)
+    return mesh.comm.allreduce(along and not mesh.ufl_cell().is_simplex, op=MPI.LAND)

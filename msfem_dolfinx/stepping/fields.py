@@ -19,7 +19,7 @@ from ..problem.laws.network import Balance
 from ..problem.laws.pointwise import Values
 from ..problem.schedule import Window
 from ..support.errors import InputError, SolverError
-from ..support.parallel import Array, extremes, total
+from ..support.parallel import Array, extremes, largest, total
 from .anderson import Kept, accelerated
 from .discretization import Discretization
 from .events import Events
@@ -39,6 +39,8 @@ TOLERANCE, LEAST_RANGE = 1e-9, 1e-3
 STEP_JACOBIANS, STEADY_JACOBIANS = 20, 60
 # A Jacobian serves steps whose length is within this factor of its own.
 OTHER_LENGTHS = 2.5
+# About how many stages an estimate takes over a run.
+ROUGH_STAGES = 24
 # The share of all that enters and leaves by which a closed steady field may be out of balance.
 IMBALANCE = 1e-3
 
@@ -176,9 +178,7 @@ class FieldSystem(Discretization):
         fields, found = list(self.problem.split(values)), dict[int | None, Balance]()
         with self.at(stage.time, stage.window):
             if stage.at is None or not self._frozen or self._frozen[0] is not stage:
-                at = (
-                    fields if stage.at is None else list(self.problem.split(self.to_fine(stage.at)))
-                )
+                at = self._mobile_at(stage) or fields
                 self._frozen = stage, [equation.conductances(at) for equation in self.equations]
             for k in sorted(range(len(fields)), key=lambda k: self._flows[k] is not None):
                 flow, links = found.get(self._flows[k]), self._frozen[1][k]
@@ -204,7 +204,7 @@ class FieldSystem(Discretization):
 
     def jacobian_matrix(self, stage: Stage, u: Array, steepest: float = math.inf) -> PETSc.Mat:
         fields, rows = list(self.problem.split(values := self.to_fine(u))), []
-        frozen = None if stage.at is None else list(self.problem.split(self.to_fine(stage.at)))
+        frozen = self._mobile_at(stage)
         carries = any(flow is not None for flow in self._flows)
         flows = dict(enumerate(self.balances(stage, values))) if carries else {}
         with self.at(stage.time, stage.window):
@@ -234,6 +234,10 @@ class FieldSystem(Discretization):
 
     def linearize(self, stage: Stage, u: Array, steepest: float = math.inf) -> Linear:
         release(self.comm)
+        if self.share and stage.shift:  # rough stages of many lengths then share a few matrices
+            first, spacing = ROUGH_STAGES / self.setting.duration, OTHER_LENGTHS**2
+            rung = round(math.log(stage.shift / first, spacing))
+            stage = stage._replace(weight=spacing**-rung / first)
         self._kept.shift = stage.shift
         try:
             with self.clock("setup"):
@@ -275,6 +279,10 @@ class FieldSystem(Discretization):
         if not kept.shift / factor <= stage.shift <= kept.shift * factor:
             kept.solve = None
         tolerance = self.tolerance or tolerance
+        if factor == 1 and self.nodal and self._is_factored(stage.shift):
+            u = guess + self.linearize(stage, guess)(self.residual(stage, guess))
+            if largest(self.comm, u) < math.inf:
+                return self.accepted(stage, u)
 
         def units(u: Array, change: Array) -> Array | float:
             least = tolerance * self.ranges(u + change)
@@ -375,6 +383,17 @@ class FieldSystem(Discretization):
     @cached_property
     def _probes(self) -> sparse.csr_array:
         return columns(self.parts[0].owned, self.problem.probes.values()).T.tocsr()
+
+    def _mobile_at(self, stage: Stage) -> list[Array] | None:
+        """The fields at which the mobility is taken, if not at the solution."""
+        if stage.at is None or not any(equation.mobility for equation in self.equations):
+            return None
+        return list(self.problem.split(self.to_fine(stage.at)))
+
+    def _is_factored(self, shift: float) -> bool:
+        with suppress(SolverError):
+            return self.solver(shift).direct
+        return False
 
     def _limiter(self, stage: Stage) -> Callable[[Array, Array], Array] | None:
         """Stops each node where its storage takes far more than its slope promised, as it melts."""

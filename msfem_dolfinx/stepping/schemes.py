@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 import ufl
 
 from ..problem.schedule import Window
@@ -101,7 +103,31 @@ def _exponential(f: Any, u: Expr, step: Expr) -> Expr:
     return f(u) * ufl.conditional(ufl.lt(abs(z), 0.03), series, (ufl.exp(z) - 1) / z)
 
 
-def _sbdf2(solve: Solve, past: Sequence[Array], time: float, step: float) -> Array:
+def straight(u: Array, before: Array) -> Array:
+    return u + (u - before)
+
+
+def bent(u: Array, before: Array) -> Array:
+    """The next state, for steps that are nearly as long as the source's time scale.
+
+    A straight line falls short of any exponential, which adds up over the steps. So a slow change
+    goes on as a geometric series. A fast one goes on at as little as half that bend, which offsets
+    the excess of the step itself.
+    """
+    change = u - before
+    growth = np.divide(change, before, out=np.zeros(len(change)), where=before != 0)
+    growth.clip(-1, 1, out=growth)
+    change *= 1 + growth / (1 + abs(growth))
+    return u + change
+
+
+def _sbdf2(
+    solve: Solve,
+    past: Sequence[Array],
+    time: float,
+    step: float,
+    extrapolated: Callable[[Array, Array], Array] = straight,
+) -> Array:
     weight, u = 2 * step / 3, past[0]
     # At high contrast the initial state relaxes at once, and a source that is taken at it, or
     # extrapolated from it, would cost an order. So the start is Euler steps with this matrix.
@@ -109,9 +135,8 @@ def _sbdf2(solve: Solve, past: Sequence[Array], time: float, step: float) -> Arr
         first = Stage(weight, time + weight, u, at=u)
         early = solve(first._replace(at=solve(first)))
         return (early + solve(Stage(weight, time + 2 * weight, early, at=early))) / 2
-    change = u - past[1]
-    at = u + change if len(past) > 2 else u
-    return solve(Stage(weight, time + step, u + change / 3, at=at))
+    at = extrapolated(u, past[1]) if len(past) > 2 else u
+    return solve(Stage(weight, time + step, u + (u - past[1]) / 3, at=at))
 
 
 def _twice(solve: Solve, past: Sequence[Array], time: float, step: float) -> Array:
@@ -130,3 +155,5 @@ SCHEMES = {
     "etd": Scheme(_etd, _exponential, max_growth=1.0, max_damping=2.25),
     "sbdf2": Scheme(_sbdf2, max_growth=1.0, max_damping=4 / 3, order=2),
 }
+# For a few steps that stand for a whole run.
+LONG_STEPS = replace(SCHEMES["sbdf2"], advance=partial(_sbdf2, extrapolated=bent))
