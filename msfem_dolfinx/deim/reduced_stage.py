@@ -9,8 +9,7 @@ from scipy.linalg import block_diag, lu_factor, lu_solve
 
 from ..problem.laws.equation import Equation
 from ..problem.laws.inflows import NUDGE
-from ..stepping.anderson import Kept, accelerated
-from ..stepping.newton import NewtonFailure
+from ..stepping.newton import Equations, Jacobian, NewtonFailure, newton, unit_goal
 from ..stepping.schemes import Stage
 from ..support.parallel import Array, total
 from .subspace import Subspace
@@ -61,7 +60,7 @@ class ReducedStage:
         ]
         self.gains: list[tuple[Array, Array]] = []
 
-    def solve(self, guess: Coordinates, kept: Kept, units: Any) -> Coordinates:
+    def solve(self, guess: Coordinates, kept: Jacobian, units: Any) -> Coordinates:
         """`units(coordinates)` gives what is negligible in each."""
         flat, free, stage = np.concatenate(guess), self._free, self._stage
 
@@ -97,16 +96,9 @@ class ReducedStage:
                 kept.solve = factored(self._jacobian())
             root = (start := flat[free]) + kept.solve(residual(start))
         else:
-            kept.solve = kept.solve if 0.7 < kept.shift / stage.shift < 1.4 else None
-            root = accelerated(
-                MPI.COMM_SELF,
-                flat[free],
-                residual,
-                linearize,
-                kept,
-                lambda a, change: units(whole(a + change))[free],
-                3,
-            )
+            kept.keep_within(stage.shift, 1.4)
+            equations = Equations(residual, linearize, lambda a, b: units(whole(a + b))[free])
+            root = newton(MPI.COMM_SELF, flat[free], equations, kept, unit_goal(MPI.COMM_SELF, 3))
         if not np.isfinite(residual(root)).all():
             raise NewtonFailure("the reduced solution is not finite")
         return whole(root)

@@ -15,9 +15,8 @@ import numpy as np
 from ..offline.basis import Basis
 from ..offline.coarse_fields import CoarseFields
 from ..offline.responses import step_shift
-from ..stepping.anderson import Kept
 from ..stepping.discretization import Discretization
-from ..stepping.newton import Goal, NewtonFailure
+from ..stepping.newton import Goal, Jacobian, NewtonFailure
 from ..stepping.schemes import Stage
 from ..stepping.setting import Setting
 from ..stepping.system import Solved
@@ -73,7 +72,7 @@ class SampledFields(CoarseFields):
         self._counts = dict.fromkeys(["full_assemblies", "repeated_steps", "steps_aside"], 0)
         self._ready = False
         self._latest: tuple[Stage, Array, list[Array]] | None = None
-        self._reduced, self._pending, self._checked_at = Kept(), 0, -np.inf
+        self._reduced, self._pending, self._checked_at = Jacobian(), 0, -np.inf
         self.guard, self.noise = self, SOLVED * deim.tolerance
 
     def solve(self, stage: Stage, past: Sequence[Array], goal: Goal | None = None) -> Solved:
@@ -152,7 +151,7 @@ class SampledFields(CoarseFields):
 
         def units(coordinates: Coordinates) -> Array:
             sizes = [
-                self._size(k, a) / np.sqrt(subspaces[k].energy.diagonal())
+                self._size(k, a) / np.sqrt(subspaces[k].energy.diagonal().clip(min=1e-280))
                 for k, a in enumerate(coordinates)
             ]
             return self.noise * np.concatenate(sizes)
@@ -298,7 +297,7 @@ class SampledFields(CoarseFields):
             learned.largest = np.maximum(learned.largest, errors / FADED).tolist()
 
     def _tabulate(self) -> None:
-        self._ready, self._reduced = True, Kept()
+        self._ready, self._reduced = True, Jacobian()
         for subspace in self._learned.subspaces:
             subspace.tabulate(self._learned.subspaces, self._probes, self._shift)
 

@@ -41,12 +41,14 @@ class Modes:
         rows[held] = values[:, place].T
         return total(self.comm, rows)
 
-    def argmax(self, scores: Array, taken: Sequence[int] | Indices = ()) -> int:
+    def argmax(
+        self, scores: Array, taken: Sequence[int] | Indices = (), margin: float = 1e-9
+    ) -> int:
         """The node of the largest magnitude, outside `taken`. The mesh's numbering breaks ties."""
         scores = abs(scores)
         scores[self.places(taken)[1]] = -1.0
         best = self.comm.allreduce(scores.max(initial=-1.0), op=MPI.MAX)
-        tied = np.flatnonzero(scores >= best - 1e-9 * abs(best))
+        tied = np.flatnonzero(scores >= best - margin * abs(best))
         first = (np.inf, -1)
         if len(tied):
             place = tied[self.ids[tied].argmin()]

@@ -6,12 +6,12 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from ..mesh.numbering import owned_ids
 from ..offline.coarse_system import CoarseSystem
 from ..problem.laws.equation import Equation
 from ..problem.laws.pointwise import Values
 from ..problem.offset import diffused
 from ..support.parallel import Array, extremes, largest, scrambled, total
+from .selection import Modes, least_squares
 
 # A mode adds nothing if less than this share of it is new.
 DEPENDENT = 1e-7
@@ -21,6 +21,8 @@ LOCAL = 25.0
 CHUNK = 512
 # The points that each mode of a law brings, besides that where it is largest.
 SPARE_POINTS = 3
+# Misses that are this near tie, as iterations leave them that far apart on other ranks.
+TIED = 1e-6
 
 
 class Rows:
@@ -57,7 +59,7 @@ class Products:
         return found
 
 
-class Interpolant:
+class SampledLaw:
     """A least-squares fit of one law. Each snapshot that it misses adds a mode and points.
 
     Attributes:
@@ -69,19 +71,18 @@ class Interpolant:
     def __init__(
         self, equation: Equation, law: Callable[[Values, Array], Array], image: Callable
     ) -> None:
-        network, self._comm = equation.network, equation.problem.comm
-        self._network, self._law, self._image = network, law, image
-        self.modes, self.images = Rows(len(network.volumes)), Rows(equation.problem.owned)
-        self._chosen, self._inverse, self.parameters = (
-            list[int](),
-            np.zeros((0, 0)),
-            network.parameters[:, :0],
-        )
-        self._ids = network.at_points(owned_ids(equation.problem.V).astype(float))
+        network, comm = equation.network, equation.problem.comm
+        self._network, self._comm, self._law, self._image = network, comm, law, image
+        count = len(network.volumes)
+        self.modes, self.images = Rows(count), Rows(equation.problem.owned)
+        self._chosen, self._fit = list[int](), np.zeros((0, 0))
+        self.parameters = network.parameters[:, :0]
+        numbers = sum(comm.allgather(count)[: comm.rank]) + np.arange(count)
+        self._points = Modes(comm, self.modes(), numbers, network.point_ids)
 
     def __call__(self, samples: Values) -> Array:
         """The coefficients of the modes, from each field's values at the chosen points."""
-        return self._inverse @ self._law(samples, self.parameters) if self._chosen else np.zeros(0)
+        return self._fit @ self._law(samples, self.parameters) if self._chosen else np.zeros(0)
 
     def sampled(self, rows: Array) -> Array:
         """The entries at the chosen points, of rows at the owned nodes."""
@@ -92,39 +93,26 @@ class Interpolant:
     def learn(self, points: Values, tolerance: float, relative: bool) -> bool:
         """Say if it has missed the law by more than this share of its range, or of each value."""
         values = self._law(points, self._network.parameters)
-        missed = values - (self._inverse @ self._at_chosen(values[None])[0]) @ self.modes()
+        missed = values - (self._fit @ self._at_chosen(values[None])[0]) @ self.modes()
         low, high = extremes(self._comm, values)
         shares = abs(missed) / (values if relative else high - low or abs(high) or 1.0)
         volumes = self._network.volumes
         square, volume = total(self._comm, np.array([volumes @ shares**2, volumes.sum()]))
         if not max((square / volume) ** 0.5, largest(self._comm, shares) / LOCAL) > tolerance:
             return False
-        self._choose(shares)
+        self._chosen.append(self._points.argmax(shares, margin=TIED))
         # Points that are spread evenly keep the fit from swinging between the chosen ones.
         for _ in range(SPARE_POINTS):
-            self._choose(
-                1.0 + scrambled(self._ids * 4096 + len(self._chosen)) % np.uint64(10**6), 0.0
-            )
+            draws = scrambled(self._points.ids + len(self._chosen)) >> np.uint64(40)
+            self._chosen.append(self._points.argmax(draws.astype(float)))
+        self.parameters = self._at_chosen(self._network.parameters)
         self.modes.add(mode := missed / largest(self._comm, missed))
         self.images.add(self._image(mode))
-        self._inverse = np.linalg.pinv(self._at_chosen(self.modes()).T)
+        self._fit = least_squares(self._at_chosen(self.modes()).T)[0]
         return True
 
-    def _choose(self, merits: Array, margin: float = 1e-6) -> None:
-        """Of points that tie but for round-off, the same is chosen on any number of ranks."""
-        parameters, rank = self._network.parameters, self._comm.rank
-        ties = np.flatnonzero(merits >= (1 - margin) * largest(self._comm, merits))
-        best = ties[np.lexsort([*parameters[::-1, ties], self._ids[ties]])[:1]]
-        _, there, owner = min(
-            self._comm.allreduce([(self._ids[k], parameters[:, k].tolist(), rank) for k in best])
-        )
-        self._chosen.append(int(best[0]) if owner == rank else -1)
-        self.parameters = np.column_stack([self.parameters, there])
-
     def _at_chosen(self, rows: Array) -> Array:
-        found, chosen = np.zeros((len(rows), len(self._chosen))), np.array(self._chosen, dtype=int)
-        found[:, chosen >= 0] = rows[:, chosen[chosen >= 0]]
-        return total(self._comm, found)
+        return np.ascontiguousarray(self._points.at(self._chosen, rows).T)
 
 
 class Subspace:
@@ -169,7 +157,7 @@ class Subspace:
                 lambda mode: network.at_nodes(network.volumes * mode),
             ),
         }
-        self.interpolants = {n: Interpolant(equation, *law) for n, law in laws.items() if law[0]}  # type: ignore[arg-type]
+        self.interpolants = {n: SampledLaw(equation, *law) for n, law in laws.items() if law[0]}  # type: ignore[arg-type]
         self.flowing, self._falls = np.zeros((0, self.extra, 0)), Rows(problem.owned)
         self._products = dict[object, Products]()
         self._chunks = [np.s_[..., k : k + CHUNK] for k in range(0, problem.owned or 1, CHUNK)]
@@ -254,7 +242,7 @@ class Subspace:
         plain = self._equation.network.plain
         return self._diffusion(mobility) if plain else np.zeros(self._equation.problem.owned)
 
-    def _flowing(self, mobility: Interpolant) -> Array:
+    def _flowing(self, mobility: SampledLaw) -> Array:
         (known, tests, functions), modes = self.flowing.shape, len(mobility.modes())
         found = np.zeros((modes, len(self._tests()), len(self.fine)))
         for k in range(known, modes):

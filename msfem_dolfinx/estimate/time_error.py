@@ -123,7 +123,8 @@ def _early(system: Discretization, runs: list[Run], until: float) -> Array:
     """
     length = float(system.setting.steps.times[1])
     halved = EqualSteps(length / 2, math.ceil(until / length - 1e-6) * length)
-    errors = 2 * _distance(runs, system.comparison(system.setting, 1.0), halved)
+    other = system.comparison(system.setting, system.setting.duration / halved.end)
+    errors = 2 * _distance(runs, other, halved)
     errors[_norms(runs)] = 0.0
     return errors
 

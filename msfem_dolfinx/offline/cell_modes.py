@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ..linalg.distributed import Link, own_rows
+from ..linalg.distributed import Link
 from ..mesh.geometry import owned_cells
-from ..mesh.numbering import node_coordinates
 from ..support.parallel import Array, total
+from .cell_blocks import BlockRows, cell_blocks
 from .neighborhood import Partition
 from .responses import Responses
 
@@ -24,31 +24,22 @@ class CellSnapshots:
         for mean, chi in zip(self._chi.T, subdomain.link.push(partition.chi, "max").T, strict=True):
             at_nodes = nodal.function(chi).x.array[nodal.V.dofmap.list[:cells]]
             mean[problem.V.dofmap.list[:cells, 0]] = at_nodes.mean(axis=1)
-        grid = subdomain.grid
-        blocks = grid.block(grid.position(node_coordinates(problem.V)[: problem.owned]))
-        order = np.argsort(blocks, kind="stable")
-        self._blocks = np.split(order, np.flatnonzero(np.diff(blocks[order])) + 1) if cells else []
+        self._blocks = cell_blocks(subdomain)
 
     def energies(self) -> Array:
         """For each of our coarse nodes, the products of its χ_i u_j in A + σM."""
         problem, grid = self._subdomain.problem, self._subdomain.grid
         mat = problem.matrix(self._shift, 1.0)
-        matrix, first = own_rows(mat), mat.getOwnershipRange()[0]
+        matrix = BlockRows(mat)
         mat.destroy()
-        columns = matrix.indices - first
-        foreign = (columns < 0) | (columns >= problem.owned)
-        ghosts, places = np.unique(matrix.indices[foreign], return_inverse=True)
-        columns[foreign], link = problem.owned + places, Link(problem.comm, problem.owned, ghosts)
+        link = Link(problem.comm, problem.owned, matrix.ghosts)
         values, chi, labels = (
-            np.vstack([own, link.pull(own)]) if len(ghosts) + problem.comm.size > 1 else own
+            np.vstack([own, link.pull(own)]) if problem.comm.size > 1 else own
             for own in (self._values, self._chi, self._labels.astype(float))
         )
-        matrix = type(matrix)((matrix.data, columns, matrix.indptr), (problem.owned, len(chi)))
         energies = np.zeros((grid.nodes, values.shape[1], values.shape[1]))
-        for rows in self._blocks:
-            near = np.union1d(rows, matrix[rows].indices)
-            block, inside = matrix[rows][:, near], np.searchsorted(near, rows)
-            for colour, node in enumerate(self._labels[rows[0]]):
+        for near, inside, block in matrix.on(self._blocks):
+            for colour, node in enumerate(self._labels[near[inside[0]]]):
                 cut = (chi[near, colour] * (labels[near, colour] == node))[:, None] * values[near]
                 energies[node] += cut[inside].T @ (block @ cut)
         return total(problem.comm, energies)[self._subdomain.own]

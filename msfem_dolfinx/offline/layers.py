@@ -18,6 +18,7 @@ from ..support.errors import InputError
 from ..support.limits import release_memory
 from ..support.parallel import Array, Indices, Mask
 from .basis import Basis
+from .cell_blocks import cell_galerkin
 from .subdomain import Subdomain
 from .submesh import Block, Patch, Submeshes
 
@@ -44,9 +45,10 @@ def from_layers(
         A, M = _galerkin(subdomain, subdomain.link.pull(layers), counts, blocks or {})
     release_memory()
     x = grid.positions[subdomain.own].repeat(counts[subdomain.own], axis=0).astype(float)
-    projection = Projection(from_rows(comm, _rows(subdomain, layers, counts), len(x)), x)
+    rows = _rows(subdomain, layers, counts)
+    projection = Projection(from_rows(comm, rows, len(x)), x)
     if problem.cellwise:  # a face between two blocks belongs to neither
-        A, M = map(projection.galerkin, (problem.A, problem.M))
+        A, M = (cell_galerkin(subdomain, projection, rows, mat) for mat in (problem.A, problem.M))
     elif problem.robin:
         A.axpy(1.0, projection.galerkin(problem.robin.mat))
     nodes = np.repeat(np.arange(grid.nodes), counts)

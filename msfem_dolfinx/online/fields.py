@@ -34,7 +34,7 @@ class CorrectedFields(FieldSystem):
         self._like, self.dofs = basis.parts[0].A, basis.size
 
     def linearize(self, stage: Stage, u: Array, steepest: float = math.inf) -> Linear:
-        mat, self._kept.shift = self.jacobian_matrix(stage, u), stage.shift
+        mat, self.jacobian.shift = self.jacobian_matrix(stage, u), stage.shift
         mat.zeroRowsColumns((mat.getOwnershipRange()[0] + self.fixed).astype(PETSc.IntType))
         pc = PETSc.PC().create(mat.comm)
         pc.setOptionsPrefix("msfem_online_")

@@ -14,7 +14,7 @@ from ..offline.basis import Basis
 from ..problem.offset import dominant_offset, variation
 from ..stepping.discretization import Discretization, Stored
 from ..stepping.fine import FineSystem
-from ..stepping.newton import Goal
+from ..stepping.newton import FACTORIZATION_COST, Goal
 from ..stepping.schemes import Stage
 from ..stepping.setting import Setting
 from ..stepping.system import NEWTON_TOLERANCE, Solved, System
@@ -132,7 +132,8 @@ class OnlineSystem(FineSystem):
                 self._drift += indicator * (stage.start is not None)
                 break
             if len(self.levels) > 1 and indicator > 0.9 * self.levels[-2].indicator:
-                self.jacobian.surplus += 50  # the Jacobian may be what holds the levels back
+                # The Jacobian may be what holds the levels back.
+                self.jacobian.surplus += FACTORIZATION_COST // 2
             before, u = u, self.improve(u, residual, self._mark(squares, limit), scale, limit)
             if source is not None:
                 residual = residual - self.matrix_in_use @ (u - before)

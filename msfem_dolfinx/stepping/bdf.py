@@ -15,7 +15,7 @@ import numpy as np
 from ..support.parallel import Array
 from .events import Events
 from .integrator import Measured, Step, combined, lagrange, take_step
-from .newton import Goal
+from .newton import JACOBIANS, Goal
 from .schemes import Stage
 from .sizes import Size, Swing, scale_of
 from .system import System
@@ -51,7 +51,7 @@ class Bdf:
     system: System
     events: Events
     tolerance: float
-    jacobians: float = math.inf
+    jacobians: int = JACOBIANS
     measures: bool = True
 
     def __post_init__(self) -> None:

@@ -70,7 +70,7 @@ class Discretization(System):
 
     @abstractmethod
     def comparison(self, setting: Setting, ratio: float) -> "Discretization":
-        """The system for a run whose steps have `ratio` times the error, once ours has ended."""
+        """The system for a later run, which may err `ratio` times as much in a given time."""
 
     def probes(self, u: Array) -> Array:
         return self._probes_of(u) if self.problem.probes else super().probes(u)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -20,13 +20,12 @@ from ..problem.laws.pointwise import Values
 from ..problem.schedule import Window
 from ..support.errors import InputError, SolverError
 from ..support.parallel import Array, extremes, largest, total
-from .anderson import Kept, accelerated
 from .discretization import Discretization
 from .events import Events
 from .fine import FineSystem
 from .functionals import Functionals
 from .integrator import Step
-from .newton import Goal, NewtonFailure
+from .newton import JACOBIANS, Equations, Goal, Jacobian, NewtonFailure, newton, unit_goal
 from .schemes import Stage
 from .setting import Setting, Start
 from .sizes import Size
@@ -35,8 +34,8 @@ from .system import Solved, extrapolated
 
 # Iterations end at this share of each field's range, or of that share of its size if that is more.
 TOLERANCE, LEAST_RANGE = 1e-9, 1e-3
-# The Jacobians that a step may take before it is shortened, and that a steady problem may.
-STEP_JACOBIANS, STEADY_JACOBIANS = 20, 60
+# The Jacobians that a step may take before it is shortened.
+STEP_JACOBIANS = 20
 # A Jacobian serves steps whose length is within this factor of its own.
 OTHER_LENGTHS = 2.5
 # About how many stages an estimate takes over a run.
@@ -74,7 +73,7 @@ class FieldSystem(Discretization):
         self.fault: str | None = None
         self.ends = owned * np.arange(len(self.parts) + 1)
         self._linear = [FineSystem(part) for part in setting.parts]
-        self._constant, self._kept = all(e.is_linear for e in self.equations), Kept()
+        self._constant = all(equation.is_linear for equation in self.equations)
         self._frozen: tuple[Any, list[Array]] | None = None
         names = [part.coupling and part.coupling.name for part in self.parts]
         self._flows = [names.index(e.laws.flow) if e.laws.flow else None for e in self.equations]
@@ -153,7 +152,7 @@ class FieldSystem(Discretization):
         except NewtonFailure as error:
             raise SolverError(f"{self.fault or error}, for the steady fields at t = 0") from None
         finally:
-            self.fixed, self._kept, self.solvers = fixed, Kept(), {}
+            self.fixed, self.jacobian, self.solvers = fixed, Jacobian(), {}
 
     @contextmanager
     def at(self, time: float, window: Window | None = None) -> Iterator[None]:
@@ -238,7 +237,7 @@ class FieldSystem(Discretization):
             first, spacing = ROUGH_STAGES / self.setting.duration, OTHER_LENGTHS**2
             rung = round(math.log(stage.shift / first, spacing))
             stage = stage._replace(weight=spacing**-rung / first)
-        self._kept.shift = stage.shift
+        self.jacobian.shift = stage.shift
         try:
             with self.clock("setup"):
                 solver = self.solver(stage.shift) if self._constant else None
@@ -275,9 +274,8 @@ class FieldSystem(Discretization):
         self, stage: Stage, guess: Array, goal: Goal | None, tolerance: float = TOLERANCE
     ) -> Solved:
         """It goes to its own tolerance whatever the `goal`, so that the flows balance."""
-        kept, factor = self._kept, 1.0 if self._constant and not self.share else OTHER_LENGTHS
-        if not kept.shift / factor <= stage.shift <= kept.shift * factor:
-            kept.solve = None
+        factor = 1.0 if self._constant and not self.share else OTHER_LENGTHS
+        self.jacobian.keep_within(stage.shift, factor)
         tolerance = self.tolerance or tolerance
         if factor == 1 and self.nodal and self._is_factored(stage.shift):
             u = guess + self.linearize(stage, guess)(self.residual(stage, guess))
@@ -286,23 +284,15 @@ class FieldSystem(Discretization):
 
         def units(u: Array, change: Array) -> Array | float:
             least = tolerance * self.ranges(u + change)
-            return (
-                np.maximum(least, self.share * self.ranges(u + change - guess))
-                if self.share
-                else least
-            )
+            if not self.share:
+                return least
+            return np.maximum(least, self.share * self.ranges(u + change - guess))
 
+        residual, linearize = partial(self.residual, stage), partial(self.linearize, stage)
+        equations = Equations(residual, linearize, units, self._limiter(stage))
+        goal = unit_goal(self.comm, JACOBIANS if stage.start is None else STEP_JACOBIANS)
         try:
-            u = accelerated(
-                self.comm,
-                guess,
-                lambda u: self.residual(stage, u),
-                lambda u: self.linearize(stage, u),
-                kept,
-                units,
-                STEADY_JACOBIANS if stage.start is None else STEP_JACOBIANS,
-                self._limiter(stage),
-            )
+            u = newton(self.comm, guess, equations, self.jacobian, goal)
         except NewtonFailure:
             with self.at(stage.time, stage.window):
                 self.fault = self.faults(self.to_fine(guess), reach=0.05)

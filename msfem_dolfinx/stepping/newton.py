@@ -1,6 +1,9 @@
-"""Newton's method, with a Jacobian that is kept for as long as it serves."""
+"""Newton's method with Anderson's acceleration, for a Jacobian that is old or only approximate.
 
-import math
+On linear equations it is GMRES. So one factorization or one multigrid hierarchy serves for as long
+as it preconditions well, and no matrix is assembled in between.
+"""
+
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -11,12 +14,19 @@ import numpy as np
 
 from ..linalg.solver import Linear
 from ..support.errors import SolverError
-from ..support.parallel import Array, largest, total
+from ..support.parallel import Array, largest, norm, total
 
-MAX_ITERATIONS = 80
-# A Jacobian is renewed once it contracts by less than this, or has cost so many iterations more
-# than a fresh one would. A count, not a clock, keeps runs repeatable.
-SLOW, FACTORIZATION_COST = 0.3, 100
+# Those that a solve may take, where no shorter step could be tried.
+JACOBIANS = 60
+# The earlier iterates that are mixed.
+DEPTH = 8
+# The corrections must halve within so many iterations: with an old Jacobian, and with a new one.
+OLD, NEW = 4, 12
+# A step is damped no further than this. Without an energy it is then taken, as it may leave a kink.
+LEAST_DAMPING = 2.0**-10
+# A Jacobian is renewed once it has cost so many iterations more than it did when it was new.
+# A count, not a clock, keeps runs repeatable.
+FACTORIZATION_COST = 30
 # A contraction that is not measured is taken to worsen by this each time, so that it is measured.
 AGEING = 1.1
 # Corrections under this share of u that no longer shrink are round-off.
@@ -30,21 +40,45 @@ class StepFailure(SolverError):
 class NewtonFailure(StepFailure):
     """Newton's method did not converge."""
 
+    def __init__(self, cause: str = "Newton's method did not converge") -> None:
+        super().__init__(cause)
+
+
+class Equations(NamedTuple):
+    """residual(u) = 0.
+
+    Attributes:
+        linearize: Gives what solves with the derivative of minus the residual at a state.
+        units: From a state and its correction, the scale of each unknown, if they have several.
+        limited: From a state and the step that a new Jacobian asks for, one that may be shorter.
+        has_energy: Whether the residual is minus the gradient of one, which a step may then lower.
+    """
+
+    residual: Linear
+    linearize: Callable[[Array], Linear]
+    units: Callable[[Array, Array], Array | float] | None = None
+    limited: Callable[[Array, Array], Array] | None = None
+    has_energy: bool = False
+
 
 class Goal(NamedTuple):
     """When to stop.
 
     Attributes:
-        is_met: Judges a new iterate, the correction that led to it, and the contraction.
+        is_met: Judges a new iterate, its correction in the equations' units, and the contraction.
         jacobians: How many may be factored before giving up.
     """
 
     is_met: Callable[[Array, Array, float], bool]
-    jacobians: float = math.inf
+    jacobians: int = JACOBIANS
 
 
 def relative_goal(comm: MPI.Comm, tolerance: float) -> Goal:
     return Goal(lambda u, change, _: largest(comm, change) <= tolerance * largest(comm, u) + 1e-300)
+
+
+def unit_goal(comm: MPI.Comm, jacobians: int = JACOBIANS) -> Goal:
+    return Goal(lambda u, change, _: largest(comm, change) <= 1, jacobians)
 
 
 @dataclass
@@ -54,79 +88,106 @@ class Jacobian:
     Attributes:
         shift: That of its stage.
         about: The state and the time at which it was taken. None if it leaves the source out.
+        best: Its iterations when it was new. `surplus` sums those that it has needed beyond them.
     """
 
     solve: Linear | None = None
     shift: float | None = None
     about: tuple[Array, float] | None = None
     contraction: float = 1.0
+    best: int = OLD
     surplus: int = 0
 
+    def keep_within(self, shift: float, factor: float) -> None:
+        """Have it renewed, unless its own shift is within this factor of that one."""
+        if self.shift is None or not self.shift / factor <= shift <= self.shift * factor:
+            self.solve = None
 
-def newton(
-    comm: MPI.Comm,
-    u: Array,
-    linear: Array,
-    apply: Linear,
-    source: Linear,
-    linearize: Callable[[Array], Linear],
-    jacobian: Jacobian,
-    goal: Goal,
-) -> Array:
-    """Solve apply(u) = known + source(u), from the guess u, at which known - apply(u) is `linear`.
+
+def newton(comm: MPI.Comm, u: Array, equations: Equations, jacobian: Jacobian, goal: Goal) -> Array:
+    """Find a root from the guess u. The residual is last formed at the iterate before it.
 
     All tests compare corrections with each other or with u, so the scale of u does not matter.
     """
-    factored = 0
-
-    def renew() -> Linear:
-        nonlocal factored
-        if (factored := factored + 1) > goal.jacobians:
-            raise NewtonFailure("Newton's method did not converge")
-        jacobian.solve, jacobian.contraction, jacobian.surplus = None, 1.0, 0
-        jacobian.solve = linearize(u)
-        return jacobian.solve
-
     jacobian.contraction = min(max(AGEING * jacobian.contraction, 0.005), 1.0)
-    solve = jacobian.solve if jacobian.surplus <= FACTORIZATION_COST else None
-    solve, fresh = solve or renew(), solve is None
-    residual = linear + source(u)
-    change, damping = solve(residual), 1.0
-    first = largest(comm, change) + largest(comm, u)
-    for iteration in range(MAX_ITERATIONS):
-        if not (size := largest(comm, change)) < 1e12 * first + 1e-300:
+    if jacobian.surplus > FACTORIZATION_COST:
+        jacobian.solve = None
+    for _ in range(goal.jacobians + bool(jacobian.solve)):
+        if not largest(comm, left := equations.residual(u)) < np.inf:
             break
-        if goal.is_met(result := u + change, change, jacobian.contraction):
-            jacobian.surplus += max(iteration - 4, 0)
-            return result
-        # Recomputing the linear part would add round-off in proportion to the contrast.
-        trial, trial_linear = u + damping * change, linear - damping * apply(change)
-        trial_residual = trial_linear + source(trial)
-        following = solve(trial_residual)
-        contraction = largest(comm, following) / size
-        if fresh and contraction >= 1 and contraction * size <= STALLED * largest(comm, u):
+        if fresh := jacobian.solve is None:
+            jacobian.contraction, jacobian.surplus = 1.0, 0
+            jacobian.solve = equations.linearize(u)
+        u, count = _iterate(comm, u, left, equations, jacobian, goal, fresh)
+        if count is not None:
+            jacobian.best = max(count, OLD) if fresh else jacobian.best
+            jacobian.surplus += max(count - jacobian.best, 0)
             return u
-        if contraction < 1 - damping / 4 or (
-            fresh and _downhill(comm, change / size, residual, trial_residual)
-        ):
-            u, linear, residual, change = trial, trial_linear, trial_residual, following
-            fresh, damping, jacobian.contraction = False, min(2 * damping, 1.0), contraction
-            if contraction < SLOW:
+        jacobian.solve = None
+    jacobian.solve = None
+    raise NewtonFailure
+
+
+def _iterate(
+    comm: MPI.Comm,
+    u: Array,
+    left: Array,
+    equations: Equations,
+    jacobian: Jacobian,
+    goal: Goal,
+    fresh: bool,
+) -> tuple[Array, int | None]:
+    """With one Jacobian: the root and its iterations, or the best iterate and None."""
+    assert jacobian.solve
+    change, damping, patience = jacobian.solve(left), 1.0, NEW if fresh else OLD
+    steps, gains, sizes = list[Array](), list[Array](), list[float]()
+    while largest(comm, change) < np.inf:
+        weights = 1 / equations.units(u, change) if equations.units else 1.0
+        if goal.is_met(u + change, scaled := change * weights, jacobian.contraction):
+            return u + change, len(steps)
+        sizes.append(size := norm(comm, scaled))
+        if len(steps) > patience and size > sizes[-1 - patience] / 2:
+            break
+        step, first = damping * change, fresh and not steps
+        if steps:
+            rows = np.array(gains[-DEPTH:]) * (weights / size)
+            step = change - _mixture(comm, rows, scaled / size) @ steps[-DEPTH:]
+        elif fresh and equations.limited:
+            whole, step = step, equations.limited(u, step)
+            if largest(comm, whole - step):
+                return u + step, None
+        following = jacobian.solve(trial := equations.residual(u + step))
+        ratio = norm(comm, following * weights) / size
+        if first and not ratio < 1:
+            if equations.has_energy and largest(comm, following) <= STALLED * largest(comm, u):
+                return u, 1
+            if equations.has_energy and _downhill(comm, change / size, left, trial):
+                return u + step, None
+            if damping > LEAST_DAMPING or equations.has_energy or not ratio < np.inf:
+                if (damping := damping / 2) < LEAST_DAMPING ** (1 if equations.has_energy else 2):
+                    jacobian.solve = None
+                    raise NewtonFailure
                 continue
-        elif fresh:
-            damping /= 2
-            if damping < 1e-4:
-                break
-            continue
-        else:
-            residual = linear + source(u)  # the caller may note the source that was used last
-        del solve
-        solve, fresh = renew(), True
-        change = solve(residual)
-    raise NewtonFailure("Newton's method did not converge")
+        elif not ratio < 2:
+            break
+        if damping < 1:
+            return u + step, None
+        jacobian.contraction = max(ratio, jacobian.contraction) if steps else ratio
+        steps.append(step + following - change)
+        gains.append(following - change)
+        u, change = u + step, following
+    return u, None
+
+
+def _mixture(comm: MPI.Comm, rows: Array, vector: Array) -> Array:
+    """The combination of the rows that is nearest to the vector."""
+    sums = total(comm, rows @ np.vstack([rows, vector]).T)
+    lengths = np.sqrt(sums.diagonal()) + 1e-150
+    gram = sums[:, :-1] / np.outer(lengths, lengths) + 1e-12 * np.eye(len(rows))
+    return np.linalg.solve(gram, sums[:, -1] / lengths) / lengths
 
 
 def _downhill(comm: MPI.Comm, direction: Array, before: Array, after: Array) -> bool:
-    """Whether the energy, whose gradient the residual is, falls at both ends of the step."""
+    """Whether the energy falls at both ends of the step."""
     slopes = total(comm, np.array([direction @ before, direction @ after]))
     return bool(np.isfinite(slopes).all() and (slopes > 0).all())

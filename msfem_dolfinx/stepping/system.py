@@ -20,7 +20,7 @@ from ..support.errors import SolverError
 from ..support.parallel import Array, Indices, largest, total
 from ..support.stopwatch import Stopwatch
 from .events import Events
-from .newton import Goal, Jacobian, NewtonFailure, newton, relative_goal
+from .newton import Equations, Goal, Jacobian, NewtonFailure, newton, relative_goal
 from .schemes import Stage
 from .sizes import Size
 from .stability import Rates
@@ -307,30 +307,30 @@ class System(ABC):
             if size >= COLLAPSED * before:
                 return solved
 
-    def _newton(self, stage: Stage, u: Array, goal: Goal, steepest: float) -> Solved:
-        linearize, at = self.keep_jacobian(stage, steepest), u
+    def _newton(self, stage: Stage, guess: Array, goal: Goal, steepest: float) -> Solved:
+        # The latest iterate, and the one that it came from, each with its residual's linear part.
+        known = [(guess, self.residual(stage, guess, 0.0) if self.linear else 0 * guess)]
 
-        def source(iterate: Array) -> Array:
-            nonlocal at
-            at = iterate
-            if self.linear:
-                return self.source(iterate, stage.when, stage.window)
-            return self.residual(stage, iterate)
-
-        def apply(change: Array) -> Array:
+        def residual(u: Array) -> Array:
             if not self.linear:
-                return np.zeros_like(change)
-            image = self.stiffness @ change
-            return image + stage.shift * self.storage(change) if stage.shift else image
+                return self.residual(stage, u)
+            # A u would have new round-off each time, in proportion to the contrast.
+            base, left = nearer = min(known, key=lambda pair: largest(self.comm, u - pair[0]))
+            if u is not base:
+                left = left - self.stiffness @ (change := u - base)
+                left -= stage.shift * self.storage(change) if stage.shift else 0.0
+            known[:] = (u, left), nearer
+            return left + self.source(u, stage.when, stage.window)
 
-        linear = self.residual(stage, u, 0.0) if self.linear else np.zeros_like(u)
+        equations = Equations(residual, self.keep_jacobian(stage, steepest), has_energy=True)
         try:
-            u = newton(self.comm, u, linear, apply, source, linearize, self.jacobian, goal)
+            u = newton(self.comm, guess, equations, self.jacobian, goal)
         except SolverError:
             self.jacobian.shift = None  # it is of a state that has gone astray
             raise
         # Without the source's Jacobian, u solves the stage whose source is at the last iterate.
-        return Solved(stage if self.jacobian.about else stage._replace(at=at), u, self.supplied)
+        stage = stage if self.jacobian.about else stage._replace(at=known[0][0])
+        return Solved(stage, u, self.supplied)
 
 
 def extrapolated(comm: MPI.Comm, past: Sequence[Array]) -> Array:

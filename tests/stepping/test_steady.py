@@ -10,7 +10,7 @@ from dolfinx import fem
 from problems import allen_cahn, bump, distance, facets, medium, space
 
 import msfem_dolfinx as msfem
-from msfem_dolfinx.stepping.newton import Jacobian, NewtonFailure, newton, relative_goal
+from msfem_dolfinx.stepping.newton import Equations, Jacobian, NewtonFailure, newton, relative_goal
 
 pytestmark = pytest.mark.filterwarnings("error")
 ROUTES = ["fine", "coarse", "correct", "accumulate"]
@@ -91,12 +91,12 @@ def test_a_reduced_model_that_cannot_see_its_source_is_right_or_warns(cells):
 def test_newton_accepts_round_off_but_no_more(noise):
     random = np.random.default_rng(0)
 
-    def source(u):
-        return 8 - u**3 + noise * random.standard_normal(len(u))
+    def residual(u):
+        return 10 - u - u**3 + noise * random.standard_normal(len(u))
 
     guess, slope = np.full(500, 1.0), lambda u: lambda right: right / (1 + 3 * u**2)
     goal = relative_goal(MPI.COMM_SELF, 1e-13)
-    arguments = MPI.COMM_SELF, guess, 2 - guess, np.copy, source, slope, Jacobian(), goal
+    arguments = MPI.COMM_SELF, guess, Equations(residual, slope, has_energy=True), Jacobian(), goal
     if noise < 1e-8:
         assert newton(*arguments) == pytest.approx(2.0, abs=noise)  # u = 10 - u³
     else:

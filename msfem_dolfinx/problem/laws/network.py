@@ -16,7 +16,7 @@ from scipy import sparse
 
 from ...linalg.distributed import Link, Matrix, fetch, from_rows, own_rows
 from ...mesh.geometry import owned_cells
-from ...mesh.numbering import node_coordinates
+from ...mesh.numbering import node_coordinates, owned_ids
 from ...mesh.periodic import period_lengths, unwrapped
 from ...support.errors import InputError
 from ...support.parallel import Array, Indices, largest, scrambled
@@ -93,6 +93,15 @@ class Network:
     def at_nodes(self, amounts: Array) -> Array:
         """The sums over each node's points."""
         return amounts if self.plain else self._gather.transposed_times(amounts)
+
+    @cached_property
+    def point_ids(self) -> Indices:
+        """Numbers that no partition changes: a node's, and in the low bits its rock's."""
+        ids = self.at_points(owned_ids(self._problem.V).astype(float)).astype(np.int64) << 20
+        rocks = np.zeros(len(ids), dtype=np.uint64)
+        for row in () if self.plain else self.parameters:
+            rocks = scrambled(rocks ^ row.view(np.uint64))
+        return ids + (rocks >> np.uint64(45)).astype(np.int64)
 
     def conducting(self, mobility: Array) -> Array:
         """The links' conductances under this mobility at the points."""
