@@ -160,7 +160,7 @@ class Subspace:
         self.interpolants = {n: SampledLaw(equation, *law) for n, law in laws.items() if law[0]}  # type: ignore[arg-type]
         self.flowing, self._falls = np.zeros((0, self.extra, 0)), Rows(problem.owned)
         self._products = dict[object, Products]()
-        self._chunks = [np.s_[..., k : k + CHUNK] for k in range(0, problem.owned or 1, CHUNK)]
+        self._chunks = [np.s_[..., k : k + CHUNK] for k in range(0, problem.owned, CHUNK)]
         self.lifted = self._comm.allreduce(len(space.fixed))
         for k in range(self.lifted):
             unit = np.zeros(space.projection.owned)
@@ -262,7 +262,9 @@ class Subspace:
         tests, diffused = self._tests(), self._diffused()
         if not self._equation.network.plain:
             return self._along_links(m[None], self.fine).T
-        half = sum(tests[k] @ (m[k] * diffused[k] - bend[k] / 2 * tests[k]).T for k in self._chunks)
+        half = np.zeros((len(tests),) * 2)
+        for k in self._chunks:
+            half += tests[k] @ (m[k] * diffused[k] - bend[k] / 2 * tests[k]).T
         return (half + half.T)[:, self.extra :] / 2
 
     def _of_function(self, number: int, modes: Array, bends: Array) -> Array:
@@ -271,10 +273,11 @@ class Subspace:
         u, flow = tests[self.extra + number] / 2, diffused[self.extra + number] / 2
         if not self._equation.network.plain:
             return self._along_links(modes, 2 * u[None])
-        return sum(
-            (modes[k] * flow[k] - bends[k] * u[k]) @ tests[k].T + (modes[k] * u[k]) @ diffused[k].T
-            for k in self._chunks
-        )
+        found = np.zeros((len(modes), len(tests)))
+        for k in self._chunks:
+            found += (modes[k] * flow[k] - bends[k] * u[k]) @ tests[k].T
+            found += (modes[k] * u[k]) @ diffused[k].T
+        return found
 
     def _along_links(self, modes: Array, functions: Array) -> Array:
         network = self._equation.network

@@ -12,16 +12,19 @@ import basix
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, la
 from dolfinx.mesh import Mesh
 
 from ..linalg.distributed import Matrix, by_local_numbers, summed_entries
 from ..mesh.geometry import owned_cells
 from ..support.parallel import Array
+from .coefficients import cell_volumes
 from .forms import expression
 
 # Cells whose matrices are found at a time, which bounds the memory.
 CHUNK = 2**14
+# A facet is weak if it conducts less than this share of the mean in its cell.
+WEAK = 0.5
 
 
 class FacetSpace(fem.FunctionSpace):
@@ -74,11 +77,31 @@ def facet_blocks(mesh: Mesh, kappa: fem.Function) -> Array:
 
 
 def facet_stiffness(V: fem.FunctionSpace, kappa: fem.Function) -> Matrix:
-    mesh, index_map, blocks = V.mesh, V.dofmap.index_map, facet_blocks(V.mesh, kappa)
-    dofs = V.dofmap.list[: len(blocks)]
+    return _summed(V, facet_blocks(V.mesh, kappa))
+
+
+def facet_spread(V: fem.FunctionSpace, kappa: fem.Function) -> Matrix:
+    """What moves storage and sources from a cell's weak facets to its others, with no loss.
+
+    The ends of a long cell hardly conduct. Whatever they held would lag far behind the cell.
+    """
+    conducting = facet_blocks(V.mesh, kappa).diagonal(axis1=1, axis2=2)
+    conducting = conducting / conducting.sum(axis=1, keepdims=True)
+    count, dofs = conducting.shape[1], V.dofmap.list[: len(conducting)]
+    kept = np.minimum(conducting * count / WEAK, 1.0)[:, None]
+    volumes, around = cell_volumes(V.mesh), la.vector(V.dofmap.index_map)
+    around.array[:] = np.bincount(dofs.ravel(), volumes.repeat(count), len(around.array))
+    around.scatter_reverse(la.InsertMode.add)
+    around.scatter_forward()
+    blocks = kept * np.eye(count) + (1 - kept) * conducting[..., None]
+    return _summed(V, blocks * (volumes[:, None] / around.array[dofs])[:, None])
+
+
+def _summed(V: fem.FunctionSpace, blocks: Array) -> Matrix:
+    index_map, dofs = V.dofmap.index_map, V.dofmap.list[: len(blocks)]
     numbers = index_map.local_to_global(dofs.ravel()).reshape(dofs.shape)
     rows, columns = (np.ravel(k) for k in np.broadcast_arrays(numbers[..., None], numbers[:, None]))
-    mat = summed_entries(mesh.comm, index_map.size_local, rows, columns, blocks.ravel())
+    mat = summed_entries(V.mesh.comm, index_map.size_local, rows, columns, blocks.ravel())
     return Matrix(by_local_numbers(mat, index_map))
 
 

@@ -28,7 +28,7 @@ from .boundary import Boundary, Dirichlet, Flux, Robin
 from .cell_boundary import CellBoundary
 from .coefficients import AtMidpoints, as_kappa, cell_values, in_cells, principal_values, two_point
 from .faces import Edits, Faces, inconsistency
-from .facet_elements import FacetSpace, facet_stiffness
+from .facet_elements import FacetSpace, facet_spread, facet_stiffness
 from .forms import Forms, bind
 from .given import Amount, NodalData, material
 from .laws.advection import OPEN
@@ -169,6 +169,7 @@ class Problem:
         formulas = self.laws.formulas.values() if self.laws else ()
         options = self.lumped, self.capacity, self._at_nodes, symbols, formulas
         self.source = Source(V, source, degree, *options)
+        self.source.spread = facet_spread(V, self.kappa) if self.on_facets else None
         if face_edits and not self.cellwise:
             raise InputError("face_edits need cell-centred elements, which are DG 0")
         self.faces = Faces(V, self.kappa, face_edits) if self.cellwise else None
@@ -271,7 +272,9 @@ class Problem:
     def mass(self) -> Matrix:
         """The matrix of the storage term."""
         matrix = self._mass(self.capacity)
-        return self._lump(matrix) if self.lumped or self.on_facets else matrix
+        if self.on_facets:
+            return self._lump(matrix, self.lumped_mass)
+        return self._lump(matrix) if self.lumped else matrix
 
     @cached_property
     def l2_mass(self) -> Matrix | Multiple:
@@ -486,7 +489,7 @@ class Problem:
         form = bind(self.forms.lumped_mass, [self.V], self.mesh, self._weighted(weight))
         vector = fem.assemble_vector(form)
         vector.scatter_reverse(la.InsertMode.add)
-        return vector.array[: self.owned].copy()
+        return self.source.spread_out(vector.array[: self.owned])
 
     def _weighted(self, weight: fem.Function | None) -> dict:
         if weight is None:
@@ -494,9 +497,11 @@ class Problem:
             weight.x.array[:] = 1.0
         return {self.forms.weight: weight}
 
-    def _lump(self, matrix: Matrix) -> Matrix:
+    def _lump(self, matrix: Matrix, diagonal: Array | None = None) -> Matrix:
         """Move each row's sum to the diagonal. The pattern stays, so sums of matrices are quick."""
         sums = matrix.mat.getRowSum()
+        if diagonal is not None:
+            sums.array[:] = diagonal
         matrix.mat.zeroEntries()
         matrix.mat.setDiagonal(sums)
         sums.destroy()

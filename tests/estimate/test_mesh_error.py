@@ -113,6 +113,41 @@ def test_the_estimate_in_time_is_within_a_factor_of_three(seed):
     assert 1 / 3 < meshes.estimate_over_truth(seed) < 3
 
 
+@pytest.mark.parametrize("laws", [{}, {"mobility": lambda u: 1 + u}])
+@pytest.mark.parametrize(("cells", "across"), [([80, 3], 1), ([40, 2, 2], 1), ([30, 30], 1e-3)])
+def test_long_cells_and_anisotropy_draw_no_false_alarm(cells, across, laws):
+    def pulsed(cells, estimate):
+        V = fem.functionspace(msfem.box_mesh(cells, simplices=True), KINDS["nodal"])
+        kappa = fem.Constant(V.mesh, np.diag([1.0, across, across][: len(cells)]))
+        bcs = [msfem.Dirichlet(side(V, 0, 0.0), msfem.Schedule([0, 0.01, 0.02, 1], [0, 1, 0, 0]))]
+        probes = {"near": [0.21, 0.4, 0.4][: len(cells)]}
+        problem = msfem.Problem(V, kappa, bcs=bcs, probes=probes, **laws)
+        return msfem.solve(problem, step=1e-3, end=0.06, scheme="sbdf2", estimate=estimate)
+
+    ours, finer = pulsed(cells, "full"), pulsed([8 * cells[0], *cells[1:]], "residual")
+    found, truth = (solution.record.probes["near"] for solution in (ours, finer))
+    error = abs(found - truth).max() / np.ptp(truth)
+    assert 1 / 3 < ours.estimates.mesh.recorded["the probe near"] / error < 3
+
+
+def test_a_mode_that_grows_is_judged_in_long_steps_at_its_true_size():
+    """Its error is that of its rate: the elements' eigenvalue is known in closed form."""
+    V, h, rate, end = fem.functionspace(msfem.box_mesh([24, 24]), KINDS["nodal"]), 1 / 24, 38, 0.4
+    problem = msfem.Problem(
+        V,
+        1.0,
+        lambda u: rate * u,
+        lambda x: np.sin(np.pi * x[0]) * np.sin(np.pi * x[1]),
+        [msfem.Dirichlet()],
+        mass="lumped",
+    )
+    solution = msfem.solve(problem, step=end / 400, end=end, scheme="sbdf2")
+    cosine = np.cos(np.pi * h)
+    nodal, centred = 4 * (1 - cosine) * (2 + cosine) / (3 * h * h), 4 * (1 - cosine) / h**2
+    gap = (1 + cosine) / 2 * np.exp((centred - nodal) * end) - 1  # at the cells' centres
+    assert solution.estimates.mesh.l2 == pytest.approx(gap / 2, rel=0.25)
+
+
 @pytest.mark.parametrize("initial", [0.0, msfem.SteadyState()])
 def test_what_has_settled_draws_no_false_alarm(initial):
     V = fem.functionspace(msfem.box_mesh([32, 32]), KINDS["nodal"])

@@ -10,6 +10,7 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from launch import mpirun
+from petsc4py import PETSc
 from problems import by_position, medium, side
 
 import msfem_dolfinx as msfem
@@ -127,6 +128,18 @@ def aquifer(V):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("shape", [[23, 17], [9, 8, 7]])
+def test_the_coarse_matrices_are_the_products_with_the_basis(shape):
+    V = cells(shape)
+    well = msfem.Well([0.3] * len(shape), *[[0.3, 0.3, 0.9]][: len(shape) - 2], rate=1, radius=1e-3)
+    problem = msfem.Problem(V, medium(V, "lognormal", 1e3), wells={"well": well})
+    basis = msfem.build_basis(problem, [3] * len(shape), 3, snapshots="global", end=1.0)
+    for fine, coarse in ((problem.A, basis.A), (problem.M, basis.M)):
+        product = fine.rart(basis.R).convert("dense").getDenseArray()
+        found = coarse.convert("dense", PETSc.Mat()).getDenseArray()
+        assert found == pytest.approx(product, abs=1e-12 * abs(product).max())
+
+
 def test_a_global_basis_deim_stored_data_and_a_model(tmp_path):
     problem, rate, run = aquifer(cells([48, 48]))
     basis = msfem.build_basis(problem, (6, 6), 8, snapshots="global", end=0.08)

@@ -1,4 +1,7 @@
-"""Rasters as text, in the formats of ESRI and GRASS, and where the cells of any raster are."""
+"""Rasters as text, in the formats of ESRI and GRASS, and where the cells of any raster are.
+
+GDAL does not read them here: it takes "x3" for 0 and "1D2" for 1, and passes over surplus numbers.
+"""
 
 import math
 import re

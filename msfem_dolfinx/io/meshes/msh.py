@@ -4,7 +4,6 @@ Gmsh's own library is not used: it needs OpenGL, and runs a file that is no mesh
 meshio's reader keeps one group of each entity and one section of each name.
 """
 
-import codecs
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -19,6 +18,7 @@ from numpy.lib.recfunctions import structured_to_unstructured
 
 from ...support.errors import InputError
 from ...support.parallel import Array, Indices
+from ..text import first_bytes, read_text
 from .elements import Elements, rows_by_value
 
 UNJOINED = "its periodic sides each take their own condition, unless periodic names their axes"
@@ -88,9 +88,8 @@ class _Numbers:
 
 def read_gmsh(path: Path) -> Elements:
     """Read a .msh file of version 2.2 or 4.1, ASCII or binary."""
-    data = path.read_bytes().removeprefix(codecs.BOM_UTF8)
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        data = data.decode("utf-16").encode()
+    is_binary = re.search(rb"\$MeshFormat\s+\S+\s+1\s", first_bytes(path))
+    data = path.read_bytes() if is_binary else read_text(path).encode()
     header = re.search(rb"\$MeshFormat\s+(\S+)\s+([01])\s+([48])\s+", data)
     if header is None:
         raise InputError("it is not a Gmsh mesh, as it has no $MeshFormat")
@@ -120,7 +119,7 @@ def read_gmsh(path: Path) -> Elements:
         raise InputError(f"it has no ${'Elements' if nodes else 'Nodes'}")
     elements = _numbered(np.concatenate(nodes), blocks)
     rows = re.findall(rb'(\d)\s+(\d+)\s+"([^\r\n]*)"', b"\n".join(sections["PhysicalNames"]))
-    elements.names = {(int(dim), int(number)): _decode(name) for dim, number, name in rows}
+    elements.names = {(int(dim), int(k)): name.decode(errors="replace") for dim, k, name in rows}
     if any(body.strip(b"0\0 \r\n") for body in sections["Periodic"]):
         elements.notes.append(UNJOINED)
     return elements
@@ -136,13 +135,6 @@ def _sections(data: bytes) -> dict[str, list[bytes]]:
         sections[name].append(data[start.end() : end])
         at = end + 1
     return sections
-
-
-def _decode(name: bytes) -> str:
-    try:
-        return name.decode()
-    except UnicodeDecodeError:
-        return name.decode("cp1252", errors="replace")
 
 
 def _kind(number: int) -> tuple[str, int]:

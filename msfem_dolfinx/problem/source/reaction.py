@@ -34,6 +34,8 @@ class Symbols(Protocol):
     @property
     def rate(self) -> Callable[[Expr], Expr]: ...
 
+    def spread_out(self, vector: Array) -> Array: ...
+
     def set_time(self, time: float) -> None: ...
 
     def set_step(self, length: float) -> None: ...
@@ -65,7 +67,7 @@ class Reaction:
         self._vector.array[:] = 0.0
         self._everywhere(self._vector.array)
         self._vector.scatter_reverse(la.InsertMode.add)
-        return self._vector.array[: self._owned].copy()
+        return self.source.spread_out(self._vector.array[: self._owned])
 
     def jacobian(self, u: Array, time: float, like: PETSc.Mat) -> PETSc.Mat:
         """Copying the pattern of `like` is cheaper than finding it again."""

@@ -18,6 +18,7 @@ from ufl.algorithms.analysis import (
 )
 from ufl.core.expr import Expr
 
+from ...linalg.distributed import Matrix
 from ...support.errors import InputError
 from ...support.parallel import Array
 from ..given import require_pointwise
@@ -51,7 +52,10 @@ class Source:
         moves: Whether some term holds x and t in a way that cannot be separated.
         followed: The Python functions of t that f holds.
         is_narrow: Whether some of the forcing is averaged, as the quadrature would miss it.
+        spread: What the elements do to each assembled vector, if anything.
     """
+
+    spread: Matrix | None = None
 
     def __init__(
         self,
@@ -115,6 +119,9 @@ class Source:
             step = self.step / self.capacity
             self._reactions[integrand] = Reaction(self, integrand(self, self.u, step))
         return self._reactions[integrand]
+
+    def spread_out(self, vector: Array) -> Array:
+        return self.spread @ vector if self.spread else vector.copy()
 
     def set_step(self, length: float) -> None:
         self._length[...] = length

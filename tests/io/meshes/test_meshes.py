@@ -194,7 +194,7 @@ def read_all(folder):
         regions = {"5": HALVES["5"]} if name == "one-cell" else HALVES
         check(folder / f"{name}.xdmf", 3 if name.endswith("hedron") else 2, 1, regions, LEFT)
     check(folder / "meshio.xdmf", 2, 1, HALVES, LEFT, SQUARE)
-    with pytest.raises(InputError, match=r"absent\.msh: No such file"):
+    with pytest.raises(InputError, match=r"absent\.msh: no such file"):
         read_mesh(folder / "absent.msh")
     numbered = [{k: v for k, v in g.items() if k.isdecimal()} for g in (BLOCK_REGIONS, BLOCK_SIDES)]
     check(folder / "part.xdmf", 2, 3, *numbered)
@@ -215,7 +215,7 @@ def test_formats_groups_and_faults_on_one_to_three_ranks(tmp_path):
 
 
 @pytest.mark.parametrize("version", ["2.2", "4.1"])
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-32", "cp1252"])
 def test_a_file_as_windows_saves_it(tmp_path, version, encoding):
     text = (STORED / f"blocks-{version}-ascii.msh").read_text("utf-8")
     (tmp_path / "PART.MSH").write_bytes(text.replace("\n", " \r\n\r\n").encode(encoding))
