@@ -79,12 +79,10 @@ def mobility_script(cells, steps):
         V, len(cells) - 1, meshes.exterior_facet_indices(mesh.topology)
     )
     bcs, w, v = [fem.dirichletbc(0.0, rim, V)], ufl.TrialFunction(V), ufl.TestFunction(V)
-    u, old, at, shift = (
-        fem.Function(V),
-        fem.Function(V),
-        fem.Function(V),
-        fem.Constant(mesh, 1 / step),
-    )
+    u = fem.Function(V)
+    old = fem.Function(V)
+    at = fem.Function(V)
+    shift = fem.Constant(mesh, 1 / step)
     lumped, dx = ufl.dx(scheme="vertex", degree=1), ufl.dx(degree=2)
     a = shift * w * v * lumped + kappa * ufl.exp(2 * at) * ufl.dot(ufl.grad(w), ufl.grad(v)) * dx
     a = fem.form(a, jit_options=JIT)
@@ -168,13 +166,13 @@ def continua_problem(cells):
 
 def in_basis(make, cells):
     problem, run = make(cells), {"step": END / STEPS, "end": END, "scheme": "sbdf2"}
-    basis = msfem.build_basis(problem, modes=4 + 2 * len(cells), snapshots="global", end=END)
+    basis = msfem.build_basis(problem, modes=8, snapshots="global", end=END)
     return msfem.solve(problem, basis, **run, deim=msfem.Deim())
 
 
-def on_fine_grid(make, cells, steps):
+def on_fine_grid(make, cells, steps, watch=None):
     run = {"step": END / steps, "end": END, "scheme": "sbdf2"}
-    return msfem.solve(make(cells), **run, estimate="residual")
+    return msfem.solve(make(cells), **run, estimate="residual", watch=watch)
 
 
 def timed(work, *arguments):
@@ -193,19 +191,33 @@ def worst_error(solution, truth):
     return max(errors)
 
 
+def fine_error(solution, truth):
+    """The same against our own fine solution."""
+    pairs = zip(solution.parts, truth.parts, strict=True)
+    return max(
+        msfem.relative_errors(ours.u, ours.problem.function(fine.values), ours.problem).energy
+        for ours, fine in pairs
+    )
+
+
 def compare(name, script, make, cells):
-    small = [104] * 2 if len(cells) == 2 else [24] * 3
+    small, ranges = [104] * 2 if len(cells) == 2 else [24] * 3, []
     script(small, 3), in_basis(make, small)
-    (truth, theirs), (solution, ours) = timed(script, cells, STEPS), timed(in_basis, make, cells)
-    error, mesh = worst_error(solution, truth), solution.seconds["mesh"]
-    fine, equal, steps = timed(on_fine_grid, make, cells, STEPS)[1], None, 10
-    while equal is None:  # the fewest steps on the fine grid that are as near to the script's u
+    (answer, theirs), (solution, ours) = timed(script, cells, STEPS), timed(in_basis, make, cells)
+    truth, fine = timed(on_fine_grid, make, cells, STEPS, lambda s: ranges.append(np.ptp(s.values)))
+    error, mesh, equal, steps = fine_error(solution, truth), solution.seconds["mesh"], None, 10
+    while equal is None:  # the fewest steps on the fine grid that are as accurate
         found, seconds = timed(on_fine_grid, make, cells, steps := min(2 * steps, STEPS))
-        equal = seconds if worst_error(found, truth) <= error or steps == STEPS else None
+        equal = seconds if fine_error(found, truth) <= error else None
     ratios = [f"{seconds / (ours - mesh):.2g} x" for seconds in (theirs, fine, equal)]
-    estimates = percent(solution.estimates.space.energy), percent(solution.estimates.worst)
+    errors = (
+        error,
+        solution.estimates.space.energy,
+        *(worst_error(s, answer) for s in (solution, truth)),
+    )
     seconds = (f"{value:.3g}" for value in (theirs, ours - mesh, mesh))
-    line(f"`{name}`", percent(error), *estimates, *ratios, f"{theirs / ours:.2g} x", *seconds)
+    span = f"{np.exp(2 * max(ranges)):.3g}" if make is mobility_problem else "-"
+    line(f"`{name}`", span, *map(percent, errors), *ratios, f"{theirs / ours:.2g} x", *seconds)
 
 
 def tensor_script(values):
@@ -219,11 +231,9 @@ def tensor_script(values):
     matrix = petsc.assemble_matrix(fem.form(a, jit_options=JIT), bcs)
     matrix.assemble()
     ksp = krylov(matrix, {k: v for k, v in HYPRE.items() if "guess" not in k})
-    load, w, found = (
-        fem.form(-kappa * ufl.dot(e, ufl.grad(v)) * ufl.dx(degree=2)),
-        fem.Function(V),
-        [],
-    )
+    load = fem.form(-kappa * ufl.dot(e, ufl.grad(v)) * ufl.dx(degree=2))
+    w = fem.Function(V)
+    found = []
     for e.value in np.eye(3):
         right = petsc.assemble_vector(load)
         right.array[rim] = 0.0
@@ -263,8 +273,7 @@ if __name__ == "__main__":
             upscale()
         if names := [name for name in chosen if name in PARTS]:
             ratios = "Over the script", "Over our fine solver", "At equal error", "With the mesh's"
-            header(
-                "Case", "Energy", "Estimate", "Worst", *ratios, "Script, s", "Ours, s", "Mesh, s"
-            )
+            errors = "Energy", "Estimate", "From the script", "Our fine solver from it"
+            header("Case", "Mobility's span", *errors, *ratios, "Script, s", "Ours, s", "Mesh, s")
         for name in names:
             compare(name, *PARTS[name])

@@ -106,10 +106,8 @@ def fine(case):
 def sampled(case):
     """Steps of DEIM alone, on 20 modes."""
     problem, _ = make_problem(case)
-    basis, pod = (
-        case.basis(problem),
-        msfem.Pod(problem.V, 1e-12, 20),
-    )
+    basis = case.basis(problem)
+    pod = msfem.Pod(problem.V, 1e-12, 20)
     options = {"step": STEP, "scheme": "etd", "reports": 1}
     msfem.solve(problem, basis, end=40 * STEP, watch=lambda s: pod.add(s.source), **options)
     stamps, deim = [], msfem.Deim(pod=pod, guard=False)

@@ -61,7 +61,7 @@ def wells(given):
         if 0 < state.step <= given.compared and (state.step < 4 or state.step % 15 == 0):
             kept[state.step] = state.u
 
-    basis = msfem.build_basis(problem, COARSE, 8, snapshots="global", end=END)
+    basis = msfem.build_basis(problem, COARSE, 12, snapshots="global", end=END)
     offline = now() - began - setup
     solution = msfem.solve(problem, basis, step=STEP, end=END, scheme="sbdf2", watch=keep)
     whole, memory, estimate = now() - began, peak_gigabytes(), max(solution.estimates.total)

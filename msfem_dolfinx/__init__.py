@@ -29,8 +29,8 @@ from .offline.spectral import harmonic_modes
 from .online.options import Online
 from .pictures.plot import plot
 from .pictures.raster import Raster
-from .problem.boundary import Dirichlet, Flux, Robin
 from .problem.coefficients import region_field, sample_field
+from .problem.conditions import Dirichlet, Flux, Robin
 from .problem.coupled import Coupled
 from .problem.media import generate_field, random_field
 from .problem.norms import relative_errors

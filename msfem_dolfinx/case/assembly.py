@@ -7,7 +7,7 @@ import ufl
 from dolfinx import fem
 
 from ..driver.steady_state import SteadyState
-from ..problem.boundary import Dirichlet, Flux, Robin
+from ..problem.conditions import Dirichlet, Flux, Robin
 from ..problem.problem import DEFAULT_MASS
 from ..problem.schedule import Schedule
 from ..problem.wells import Well

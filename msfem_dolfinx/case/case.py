@@ -1,6 +1,5 @@
 """Turns a case file into the library's objects: a mesh, κ, boundary conditions and a problem."""
 
-import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -12,11 +11,12 @@ from dolfinx import fem
 
 from ..driver.solution import Solution
 from ..driver.twin import suits_two_points
+from ..estimate.scale import FLOW
 from ..io.storage.container import is_nodal
 from ..offline.basis import Basis
 from ..problem.coupled import Coupled
 from ..problem.problem import ELEMENTS, Problem
-from ..support.errors import AccuracyWarning, InputError, Note
+from ..support.errors import InputError, Note, collected_warnings
 from ..support.parallel import on_root
 from .assembly import Assembly, Values
 from .conditions import (
@@ -67,8 +67,7 @@ class Case:
         def room(nodes: int, dim: int) -> None:
             self.expected_bytes = require_room(keys, comm, nodes, dim, reference)
 
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", AccuracyWarning)
+        with collected_warnings() as self.warnings:
             dim = len((keys.basis and keys.basis.coarse) or "xy")
             self.medium = Medium(
                 keys.domain, keys.first.kappa, self.path, comm, dim, room, self._suits_cells(stored)
@@ -87,8 +86,6 @@ class Case:
             self.sides, self.wells = _named(self._described), _named(self._wells)
             for part, (name, sides) in zip(self.problem.parts, self._sides.items(), strict=True):
                 warn_of_default(part, sides, self._described[name], initial=keys.time is not None)
-        doubts = (w.message.args[0] for w in caught if isinstance(w.message, AccuracyWarning))
-        self.warnings = list(dict.fromkeys(doubts))
 
     def require_all_sides(self) -> None:
         """Refuse a `[boundary]` that leaves sides out: to hold and to close them are both usual."""
@@ -99,6 +96,10 @@ class Case:
                     f'{unnamed_sides(self._described[name])}. Add {rest.name} = {{ flux = "0" }} '
                     f'to close them, or {rest.name} = {{ value = "0" }} to hold them at zero'
                 )
+
+    def has(self, name: str | None) -> bool:
+        """Whether a file is named, and exists."""
+        return name is not None and on_root(self.comm, self.path(name).exists)
 
     def path(self, name: str) -> Path:
         return beside(self.folder, name)
@@ -121,11 +122,12 @@ class Case:
             return False
         if not suits_two_points(self.problem) or solution.steps:
             return False
-        faint = 1e-3 * max(map(abs, solution.flows.values()), default=0.0)
-        for term in self.problem.boundary.holding if flows else ():
+        mesh = solution.estimates and solution.estimates.mesh
+        for term in self.problem.boundary.holding if mesh else ():
             least, most = sorted(map(abs, flows[term.name]))
+            notable = mesh and mesh.recorded[FLOW + term.name] > 0.01  # else it is a faint flow
             # A well without a radius depends on the elements for another reason.
-            if most > max(2 * least, faint) and term.name not in self.wells:
+            if most > 2 * least and notable and term.name not in self.wells:
                 keys.domain.elements = "cells"
                 self.V = fem.functionspace(self.mesh, ELEMENTS["cells"])
                 self.problem = self._problem(self.constants)
@@ -193,10 +195,8 @@ class Case:
 
     def _wells_of(self, tables: FieldTables) -> dict[str, Well]:
         """One that only says what a well of the flow injects takes that well's place."""
-        wells, velocity = (
-            all_wells(self.medium, tables.boundary, tables.wells),
-            tables.equation.velocity,
-        )
+        wells = all_wells(self.medium, tables.boundary, tables.wells)
+        velocity = tables.equation.velocity
         flow = self.keys.fields.get(velocity) if isinstance(velocity, str) else None
         for name, well in wells.items():
             if well.rate and well.value and velocity is None:

@@ -1,6 +1,5 @@
 """`[boundary]`, `[wells]` and `[tables]`: their keys, and where in the mesh they act."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from datetime import datetime
 from itertools import combinations
@@ -15,7 +14,7 @@ from pydantic import Field, model_validator
 from ..io.schedule_file import Series, common_start, read_series
 from ..problem.problem import Problem
 from ..problem.schedule import Schedule
-from ..support.errors import AccuracyWarning, InputError, Note
+from ..support.errors import InputError, Note, warn
 from ..support.parallel import Indices, extremes, on_root
 from .medium import Medium
 from .table import Positive, Table, Text, Whole
@@ -121,7 +120,7 @@ def placed_sides(medium: Medium, boundary: Mapping[str, Side]) -> list[Placed]:
     other = named.pop(name, None)
     for blocked in [name for name in named if name in medium.unreached]:
         del named[blocked]
-        _warn(Note(f"no active cell reaches the side {blocked}, so nothing flows through it"))
+        warn(Note(f"no active cell reaches the side {blocked}, so nothing flows through it"))
     sides = [Placed(name, keys, medium.facets(name)) for name, keys in named.items()]
     for first, second in combinations(sides, 2):
         if comm.allreduce(len(np.intersect1d(first.facets, second.facets))):
@@ -130,7 +129,7 @@ def placed_sides(medium: Medium, boundary: Mapping[str, Side]) -> list[Placed]:
             if same or first.keys.transfer or second.keys.transfer:
                 raise InputError(f"{both} the same facets two conditions: remove one")
             rule = "a value holds over a flux and over an earlier value, and fluxes add up"
-            _warn(f"{both} some facets two conditions; there {rule}")
+            warn(f"{both} some facets two conditions; there {rule}")
     taken = np.concatenate([np.zeros(0, dtype=np.int32), *(side.facets for side in sides)])
     if comm.allreduce(len(rest := np.setdiff1d(medium.outer_facets(), taken))):
         sides.insert(0, Placed(name, other or Side(value="0"), rest, other is None))
@@ -199,7 +198,7 @@ def warn_of_default(
     low, high = extremes(problem.comm, np.concatenate(values))
     # Data up to 1 is dimensionless, as a rule, and there a side at 0 is the textbook case.
     if low <= high and max(low, -high) > max((high - low) / 4, 1.0):
-        _warn(
+        warn(
             f"the unnamed sides{unnamed_sides(described)} are held at u = 0, though the data lies "
             f'between {low:g} and {high:g}. In [boundary], other = {{ flux = "0" }} closes them, '
             'and other = { value = "0" } says that this is meant'
@@ -214,7 +213,3 @@ def unnamed_sides(described: Mapping[str, str]) -> str:
 
 def _is_inside(medium: Medium, name: str) -> bool:
     return name not in medium.side_names and (name in medium.points or name in medium.curves)
-
-
-def _warn(text: str) -> None:
-    warnings.warn(text, AccuracyWarning, stacklevel=3)

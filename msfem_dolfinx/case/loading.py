@@ -1,6 +1,5 @@
 """`load_case`: a case file, for Python."""
 
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,26 +12,19 @@ import numpy as np
 from dolfinx import fem
 
 from ..driver.solution import Solution, State
-from ..driver.solve import LIBRARY, solve
+from ..driver.solve import solve
 from ..io.storage.checkpoint import Checkpoint
 from ..offline.basis import Basis
 from ..offline.construction import Progress
 from ..problem.problem import Problem
 from ..reduced.model.reduced_model import ReducedModel
 from ..support.console import Console
-from ..support.errors import AccuracyWarning, InputError
+from ..support.errors import InputError, warn_once
 from ..support.parallel import one_thread
 from ..support.stopwatch import Stopwatch
 from .case import Case
-from .preparation import (
-    case_basis,
-    case_reduction,
-    case_setting,
-    case_steps,
-    case_times,
-    store_modes,
-    validate,
-)
+from .checks import case_setting, case_steps, case_times, validate
+from .preparation import case_basis, case_reduction, store_modes
 from .queries import case_model, case_sweep, require_sweepable, require_values
 
 
@@ -57,8 +49,7 @@ def load_case(
         raise InputError(f"progress must be True, False or a function, not {progress!r:.60}")
     case = Case(Path(path), comm)
     validate(case)
-    for text in case.warnings if comm.rank == 0 else ():
-        warnings.warn(text, AccuracyWarning, skip_file_prefixes=LIBRARY)
+    warn_once(comm, case.warnings)
     return LoadedCase(case, progress)
 
 
@@ -123,7 +114,7 @@ class LoadedCase:
             solution = solve(
                 case.problem,
                 reduction.basis,
-                **case_steps(case).timing(),
+                **case_steps(case).arguments(),
                 accuracy=keys.solve.accuracy,
                 deim=reduction.deim,
                 online=reduction.online,

@@ -32,12 +32,17 @@ from ..problem.coefficients import (
 )
 from ..problem.faces import Edits
 from ..problem.problem import Problem
-from ..support.errors import AccuracyWarning, InputError, Note
+from ..support.errors import AccuracyWarning, InputError, Note, warn
 from ..support.limits import require_cells
 from ..support.parallel import Array, Indices, shared_failure
 from .formula import function_of_x
 from .made_fields import DEFAULT_CELLS, facies_cells, formulas, generated, scaled
 from .medium_keys import Domain, FieldKeys
+
+CORNERS = (
+    "group(s) of active cells touch the rest only at edges or corners, and those conduct. A seal "
+    "must be closed across its diagonals"
+)
 
 
 class Medium:
@@ -181,11 +186,11 @@ class Medium:
             f"{lowest_point(mesh, midpoints(mesh)[cells])}, are cut off from every "
         )
         if not steady:
-            _warn(f"{found}boundary condition and well")
+            warn(f"{found}boundary condition and well")
             return False
         if self._lattice is None or comm.allreduce(bool(loose[fed].any())):
             raise InputError(f"{found}given value of u, so they have no steady state of their own")
-        _warn(Note(f"{found}given value of u, and were left out of the mesh"))
+        warn(Note(f"{found}given value of u, and were left out of the mesh"))
         active = np.ones(self._lattice.cells[::-1], dtype=bool)
         active &= True if self._lattice.active is None else self._lattice.active
         dropped = np.concatenate(comm.allgather(cell_indices(mesh, self._lattice)[cells]))
@@ -240,12 +245,12 @@ class Medium:
         else:
             lattice = field.lattice(cells, domain.size, domain.widths)
             if domain.from_file is None and (doubt := unapplied(field.coordinates, lattice)):
-                _warn(f"{self._path(self.keys.file or '')}: {doubt}")
+                warn(f"{self._path(self.keys.file or '')}: {doubt}")
             silent = [a for a, x in zip("xyz", field.coordinates, strict=False) if x is None]
             # A file that only marks inactive cells has still given something.
             only_marks = len(silent) == field.dim and field.active is not None
             if domain.from_file and silent and not (domain.size or domain.widths or only_marks):
-                _warn(
+                warn(
                     f"{self.keys.file} gives no lengths along {', '.join(silent)}, so the box is "
                     "1 long there. Set domain.size or domain.widths"
                 )
@@ -282,13 +287,13 @@ class Medium:
             )
         ours = self.keys
         if keys.file == ours.file and set(keys.flip or ()) != set(ours.flip or ()):
-            _warn(f"{name}.flip differs from kappa.flip, although both read {keys.file}")
+            warn(f"{name}.flip differs from kappa.flip, although both read {keys.file}")
         if self._domain.from_file is not False and not (self._lattice and keys.file == ours.file):
             self._warn_of_stretching(keys, field)
         if (lattice := self._lattice) and lattice.lines:
             for a, (line, count) in enumerate(zip(lattice.lines, field.cells, strict=True)):
                 if count * lattice.split[a] != len(line) - 1 and not is_even(line) and count > 1:
-                    _warn(
+                    warn(
                         f"{keys.file} has {count} entries along {'xyz'[a]}, for {len(line) - 1} "
                         "uneven cells, so they were taken to be equally wide"
                     )
@@ -311,7 +316,7 @@ class Medium:
             ends, meshed = np.transpose(bounding_box(self.mesh)), []
         if doubt := stretched(field.coordinates, ends, meshed):
             cure = "" if self._domain.from_file else ". If that is meant, set from_file = false"
-            _warn(f"{keys.file} {doubt}{cure}")
+            warn(f"{keys.file} {doubt}{cure}")
 
 
 def _warn_of_corners(lattice: Lattice) -> None:
@@ -319,11 +324,4 @@ def _warn_of_corners(lattice: Lattice) -> None:
     by_faces = ndimage.label(lattice.active)[1]
     by_corners = ndimage.label(lattice.active, np.ones([3] * len(lattice.nodes)))[1]
     if by_faces > by_corners:
-        _warn(
-            f"{by_faces - by_corners} group(s) of active cells touch the rest only at edges or "
-            "corners, and those conduct. A seal must be closed across its diagonals"
-        )
-
-
-def _warn(text: str) -> None:
-    warnings.warn(text, AccuracyWarning, stacklevel=3)
+        warn(f"{by_faces - by_corners} {CORNERS}")

@@ -11,7 +11,7 @@ from ..reduced.model.training import reduce
 from ..reduced.sweep import sweep
 from ..support.errors import InputError
 from .case import Case
-from .preparation import case_steps
+from .checks import case_steps
 
 Values = Mapping[str, Sequence[float]]
 
@@ -41,7 +41,7 @@ def case_sweep(
         case.problem,
         reduction.basis,
         {case.constants[name]: values for name, values in parameters.items()},
-        **case_steps(case).timing(),
+        **case_steps(case).arguments(),
         accuracy=keys.solve.accuracy,
         estimate=None if keys.sweep.compress else keys.solve.estimate,
         deim=reduction.asked[0],

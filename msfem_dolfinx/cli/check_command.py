@@ -3,7 +3,8 @@
 from dolfinx import fem
 
 from ..case.case import Case
-from ..case.preparation import case_setting, stored_basis
+from ..case.checks import case_setting
+from ..case.preparation import stored_basis
 from ..driver.build import mode_counts
 from ..driver.solve import solve
 from ..io.results.folder import OutputFolder
@@ -13,8 +14,8 @@ from ..mesh.geometry import bounding_box
 from ..offline.grid import CoarseGrid
 from ..offline.subdomain import Subdomain, coarse_grids
 from ..pictures.figures import draw, problem_parts
-from ..problem.boundary import Dirichlet
 from ..problem.coefficients import cell_values, principal_values
+from ..problem.conditions import Dirichlet
 from ..problem.problem import Problem
 from ..stepping.setting import Setting
 from ..support.console import Console

@@ -13,7 +13,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 from ..case.case import Case
-from ..case.preparation import validate
+from ..case.checks import validate
 from ..io.results.folder import CHECKPOINT, OutputFolder
 from ..support.console import Console
 from ..support.errors import AccuracyWarning, InputError, SolverError
@@ -68,10 +68,8 @@ def _command(given: argparse.Namespace, console: Console) -> None:
     clock = Stopwatch("setup", "offline")
     with clock("setup"):
         # Training a model may need fine runs.
-        fine, resume = (
-            given.command == "reduce" or given.reference,
-            given.command == "run" and given.resume,
-        )
+        fine = given.command == "reduce" or given.reference
+        resume = given.command == "run" and given.resume
         stored = [given.out / CHECKPOINT] * resume + [
             *filter(None, [getattr(given, "model", None)])
         ]

@@ -13,6 +13,10 @@ from ..io.atomic import atomic_path
 from ..io.results import folder
 from ..io.results.folder import OutputFolder
 from ..io.results.npz import write_solution
+from ..io.results.tables import (
+    FORMAT_VERSION,
+    write_json,
+)
 from ..io.storage.model_file import load_model, save_model
 from ..problem.norms import matrix_norm
 from ..reduced.model.reduced_model import Answer, ReducedModel, model_rows, model_trust
@@ -37,7 +41,7 @@ def reduce(case: Case, out: OutputFolder, console: Console, clock: Stopwatch) ->
     summary = common_summary(case, Reduction(), model.warnings)
     summary |= {"model": _described(model), "seconds": clock.seconds}
     summary["verdict"] = model_trust(model, summary["warnings"]).verdict
-    on_root(case.comm, lambda: folder.write_json(out.path / "model.json", summary))
+    on_root(case.comm, lambda: write_json(out.path / "model.json", summary))
     rows = [*model_rows(model, summary["warnings"]), ("results", str(out.path / "model.h5"))]
     console.table(rows, summary["warnings"])
 
@@ -76,7 +80,7 @@ def sweep_model(
         series: dict[str, Any] = {f"flow_{name}": flows for name, flows in answer.flows.items()}
         series |= {f"probe_{name}": probes for name, probes in answer.probes.items()}
         with atomic_path(out.path / "sweep.npz") as draft:
-            version = folder.FORMAT_VERSION
+            version = FORMAT_VERSION
             np.savez(
                 draft, times=answer.times, stored=answer.stored, format_version=version, **series
             )

@@ -4,20 +4,21 @@ from argparse import Namespace
 from typing import Any
 
 from ..case.case import Case
-from ..case.preparation import (
-    case_basis,
-    case_reduction,
-    case_setting,
-    case_steps,
-    case_times,
-    store_modes,
-)
+from ..case.checks import case_setting, case_steps, case_times
+from ..case.preparation import case_basis, case_reduction, store_modes
 from ..driver.solution import Solution, State, in_seconds, quality_rows, reading_rows, work_rows
 from ..driver.solve import Outputs, solved
 from ..io.results import folder
 from ..io.results.folder import OutputFolder
 from ..io.results.npz import write_solution
 from ..io.results.series import Series
+from ..io.results.tables import (
+    eigenvalue_rows,
+    record_rows,
+    report_row,
+    write_csv,
+    write_json,
+)
 from ..io.storage.checkpoint import Checkpoint
 from ..offline.basis import Basis
 from ..pictures.plot import plot
@@ -68,22 +69,22 @@ def run(
     write_solution(path / "solution.npz", solution.u)
 
     def write_tables() -> None:
-        folder.write_csv(path / "history.csv", [folder.report_row(r) for r in solution.history])
+        write_csv(path / "history.csv", [report_row(r) for r in solution.history])
         if solution.record:
             unit = case.keys.time.unit if case.keys.time else None
-            rows = folder.record_rows(solution.record, case.start, unit)
+            rows = record_rows(solution.record, case.start, unit)
             for name, part in solution.fields.items():
                 assert part.record
                 for row, *values in zip(rows, part.record.stored, part.record.source, strict=True):
                     row.update(zip((f"stored_{name}", f"source_{name}"), values, strict=True))
-            folder.write_csv(path / "record.csv", rows)
+            write_csv(path / "record.csv", rows)
         if basis:
-            folder.write_csv(path / "eigenvalues.csv", folder.eigenvalue_rows(basis))
+            write_csv(path / "eigenvalues.csv", eigenvalue_rows(basis))
 
     on_root(comm, write_tables)
     plot(solution, path / "overview.png", title=case.name, basis=basis)
     # The summary comes last: where it exists, the run is complete.
-    on_root(comm, lambda: folder.write_json(path / "summary.json", summary))
+    on_root(comm, lambda: write_json(path / "summary.json", summary))
     rows = [*quality_rows(solution), *condition_rows(case, solution), *reading_rows(solution)]
     rows += work_rows(solution, basis)
     if "reference_seconds" in summary:
@@ -113,17 +114,7 @@ class Frames:
     """
 
     def __init__(self, case: Case, out: OutputFolder, cleared: bool = False) -> None:
-        self._cleared = cleared
-        self._kappa, self._out, self._every = (
-            case.problem.parts[0].kappa,
-            out,
-            case.keys.output.series_every,
-        )
-        self._options: dict[str, Any] = {
-            "flux": case.keys.output.flux,
-            "cellwise": case.problem.cellwise,
-        }
-        self._options["fields"] = list(case.keys.fields) or ["u"]
+        self._case, self._out, self._cleared = case, out, cleared
         self._series: Series | None = None
         self._initial: State | None = None
 
@@ -137,11 +128,20 @@ class Frames:
             keep = state.time * (1 - 0.5 / MAX_STEPS) if state.step > 1 else None
             if not self._cleared:
                 self._out.clear(folder.FINAL_FILES if keep else folder.RUN_FILES)
-            self._series = Series(self._out.path, self._kappa, keep, **self._options)
+            keys, problem = self._case.keys, self._case.problem
+            self._series = Series(
+                self._out.path,
+                problem.parts[0].kappa,
+                keep,
+                flux=keys.output.flux,
+                cellwise=problem.cellwise,
+                fields=list(keys.fields) or ["u"],
+            )
         if self._initial:  # a run that starts over thereby replaces all its frames
             self._series.write(self._initial.u, 0.0)
             self._initial = None
-        if state.last or (self._every and state.step % self._every == 0):
+        every = self._case.keys.output.series_every
+        if state.last or (every and state.step % every == 0):
             self._series.write(state.u, state.time)
 
 

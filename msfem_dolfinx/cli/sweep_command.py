@@ -8,13 +8,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..case.case import Case
+from ..case.checks import validate
 from ..case.memory import PROCESS_BYTES
-from ..case.preparation import case_basis, case_reduction, store_modes, validate
+from ..case.preparation import case_basis, case_reduction, store_modes
 from ..case.queries import Values, case_sweep, require_sweepable, require_values
 from ..driver.solution import Solution, trust_in
 from ..io.results import folder
 from ..io.results.folder import OutputFolder
 from ..io.results.npz import write_solution
+from ..io.results.tables import (
+    write_csv,
+    write_json,
+)
 from ..pictures.figures import draw, sweep_parts
 from ..reduced.sweep import SweepError, sweep_row
 from ..support.arguments import fraction
@@ -127,9 +132,9 @@ def _gathered[T](case: Case, own: Case, items: list[T]) -> list[T]:
 def write_sweep(case: Case, out: OutputFolder, summary: dict[str, Any]) -> None:
     """The table, its picture, and last the summary that holds the table's rows."""
     rows = summary["runs"]
-    on_root(case.comm, lambda: folder.write_csv(out.path / "sweep.csv", rows))
+    on_root(case.comm, lambda: write_csv(out.path / "sweep.csv", rows))
     draw(case.comm, sweep_parts(rows), case.name, out.path / "sweep.png")
-    on_root(case.comm, lambda: folder.write_json(out.path / "sweep.json", summary))
+    on_root(case.comm, lambda: write_json(out.path / "sweep.json", summary))
 
 
 def varied(case: Case, texts: Sequence[str]) -> dict[str, list[float]]:

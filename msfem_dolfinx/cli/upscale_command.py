@@ -1,6 +1,5 @@
 """`msfem upscale`."""
 
-import warnings
 from argparse import Namespace
 from functools import partial
 from typing import Any
@@ -8,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from ..case.case import beside
-from ..case.medium import Medium
+from ..case.medium import CORNERS, Medium
 from ..case.schema import read_case
-from ..io.results.folder import OutputFolder, write_json
+from ..io.results.folder import OutputFolder
+from ..io.results.tables import write_json
 from ..io.results.upscaled import BLOCK_FILES, write_blocks
 from ..pictures.plot import plot
 from ..support.console import Console
-from ..support.errors import AccuracyWarning, InputError
+from ..support.errors import InputError, collected_warnings
 from ..support.limits import require_memory
 from ..support.parallel import on_root
 from ..support.stopwatch import Stopwatch
@@ -35,16 +35,14 @@ def upscale(given: Namespace, console: Console) -> None:
     def room(nodes: int, dim: int) -> None:
         require_memory(NODE_BYTES[dim] * nodes / comm.size, f"upscaling {nodes:,} nodes", comm)
 
-    with clock("setup"), warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", AccuracyWarning)
+    with clock("setup"), collected_warnings() as caught:
         keys.domain.elements = None  # both kinds are used
         medium = Medium(keys.domain, keys.kappa, path, comm, len(given.blocks or "xy"), room)
         kappa, capacity = (
             table and medium.field(name, table, keys.equation.parameters)
             for name, table in (("kappa", keys.kappa), ("capacity", keys.capacity))
         )
-    doubts = [str(w.message.args[0]) for w in caught if isinstance(w.message, AccuracyWarning)]
-    doubts = [text for text in dict.fromkeys(doubts) if "at edges or corners" not in text]
+    doubts = [text for text in caught if not text.endswith(CORNERS)]
     out = OutputFolder(given.out, given.overwrite, console)
     out.require_apart(FILES, map(path, keys.files()))
     with out.claimed(given.command):

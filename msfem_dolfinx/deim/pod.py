@@ -71,10 +71,8 @@ class Pod:
 
     def restore(self, weighted: Array, snapshots: int, discarded: float) -> None:
         self.snapshots, self.discarded = snapshots, discarded
-        self._weighted, self._values = (
-            weighted,
-            np.sqrt(total(self.comm, (weighted**2).sum(axis=1))),
-        )
+        self._weighted = weighted
+        self._values = np.sqrt(total(self.comm, (weighted**2).sum(axis=1)))
 
     def _fold(self) -> None:
         if not self._batch:

@@ -72,10 +72,8 @@ class ReducedStage:
             return self._residual(whole(unknowns))
 
         def linearize(unknowns: Array) -> Any:
-            nudges, left = (
-                1e3 * units(whole(unknowns))[free] + NUDGE * abs(unknowns),
-                residual(unknowns),
-            )
+            nudges = 1e3 * units(whole(unknowns))[free] + NUDGE * abs(unknowns)
+            left = residual(unknowns)
             nudges = np.diag(np.where(nudges > 1e-100, nudges, NUDGE))
             return factored(
                 np.transpose([(left - residual(unknowns + row)) / row.max() for row in nudges])
@@ -120,11 +118,9 @@ class ReducedStage:
         return matrix[self._free][:, self._free]
 
     def _residual(self, coordinates: Coordinates) -> Array:
-        self.gains, shift, found = (
-            [self._gain(k, coordinates) for k in range(len(coordinates))],
-            self._stage.shift,
-            [],
-        )
+        self.gains = [self._gain(k, coordinates) for k in range(len(coordinates))]
+        shift = self._stage.shift
+        found = []
         for k, (subspace, (net, _)) in enumerate(zip(self._subspaces, self.gains, strict=True)):
             found.append((net - shift * stored(subspace, k, coordinates))[subspace.extra :])
         return (np.concatenate(found) + shift * self._before)[self._free]

@@ -109,10 +109,8 @@ class SampledFields(CoarseFields):
     def verify(self, last: bool) -> bool | None:
         self._pending += 1
         if self._latest is None:
-            stands, self._counts["steps_aside"] = (
-                self._pending == 1,
-                self._counts["steps_aside"] + 1,
-            )
+            stands = self._pending == 1
+            self._counts["steps_aside"] = self._counts["steps_aside"] + 1
         else:
             stage, u, coordinates = self._latest
             due = last or stage.time - self._checked_at > LONGEST * self.setting.duration

@@ -192,10 +192,8 @@ class SampledSystem(CoarseSystem):
         stored.meta["deim"] = {"costs": asdict(self.costs), "levels": levels}
 
     def resume(self, stored: Stored) -> None:
-        self.costs, levels = (
-            CostModel(**stored.meta["deim"]["costs"]),
-            stored.meta["deim"]["levels"],
-        )
+        self.costs = CostModel(**stored.meta["deim"]["costs"])
+        levels = stored.meta["deim"]["levels"]
         self._levels = np.array(levels) if len(levels) == len(self._levels) else self._levels
         self.approximation.restore(stored.nodal["modes"], stored.shared["counts"].astype(int))
 

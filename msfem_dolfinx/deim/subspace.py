@@ -137,12 +137,10 @@ class Subspace:
 
     def __init__(self, space: CoarseSystem, equation: Equation, tests: sparse.csr_array) -> None:
         problem, network = equation.problem, equation.network
-        self._space, self._equation, self._comm, self.extra = (
-            space,
-            equation,
-            space.comm,
-            tests.shape[0],
-        )
+        self._space = space
+        self._equation = equation
+        self._comm = space.comm
+        self.extra = tests.shape[0]
         self._diffusion = partial(diffused, space.comm, problem.diffusion)
         self._tests, self._diffused = Rows(problem.owned), Rows(problem.owned)
         for row in tests.toarray():
@@ -189,21 +187,17 @@ class Subspace:
 
     def tabulate(self, fields: list["Subspace"], probes: sparse.csr_array, shift: float) -> None:
         equation, tests, summed = self._equation, self._tests(), partial(total, self._comm)
-        problem, network, mobility = (
-            equation.problem,
-            equation.network,
-            self.interpolants.get("mobility"),
-        )
+        problem = equation.problem
+        network = equation.network
+        mobility = self.interpolants.get("mobility")
 
         def tested(key: object, rows: Array, weights: Array | float = 1.0) -> Array:
             return self._products.setdefault(key, Products())(summed, tests, rows, weights)
 
         mass = tested("mass", self.fine, problem.lumped_mass)
         diffusing = tested("diffusion", self._diffused()[self.extra :])
-        self.mass, self.energy = (
-            mass * (not equation.steady),
-            (diffusing + shift * mass)[self.extra :],
-        )
+        self.mass = mass * (not equation.steady)
+        self.energy = (diffusing + shift * mass)[self.extra :]
         self.means = mass[0] * (shift / self._comm.allreduce(problem.lumped_mass.sum())) ** 0.5
         self.flowing = self._flowing(mobility) if mobility else diffusing[None]
         self.falling = np.zeros(self.flowing.shape[:2])

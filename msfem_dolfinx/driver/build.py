@@ -1,6 +1,5 @@
 """`build_basis`: the offline stage, at the size that the user gives or asks us to choose."""
 
-import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
@@ -21,7 +20,7 @@ from ..problem.problem import Problem
 from ..stepping.fields import FieldSystem
 from ..stepping.setting import checked_setting
 from ..support.arguments import fraction, integer, one_of, positive_number
-from ..support.errors import AccuracyWarning, InputError, Note, SolverError
+from ..support.errors import InputError, Note, SolverError, warn_once
 from ..support.limits import release_memory
 from ..support.parallel import Array, Indices, one_thread
 from .sizing import to_accuracy
@@ -117,9 +116,7 @@ def build_basis(
         caps = [MOST_MODES // 2, MOST_MODES] if modes is None else [modes]
         candidates = (build(shape, most) for shape in shapes for most in caps)
         basis = to_accuracy(problem.parts[0], candidates, accuracy, end)
-    if problem.comm.rank == 0:
-        for text in basis.warnings:
-            warnings.warn(text, AccuracyWarning, stacklevel=3)
+    warn_once(problem.comm, basis.warnings)
     return basis
 
 

@@ -24,12 +24,10 @@ class FieldEstimation(Observer):
     """Like `Estimation`. Each field is measured against its own size."""
 
     def __init__(self, system: FieldSystem, recorders: list[Recorder], full: bool) -> None:
-        self._system, self._setting, self._recorders, self._full = (
-            system,
-            system.setting,
-            recorders,
-            full,
-        )
+        self._system = system
+        self._setting = system.setting
+        self._recorders = recorders
+        self._full = full
         self._defects = Defects(system) if system.approximate else None
         self._swings = np.zeros(len(recorders))
 

@@ -200,8 +200,8 @@ def _judge(
     whole = pairs[0][0] if len(pairs) == 1 else run  # stretches do not show the run's size
     swings = Swings(problem, setting.events, run.rows, run.u, initial)
     gaps = [_half_gap(*pair) for pair in pairs]
-    if transient and problem.derives_start:  # the two are at rest apart, which the norms count
-        values = slice(2 + len(run.flows), None)
+    if transient:  # the two begin apart, in what they store or at rest, which the norms count
+        values = slice(2 + len(run.flows) if problem.derives_start else -1, None)
         apart = gaps[0][0, values].copy()
         for gap in gaps:
             gap[:, values] -= apart
@@ -222,8 +222,7 @@ def _judge(
         width = abs(gap) / (1 + bounded) + (others and others * swings.scale(name))
         return [value + gap / 2 - width, value + gap / 2 + width]
 
-    carries = problem.coupling or (problem.laws and problem.laws.advects)
-    is_bound = not (transient or carries or problem.boundary.exchanges)
+    is_bound = not (transient or problem.laws or problem.boundary.exchanges)
     (ours, theirs), flows, probes = pairs[-1], {}, {}
     for (name, flow), gap in zip(solution.flows.items(), theirs.flows - ours.flows, strict=True):
         flows[name] = around(FLOW + name, flow, float(gap), is_bound)
@@ -252,9 +251,8 @@ def _distance(ours: Trace, theirs: Trace, time: float) -> tuple[float, float]:
     seen.interpolate(nodal.problem.function(nodal.u))
     gap = seen.x.array[: problem.owned] - other.u
     l2 = np.sqrt(comm.allreduce(problem.volumes @ gap**2)) / 2
-    if problem.laws:  # they have no potential, so the gradients are compared
-        energies = [seminorm(t.problem, t.problem.diffusion, t.u) ** 2 for t in (ours, theirs)]
-        return np.sqrt(abs(energies[0] - energies[1]) / 2), l2
+    if problem.laws:  # they have no potential, so only the gap's own gradient is known
+        return seminorm(problem, problem.diffusion, gap), l2
     # The two potential energies differ by half the sum of the squared errors in energy. In time,
     # the source less what is being stored drives both.
     supply = problem.outflow(other.u)

@@ -81,6 +81,7 @@ class Recorder(Observer):
             solution.wells[term.name] = WellState(rate, _value_in(term, solution, rate, fields))
         spans = np.diff(times) if transient else np.ones(1)
         typical = (abs(flows[:, -len(spans) :]) @ spans).max() / spans.sum()
+        typical = max(typical, problem.equation.falling if problem.laws else 0.0)
         doubt = running.functionals.round_off_warning(solution.values, typical)
         solution.warnings = [*solution.warnings, *filter(None, [doubt])]
 
@@ -126,6 +127,6 @@ def _value_in(well: Term, solution: Solution, rate: float, fields: list[Array]) 
             inflow: Any = solution.problem.equation.inflows[
                 solution.problem.boundary.terms.index(well)
             ]
-            return inflow.value([values[nodes] for values in fields], resistance * rate)
+            return inflow.value([values[nodes] for values in fields], rate)
         return float(comm.allreduce(weights @ solution.values[nodes]) + resistance * rate)
     return float(np.divide(*total(comm, np.array([well(time).sum(), well.unit.sum()]))))

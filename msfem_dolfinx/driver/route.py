@@ -2,22 +2,18 @@
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
 
 from ..deim.options import Deim
-from ..linalg.distributed import Options
 from ..offline.basis import Basis
 from ..offline.construction import Progress
 from ..online.options import Online
 from ..problem.problem import Problem
 from ..stepping.discretization import Discretization
-from ..stepping.schemes import Scheme
-from ..stepping.setting import Setting, checked_setting
+from ..stepping.setting import Setting
 from ..stepping.stability import conservation_warning, round_off_warning
-from ..support.arguments import fraction, positive_number
+from ..support.arguments import fraction
 from ..support.errors import InputError, SolverError
 from ..support.limits import MAX_STEPS
 from ..support.stopwatch import Stopwatch
@@ -27,6 +23,7 @@ from .improve import improve_basis
 from .observers import Observer
 from .reduction import Reduction
 from .solution import Route, Solution
+from .timing import LEAST_TIME_TOLERANCE, ROUGH_TOLERANCE, Timing
 
 # The share of the accuracy that the steps, and the space, each aim at.
 AIM = 0.3
@@ -36,75 +33,19 @@ HALF, ROOM = 0.5, 0.65
 DEIM_SHARE, ONLINE_SHARE = 0.05, 0.01
 # DEIM that keeps all it learns serves the run that checks the steps at no further assembly.
 DEIM_MODES = 160
-# Under these, round-off and not the tolerance decides the error.
-LEAST_TIME_TOLERANCE, LEAST_ONLINE_TOLERANCE = 1e-9, 1e-10
-# Equal steps start from this many. One change makes steps at most that many times shorter.
-FIRST_COUNT, MOST_REFINEMENT = 64, 16
+# Under this, round-off and not the tolerance decides the error.
+LEAST_ONLINE_TOLERANCE = 1e-10
+# One change makes steps at most this many times shorter.
+MOST_REFINEMENT = 16
 MOST_RUNS = 8
 # A front magnifies the steps' errors. So a run that cannot start over takes a tolerance
 # that is this many times lower.
 CAUTION = 20
-# Diffusion damps the errors of earlier steps. A reaction may magnify them, and under swinging
-# data they add up. There it starts this many times lower.
-UNDAMPED = 3
 # In a basis, twice the steps cost less than the fine work of a second run. There the tolerance
 # starts this many times lower again.
 IN_BASIS = 2**3
 # Corrected states make a basis up to about this many times better.
 IMPROVEMENT = 10
-# For the steps and the DEIM of a run that has only to take the shapes that the answer will.
-ROUGH_TOLERANCE = 0.03
-
-
-@dataclass
-class Steps:
-    """The arguments of `solve` that make a `Setting`. None stands for one that was not given."""
-
-    step: float | None = None
-    end: float | None = None
-    scheme: str | Scheme | None = None
-    tolerance: float | None = None
-    petsc_options: Options | None = None
-    petsc_options_prefix: str = "msfem_"
-
-    def setting(self, problem: Problem, start: bool = True) -> Setting:
-        """Check these. With `start`, also refuse a first step that is too large."""
-        given = {key: value for key, value in vars(self).items() if value is not None}
-        setting = checked_setting(problem, **given)
-        if start:
-            _ = setting.start
-        return setting
-
-    def timing(self) -> dict[str, Any]:
-        """The arguments of `solve` that were given for the steps."""
-        given = {"step": self.step, "scheme": self.scheme, "time_tolerance": self.tolerance}
-        return {"end": self.end} | {k: value for k, value in given.items() if value is not None}
-
-    def coarsened(self) -> "Steps":
-        """Error-controlled steps about twice as long. Equal ones stay, as they may be unstable."""
-        if self.tolerance is None:
-            return self
-        return replace(self, tolerance=max(self.tolerance, ROUGH_TOLERANCE))
-
-    def completed(self, problem: Problem, accuracy: float) -> "Steps":
-        """With a first choice for what was not given."""
-        if self.end is None or self.tolerance is not None:
-            return self
-        if self.step is None and self.scheme is None:
-            undamped = problem.laws or problem.boundary.timed
-            undamped = undamped or problem.source.depends_on_time or problem.source.depends_on_u
-            tolerance = accuracy / UNDAMPED if undamped else accuracy
-            return replace(self, tolerance=max(tolerance, LEAST_TIME_TOLERANCE))
-        if self.step is None:
-            length = positive_number("end", self.end) / FIRST_COUNT
-            choices = [replace(self, step=length / 4**k) for k in range(7)]
-        else:
-            choices = [replace(self, scheme="sbdf2")] * (self.scheme is None) + [self]
-        for choice in choices[:-1]:
-            with suppress(SolverError):  # the step is too large for the scheme
-                choice.setting(problem)
-                return choice
-        return choices[-1]
 
 
 @dataclass
@@ -118,7 +59,7 @@ class Search:
 
     problem: Problem
     accuracy: float
-    given: Steps
+    given: Timing
     reduction: Reduction
     clock: Stopwatch
     progress: Progress | None = None
@@ -140,7 +81,7 @@ class Search:
 
     def solve(self, run: Callable[..., Solution]) -> tuple[Solution, Setting]:
         """The best of the runs that `run(setting, reduction, more=observers)` makes."""
-        best: tuple[Solution, Setting, Steps, Reduction] | None = None
+        best: tuple[Solution, Setting, Timing, Reduction] | None = None
         for runs in range(1, MOST_RUNS + 1):
             try:
                 with self.clock("setup"):
@@ -199,8 +140,8 @@ class Search:
         if self.steps.tolerance and not self.given.tolerance:
             self.steps = self.given.completed(problem, self.accuracy / IN_BASIS)
 
-    def _improve(self, basis: Basis, steps: Steps, deim: Deim | None) -> Basis:
-        return improve_basis(basis, **steps.timing(), deim=deim, progress=self.progress)
+    def _improve(self, basis: Basis, steps: Timing, deim: Deim | None) -> Basis:
+        return improve_basis(basis, **steps.arguments(), deim=deim, progress=self.progress)
 
     def _refine(self, solution: Solution, setting: Setting) -> bool:
         """Change each part that is too large and is ours to change. False if there is none."""

@@ -1,5 +1,6 @@
 """Chooses a coarse grid and the modes at each node, for an accuracy."""
 
+from bisect import bisect_left
 from collections.abc import Iterable
 
 import numpy as np
@@ -47,14 +48,12 @@ def to_accuracy(
     place = places(basis)
     eigenvalues = np.where(place == 0, 0.0, np.nan_to_num(basis.eigenvalues[basis.node_of, place]))
     thresholds = np.unique(eigenvalues.astype(np.float32)) * (1 + 1e-6)
-    low, high = 0, len(thresholds) - 1
-    while low < high:
-        middle = (low + high) // 2
-        if probe.error(best, eigenvalues <= thresholds[middle]) <= accuracy:
-            high = middle
-        else:
-            low = middle + 1
-    return subset(basis, eigenvalues <= thresholds[high])
+
+    def suffices(threshold: float) -> bool:
+        return probe.error(best, eigenvalues <= threshold) <= accuracy
+
+    least = bisect_left(thresholds, True, hi=len(thresholds) - 1, key=suffices)
+    return subset(basis, eigenvalues <= thresholds[least])
 
 
 def _has_steady_answer(problem: Problem) -> bool:

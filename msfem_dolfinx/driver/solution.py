@@ -117,8 +117,8 @@ class Solution(Summarized):
         problem: What was solved.
         values: u at the nodes that this rank owns.
         history: One `Report` for each reported step. The last is the end of the run.
-        seconds: Time spent on `compiling`, `setup`, `stepping` and the `estimate`. All enrichment
-            and all of DEIM's self-training count as stepping.
+        seconds: Time spent on `compiling`, `setup`, `stepping`, the `estimate`, that of the `mesh`,
+            and `offline` if it built a basis. Enrichment and DEIM's self-training are stepping.
         warnings: What the user should know before trusting u.
         reference: The fine solution, where it was asked for.
         deim: What DEIM did.
@@ -268,11 +268,9 @@ class State:
     """
 
     def __init__(self, system: Discretization, taken: Step) -> None:
-        self.step, self.time, self.last = (
-            taken.number,
-            taken.time,
-            system.setting.steps.is_last(taken),
-        )
+        self.step = taken.number
+        self.time = taken.time
+        self.last = system.setting.steps.is_last(taken)
         self._system, self.taken = system, taken
         self.report: Report | None = None
         # Called before any work that needs all ranks, to learn whether one of them has failed.

@@ -1,11 +1,8 @@
 """`solve`: check, choose the system, step, observe, conclude."""
 
-import contextlib
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
 from ..deim.options import Deim, DeimReport
@@ -22,8 +19,8 @@ from ..stepping.discretization import Discretization, Stored
 from ..stepping.fields import FieldSystem
 from ..stepping.schemes import Scheme
 from ..stepping.setting import Setting
-from ..support.arguments import Default, integer, one_of, output_times
-from ..support.errors import AccuracyWarning, InputError, Note, OtherMass, SolverError
+from ..support.arguments import integer, one_of, output_times
+from ..support.errors import InputError, Note, OtherMass, SolverError, warn_once
 from ..support.parallel import one_thread
 from ..support.stopwatch import Stopwatch
 from ..support.termination import Termination
@@ -43,12 +40,10 @@ from .observers import (
 from .recorder import recorders_of
 from .reduction import Reduction
 from .reference import Reference
-from .route import Search, Steps
+from .route import Search
 from .solution import Solution, State
+from .timing import DEFAULT_SCHEME, Timing
 from .verdict import doubts, mesh_doubts
-
-# A warning points to the first caller outside these files.
-LIBRARY = (str(Path(__file__).parents[1]), contextlib.__file__.removesuffix(".py"))
 
 
 class Storage(Protocol):
@@ -64,10 +59,6 @@ class Storage(Protocol):
 
     def anew(self) -> "Storage | None":
         """For a run that starts over."""
-
-
-DEFAULT_SCHEME = Default("implicit-euler")
-DEFAULT_ACCURACY = 0.01
 
 
 @dataclass
@@ -153,12 +144,10 @@ def solve(
         SolverError: If the step is too large, Newton's method fails or the solution blows up.
     """
     problem = problem.current()
-    if end is not None and step is None and time_tolerance is None and accuracy is None:
-        accuracy = DEFAULT_ACCURACY
     outputs = Outputs(estimate, reference, reports, watch, checkpoint, progress, times)
     clock, reduction = Stopwatch(), Reduction(basis, deim, online)
-    given = None if scheme is DEFAULT_SCHEME else scheme
-    steps = Steps(step, end, given, time_tolerance, petsc_options, petsc_options_prefix)
+    steps = Timing.of(step, end, scheme, time_tolerance, petsc_options, petsc_options_prefix)
+    accuracy = steps.default_accuracy if accuracy is None else accuracy
     once = checkpoint is not None or (end is None and basis is None)
     if watch is None or accuracy is None or once:
         return solved(problem, steps, reduction, accuracy, outputs, clock).solution
@@ -179,7 +168,7 @@ class Outcome(NamedTuple):
 
 def solved(
     problem: Any,
-    steps: Steps,
+    steps: Timing,
     reduction: Reduction,
     accuracy: float | None,
     outputs: Outputs,
@@ -271,10 +260,8 @@ def reporting(system: Discretization, outputs: Outputs) -> list[Observer]:
     steps, times = system.setting.steps, output_times(outputs.times, system.setting.duration)
     if isinstance(steps, ControlledSteps):
         steps.land(times)
-    recorders, fine = (
-        recorders_of(system, times),
-        Reference(system, times) if outputs.reference else None,
-    )
+    recorders = recorders_of(system, times)
+    fine = Reference(system, times) if outputs.reference else None
     history, full = History(system, integer("reports", outputs.reports)), outputs.estimate == "full"
     if isinstance(system, FieldSystem):
         return [
@@ -302,7 +289,5 @@ def conclude(solution: Solution, setting: Setting, reduction: Reduction, estimat
         solution.deim = DeimReport(steps_aside=solution.steps)
     verdict = doubts(solution, reduction, setting.steps.adaptive)
     solution.warnings = setting.doubts() + solution.warnings + verdict + mesh_doubts(solution)
-    if setting.problem.comm.rank == 0:
-        for text in solution.warnings:
-            warnings.warn(text, AccuracyWarning, skip_file_prefixes=LIBRARY)
+    warn_once(setting.problem.comm, solution.warnings)
     return solution

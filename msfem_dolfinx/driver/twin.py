@@ -4,6 +4,7 @@ Nodal elements conduct too well, and those with balanced fluxes too little. So t
 truth in: strictly for a steady conductance, and as a rule for all else.
 """
 
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -12,15 +13,15 @@ from dolfinx import fem
 from dolfinx.mesh import exterior_facet_indices
 
 from ..mesh.geometry import is_rectangular, owned_cells
-from ..problem.boundary import Dirichlet
 from ..problem.coefficients import cell_function, cell_values, cell_volumes, principal_values
+from ..problem.conditions import Dirichlet
 from ..problem.coupled import Coupled
 from ..problem.faces import inconsistency
 from ..problem.facet_elements import FacetSpace
 from ..problem.problem import ELEMENTS, Problem
 from ..stepping.setting import Setting
 from ..support.errors import InputError
-from ..support.parallel import Array, extremes
+from ..support.parallel import Array, extremes, largest
 
 # A front is pinned once the width of a cell squared, times the source's growth, is over this
 # multiple of κ. Both kinds of element then hold it alike.
@@ -50,16 +51,17 @@ def suits_two_points(problem: Problem) -> bool:
 def twin_of(setting: Setting, u: Array) -> tuple[Any, bool]:
     """The twin for a run that ended at `u`, and whether its κ was raised to free a front."""
     whole, changes, freed = setting.problem, list[dict[str, Any]](), False
-    given = zip(setting.parts, whole.split(u), whole.split(setting.start.values), strict=True)
-    for part, end, start in given:
-        problem = part.problem
+    ends, starts = list(whole.split(u)), whole.split(setting.start.values)
+    for problem, end, start, growth in zip(
+        whole.parts, ends, starts, _growths(setting, u), strict=True
+    ):
         if problem.edited:
             raise InputError(
                 "nodal elements cannot take a deck's faults, or its changes to its faces"
             )
-        raised = _freeing_fronts(part, end)
+        kappa, pinned = _for_fronts(problem, ends, growth)
         bcs = [_on_facets(problem, k, bc) for k, bc in enumerate(problem.bcs)]
-        kappa, freed = problem.laminate if raised is None else raised, freed or raised is not None
+        freed |= pinned
         changes.append({"kappa": kappa, "capacity": problem.capacity, "bcs": bcs})
         changes[-1] |= {} if problem.laws else {"mass": "consistent"}
         if not setting.duration:
@@ -116,22 +118,46 @@ def _on_facets(problem: Problem, number: int, condition: Any) -> Any:
     return Dirichlet(facets, values, name=problem.boundary.terms[number].name)
 
 
-def _freeing_fronts(setting: Setting, u: Array) -> fem.Function | None:
-    """κ, raised to what would let the cells resolve a front, if it is less than that anywhere."""
-    problem, mesh = setting.problem, setting.problem.mesh
-    if not (problem.source.depends_on_u and setting.duration) or problem.laws:
-        return None
-    count, kappa = owned_cells(mesh), cell_values(problem.laminate).copy()
-    low, high = extremes(problem.comm, np.append(u, setting.start.values))
-    growth = np.zeros(count)
-    for time in problem.source.telling_times(setting.duration):
-        for level in np.linspace(low, high, LEVELS):
-            slopes = setting.reaction.rates(np.full(problem.owned, level), time)[1]
+def _growths(setting: Setting, u: Array) -> list[Array | float]:
+    """For each field, the steepest slope of its source in each cell, at the values of the run."""
+    problem, start = setting.problem, setting.start.values
+    if not setting.duration:
+        return [0.0] * len(problem.parts)
+    found = list[Array | float]()
+    for part in setting.parts:
+        own, growth = part.problem, 0.0
+        times = own.source.telling_times(setting.duration) if own.source.depends_on_u else ()
+        low, high = extremes(problem.comm, np.append(u, start))
+        for time, share in product(times, np.linspace(0, 1, LEVELS)):
+            if problem.laws:  # wherever a front has passed, the fields have been in between
+                own.source.set_time(time)
+                slopes = own.equation.growth(list(problem.split(start + share * (u - start))))
+            else:
+                level = np.full(own.owned, low + share * (high - low))
+                slopes = part.reaction.rates(level, time)[1]
             growth = np.maximum(growth, np.nan_to_num(slopes, posinf=0.0))
-    growth *= 1.0 if problem.capacity is None else cell_values(problem.capacity)[:count]
-    squares = cell_volumes(mesh) ** (2 / mesh.topology.dim)
-    lacking = (squares * growth / PINNED - principal_values(kappa[:count])[:, -1]).clip(min=0)
-    if not problem.comm.allreduce(bool(lacking.any())):
-        return None
-    kappa[:count] += lacking if kappa.ndim == 1 else lacking[:, None, None] * np.eye(kappa.shape[1])
-    return cell_function(mesh, kappa)
+        found.append(growth)
+    return found
+
+
+def _for_fronts(problem: Problem, u: list[Array], growth: Array | float) -> tuple[Any, bool]:
+    """κ, raised so that a front does not err as ours does, and whether the cells would pin one."""
+    mesh, comm = problem.mesh, problem.comm
+    if not largest(comm, np.atleast_1d(growth)):
+        return problem.laminate, False
+    count, kappa = owned_cells(mesh), cell_values(problem.laminate).copy()
+    mobility, slope = problem.equation.typical(u) if problem.laws else (1.0, 1.0)
+    capacity = slope if problem.capacity is None else slope * cell_values(problem.capacity)[:count]
+    rate, dim = np.broadcast_to(growth * capacity / mobility, count), mesh.topology.dim
+    needed = rate * cell_volumes(mesh) ** (2 / dim) / PINNED
+    lacking = (needed - principal_values(kappa[:count])[:, -1]).clip(min=0)[:, None]
+    pinned = bool(comm.allreduce(bool(lacking.any())))
+    # Under a lumped mass both kinds have one stencil. A consistent one would add this much.
+    if (problem.lumped or problem.laws) and is_rectangular(mesh):
+        widths = np.ptp(mesh.geometry.x[mesh.geometry.dofmaps[0][:count], :dim], axis=1)
+        lacking = np.maximum(lacking, rate[:, None] * widths**2 / 6)
+    elif not pinned:
+        return problem.laminate, False
+    kappa = kappa if kappa.ndim > 1 else kappa[:, None, None] * np.eye(dim)
+    kappa[:count] += lacking[..., None] * np.eye(dim)
+    return cell_function(mesh, kappa), pinned

@@ -1,7 +1,7 @@
 """When a run's estimates call for a warning, and what it advises."""
 
 from ..estimate.scale import NORMS
-from ..support.display import NOTABLE_ERROR, NOTABLE_MESH, POOR_MESH
+from ..support.display import NOTABLE_ERROR, NOTABLE_MESH, POOR_MESH, percent
 from ..support.errors import Note
 from .estimation import UNCHECKED_SPACE
 from .reduction import Reduction
@@ -56,13 +56,13 @@ def mesh_doubts(solution: Solution) -> list[str]:
     advice = "cut its cells, as refine = 2 under [domain] does"
     if error > POOR_MESH and not solution.problem.cellwise:
         advice += '. If cells that touch only at corners should not conduct, set elements = "cells"'
-    return [f"the mesh's own error is about {100 * error:.2g} % in {name}: {advice}"]
+    return [f"the mesh's own error is about {percent(float(f'{error:.2g}'))} in {name}: {advice}"]
 
 
 def _stated(name: str, error: float) -> str:
     if name in NORMS:
-        return f"estimated {name} error is {100 * error:.3g} %"
-    return f"estimated error of {name} is up to {100 * error:.3g} % of its swing"
+        return f"estimated {name} error is {percent(error)}"
+    return f"estimated error of {name} is up to {percent(error)} of its swing"
 
 
 def _short_of(accuracy: float, name: str, space: float, time: float) -> list[str]:

@@ -12,6 +12,8 @@ from .scale import FLOW, SETTLED, SMOOTH_NOISE
 FIRST_STEPS, JUST_AFTER, STRAIGHT = 3, 0.05, 0.01
 # A steady flow may be a balance of others, so it counts as at least this share of the largest.
 MINOR = 0.05
+# Under this share of what gravity drives along one link, a flow is what iterations leave of rest.
+HYDROSTATIC = 1e-4
 
 
 class Swings:
@@ -53,23 +55,24 @@ class Swings:
         capacity, moved, held = total(comm, np.array(sums))
         span, noise = max(span, high - low), SMOOTH_NOISE * max(-low, high)
         amounts, probes = rows[:, [*range(1, len(terms) + 2), -1]], rows[:, len(terms) + 2 : -1]
+        still = HYDROSTATIC * problem.equation.falling if problem.laws else 0.0
         if self._steady:  # nothing swings, so the sizes must do
-            own = np.maximum(abs(amounts[0, :-2]), MINOR * abs(amounts[0, :-1]).max())
+            own = abs(amounts[0, :-2]).clip(min=max(MINOR * abs(amounts[0, :-1]).max(), still))
             own = own if span > noise else np.full_like(own, np.inf)  # at rest, flows are round-off
             scales = [(span + noise) * np.append(np.ones(probes.shape[1]), capacity), own]
         else:
             amounts, probes = np.ptp(amounts, axis=0), np.ptp(probes, axis=0)
-            least = max(SETTLED * amounts.max(initial=moved), SMOOTH_NOISE * held)
+            least = max(
+                SETTLED * amounts.max(initial=moved), SMOOTH_NOISE * held, still * rows[-1, 0]
+            )
             flows = self._flows(rows)
             swings = np.ptp(flows, axis=0) if len(flows) else np.full(len(terms), np.inf)
             faintest = max(SETTLED * abs(flows).max(initial=0), least / rows[-1, 0])
             at_rest = bool(problem.coupling and problem.coupling.steady)  # it need not swing at all
             if by_size or at_rest:
                 sizes = abs(flows).max(axis=0, initial=0)
-                swings, faintest = (
-                    np.maximum(swings, sizes),
-                    max(faintest, MINOR * sizes.max(initial=0)),
-                )
+                swings = np.maximum(swings, sizes)
+                faintest = max(faintest, MINOR * sizes.max(initial=0))
             probes = probes.clip(min=span * at_rest)
             scales = [
                 amounts[:-2].clip(min=least),

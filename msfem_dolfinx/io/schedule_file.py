@@ -1,7 +1,6 @@
 """A table of values against time, from a CSV file as people save it."""
 
 import re
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from datetime import date, datetime
 from pathlib import Path
@@ -11,7 +10,7 @@ import numpy as np
 
 from ..problem.schedule import Schedule
 from ..support.arguments import one_of
-from ..support.errors import AccuracyWarning, InputError, Note
+from ..support.errors import InputError, Note, warn
 from ..support.parallel import Array
 from .dates import MARK, ORDERS, UNITS, Dated, marked, moments, start_of
 from .delimited import Table, bare_name, is_number, parse_table
@@ -34,7 +33,7 @@ class Series(NamedTuple):
         self, between: str, name: str, unit: str | None, start: datetime | None
     ) -> Schedule:
         for note in self.notes:
-            warnings.warn(note, AccuracyWarning, stacklevel=3)
+            warn(note)
         if not (self.first and start and unit):
             return Schedule(self.times, self.values, between, name)
         since = (

@@ -35,11 +35,9 @@ class BandLayout:
         if omitted is not None:
             self.order, place = np.flatnonzero(~omitted), np.cumsum(~omitted) - 1
             entries = np.flatnonzero(~(omitted[rows] | omitted[columns]))
-            self.size, rows, columns = (
-                len(self.order),
-                place[rows[entries]],
-                place[columns[entries]],
-            )
+            self.size = len(self.order)
+            rows = place[rows[entries]]
+            columns = place[columns[entries]]
             matrix = sparse.csr_array((np.ones(len(rows)), (rows, columns)), (self.size,) * 2)
         width = int((rows - columns).max(initial=0))
         # A plane lattice numbered row by row is already as narrow as it gets.

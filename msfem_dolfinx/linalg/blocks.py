@@ -50,7 +50,7 @@ def block_solver(
 ) -> Solver:
     """A factorization of the whole, or PETSc's field split with multigrid in each field."""
     if defaults["ksp_type"] == "preonly":
-        return Solver(mat, defaults, options, prefix, fixed, cholesky)
+        return Solver(mat, defaults, options, prefix, fixed, cholesky, count)
     split: dict[str, Any] = {"ksp_type": "gmres", "pc_type": "fieldsplit", "ksp_rtol": 1e-6}
     for k in range(count):
         own = {key: value for key, value in defaults.items() if not key.startswith("ksp_")}

@@ -145,10 +145,8 @@ class Cholesky:
         integers = (np.empty(n, dtype=np.int32) for n in (tree.fronts, tree.size + widest))
         arrays = *indices(matrix), matrix.data, factor, self.schur.T, front, stack, *integers
         definite(factor, self._lib.factor(tree, *pointers(*arrays), _lapack()))
-        self._at, self._work = (
-            partial(loops().ffi.from_buffer, "double[]"),
-            np.empty((tree.size, 1)),
-        )
+        self._at = partial(loops().ffi.from_buffer, "double[]")
+        self._work = np.empty((tree.size, 1))
         front = np.empty(self._lib.LANES * (widest + 4))
         self._factor, self._front, self._x = pointers(factor, front, self._work)
 
@@ -175,10 +173,8 @@ class Cholesky:
 
     def extend(self, values: Array) -> Array:
         """The solutions without load, from one vector or from rows of the kept unknowns."""
-        found, count = (
-            np.zeros((*values.shape[:-1], self._tree.length)),
-            self._dissection.eliminated,
-        )
+        found = np.zeros((*values.shape[:-1], self._tree.length))
+        count = self._dissection.eliminated
         for rows, results, lanes, work, x in self._passes(values, found):
             work.fill(0.0)
             work[count:, :lanes].T[:] = rows

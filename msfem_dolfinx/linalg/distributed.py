@@ -36,10 +36,8 @@ class Matrix:
     def rows(self, owned: Indices) -> "Matrix":
         """The matrix of some of each rank's own rows."""
         mat = self.mat
-        rows, columns = (
-            owned + mat.getOwnershipRange()[0],
-            np.arange(*mat.getOwnershipRangeColumn()),
-        )
+        rows = owned + mat.getOwnershipRange()[0]
+        columns = np.arange(*mat.getOwnershipRangeColumn())
         return Matrix(mat.createSubMatrix(index_set(rows, mat.comm), index_set(columns, mat.comm)))
 
     def diagonal(self) -> Array:
@@ -90,16 +88,22 @@ def combination(*terms: tuple[float, PETSc.Mat]) -> PETSc.Mat:
     return result
 
 
-def is_symmetric(mat: PETSc.Mat) -> bool:
-    """Judged on one vector, and in each row on its own scale, as κ may be tiny there."""
+def is_symmetric(mat: PETSc.Mat, fields: int = 1) -> bool:
+    """Judged on one vector, and in each row on its own scale, as κ may be tiny there.
+
+    A rank's unknowns may be equal runs of several `fields`. Each block then has its own units.
+    """
     matrix, comm = Matrix(mat), mat.comm.tompi4py()
     scales = np.sqrt(abs(matrix.diagonal()))
     scales[scales == 0] = 1.0
     x = np.cos(np.arange(*mat.getOwnershipRange()) ** 1.5) / scales
-    images = matrix @ x, matrix.transposed_times(x)
-    return not largest(comm, (images[0] - images[1]) / scales) > 1e-8 * largest(
-        comm, images[0] / scales
-    )
+    for marks in np.eye(fields):
+        part = x * marks.repeat(len(x) // fields)
+        images = np.array([matrix @ part, matrix.transposed_times(part)]) / scales
+        for one, other in np.split(images, fields, axis=1):
+            if largest(comm, one - other) > 1e-8 * largest(comm, one):
+                return False
+    return True
 
 
 def require_indices(comm: MPI.Comm, count: int, what: str) -> None:

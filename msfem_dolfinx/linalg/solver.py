@@ -38,7 +38,7 @@ class Solver:
         prefix: Their prefix in PETSc's database.
         fixed: Those unknowns, among this rank's.
         cholesky: Tries our own factorization, where the defaults name one of PETSc's.
-        fields: Into how many equal runs a field split cuts each rank's unknowns.
+        fields: Of how many fields, in equal runs, each rank's unknowns are.
 
     Attributes:
         direct: Whether solves are exact, whatever their tolerance.
@@ -60,7 +60,7 @@ class Solver:
         self._right, self._solution = mat.createVecs()
         self.ksp = ksp = PETSc.KSP().create(mat.comm)
         ksp.setOptionsPrefix(prefix)
-        options, symmetric = options or {}, is_symmetric(mat)
+        options, symmetric = options or {}, is_symmetric(mat, fields or 1)
         given = {**options, **PETSc.Options(prefix).getAll()}
         ours, defaults = _defaults_under(given, mat, defaults, symmetric)
         mat.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)

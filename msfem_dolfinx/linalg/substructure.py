@@ -107,9 +107,10 @@ def substructure(mat: PETSc.Mat, x: Array, shared: Mask, entries: float) -> Subs
     own = slice(before, before + len(shared))
     pattern = _own_rows(mat, foreign, own)
     with shared_failure(comm):
-        if len(foreign):  # their rows are empty
-            pattern.data[:] = 1.0
-            pattern = pattern + pattern.T
+        # Foreign rows are empty, and a zero may be stored on one side of the diagonal alone.
+        pattern = pattern.astype(bool, copy=False)
+        pattern.data[:] = True
+        pattern = pattern + pattern.T
         margins = before, pattern.shape[0] - own.stop
         rest = np.arange(pattern.shape[0]) == len(shared) + len(foreign)
         kept = np.pad(shared, margins, constant_values=True) & ~rest

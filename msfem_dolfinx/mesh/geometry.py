@@ -30,10 +30,8 @@ def cell_vertices(mesh: Mesh) -> Indices:
 
 def midpoints(mesh: Mesh) -> Array:
     """The mean of each owned and ghost cell's vertices."""
-    x, cells = (
-        np.ascontiguousarray(mesh.geometry.x[:, : mesh.geometry.dim]),
-        mesh.geometry.dofmaps[0],
-    )
+    x = np.ascontiguousarray(mesh.geometry.x[:, : mesh.geometry.dim])
+    cells = mesh.geometry.dofmaps[0]
     return sum(x.take(vertex, axis=0) for vertex in cells.T) / cells.shape[1]
 
 

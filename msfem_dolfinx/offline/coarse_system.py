@@ -64,10 +64,8 @@ class CoarseSystem(ProjectedSystem[FineSystem], Discretization):
         projection = same.projection if same else basis.projection.extended(self._further)
         fixed = projection.further[responses.shape[1] :]
         super().__init__(FineSystem(setting), projection, fixed, setting.options, setting.prefix)
-        self.indicators, self._loads = (
-            lifting.indicators,
-            projection.restrict_columns(lifting.loads),
-        )
+        self.indicators = lifting.indicators
+        self._loads = projection.restrict_columns(lifting.loads)
         self._recycled: dict[Solver, Recycled] = same._recycled if same else {}
         if same:
             self.solvers, built = same.solvers, vars(same).keys() & _SHARED

@@ -97,10 +97,8 @@ class CorrectedSystem(OnlineSystem):
     def resume(self, stored: Stored) -> None:
         super().resume(stored)
         if "stubborn" in stored.shared:
-            self._slow, self._stalled = (
-                stored.shared["stubborn"] > 0,
-                stored.meta["online"]["stalled"],
-            )
+            self._slow = stored.shared["stubborn"] > 0
+            self._stalled = stored.meta["online"]["stalled"]
 
     def _cycle(self, residual: Array, slow: Mask) -> Array:
         """The correction from the slow neighborhoods, the smoother and the coarse space."""

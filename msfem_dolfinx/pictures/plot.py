@@ -80,10 +80,8 @@ def plot(
             fields = [figures.problem_parts(part, None) for part in thing.current().parts]
             comm, parts = thing.comm, [part for own in fields for part in own]
         case Basis():
-            comm, parts = (
-                thing.problem.comm,
-                figures.basis_parts(thing.parts[0], _point(near, thing)),
-            )
+            comm = thing.problem.comm
+            parts = figures.basis_parts(thing.parts[0], _point(near, thing))
         case Solution():
             comm, parts = thing.problem.comm, figures.solution_parts(thing, basis)
         case Answer():
@@ -114,8 +112,8 @@ def _swept(thing: object) -> list[Solution]:
     if not given or not all(isinstance(item, Solution) for item in given):
         hint = ": give its `problem`" if hasattr(thing, "problem") else ""
         raise InputError(
-            "plot draws a Problem, a Basis, a Solution, a list of solutions, an Answer or a "
-            f"Function, not {thing!r:.60}{hint}"
+            "plot draws a Problem, a Coupled, a Basis, a Solution, a list of solutions, an Answer, "
+            f"an Upscaled or a Function, not {thing!r:.60}{hint}"
         )
     if len({(*item.parameters, *item.flows, *item.probes) for item in given}) > 1:
         raise InputError("these solutions are of different sweeps: draw them apart")

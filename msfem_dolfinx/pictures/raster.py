@@ -44,10 +44,8 @@ class Raster:
     ) -> None:
         mesh, self._comm, self._pixels = V.mesh, V.mesh.comm, pixels
         dim, (lower, upper) = mesh.geometry.dim, bounding_box(mesh)
-        lattice, V = (
-            lattice_of(mesh),
-            fem.functionspace(mesh, ("Lagrange", 1)) if is_cellwise(V) else V,
-        )
+        lattice = lattice_of(mesh)
+        V = fem.functionspace(mesh, ("Lagrange", 1)) if is_cellwise(V) else V
         vertices = mesh.geometry.dofmaps[0][: owned_cells(mesh)]
         x, centres = mesh.geometry.x[:, :dim], midpoints(mesh)[: len(vertices)]
         low, high = (f.reduce([x[v] for v in vertices.T]) for f in (np.minimum, np.maximum))

@@ -1,7 +1,6 @@
 """Boundary conditions and wells, as values and loads at nodes that may change with time."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -14,61 +13,14 @@ from scipy import sparse
 from ..linalg.distributed import joined
 from ..mesh.numbering import is_on_facets
 from ..support.errors import InputError
-from ..support.parallel import Array, Indices, Mask, shared_failure
+from ..support.parallel import Array, Indices, shared_failure
 from .boundary_terms import Sum, Term
+from .conditions import Dirichlet, Flux, Robin
 from .facet_data import FacetData, FacetRule
 from .forms import QUADRATURE_DEGREE, bind, compile_form
 from .given import Amount, NodalData, is_uniform
 from .schedule import Timed
 from .wells import Locator, Weights, Well
-
-Facets = Indices | Callable[[Array], Mask] | None
-
-
-@dataclass(frozen=True)
-class Dirichlet:
-    """u = `value` on `facets`.
-
-    Attributes:
-        facets: Local facet indices, or a function of `x` that marks boundary facets as for
-            `locate_entities_boundary`. None stands for the whole boundary.
-        value: A number, a UFL expression, a `Schedule`, or a NumPy function of `x`, of `t` or of
-            both.
-        name: Its key in `solution.flows`. The default is its place, as in `"bcs[0]"`.
-    """
-
-    facets: Facets = None
-    value: Any = 0.0
-    _: KW_ONLY
-    name: str | None = None
-
-
-@dataclass(frozen=True)
-class Flux:
-    """κ ∂u/∂n = `value` on `facets`, with n pointing outward. Takes what `Dirichlet` takes.
-
-    It may also be a function of `u`, written with UFL as a source is.
-    """
-
-    facets: Facets = None
-    value: Any = 0.0
-    _: KW_ONLY
-    name: str | None = None
-
-
-@dataclass(frozen=True)
-class Robin:
-    """κ ∂u/∂n = `transfer` (`ambient` - u) on `facets`.
-
-    Both take what a `Dirichlet` value takes. But `transfer` is part of the operator, as κ is: it
-    cannot change with time.
-    """
-
-    facets: Facets = None
-    transfer: Any = 1.0
-    ambient: Any = 0.0
-    _: KW_ONLY
-    name: str | None = None
 
 
 class Transfer(NamedTuple):
@@ -317,10 +269,8 @@ class Boundary:
 
     def _add_varying(self, name: str, side: Flux | Robin, nodes: Indices, facets: Indices) -> None:
         """The nodes might miss a narrow flux or transfer, or stretch it over whole facets."""
-        rule, index_map = (
-            FacetRule(self._V, facets[:, 0], facets[:, 1], True),
-            self._V.dofmap.index_map,
-        )
+        rule = FacetRule(self._V, facets[:, 0], facets[:, 1], True)
+        index_map = self._V.dofmap.index_map
         shapes, load, nodes = rule.shapes(), la.vector(index_map), nodes[nodes < self._owned]
         weights, transfer, self.beyond_nodes = rule.weights.ravel(), None, True
 
@@ -353,10 +303,8 @@ class Boundary:
     def facets(self, condition: Dirichlet | Flux | Robin) -> Indices:
         mesh, topology, facets = self._V.mesh, self._V.mesh.topology, condition.facets
         topology.create_connectivity(topology.dim - 1, topology.dim)
-        kind, key = (
-            type(condition).__name__,
-            "transfer" if isinstance(condition, Robin) else "value",
-        )
+        kind = type(condition).__name__
+        key = "transfer" if isinstance(condition, Robin) else "value"
         advice = f"the first argument of {kind} is its facets; a value goes as {kind}({key}=...)"
         if facets is None:
             facets = exterior_facet_indices(topology)

@@ -12,8 +12,9 @@ from scipy import sparse
 
 from ..support.errors import InputError
 from ..support.parallel import Array, Indices, Mask
-from .boundary import Boundary, Dirichlet, Flux, Robin
+from .boundary import Boundary
 from .boundary_terms import Term
+from .conditions import Dirichlet, Flux, Robin
 from .facet_data import FacetData, FacetRule
 from .given import NodalData, is_uniform
 from .wells import Locator, Well
@@ -107,10 +108,8 @@ class CellBoundary(Boundary):
         nodes = locator.nearest(f"wells.{name}", well)
         transfer = np.empty(len(self._faces.dofs))
         transfer[self._faces.dofs] = HELD * self._faces.halves.sum(axis=1)
-        transfer, data = (
-            transfer[nodes],
-            NodalData(f"the value of {name}", self._V, well.value, nodes),
-        )
+        transfer = transfer[nodes]
+        data = NodalData(f"the value of {name}", self._V, well.value, nodes)
         self._add_exchange(nodes, sparse.diags_array(transfer))
         self.terms.append(
             Term(name, "transfer", well.value, nodes, data, transfer.__mul__, transfer)

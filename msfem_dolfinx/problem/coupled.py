@@ -71,6 +71,7 @@ class Coupled:
                     )
                 if flow.faces and part.faces and flow.faces.joined != part.faces.joined:
                     raise InputError("a flux cannot carry a field through a deck's NNC or PINCH")
+                _require_same_wells(part, flow)
                 part.boundary.name_too([term.name for term in flow.boundary.terms])
         first = self.parts[0]
         self.owned, self.dofs = len(fields) * first.owned, len(fields) * first.dofs
@@ -119,3 +120,17 @@ class Coupled:
         if self._successor is None or not self._successor.is_current():
             self._successor = self.with_fields([{}] * len(self.parts))
         return self._successor
+
+
+def _require_same_wells(carried: Problem, flow: Problem) -> None:
+    """A well with a value stands for one of the flow's by its name, and must be in its place."""
+    assert carried.coupling and flow.coupling
+    own, other = carried.coupling.name, flow.coupling.name
+    for (name, well), place in zip(carried.wells.items(), carried.places, strict=True):
+        for theirs, there in zip(flow.wells, flow.places, strict=True):
+            if well.rate is None and (name == theirs) != (place == there):
+                shared = "name" if name == theirs else "place"
+                raise InputError(
+                    f"the wells {own}.{name} and {other}.{theirs} share only their {shared}. For "
+                    "the value that a well injects, give both the same name and the same place"
+                )

@@ -138,10 +138,8 @@ class Faces:
         u goes straight from a centre to each face, where it has the value that the flux implies.
         """
         ahead = np.maximum(4 * (places - 0.5) @ (self.centres - 0.5).T, 0)
-        across, opposite = (
-            self.across[cells],
-            ((self.centres - 0.5) @ (self.centres - 0.5).T).argmin(1),
-        )
+        across = self.across[cells]
+        opposite = ((self.centres - 0.5) @ (self.centres - 0.5).T).argmin(1)
         shares = ahead / self.halves[cells]
         # What passes an open side is taken to pass the opposite face too.
         weights = across * (shares - (shares * self.open[cells])[:, opposite])
@@ -155,10 +153,8 @@ class Faces:
         comm, (first, last) = self._V.mesh.comm, self._V.dofmap.index_map.local_range
         cells, facets = np.nonzero(self.across)
         joined, others = (part[self.joints[2] > 0] for part in self.joints[:2])
-        ours, theirs = (
-            self.dofs[np.r_[cells, joined]],
-            np.r_[self.neighbours[cells, facets], others],
-        )
+        ours = self.dofs[np.r_[cells, joined]]
+        theirs = np.r_[self.neighbours[cells, facets], others]
         near = (theirs >= first) & (theirs < last)
         count, labels = components(ours[near], theirs[near] - first, last - first)
         counts = comm.allgather(count)

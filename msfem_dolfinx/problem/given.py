@@ -5,7 +5,6 @@ Each is either understood or refused with advice. None is taken for something el
 
 import inspect
 import re
-import warnings
 from collections.abc import Callable
 from numbers import Real
 from typing import Any
@@ -21,7 +20,7 @@ from ufl.core.expr import Expr
 from ..mesh.geometry import owned_cells
 from ..mesh.numbering import node_coordinates
 from ..mesh.periodic import periods_of
-from ..support.errors import AccuracyWarning, InputError
+from ..support.errors import InputError, warn
 from ..support.parallel import Array, Indices, shared_failure
 from .coefficients import padded
 from .forms import expression
@@ -58,10 +57,10 @@ def argument_names(name: str, function: Callable) -> list[str]:
         )
     if meant == ["x", "t"] and not re.fullmatch(r"t|t[_\d].*|tt|time.*|tau|_.*", names[1]):
         doubt = f"{name} gets the time as {names[1]!r}; name it t if that is meant. {NOT_OF_U}"
-        warnings.warn(doubt, AccuracyWarning, stacklevel=2)
+        warn(doubt)
     if "t" not in meant and any(p.name == "t" for p in _parameters(function)):
         doubt = f"{name} keeps its default value of t: remove the default if t is the time"
-        warnings.warn(doubt, AccuracyWarning, stacklevel=2)
+        warn(doubt)
     return meant
 
 

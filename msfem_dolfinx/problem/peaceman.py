@@ -11,10 +11,8 @@ from ..support.parallel import Array
 
 # On a square lattice of five-point stencils, as shares of the spacing: the equivalent radius of a
 # node, and the distance at which the exact u has its neighbour's value.
-NODE, NEIGHBOUR = (
-    math.exp(-np.euler_gamma) / 8**0.5,
-    math.exp(math.pi / 2 - np.euler_gamma) / 8**0.5,
-)
+NODE = math.exp(-np.euler_gamma) / 8**0.5
+NEIGHBOUR = math.exp(math.pi / 2 - np.euler_gamma) / 8**0.5
 # The geometric mean distance between the points of a disc, over the root of its area.
 SPREAD = math.exp(-1 / 4) / math.sqrt(math.pi)
 

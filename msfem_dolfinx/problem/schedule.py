@@ -23,10 +23,6 @@ MAX_PANELS = 500_000
 SAME_TIME = 1e-12
 
 
-class OutsideTable(InputError):
-    """A table was asked for a time that it does not cover."""
-
-
 class Timed(ABC):
     """A function of t that takes arrays of times, and knows where it is not smooth.
 
@@ -95,7 +91,7 @@ class Schedule(Timed):
         if np.isnan(values).any():
             outside = np.ravel(t)[np.isnan(values).argmax()]
             last = f"to {self.t[-1]:g}" if self.between == "linear" else "on"
-            raise OutsideTable(
+            raise InputError(
                 f"{self.name} covers t from {self.t[0]:g} {last}, but is needed at t = {outside:g}"
             )
         return values[()]
@@ -162,10 +158,8 @@ class Antiderivative:
             allowed = 1e-15 * scale * max(len(left) / len(edges) / 8, 1) ** 3
             fits = (abs(series[:, -3:]).sum(axis=1) * half <= allowed) | (half < 1e-15 * end)
             found.append((left[fits], half[fits], series[fits]))
-            left, right = (
-                np.append(left[~fits], middle[~fits]),
-                np.append(middle[~fits], right[~fits]),
-            )
+            left = np.append(left[~fits], middle[~fits])
+            right = np.append(middle[~fits], right[~fits])
         left, half, series = map(np.concatenate, zip(*found, strict=True))
         order = np.argsort(left)
         self._left, self._half = left[order].tolist(), half[order].tolist()

@@ -1,7 +1,6 @@
 """Wells and probes: points and lines anywhere in the mesh, as weights on its nodes."""
 
 import itertools
-import warnings
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 from numbers import Real
@@ -19,7 +18,7 @@ from ..mesh.geometry import bounding_box, owned_cells
 from ..mesh.numbering import is_on_facets
 from ..mesh.periodic import period_lengths
 from ..support.arguments import positive_number
-from ..support.errors import AccuracyWarning, InputError, Note
+from ..support.errors import InputError, Note, warn
 from ..support.parallel import Array, Indices, total
 from . import peaceman
 from .coefficients import cell_values
@@ -217,7 +216,7 @@ class Locator:
             raise InputError(f"{name} is outside the mesh: its line meets no cell")
         if outside > 1e-3:
             doubt = f"{100 * outside:.2g} % of {name} is outside the mesh; the rest is the well"
-            warnings.warn(Note(doubt), AccuracyWarning, stacklevel=2)
+            warn(Note(doubt))
         return (
             _Hits(*map(np.concatenate, zip(*parts, strict=True))),
             np.concatenate(weights),

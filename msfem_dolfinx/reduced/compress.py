@@ -16,7 +16,6 @@ from ..stepping.setting import Setting
 from ..support.errors import SolverError
 from ..support.parallel import Array
 from .model.family import Family
-from .model.projection import ROUGH
 from .model.reduced_model import Answer, ReducedModel
 from .model.runs import Runs
 from .model.snapshots import Snapshots
@@ -66,9 +65,10 @@ def compressed(
     with suppress(SolverError):  # the sweep's own solves will tell at which values
         family = Family(setting.problem, ranges, None)
         runs = Runs(family, stepping | {"scheme": setting.scheme})
-        model = Training(runs, accuracy, source, progress, counts_steps=False).model()
+        training = Training(runs, accuracy, source, progress, counts_steps=False)
+        model = training.model()
         # Its record has an estimate of its own.
-        if max(model.error) <= accuracy and not any(ROUGH in text for text in model.warnings):
+        if max(model.error) <= accuracy and training.is_smooth:
             return lambda: _solution(model, source)
     return None
 

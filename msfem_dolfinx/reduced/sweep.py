@@ -13,9 +13,9 @@ from ..driver.bounds import Overshoot
 from ..driver.build import build_basis
 from ..driver.improve import improve_basis
 from ..driver.reduction import Reduction
-from ..driver.route import Steps
 from ..driver.solution import Solution
-from ..driver.solve import DEFAULT_ACCURACY, DEFAULT_SCHEME, Outputs, conclude, solved
+from ..driver.solve import Outputs, conclude, solved
+from ..driver.timing import DEFAULT_ACCURACY, DEFAULT_SCHEME, Timing
 from ..linalg.distributed import Options
 from ..offline.basis import Basis
 from ..offline.construction import Progress
@@ -28,6 +28,7 @@ from ..support.errors import InputError, SolverError
 from ..support.parallel import extremes, one_thread
 from ..support.stopwatch import Stopwatch
 from .compress import compressed
+from .model.family import parameter_names, restored
 from .queries import Queries
 
 
@@ -91,13 +92,9 @@ def sweep(
     if len(counts) != 1 or not all(isinstance(key, fem.Constant) for key in parameters):
         raise InputError("parameters must map Constants to lists of values of one length")
     problem = problem.current()
-    count, names = counts.pop(), names or [f"parameter {k + 1}" for k in range(len(parameters))]
-    if not len(set(names)) == len(names) == len(parameters):
-        raise InputError("names must hold a different name for each parameter")
-    if end is not None and step is None and time_tolerance is None and accuracy is None:
-        accuracy = DEFAULT_ACCURACY
-    given = None if scheme is DEFAULT_SCHEME else scheme
-    steps = Steps(step, end, given, time_tolerance, petsc_options, petsc_options_prefix)
+    count, names = counts.pop(), parameter_names(names, len(parameters))
+    steps = Timing.of(step, end, scheme, time_tolerance, petsc_options, petsc_options_prefix)
+    accuracy = steps.default_accuracy if accuracy is None else accuracy
     setting = (steps.completed(problem, accuracy) if accuracy else steps).setting(problem, False)
     reduction = Reduction(basis, deim, online)
     if basis is not None:
@@ -114,7 +111,6 @@ def sweep(
     queries = Queries(setting, reduction, replace(outputs, may_lump=problem.may_lump and not basis))
     # The ends and the middle come first, so that what is learned interpolates the rest.
     order = list(dict.fromkeys([0, count - 1, count // 2, *range(count)])) if count else []
-    originals = {constant: constant.value.copy() for constant in parameters}
     solutions, failures = {}, []
 
     def take(k: int) -> None:
@@ -128,7 +124,7 @@ def sweep(
         own = Reduction(basis and _basis_for(varied, basis, steps, deim), *reduction.asked)
         return solved(varied, steps, own, accuracy, outputs, Stopwatch()).solution
 
-    try:
+    with restored(parameters):
         moves = False
         for k in order:
             take(k)
@@ -164,15 +160,12 @@ def sweep(
                 failures.append(f"at the sweep's value {at}: {error}")
             if progress:
                 progress("sweep", done + 1, count)
-    finally:
-        for constant, value in originals.items():
-            constant.value = value
     if failures:
         raise SweepError("\n".join(failures), [solutions.get(k) for k in range(count)])
     return [solutions[k] for k in range(count)]
 
 
-def _basis_for(problem: Problem, basis: Basis, steps: Steps, deim: Deim | None) -> Basis:
+def _basis_for(problem: Problem, basis: Basis, steps: Timing, deim: Deim | None) -> Basis:
     """The same kind of basis. One with global snapshots also has the wells' places in it."""
     options = dict(basis.options)
     if options["snapshots"] != "global" or all(
@@ -186,7 +179,7 @@ def _basis_for(problem: Problem, basis: Basis, steps: Steps, deim: Deim | None) 
         raise InputError("a basis of your own making cannot be built again for another kappa")
     states = options.pop("improve", 0)
     built = build_basis(problem, **options, end=steps.end)
-    timing = steps.completed(problem, DEFAULT_ACCURACY).timing()
+    timing = steps.completed(problem, DEFAULT_ACCURACY).arguments()
     return improve_basis(built, states, **timing, deim=deim) if states else built
 
 

@@ -172,10 +172,8 @@ class ControlledSteps:
         """That of an Euler step whose error, where it does not fade, is within the tolerance."""
         time, u = step.time, step.states[0]
         wait = min(self._next_output(time) - time, (self.end - time) / FOLDS)
-        length, rates = (
-            min(wait * math.sqrt(bdf.tolerance), self._longest),
-            bdf.system.rates(u, time),
-        )
+        length = min(wait * math.sqrt(bdf.tolerance), self._longest)
+        rates = bdf.system.rates(u, time)
         if rates.spread:
             length = min(length, bdf.resolution**2 / rates.spread)
         room = (self._next_stop(time) - time) / 5  # for two more steps with this weight

@@ -277,10 +277,6 @@ class FieldSystem(Discretization):
         factor = 1.0 if self._constant and not self.share else OTHER_LENGTHS
         self.jacobian.keep_within(stage.shift, factor)
         tolerance = self.tolerance or tolerance
-        if factor == 1 and self.nodal and self._is_factored(stage.shift):
-            u = guess + self.linearize(stage, guess)(self.residual(stage, guess))
-            if largest(self.comm, u) < math.inf:
-                return self.accepted(stage, u)
 
         def units(u: Array, change: Array) -> Array | float:
             least = tolerance * self.ranges(u + change)
@@ -291,6 +287,8 @@ class FieldSystem(Discretization):
         residual, linearize = partial(self.residual, stage), partial(self.linearize, stage)
         equations = Equations(residual, linearize, units, self._limiter(stage))
         goal = unit_goal(self.comm, JACOBIANS if stage.start is None else STEP_JACOBIANS)
+        if factor == 1:  # a linear stage contracts as the last one did, so one solve may do
+            goal = Goal(lambda u, change, rate: rate * largest(self.comm, change) <= 1, floor=1e-16)
         try:
             u = newton(self.comm, guess, equations, self.jacobian, goal)
         except NewtonFailure:
@@ -304,6 +302,7 @@ class FieldSystem(Discretization):
         with self.at(stage.time, stage.window):
             self.fault = self.faults(values)
         if self.fault:
+            self.jacobian.solve = None  # that of a wild state would make any other seem a root
             raise NewtonFailure(self.fault)
         flows = []
         for k, balance in enumerate(self.balances(stage, values)):
@@ -379,11 +378,6 @@ class FieldSystem(Discretization):
         if stage.at is None or not any(equation.mobility for equation in self.equations):
             return None
         return list(self.problem.split(self.to_fine(stage.at)))
-
-    def _is_factored(self, shift: float) -> bool:
-        with suppress(SolverError):
-            return self.solver(shift).direct
-        return False
 
     def _limiter(self, stage: Stage) -> Callable[[Array, Array], Array] | None:
         """Stops each node where its storage takes far more than its slope promised, as it melts."""

@@ -67,10 +67,12 @@ class Goal(NamedTuple):
     Attributes:
         is_met: Judges a new iterate, its correction in the equations' units, and the contraction.
         jacobians: How many may be factored before giving up.
+        floor: The best contraction that is expected of a Jacobian from an earlier stage.
     """
 
     is_met: Callable[[Array, Array, float], bool]
     jacobians: int = JACOBIANS
+    floor: float = 0.005
 
 
 def relative_goal(comm: MPI.Comm, tolerance: float) -> Goal:
@@ -109,7 +111,7 @@ def newton(comm: MPI.Comm, u: Array, equations: Equations, jacobian: Jacobian, g
 
     All tests compare corrections with each other or with u, so the scale of u does not matter.
     """
-    jacobian.contraction = min(max(AGEING * jacobian.contraction, 0.005), 1.0)
+    jacobian.contraction = min(max(AGEING * jacobian.contraction, goal.floor), 1.0)
     if jacobian.surplus > FACTORIZATION_COST:
         jacobian.solve = None
     for _ in range(goal.jacobians + bool(jacobian.solve)):
@@ -172,7 +174,7 @@ def _iterate(
             break
         if damping < 1:
             return u + step, None
-        jacobian.contraction = max(ratio, jacobian.contraction) if steps else ratio
+        jacobian.contraction = min(max(ratio, jacobian.contraction if steps else 0.0), 1.0)
         steps.append(step + following - change)
         gains.append(following - change)
         u, change = u + step, following

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from threadpoolctl import ThreadpoolController
 
-from .errors import InputError, SolverError
+from .errors import InputError, OtherMass, SolverError
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.integer]
@@ -34,7 +34,7 @@ def shared_failure(comm: MPI.Comm) -> Iterator[None]:
     if first == comm.size:
         return
     # Only a class and a text travel, as not every exception can be pickled.
-    kinds = (InputError, SolverError, OSError, MemoryError)
+    kinds = (OtherMass, InputError, SolverError, OSError, MemoryError)
     kind = next((k for k in kinds if isinstance(failure, k)), RuntimeError)
     text = repr(failure) if kind is RuntimeError else str(failure)
     kind, text = comm.bcast((kind, text), root=first)

@@ -16,8 +16,8 @@ from ..mesh.geometry import owned_cells
 from ..mesh.lattice import box_of, cell_indices, faulted, lattice_of
 from ..mesh.periodic import FEWEST_ACROSS, outline, periodic_mesh, periods_of
 from ..mesh.sides import SIDES, box_sides
-from ..problem.boundary import Dirichlet
 from ..problem.coefficients import cell_function, cell_volumes
+from ..problem.conditions import Dirichlet
 from ..problem.problem import ELEMENTS, Problem
 from ..support.display import Rows, Summarized, percent
 from ..support.errors import InputError

@@ -182,6 +182,18 @@ def test_a_run_that_took_the_lumped_mass_resumes_with_it(run):
     assert resumed[1]["probe_near"] == pytest.approx(whole[1]["probe_near"], abs=1e-9)
 
 
+@pytest.mark.slow
+def test_it_does_so_on_two_ranks(run, tmp_path):
+    text = f"{PUMPED}time.step = 2160\noutput.checkpoint_every = 2\ntime.end = "
+    run(text + "21600")
+    (case := tmp_path / "case.toml").write_text(text + "43200")
+    mpirun(
+        2, "-m", "msfem_dolfinx", "run", case, "--out", tmp_path / "out", "--resume", timeout=120
+    )
+    summary = json.loads((tmp_path / "out/summary.json").read_text())
+    assert summary["probes"] == pytest.approx(run(text + "43200")[0]["probes"])
+
+
 def test_sweeps_and_models_take_the_lumped_mass_too(tmp_path):
     text = PUMPED.replace('"-2e-3"', '"-q"') + "equation.parameters.q = 1e-3\n"
     text += "time = { step = 2160, end = 21600 }\nreduce.parameters.q = [1e-3, 3e-3]"

@@ -181,3 +181,73 @@ def test_the_units_of_a_field_do_not_matter(tmp_path):
 def test_refusals(tmp_path, old, new, words):
     with pytest.raises(msfem.InputError, match=words):
         solved(tmp_path, DOUBLET.replace(old, new) % "cells")
+
+
+AQUIFER = """domain = { size = [200, 200], cells = [20, 20], elements = "%s" }
+time.end = 30
+[fields.p]
+kappa.formula = "5"
+boundary.other.value = 0
+wells.w = { at = [100, 100], rate = 50 }
+%s
+[fields.T]
+kappa.formula = "0.05"
+boundary.other.flux = 0
+equation = { velocity = "p", %s }
+wells.%s
+"""
+
+
+@both
+@pytest.mark.parametrize(
+    ("flow", "storage"),
+    [
+        ('equation = { steady = true, source = "1e-3" }', ""),
+        ('capacity.formula = "1e-2"', ""),
+        ('capacity.formula = "1e-2"', ', storage = "(1 + 1e-2*p)*T"'),
+    ],
+)
+def test_recharge_and_storage_keep_a_level_temperature(tmp_path, elements, flow, storage):
+    well = "w = { at = [100, 100], value = 285 }"
+    heat = solved(tmp_path, AQUIFER % (elements, flow, f'initial = "285"{storage}', well)).fields[
+        "T"
+    ]
+    assert heat.values == pytest.approx(285, abs=1e-5) and imbalance(heat) < 1e-8
+
+
+@pytest.mark.parametrize("well", ["w = { at = [50, 100]", "v = { at = [100, 100]"])
+def test_a_well_that_injects_is_the_flows_own(tmp_path, well):
+    with pytest.raises(msfem.InputError, match="same name and the same place"):
+        solved(tmp_path, AQUIFER % ("nodal", "", 'initial = "0"', well + ", value = 1 }"))
+
+
+def test_heat_is_conducted_through_water_at_rest_under_gravity(tmp_path):
+    """With T held, the first matrix is symmetric in its values but not in its pattern."""
+    text = """domain = { size = [100, 100], cells = [20, 20] }
+time.end = 1e8
+[fields.p]
+kappa.formula = "1e-10"
+equation = { steady = true, gravity = [0, 9810] }
+boundary = { top.value = 1e5, other.flux = 0 }
+[fields.T]
+kappa.formula = "1e-6"
+equation = { velocity = "p", initial = "286 - 0.03*y" }
+boundary = { top.value = 283, bottom.value = 286, other.flux = 0 }"""
+    solution = solved(tmp_path, text)
+    depth, (p, heat) = 100 - places(solution)[1], solution.parts
+    assert p.values == pytest.approx(1e5 + 9810 * depth)
+    assert heat.values == pytest.approx(283 + 0.03 * depth)
+
+
+def test_a_coupling_counts_however_faint_its_units_make_it(tmp_path):
+    text = """domain.cells = [4, 4]
+time = { step = 0.1, end = 1 }
+[fields.T]
+kappa.formula = "1"
+equation.source = "1e6"
+boundary.other.flux = 0
+[fields.c]
+kappa.formula = "1"
+equation.source = "1e-20 * T"
+boundary.other.flux = 0"""
+    assert 1e14 * solved(tmp_path, text).fields["c"].values == pytest.approx(0.55)  # by Euler

@@ -167,3 +167,27 @@ def test_a_law_that_fails_is_named(tmp_path, law, words):
     text = box("nodal", [3, 3], [1, 1]) + f'kappa.formula = "1"\nboundary = {{ {CLOSED} }}\n'
     with pytest.raises((msfem.InputError, msfem.SolverError), match=words):
         solved(tmp_path, text + f"time = {{ end = 2, step = 0.25 }}\n[equation]\nsource = 1\n{law}")
+
+
+def test_gas_flows_between_two_pressures_from_an_empty_start(tmp_path):
+    text = """domain = { size = [1000, 1000], cells = [21, 21], elements = "cells" }
+kappa.formula = "1e-14"
+equation.mobility = "u"
+boundary = { left.value = 2e7, right.value = 5e6, other.flux = 0 }"""
+    flows = solved(tmp_path, text).flows
+    assert [flows["left"], flows["right"]] == pytest.approx([1.875, -1.875])
+
+
+@pytest.mark.parametrize("time", ["", "time = { step = 1e8, end = 2e9 }"])
+def test_a_well_cannot_draw_more_than_dupuit_allows(tmp_path, time):
+    text = f"""domain = {{ size = [1000, 1000], cells = [32, 32] }}
+kappa.formula = "1e-4"
+equation = {{ mobility = "u", initial = "20" }}
+boundary.other.value = 20
+{time}
+wells.w = {{ at = [500, 500], radius = 0.1, rate = """
+    most = np.pi * 1e-4 * 400 / np.log(5393.5)  # the square acts as a circle of radius 539.35
+    well = solved(tmp_path, f"{text}{-0.75 * most} }}").wells["w"]
+    assert well.value == pytest.approx(10, rel=0.01)
+    with pytest.raises(msfem.SolverError, match="the well w runs dry"):
+        solved(tmp_path, f"{text}{-1.1 * most} }}")

@@ -1,6 +1,5 @@
 """Reading κ from a file."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
@@ -16,7 +15,7 @@ from numpy.typing import DTypeLike
 from ...mesh.box import Widths, lattice_mesh
 from ...mesh.lattice import Lattice
 from ...support import limits
-from ...support.errors import AccuracyWarning, InputError
+from ...support.errors import InputError, warn
 from ...support.parallel import Array, Indices, Mask, shared_failure
 from ..text import reading
 from . import conversion, placement
@@ -216,7 +215,7 @@ def read_field(
     if from_file is None and like is None and (doubt := placement.unapplied(coordinates, None)):
         request.notes.append(doubt)
     for note in dict.fromkeys(request.notes):
-        warnings.warn(type(note)(f"{path}: {note}"), AccuracyWarning, stacklevel=2)
+        warn(type(note)(f"{path}: {note}"))
     return field
 
 

@@ -1,6 +1,5 @@
 """Read a mesh file with its physical groups."""
 
-import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -20,7 +19,7 @@ from numpy.typing import NDArray
 from ...mesh.periodic import facets_in, periodic_mesh
 from ...mesh.pieces import buried_facets, pieces, twin_nodes
 from ...support.arguments import integer
-from ...support.errors import AccuracyWarning, InputError
+from ...support.errors import InputError, warn
 from ...support.parallel import Array, Indices, shared_failure
 from .elements import MOST_SETS, Elements, rows_by_value
 from .mesh_arrays import MeshArrays, merge_nodes, mesh_arrays, set_keys
@@ -96,7 +95,7 @@ def read_mesh(
         mesh = _create(comm, arrays)
     notes = [note for note in elements.notes if not (periodic and note == UNJOINED)]
     for note in [*notes, *_doubts(mesh)]:
-        warnings.warn(type(note)(f"{path}: {note}"), AccuracyWarning, stacklevel=2)
+        warn(type(note)(f"{path}: {note}"))
 
     def entities(dim: int) -> dict[str, NDArray[np.int32]]:
         found = _entities(mesh, dim, *arrays.members[dim])

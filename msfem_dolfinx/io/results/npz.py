@@ -9,7 +9,7 @@ from dolfinx import fem
 from ...mesh.numbering import NodeOrder, node_coordinates
 from ..atomic import atomic_path
 from ..relay import Call, relay
-from .folder import FORMAT_VERSION
+from .tables import FORMAT_VERSION
 
 
 def write_solution(path: str | Path, u: fem.Function | dict[str, fem.Function]) -> None:

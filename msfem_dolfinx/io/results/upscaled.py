@@ -7,7 +7,7 @@ import numpy as np
 
 from ...upscaling.blocks import CLOSED, Blocks
 from ..atomic import atomic_path
-from .folder import FORMAT_VERSION
+from .tables import FORMAT_VERSION
 
 BLOCK_FILES = "upscaled.npz", "upscaled.toml", "upscaled.grdecl"
 

@@ -19,8 +19,8 @@ from ...stepping.setting import checked_setting
 from ...support.errors import InputError, Note
 from ...support.parallel import Array, one_thread, total
 from . import fingerprint
-from .checkpoint import of_later_data, of_setting
 from .container import read_store, write_store
+from .run_fingerprint import of_later_data, of_setting
 
 
 def save_model(path: str | Path, model: ReducedModel) -> None:

@@ -11,7 +11,7 @@ from ...offline.grid import CoarseGrid
 from ...offline.layers import from_layers, layers_of
 from ...offline.subdomain import Subdomain
 from ...problem.problem import Problem
-from ...support.errors import InputError
+from ...support.errors import InputError, Note
 from ...support.parallel import one_thread
 from . import fingerprint
 from .container import Stored, read_store, write_store
@@ -53,7 +53,8 @@ def load_basis(path: str | Path, problem: Problem) -> Basis:
         layers[:, *place] = stored.nodal.pop(f"layer{k}")
     layers[problem.boundary.fixed] = 0.0  # a slanting line held fewer nodes in release 0.2
     basis = from_layers(subdomain, layers, counts, stored.shared["eigenvalues"], options)
-    basis.warnings = stored.meta["warnings"]
+    # Only a missed accuracy casts doubt.
+    basis.warnings = list(map(str if options["accuracy"] else Note, stored.meta["warnings"]))
     return basis
 
 

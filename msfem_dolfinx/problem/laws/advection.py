@@ -49,7 +49,7 @@ class Transport:
 
     Attributes:
         smearing: Multiplies that diffusion at an extremum, and its square does where u is smooth.
-            It is for a run that is to show what the limiter does.
+            It is for a run that is to show what the limiter and central fluxes do.
     """
 
     smearing = 1.0
@@ -60,26 +60,23 @@ class Transport:
         self._laws, self._when = problem.laws, np.nan
         if (velocity := problem.laws.formulas.get("velocity")) is not None:
             self._timed = problem.source.splitter.holds_time(velocity)
-            self._along, self._through = (
-                network.carried(velocity),
-                facet_flows(problem.mesh, velocity),
-            )
+            self._along = network.carried(velocity)
+            self._through = facet_flows(problem.mesh, velocity)
 
     def fluxes(self, u: Array, links: Array, time: float, flow: Balance | None) -> Array:
         """Those along links with these conductances. `flow` is that of the field that carries u."""
         network, flows = self._network, self._flows(time, flow)
         fluxes = flows * (network.sums @ u) / 2
-        if not largest(self._comm, lacking := _lacking(flows, links)):
+        if not (largest(self._comm, lacking := _lacking(flows, links)) or self.smearing > 1):
             return fluxes
         falls = network.drops @ u
-        weighted, floor = (
-            abs(flows) * falls,
-            LEVEL * largest(self._comm, falls) * abs(flows) + 1e-290,
-        )
-        rough = (
-            network.outflow(weighted) / network.sums.transposed_times(abs(weighted) + floor)
-        ) ** 2
-        rough = self.smearing * (1 - (1 - rough) ** self.smearing) if self.smearing > 1 else rough
+        weighted = abs(flows) * falls
+        floor = LEVEL * largest(self._comm, falls) * abs(flows) + 1e-290
+        bends = network.outflow(weighted)
+        rough = (bends / network.sums.transposed_times(abs(weighted) + floor)) ** 2
+        if self.smearing > 1:
+            fluxes += flows * self._opposite_phase(flows, bends * (1 - rough))
+            rough = self.smearing * (1 - (1 - rough) ** self.smearing)
         first = rough[network.first]
         return fluxes + np.where(flows > 0, first, network.sums @ rough - first) * lacking * falls
 
@@ -110,6 +107,15 @@ class Transport:
             leaving[nodes] -= rates
         links = links + self.smearing * _lacking(flows, links)
         return flows / 2 + links, flows / 2 - links, leaving
+
+    def _opposite_phase(self, flows: Array, bends: Array) -> Array | float:
+        """Central values make short waves lag, on nodes as on cells. These would have them lead."""
+        if self._problem.on_facets:
+            return 0.0
+        network = self._network
+        passing = network.sums.transposed_times(abs(flows)) + 1e-290
+        inner = 1 - abs(network.outflow(flows)) / passing  # no second difference spans a side
+        return network.sums @ (inner * bends / passing) / 3
 
     def _flows(self, time: float, flow: Balance | None) -> Array:
         if flow:

@@ -55,7 +55,7 @@ class Equation:
         )
         self.network = Network(problem, parameters.in_cells())
         self.rises = 0.0 if self.laws.gravity is None else self.network.rises(self.laws.gravity)
-        self.terms = problem.boundary.terms
+        self.terms, self._links = problem.boundary.terms, self.network.conductances
         self.inflows = {
             k: self._inflow(k, term)
             for k, term in enumerate(self.terms)
@@ -86,6 +86,11 @@ class Equation:
     @cached_property
     def shapes(self) -> Array:
         return self.problem.source.shapes()
+
+    @property
+    def falling(self) -> float:
+        """The most that gravity alone drove along a link, in the latest `balance`."""
+        return largest(self._comm, self._links * self.rises)
 
     def points(self, fields: Values) -> Values:
         return [self.network.at_points(values) for values in fields]
@@ -128,11 +133,15 @@ class Equation:
         fluxes = network.drops @ u
         fluxes -= self.rises
         fluxes *= links
+        self._links = links
         if self.transport:
             fluxes += self.transport.fluxes(u, links, time, flow)
             for term, nodes, values in self.transport.crossing(u, time, window, flow, inflows):
                 net[nodes] += values
                 amounts[term] += values.sum()
+            if flow:
+                net += (released := u * self._released(flow))
+                amounts[-1] += released.sum()
         net -= network.outflow(fluxes)
         inflows |= {k: -net[t.nodes] for k, t in enumerate(self.terms) if t.kind == "value"}
         return Balance(net, amounts, fluxes, inflows)
@@ -165,7 +174,7 @@ class Equation:
                 k: i([v[i.nodes] for v in fields], time, None) for k, i in self.inflows.items()
             }
             first, second, leaving = self.transport.slopes(links, time, flow, inflows)
-            diagonals[own] = diagonals[own] + leaving
+            diagonals[own] = diagonals[own] + leaving - (self._released(flow) if flow else 0.0)
         for k in self.mobility.slopes if self.mobility and not frozen else ():
             slopes = self.mobility.slope(k, points, parameters) * (mobility > 0)  # type: ignore[union-attr]
             mobile[k] = network.drops @ fields[own] - self.rises, slopes
@@ -227,6 +236,10 @@ class Equation:
                 found.append(
                     (0.0, inflow.law.name, "is not finite", float(values[self.own][bad].min()))
                 )
+            if isinstance(inflow, BoreInflow) and inflow.is_dry(values):
+                level = extremes(self._comm, values[self.own])[0]
+                how = "runs dry: no value in it draws its rate from cells"
+                found.append((-1.0, f"the well {inflow.term.name}", how, level))
         if not (found := self._comm.allreduce(found)):
             return None
         _, name, how, value = min(found)
@@ -239,11 +252,9 @@ class Equation:
 
     def typical(self, fields: Values) -> tuple[float, float]:
         """The means of the mobility and of the storage's slope."""
-        network, points, ones = (
-            self.network,
-            self.points(fields),
-            np.ones(len(self.network.volumes)),
-        )
+        network = self.network
+        points = self.points(fields)
+        ones = np.ones(len(self.network.volumes))
         mobility = self.mobile(points, network.parameters) if self.mobility else ones
         slopes = self.storage.slope(self.own, points, network.parameters) if self.storage else ones
         *sums, volume = total(self._comm, np.array([mobility, slopes, ones]) @ network.volumes)
@@ -277,6 +288,18 @@ class Equation:
         ids = owned_ids(self.problem.V)
         first = min(self._comm.allgather(ids.min(initial=np.iinfo(np.int64).max)))
         return (ids == first) * self.problem.diffusion.diagonal()
+
+    def _released(self, flow: Balance) -> Array:
+        """What the carrying field's source and storage give to its flow, with the local value."""
+        assert self.problem.coupling and self.laws.flow
+        carrier = self.problem.coupling.whole().fields[self.laws.flow].equation
+        released = self.network.outflow(flow.fluxes)
+        # A storage that holds that field has counted the second already.
+        counted = bool(self.storage and carrier.own in self.storage.slopes)
+        for k, values in flow.inflows.items():
+            if not (counted and carrier.terms[k].kind == "value"):
+                released[carrier.terms[k].nodes] -= values
+        return released + flow.net if counted else released
 
     def _inflow(self, number: int, term: Term) -> Inflow:
         boundary, mobility = self.problem.boundary, self.mobile if self.mobility else None

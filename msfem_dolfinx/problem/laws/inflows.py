@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
+from scipy.integrate import cumulative_trapezoid
 
 from ...linalg.distributed import joined
 from ...support.errors import InputError
@@ -17,6 +18,8 @@ from .pointwise import Law, Values
 Mobility = Callable[[Values, Array], Array]
 # The relative change by which slopes are found. They only steer iterations.
 NUDGE = 1e-7
+# The values of u at which the mobility around a well is integrated.
+LEVELS = 2000
 
 
 class Inflow:
@@ -111,6 +114,7 @@ class BoreInflow(Inflow):
 
     def place(self, boundary: Boundary, start: int) -> None:
         self._comm, self.varies = boundary.comm, True
+        self._resistance = boundary.bores[self.term.name][1] if self.term.is_rate else 0.0
         self._weights = self.term.shape / self._comm.allreduce(self.term.shape.sum())
         self._numbers = joined(self._comm, start + self.nodes)
         parts = zip(*boundary.exchanges[self.term.name], strict=True)
@@ -121,10 +125,8 @@ class BoreInflow(Inflow):
         self._matrix = matrix[np.searchsorted(self._numbers, start + self.nodes)]
 
     def __call__(self, fields: Values, time: float, window: Window | None) -> Array:
-        given, drained = (
-            self._given(time, window),
-            self._matrix @ joined(self._comm, fields[self._own]),
-        )
+        given = self._given(time, window)
+        drained = self._matrix @ joined(self._comm, fields[self._own])
         factor = self._factor(fields, time)
         return given - factor * drained if self.term.is_rate else factor * (given - drained)
 
@@ -132,18 +134,32 @@ class BoreInflow(Inflow):
         entries, factor = self._matrix.tocoo(), self._factor(fields, time)
         return start + self.nodes[entries.row], self._numbers[entries.col], -factor * entries.data
 
-    def value(self, fields: Values, rise: float) -> float:
-        """That in a well with a rate, which would lie so far over its cells' at a mobility of 1."""
-        level, steps = self._comm.allreduce(self._weights @ fields[self._own]), 200
+    def value(self, fields: Values, rate: float) -> float:
+        """That in a well with this rate, or NaN if none would draw so much."""
+        level = self._comm.allreduce(self._weights @ fields[self._own])
+        rise = self._resistance * rate
+        if not (self._mobility and rise):
+            return float(level + rise)
+        # The integral of the mobility over u is the rise that a mobility of 1 would have.
+        here = self._mean(self._with(fields, np.full(len(self.nodes), level))) or 1.0
+        levels = level + rise / here * np.append(0, np.geomspace(1e-7, 1e5, LEVELS))
+        tiled = [np.tile(values, len(levels)) for values in fields]
+        tiled[self._own] = levels.repeat(len(self.nodes))
+        mobilities = self._mobility(tiled, np.tile(self._parameters, len(levels)))
+        means = total(self._comm, mobilities.reshape(len(levels), -1) @ self._weights)
+        with np.errstate(over="ignore", invalid="ignore"):
+            shares = cumulative_trapezoid(means, levels, initial=0) / rise
+        if not (reached := shares >= 1).any():
+            return np.nan
+        near = slice(reached.argmax() - 1, reached.argmax() + 1)
+        return float(np.interp(1.0, shares[near], levels[near]))
 
-        def mobility(u: float) -> float:
-            return self._mean(self._with(fields, np.full(len(self.nodes), u)))
-
-        # The integral of the mobility over u is the rise. A well that runs dry has no value.
-        for _ in range(steps if self._mobility else 1):
-            part = rise / (steps if self._mobility else 1)
-            level += part / (mobility(level + part / 2 / (mobility(level) or np.nan)) or np.nan)
-        return float(level)
+    def is_dry(self, fields: Values) -> bool:
+        """Whether no value in the well would draw the rate that it was last asked for."""
+        if not (self.term.is_rate and self._mobility) or self._when is None:
+            return False
+        rate = self._comm.allreduce(self._data.sum())
+        return rate < 0 and np.isnan(self.value(fields, rate))
 
     def _factor(self, fields: Values, time: float) -> float:
         if self.term.is_rate or not self._mobility:

@@ -65,10 +65,8 @@ class Network:
 
     def __init__(self, problem: "Problem", parameters: Array) -> None:
         self._problem, self._comm, owned = problem, problem.comm, problem.owned
-        rows, self._start = (
-            own_rows(problem.diffusion.mat).tocoo(),
-            problem.A.getOwnershipRange()[0],
-        )
+        rows = own_rows(problem.diffusion.mat).tocoo()
+        self._start = problem.A.getOwnershipRange()[0]
         ahead = rows.col > rows.row + self._start
         self.first, self._second = rows.row[ahead], rows.col[ahead]
         self.conductances, self.drops = -rows.data[ahead], Matrix(self._at_ends(1.0, -1.0))
@@ -76,10 +74,8 @@ class Network:
         self.nodal = self.parameters = np.zeros((0, owned))
         self.plain = True
         if count := parameters.shape[2]:
-            link, given = (
-                Link(self._comm, owned, self._numbers.ravel()),
-                parameters.reshape(-1, count),
-            )
+            link = Link(self._comm, owned, self._numbers.ravel())
+            given = parameters.reshape(-1, count)
             means = link.push(given) / link.push(np.ones(len(given)))[:, None]
             self.nodal = self.parameters = np.ascontiguousarray(means.T)
             sizes = np.array([largest(self._comm, column) for column in given.T])
@@ -159,10 +155,8 @@ class Network:
 
     def _at_ends(self, first: Any, second: Any) -> PETSc.Mat:
         count = len(self.first)
-        values, columns = (
-            np.empty((count, 2)),
-            np.column_stack([self._start + self.first, self._second]),
-        )
+        values = np.empty((count, 2))
+        columns = np.column_stack([self._start + self.first, self._second])
         values[:, 0], values[:, 1] = first, second
         arrays = values.ravel(), columns.ravel(), np.arange(0, 2 * count + 1, 2)
         rows = sparse.csr_array(arrays, (count, self._problem.dofs))
@@ -213,11 +207,9 @@ class Network:
         for column in given.T:
             keys = scrambled(keys ^ np.ascontiguousarray(column).view(np.uint64))
         _, firsts, points = np.unique(keys, return_index=True, return_inverse=True)
-        self.plain, self.parameters, count = (
-            False,
-            np.ascontiguousarray(given[firsts].T),
-            len(firsts),
-        )
+        self.plain = False
+        self.parameters = np.ascontiguousarray(given[firsts].T)
+        count = len(firsts)
         arrays = np.ones(count), numbers.ravel()[firsts], np.arange(count + 1)
         self._gather = Matrix(
             from_rows(comm, sparse.csr_array(arrays, (count, problem.dofs)), problem.owned)

@@ -13,8 +13,8 @@ from ufl.core.expr import Expr
 
 from ...support.errors import InputError
 from ...support.parallel import extremes
-from ..boundary import Flux
 from ..coefficients import in_cells
+from ..conditions import Flux
 from ..given import require_pointwise, required_parameters
 from ..source.symbols import Symbols, takes_all
 from ..source.terms import Splitter
@@ -124,7 +124,8 @@ def laws_of(
             laws.injected[name], wells[name] = well.value, replace(well, value=None)
         elif coupling and name in coupling.wells.get(laws.flow or "", ()):
             laws.injected[name] = wells.pop(name).value
-    return laws if coupling or laws != Laws() else None, bcs, wells
+    has_any = laws.formulas or laws.gravity is not None
+    return laws if coupling or has_any else None, bcs, wells
 
 
 def separated(given: dict[str, Any], symbols: Symbols) -> dict[str, Any]:
@@ -146,10 +147,8 @@ def separated(given: dict[str, Any], symbols: Symbols) -> dict[str, Any]:
             if given[law] is not None:
                 raise InputError("a capacity in u and a storage say the same thing: give one")
             points, weights = np.polynomial.legendre.leggauss(INTEGRAL_POINTS)
-            u, rule = (
-                symbols.u,
-                zip(((points + 1) / 2).tolist(), (weights / 2).tolist(), strict=True),
-            )
+            u = symbols.u
+            rule = zip(((points + 1) / 2).tolist(), (weights / 2).tolist(), strict=True)
             changes[law] = symbols.function_of(
                 u * sum(w * ufl.replace(factor, {u: s * u}) for s, w in rule)
             )

@@ -155,10 +155,8 @@ class Signal(Timed):
 
 def _changes(truths: list[Callable], end: float, known: list[Array]) -> Array:
     """When any of these changes, as far as even times and the `known` ones tell."""
-    times, found = (
-        np.unique(np.concatenate([np.linspace(0, end, SAMPLES + 1), *known])),
-        [np.zeros(0)],
-    )
+    times = np.unique(np.concatenate([np.linspace(0, end, SAMPLES + 1), *known]))
+    found = [np.zeros(0)]
     for truth in truths:
         values = truth(times)
         changes = np.flatnonzero(np.diff(values))

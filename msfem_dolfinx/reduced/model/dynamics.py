@@ -20,7 +20,7 @@ class Systems:
     """Reduced problems. A leading axis runs over the batch, or has length 1 if all share it.
 
     The functions are `size` free ones, then the liftings of the Dirichlet values. A state is their
-    coefficients, then for each flow its integral so far less its `content`, as in `Recorder`.
+    coefficients, then for each flow its integral so far less its `content`, as in a record.
 
     Attributes:
         mass, stiffness: The free functions' rows of M and A.
@@ -66,10 +66,8 @@ class Stepper:
         self._given[:], self._evaluate = self._data[0], None
         if kernel:
             self._table = kernel.arranged(systems.constants)
-            self._constants, arguments = (
-                self._table[0].copy(),
-                np.empty((batch, kernel.inputs, points)),
-            )
+            self._constants = self._table[0].copy()
+            arguments = np.empty((batch, kernel.inputs, points))
             self._u, arguments[:, 1:] = arguments[:, 0], systems.fields
             self._evaluate = kernel.bind(self._source, arguments, self._constants)
             self._to_points = np.pad(systems.to_points, ((0, width - functions), (0, 0)))
@@ -136,12 +134,10 @@ class Stepper:
 
     def _map(self, stage: Stage) -> Array:
         """The matrix that takes the inputs to the stage's solution."""
-        systems, size, functions, weight = (
-            self._systems,
-            self._systems.size,
-            self._functions,
-            stage.weight,
-        )
+        systems = self._systems
+        size = self._systems.size
+        functions = self._functions
+        weight = stage.weight
         mass, stiffness, flows = systems.mass, systems.stiffness, self.width - functions
         if stage.start is None:  # A alone may be singular, so Newton's iterate serves as a start
             scale = np.trace(stiffness, 0, 1, 2) / np.trace(mass, 0, 1, 2)

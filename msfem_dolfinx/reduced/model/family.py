@@ -1,6 +1,6 @@
 """A problem over a box of parameters, and expansions of its data in them."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -72,9 +72,7 @@ class Family:
         if not (scalars and ranges):
             raise InputError("parameters must map scalar Constants to their ranges (low, high)")
         self.problem, self.constants = problem.current(), list(ranges)
-        self.names = list(names or (f"parameter {k + 1}" for k in range(len(ranges))))
-        if len(set(self.names)) != len(ranges):
-            raise InputError("names must hold a different name for each parameter")
+        self.names = parameter_names(names, len(ranges))
         for name, ends in zip(self.names, ranges.values(), strict=True):
             if not (np.shape(ends) == (2,) and np.isfinite(ends).all() and ends[0] < ends[1]):
                 raise InputError(f"the range of {name} must be [low, high], not {ends!r}")
@@ -188,14 +186,28 @@ class Family:
 
     @contextmanager
     def _holding(self, values: Array) -> Iterator[None]:
-        before = [constant.value.copy() for constant in self.constants]
-        try:
+        with restored(self.constants):
             for constant, value in zip(self.constants, values, strict=True):
                 constant.value = value
             yield
-        finally:
-            for constant, value in zip(self.constants, before, strict=True):
-                constant.value = value
+
+
+def parameter_names(names: Sequence[str] | None, count: int) -> list[str]:
+    names = list(names or (f"parameter {k + 1}" for k in range(count)))
+    if not len(set(names)) == len(names) == count:
+        raise InputError("names must hold a different name for each parameter")
+    return names
+
+
+@contextmanager
+def restored(constants: Iterable[fem.Constant]) -> Iterator[None]:
+    """Afterwards they have their present values again."""
+    before = {constant: constant.value.copy() for constant in constants}
+    try:
+        yield
+    finally:
+        for constant, value in before.items():
+            constant.value = value
 
 
 def materials(problem: Problem) -> list[Array]:

@@ -11,9 +11,10 @@ import numpy as np
 
 from ...driver.mesh_error import traced
 from ...driver.reduction import Reduction
-from ...driver.route import Search, Steps
+from ...driver.route import Search
 from ...driver.solution import Solution
 from ...driver.solve import Outputs, run
+from ...driver.timing import Timing
 from ...estimate.scale import Estimate, Scale
 from ...estimate.swings import MINOR, Swings
 from ...offline.construction import Progress
@@ -157,7 +158,7 @@ class Interpolation:
 
     def _run(self, unit: Array) -> _Run:
         values, clock = self._family.from_unit(unit), Stopwatch()
-        steps = Steps(**self._stepping) if self._stepping["end"] else Steps()
+        steps = Timing(**self._stepping) if self._stepping["end"] else Timing()
         with self._family.at(values) as problem:
             try:
                 search = Search(problem, RUN_SHARE * self._accuracy, steps, Reduction(), clock)

@@ -28,8 +28,7 @@ from .stage_table import boundary_data, boundary_sketch, mixer
 
 # What is kept of the snapshots, as a share of the first tolerance, so that it can be tightened.
 RESERVE = 0.03
-# The source's tolerance as a share of the states'. A state near a tipping point has magnified its
-# error fourfold, against none for the states' own.
+# The source's tolerance as a share of the states'. A tipping point magnifies its error more.
 SOURCE_SHARE = 0.1
 # A state is held at most this much better in one norm than in the other. Beside a last state that
 # is flat, the energy of earlier ones would else be resolved down to round-off.
@@ -65,7 +64,9 @@ class Projection:
             "operators": family.expand(self._relative_materials),
         }
         self._expansions = {name: expansion for name, (expansion, _) in expanded.items()}
-        self.doubts = _doubts(family, expanded | {"source": (runs.expansion, runs.converged)})
+        expanded["source"] = runs.expansion, runs.converged
+        self.doubts = _doubts(family, expanded)
+        self.is_smooth = all(converged for _, converged in expanded.values())
         self._operators = list(map(runs.kept, self._expansions["operators"].samples))
         self._problem = problem = runs.central.problem
         self._tabulate(halved)
@@ -74,11 +75,9 @@ class Projection:
 
     def add(self, values: Array, setting: Setting, states: Sequence[tuple[Array, Stage]]) -> None:
         """Take the fine states of the run at these values, while the Constants hold them."""
-        problem, source, rows = (
-            self._problem,
-            setting.problem.source,
-            np.array([u for u, _ in states]),
-        )
+        problem = self._problem
+        source = setting.problem.source
+        rows = np.array([u for u, _ in states])
         initial = rows[0] if setting.duration else None
         scales = [Scale(problem, u, initial) for u in rows]
         if self._states is None:
@@ -239,10 +238,8 @@ class Projection:
         boundary = problem.boundary
         indicators = [(term.kind, term.nodes, term.unit) for term in boundary.holding[1:]]
         self._indicators = sparse.csc_array(extensions(problem, indicators).T)
-        self._values, self._loads = (
-            Span(comm, len(boundary.fixed)),
-            Span(comm, len(boundary.loaded)),
-        )
+        self._values = Span(comm, len(boundary.fixed))
+        self._loads = Span(comm, len(boundary.loaded))
         initial = []
         for values in self._expansions["initial"].samples:
             with family.at(values) as varied:
@@ -319,12 +316,10 @@ def _amplitudes(span: Span, vector: Array, comm: MPI.Comm) -> Array:
     return length * span.add(vector[None] / length, 1e-10)[0]
 
 
-ROUGH = "is not smooth in the parameters, as where one moves a jump"
-
-
 def _doubts(family: Family, expanded: dict[str, tuple[Expansion, bool]]) -> list[str]:
     rough = [
-        f"the {name} data {ROUGH}, so the model may be wrong between its tests: use `sweep`"
+        f"the {name} data is not smooth in the parameters, as where one moves a jump, so the model "
+        "may be wrong between its tests: use `sweep`"
         for name, (_, converged) in expanded.items()
         if not converged
     ]

@@ -1,6 +1,5 @@
 """The reduced model, and its answers."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -8,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...driver.solve import LIBRARY
 from ...estimate.scale import SETTLED, Estimate
 from ...problem.norms import Errors, errors_between
 from ...problem.problem import Problem
@@ -16,7 +14,7 @@ from ...stepping.fields import fine_system
 from ...stepping.setting import checked_setting
 from ...stepping.weights import step_weights
 from ...support.display import TRUST, Rows, Summarized, Trust, counted, listed, percent
-from ...support.errors import AccuracyWarning, InputError, SolverError
+from ...support.errors import InputError, SolverError, warn_once
 from ...support.parallel import Array, one_thread, shared_failure, total
 from .dynamics import Stepper, Systems
 from .family import Expansion, Family
@@ -182,7 +180,7 @@ class ReducedModel(Summarized):
         return Answer(given, times, probes, named, last, columns[-1], indicator, self, ends)
 
     def _final_rates(self, volumes: Array) -> Array:
-        """As in `Recorder`: a step of one stage has the rate at its end. Else the mean must do."""
+        """As in a record: a step of one stage has the rate at its end. Else the mean must do."""
         times, advance = self._setting.steps.times, self._setting.scheme.advance
         count, length = min(self.runs.depths[-1], len(times) - 1), float(times[1])
         weights = step_weights(lambda solve, past: advance(solve, past, times[-2], length), count)
@@ -257,11 +255,9 @@ class ReducedModel(Summarized):
             arrays["from_points"],
             self.problem.source.depends_on_u,
         )
-        start, flows, transient = (
-            initial @ arrays["start"],
-            drain.shape[1],
-            self._setting.duration > 0,
-        )
+        start = initial @ arrays["start"]
+        flows = drain.shape[1]
+        transient = self._setting.duration > 0
         readings[:, :flows] *= transient  # the content, which a steady flow does not have
         start = np.hstack([start, -(readings[:, :flows] @ start[..., None])[..., 0]])
         volumes = np.broadcast_to(
@@ -300,8 +296,7 @@ class ReducedModel(Summarized):
         if doubts := self.doubts(rows):
             if not extrapolate:
                 raise InputError(f"{doubts[0]}: reduce over a wider range, or ask to extrapolate")
-            if self.problem.comm.rank == 0:
-                warnings.warn(doubts[0], AccuracyWarning, skip_file_prefixes=LIBRARY)
+            warn_once(self.problem.comm, doubts[:1])
         return rows
 
 

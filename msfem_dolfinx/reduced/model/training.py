@@ -1,7 +1,6 @@
 """`reduce`: trains a model where its residual is largest, until it passes its tests there."""
 
 import time
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Protocol
 
@@ -9,7 +8,7 @@ import numpy as np
 from dolfinx import fem
 
 from ...driver.bounds import Overshoot
-from ...driver.solve import LIBRARY, lumped_note
+from ...driver.solve import lumped_note
 from ...estimate.equilibrium import instability_warning
 from ...estimate.scale import Estimate
 from ...offline.construction import Progress
@@ -17,7 +16,11 @@ from ...problem.problem import Problem
 from ...stepping.schemes import Scheme
 from ...stepping.setting import Setting
 from ...support.arguments import fraction
-from ...support.errors import AccuracyWarning, InputError, SolverError
+from ...support.errors import (
+    InputError,
+    SolverError,
+    warn_once,
+)
 from ...support.parallel import Array, one_thread
 from .family import Family
 from .greedy import Candidates, calibrated
@@ -103,9 +106,7 @@ def reduce(
         model = trained(problem.renewed(mass="lumped"))
         model.warnings.insert(0, lumped_note(overshoot))
     model.training["seconds"] = time.perf_counter() - began
-    if problem.comm.rank == 0:
-        for text in model.warnings:
-            warnings.warn(text, AccuracyWarning, skip_file_prefixes=LIBRARY)
+    warn_once(problem.comm, model.warnings)
     return model
 
 
@@ -138,6 +139,11 @@ class Training:
         self._doubts: dict[str, str] = {}
         self._model: ReducedModel | None = None
         self._failed: tuple[Test, Setting, Snapshots] | None = None  # the worst of this round
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether polynomials in the parameters hold all the data."""
+        return self._projection.is_smooth
 
     def model(self) -> ReducedModel:
         accuracy, steps = self._accuracy, np.zeros(3)

@@ -11,6 +11,7 @@ from problems import ETD, allen_cahn, distance, saddle, side, space
 
 import msfem_dolfinx as msfem
 from msfem_dolfinx import Checkpoint, Deim, Online
+from msfem_dolfinx.support.errors import Note
 
 pytestmark = pytest.mark.filterwarnings("ignore::msfem_dolfinx.AccuracyWarning")
 STORED = ROOT / "tests/stored"
@@ -116,6 +117,13 @@ def test_a_checkpoint_of_another_run_is_refused_and_left_alone(tmp_path):
 def test_a_basis_for_another_problem_is_refused(other, words):
     with pytest.raises(msfem.InputError, match=words):
         msfem.load_basis(STORED / "basis-v1.h5", other())
+
+
+def test_a_note_of_a_basis_stays_a_note(tmp_path):
+    problem = allen_cahn(space([24, 24]))
+    msfem.save_basis(tmp_path / "b.h5", basis := msfem.build_basis(problem, (2, 2), threshold=1e9))
+    loaded = msfem.load_basis(tmp_path / "b.h5", problem)
+    assert loaded.warnings == basis.warnings and [*map(type, loaded.warnings)] == [Note]
 
 
 def test_version_1_basis_and_modes_still_open():

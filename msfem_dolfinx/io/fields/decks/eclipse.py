@@ -77,10 +77,8 @@ def read_eclipse(text: str, path: Path, request: Request) -> Entries:
     coordinates = tuple(x if x is None else factor * x for x in coordinates)
     corners = tuple(factor * x for x in corners)
     if sized and active is not None and (corners or names & {*pores.APPLIED, "PINCH"}):
-        cells, small = (
-            corners or as_corners([x for x in coordinates if x is not None]),
-            active & False,
-        )
+        cells = corners or as_corners([x for x in coordinates if x is not None])
+        small = active & False
         if names & pores.APPLIED:
             porosities, small = pores.porosities(keywords, cells)
             if "PORO" in named:
