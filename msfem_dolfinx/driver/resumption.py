@@ -22,7 +22,8 @@ def saved_step(system: Discretization, step: Step) -> Stored:
         if jacobian.about:
             state, time = jacobian.about
             stored.nodal[f"jacobian{k}"] = system.to_fine(state)
-        stored.meta["jacobians"].append([time, jacobian.shift, jacobian.contraction])
+        record = jacobian.contraction, jacobian.best, jacobian.surplus
+        stored.meta["jacobians"].append([time, jacobian.shift, *record])
     system.save(stored)
     return stored
 
@@ -34,9 +35,10 @@ def resumed_step(system: Discretization, stored: Stored) -> Step:
     taken_at = map(system.events.when, times) if steps.adaptive else times
     with system.clock("stepping"):
         states = tuple(system.from_fine(stored.nodal[f"u{k}"], t) for k, t in enumerate(taken_at))
-        for k, (time, shift, contraction) in enumerate(meta["jacobians"]):
+        for k, (time, shift, *record) in enumerate(meta["jacobians"]):
             jacobian = system.jacobians[k]
-            jacobian.shift, jacobian.contraction = shift, contraction
+            jacobian.shift = shift
+            jacobian.contraction, jacobian.best, jacobian.surplus = record
             if time is not None:
                 jacobian.about = system.from_fine(stored.nodal[f"jacobian{k}"], time), time
         step = Step(meta["step"], times, states)

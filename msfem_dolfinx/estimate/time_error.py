@@ -106,8 +106,10 @@ def time_error(system: Discretization, runs: list[Run]) -> Array:
         # A long table would hold error-controlled steps up at every row.
         if follows or parts * steps.count < controlled.count:
             shorter = EqualSteps(steps.length / parts, steps.end)
+            order = setting.scheme.order if follows and not len(events.jumps) else 1
             with suppress(SolverError):
-                return _distance(runs, system.comparison(setting, 1.0), shorter) / (1 - 1 / parts)
+                errors = _distance(runs, system.comparison(setting, 1.0), shorter)
+                return errors / (1 - parts**-order)
     controlled.land(times.tolist())
     better = replace(setting, steps=controlled, scheme=CONTROLLED)
     try:

@@ -31,6 +31,8 @@ FACTORIZATION_COST = 30
 AGEING = 1.1
 # Corrections under this share of u that no longer shrink are round-off.
 STALLED = 1e-8
+# A residual that grows by this factor is on its way downhill to infinity.
+RUNAWAY = 1e20
 
 
 class StepFailure(SolverError):
@@ -114,9 +116,11 @@ def newton(comm: MPI.Comm, u: Array, equations: Equations, jacobian: Jacobian, g
     jacobian.contraction = min(max(AGEING * jacobian.contraction, goal.floor), 1.0)
     if jacobian.surplus > FACTORIZATION_COST:
         jacobian.solve = None
+    most = np.inf
     for _ in range(goal.jacobians + bool(jacobian.solve)):
-        if not largest(comm, left := equations.residual(u)) < np.inf:
+        if not (size := largest(comm, left := equations.residual(u))) < most:
             break
+        most = min(most, RUNAWAY * size + 1e-300) if equations.has_energy else most
         if fresh := jacobian.solve is None:
             jacobian.contraction, jacobian.surplus = 1.0, 0
             jacobian.solve = equations.linearize(u)

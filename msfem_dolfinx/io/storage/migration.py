@@ -25,7 +25,7 @@ def from_version_1(stored: Stored, step: float | None) -> Stored:
         meta["online"] = system
         if "linearized" in nodal and step:
             nodal["jacobian0"] = nodal.pop("linearized")
-            meta["jacobians"] = [[system["linearized"], 1 / step, 1.0]]
+            meta["jacobians"] = [[system["linearized"], 1 / step, 1.0, 4, 0]]
     length, since, taken, lost, familiar = meta.pop("windows", [0, 0, 0, True, 0])
     if not lost:
         meta["windows"] = {"length": length, "since": since, "familiar": familiar}
