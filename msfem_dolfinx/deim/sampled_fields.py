@@ -30,7 +30,7 @@ from .subspace import Subspace
 UNLIKE, LONGEST = 0.15, 1 / 48
 # A residual is judged by the error that it leaves if it lasts for one of so many steps.
 LASTING = 16
-# It stands aside once a field has so many modes: their products then cost what they save.
+# It stands aside once a field or a law has so many modes: their products then cost what they save.
 MOST_MODES = 160
 # A field is judged against no less than this share of the most that it has been.
 FADED = 0.3
@@ -253,7 +253,8 @@ class SampledFields(CoarseFields):
                         new |= interpolant.learn(
                             points, POINT_SLACK[name] * self._deim.tolerance, relative
                         )
-        learned.aside |= max(self._sizes) > MOST_MODES
+        laws = (len(law.modes()) for s in learned.subspaces for law in s.interpolants.values())
+        learned.aside |= max([*self._sizes, *laws]) > MOST_MODES
         if not learned.aside and (new or not self._ready):
             self._tabulate()
         return new or learned.aside

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from ..offline.coarse_system import CoarseSystem
-from ..problem.laws.equation import Equation
+from ..problem.laws.equation import LEAST_RANGE, Equation
 from ..problem.laws.pointwise import Values
 from ..problem.offset import diffused
 from ..support.parallel import Array, extremes, largest, scrambled, total
@@ -95,7 +95,8 @@ class SampledLaw:
         values = self._law(points, self._network.parameters)
         missed = values - (self._fit @ self._at_chosen(values[None])[0]) @ self.modes()
         low, high = extremes(self._comm, values)
-        shares = abs(missed) / (values if relative else high - low or abs(high) or 1.0)
+        span = max(high - low, LEAST_RANGE * abs(high)) or 1.0
+        shares = abs(missed) / (values if relative else span)
         volumes = self._network.volumes
         square, volume = total(self._comm, np.array([volumes @ shares**2, volumes.sum()]))
         if not max((square / volume) ** 0.5, largest(self._comm, shares) / LOCAL) > tolerance:

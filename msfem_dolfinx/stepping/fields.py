@@ -15,6 +15,7 @@ from ..linalg.distributed import Matrix, columns
 from ..linalg.ownership import release
 from ..linalg.solver import Linear, Solver
 from ..problem.fine_solver import FineSolver, diffusion_time, several_fields
+from ..problem.laws.equation import LEAST_RANGE
 from ..problem.laws.network import Balance
 from ..problem.laws.pointwise import Values
 from ..problem.schedule import Window
@@ -32,8 +33,8 @@ from .sizes import Size
 from .stability import Rates
 from .system import Solved, extrapolated
 
-# Iterations end at this share of each field's range, or of that share of its size if that is more.
-TOLERANCE, LEAST_RANGE = 1e-9, 1e-3
+# Iterations end at this share of each field's range.
+TOLERANCE = 1e-9
 # The Jacobians that a step may take before it is shortened.
 STEP_JACOBIANS = 20
 # A Jacobian serves steps whose length is within this factor of its own.
@@ -303,7 +304,7 @@ class FieldSystem(Discretization):
             self.fault = self.faults(values)
         if self.fault:
             self.jacobian.solve = None  # that of a wild state would make any other seem a root
-            raise NewtonFailure(self.fault)
+            raise NewtonFailure("a law does not hold")
         flows = []
         for k, balance in enumerate(self.balances(stage, values)):
             tests = self.tests[k]

@@ -143,9 +143,9 @@ def test_a_mode_that_grows_is_judged_in_long_steps_at_its_true_size():
     )
     solution = msfem.solve(problem, step=end / 400, end=end, scheme="sbdf2")
     cosine = np.cos(np.pi * h)
-    nodal, centred = 4 * (1 - cosine) * (2 + cosine) / (3 * h * h), 4 * (1 - cosine) / h**2
-    gap = (1 + cosine) / 2 * np.exp((centred - nodal) * end) - 1  # at the cells' centres
-    assert solution.estimates.mesh.l2 == pytest.approx(gap / 2, rel=0.25)
+    nodal = 4 * (1 - cosine) * (2 + cosine) / (3 * h * h)
+    error = np.exp((2 * np.pi**2 - nodal) * end) - 1
+    assert 1 < solution.estimates.mesh.l2 / error < 1.5
 
 
 @pytest.mark.parametrize("initial", [0.0, msfem.SteadyState()])

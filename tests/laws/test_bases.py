@@ -53,6 +53,14 @@ def loaded(folder, text):
     return msfem.load_case(folder / "case.toml", progress=False)
 
 
+def test_the_laws_of_a_level_field_are_not_sampled_for_their_round_off(tmp_path):
+    laws = '{ mobility = "1 + u", storage = "u + u**3", source = "10", initial = 0.1 }'
+    text = f"{GRID % 'nodal'}{BASIS}{STEPS}{KAPPA}equation = {laws}\nboundary.other.flux = 0\n"
+    solution = loaded(tmp_path, text + "[deim]").solve()
+    assert solution.values + solution.values**3 == pytest.approx(0.101 + 10 * 0.1)
+    assert solution.deim.points < 20
+
+
 @pytest.mark.parametrize("elements", ["nodal", "cells"])
 @pytest.mark.parametrize("name", CASES)
 def test_a_sampled_run_is_near_the_fine_one_and_knows_how_near(tmp_path, name, elements):

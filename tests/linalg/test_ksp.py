@@ -64,7 +64,8 @@ def test_a_matrix_that_is_not_symmetric_is_solved_rightly(where, choice, options
     V = space([12, 12])
     problem = msfem.Problem(V, lambda x: np.where(x[0] < 0.5, 1e7, 1.0), bcs=[msfem.Dirichlet()])
     x, mat = V.tabulate_dof_coordinates(), problem.A.copy()
-    for node in np.flatnonzero((x[:, 0] > (0.6 if where != "everywhere" else 0)) & (x[:, 0] < 1)):
+    first = 0.01 if where == "everywhere" else 0.6
+    for node in np.flatnonzero((x[:, 0] > first) & (x[:, 0] < 0.99)):
         mat.setValues([node], [node, node + 1], [-0.3, 0.3], addv=True)  # advection along x
     mat.assemble()
     exact = np.prod(x[:, :2] * (1 - x[:, :2]), axis=1)

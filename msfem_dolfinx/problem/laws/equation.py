@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 # Schemes of high order overshoot a little. So a law may fail within this share of the range of u
 # from where it holds. A mobility is taken as zero there.
 OVERSHOOT = 0.02
+# The range of a level field is round-off, so it counts as this share of its size at least.
+LEAST_RANGE = 1e-3
 # A link whose mobility is zero keeps this share of the largest in a Jacobian, lest it be singular.
 LEAST_MOBILITY = 1e-10
 
@@ -205,7 +207,7 @@ class Equation:
         """Say where a law fails at this state, or within this share of its range beyond it."""
         points, parameters, found = self.points(fields), self.network.parameters, list[tuple]()
         u, (low, high) = points[self.own], extremes(self._comm, fields[self.own])
-        span = (high - low) or abs(high) or 1.0
+        span = max(high - low, LEAST_RANGE * abs(high)) or 1.0
 
         def failing(name: str, law: Law, move: float) -> tuple[np.ndarray, str]:
             moved = [u + move * span if k == self.own else v for k, v in enumerate(points)]
