@@ -1,0 +1,29 @@
+"""Checkpoints and models of format version 2 open, and agree with a run that uses neither."""
+
+import shutil
+
+import numpy as np
+import pytest
+from release_0_1 import STORED
+
+import msfem_dolfinx as msfem
+
+pytestmark = pytest.mark.filterwarnings("ignore::msfem_dolfinx.AccuracyWarning")
+
+
+@pytest.mark.parametrize("name", ["wells", "mobility", "continua"])
+def test_a_checkpoint_resumes(name, tmp_path):
+    folder = shutil.copytree(STORED / "version-2" / name, tmp_path / name)
+    case, steps = msfem.load_case(folder / "case.toml", progress=False), []
+    whole, checkpoint = case.solve(), msfem.Checkpoint(folder / "checkpoint.h5", 4, resume=True)
+    resumed = case.solve(checkpoint=checkpoint, watch=lambda state: steps.append(state.step))
+    assert min(steps) == 9 and resumed.record.times[0] == 0
+    assert resumed.values == pytest.approx(whole.values, abs=3e-3 * np.ptp(whole.values))
+
+
+@pytest.mark.parametrize("name", ["wells", "continua"])
+def test_a_model_answers(name):
+    case = msfem.load_case(STORED / "version-2" / name / "case.toml", progress=False)
+    k, whole = case.parameters["k"], case.solve()
+    model = msfem.load_model(STORED / "version-2" / name / "model.h5", case.problem, [k])
+    assert model.query({k: 1.3}).stored[-1] == pytest.approx(whole.stored, rel=0.02)
