@@ -69,7 +69,7 @@ class TimeTable(Table):
     file: str | None = None
     column: Whole | str | None = None
     time: Whole | str | None = None
-    dates: Literal["day-first", "month-first"] | None = None
+    dates: Literal["day-first", "month-first", "year-first"] | None = None
 
     @model_validator(mode="after")
     def _inline_or_file(self) -> Self:

@@ -13,7 +13,11 @@ import numpy as np
 from ..support import limits
 from ..support.errors import InputError
 
-_COMMENT = re.compile(r"(?:#(?![A-Z/]+[!?0]|N/A|#)|##+ |^[ \t]*(?:%|!|//|--)).*", re.MULTILINE)
+# A spreadsheet's "#N/A" starts none, and nor does "Well #2".
+_COMMENT = re.compile(
+    r"(?:#(?![A-Z/]+[!?0]|N/A|#|(?<=[a-z] #)\d)|##+ |^[ \t]*(?:%|!|//|--)).*", re.MULTILINE
+)
+_GAP = re.compile(r"(?i)#?n/?a|null|none|m|-*")
 _FORTRAN_EXPONENT = re.compile(r"[dD](?<=[\d.,].)(?=[-+]?\d)")
 _CLOSED_ROW = re.compile(r'[^\s",;][ "]*$', re.MULTILINE)  # one that no separator ends
 _SAMPLE = 2**16  # characters from which the separator is found
@@ -39,11 +43,12 @@ class Table:
         heading: The last line of text above the numbers.
         faults: For each column with something other than a number, the first such entry.
             These are NaN in `values`.
-        texts: The same, less entries that are only empty.
+        texts: The same, less entries that stand for no value, as "NA" does.
         maybe_decimal_commas: Whether two columns of integers could be one of decimals.
         maybe_empty_column: Whether the separator that ends each row could stand before a
             column whose values are missing.
         labels: The entries of a first column that has no name, and is not among the others.
+        spaced: Whether white space parts the entries, so that an empty one does not show.
     """
 
     values: np.ndarray
@@ -56,6 +61,7 @@ class Table:
     maybe_decimal_commas: bool = False
     maybe_empty_column: bool = False
     labels: Sequence[str] = ()
+    spaced: bool = False
 
     def require_numbers(self, columns: Sequence[int] | None = None) -> None:
         """Refuse text or gaps in these columns, or in any."""
@@ -173,6 +179,7 @@ def parse_table(
         maybe_decimal_commas=pairs and not has_two_names,
         maybe_empty_column=all_are_open and unexplained,
         labels=labels,
+        spaced=separator is None,
     )
 
 
@@ -387,7 +394,7 @@ def _floats(
                 problem = f"{word!r} is not a number" if word else "the value is missing"
                 if word.isalpha() and number == numbers[0]:
                     problem += ". If the line is a title, start it with #"
-                for found in (faults, texts) if word else (faults,):
+                for found in (faults,) if _GAP.fullmatch(word) else (faults, texts):
                     found.setdefault(column, f"line {number}, entry {column + 1}: {problem}")
                 if not tolerant:
                     raise InputError(faults[column]) from None

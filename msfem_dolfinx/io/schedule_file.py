@@ -1,7 +1,8 @@
 """A table of values against time, from a CSV file as people save it."""
 
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from datetime import date, datetime
 from pathlib import Path
 from typing import NamedTuple
@@ -12,13 +13,12 @@ from ..problem.schedule import Schedule
 from ..support.arguments import one_of
 from ..support.errors import InputError, Note, warn
 from ..support.parallel import Array
-from .dates import MARK, ORDERS, UNITS, Dated, marked, moments, start_of
+from .dates import HAS_CLOCK, MARK, ORDERS, UNITS, Dated, marked, moments, start_of
 from .delimited import Table, bare_name, is_number, parse_table
 from .text import read_text, reading
 
 # As in "time_s", "t/h" or "elapsed time".
 _TIME = re.compile(r"t ?/.*|(.*[ _])?time([ _/].*)?")
-_GAP = re.compile(r"'(?i:#?n/?a|null|none|m|-+)' is not a number|is missing")
 
 
 class Series(NamedTuple):
@@ -65,7 +65,7 @@ def read_schedule(
             dates, or else the first. It is needed where the file leaves two columns possible.
         unit: That of t, for a file with dates: "second", "minute", "hour", "day" or "year".
         start: The date of t = 0. By default it is the file's earliest.
-        dates: "day-first" or "month-first", where the file does not settle that.
+        dates: "day-first", "month-first" or "year-first", where the file does not settle that.
     """
     series = read_series(Path(path), column, name, time, unit, dates)
     label = f"tables.{name}" if name else str(path)
@@ -93,29 +93,30 @@ def read_series(
     for key, given, choices in (("unit", unit, tuple(UNITS)), ("dates", order, ORDERS)):
         if given is not None:
             one_of(key, given, choices)
-    dated = marked(text := read_text(path), compact=False)
-    if unit and not dated.dates:
-        dated = marked(text, compact=True)
-    with reading(path):
-        table = parse_table(dated.text, wanted=[name or 1 if column is None else column])
+    text, wanted = read_text(path), [name or 1 if column is None else column]
+    with reading(path), _without_marks():
+        table = parse_table((dated := marked(text, unit is not None)).text, wanted=wanted)
+        if dated.dates and table.spaced and not table.names:
+            table = parse_table(marked(text, unit is not None, by_words=True).text, wanted=wanted)
         rows, names = _columns(table)
         if (width := rows.shape[1]) < 2:
             raise InputError("a table needs two columns, the times and the values")
         chosen = _named(name if column is None else column, names, width)
         dates = np.flatnonzero((rows == MARK).any(axis=0)).tolist()
         times = _time_column(time, names, rows, chosen, dates, unit is not None)
-        others = [
-            k for k in range(width) if not (k in (times, *dates) or np.isnan(rows[:, k]).all())
-        ]
+        numeric = np.flatnonzero(~np.isnan(rows[:, : table.widths.max()]).all(axis=0)).tolist()
         if column is None and not chosen:
-            chosen = others or [1]
+            chosen = [k for k in numeric if k not in (times, *dates)] or [1]
         if len(chosen) != 1 or chosen[0] in (times, *dates):
             known = ", ".join(map(repr, names or range(width)))
             asked = "" if column is None else f", not {column!r}"
             raise InputError(f"column must pick the values from {known}{asked}")
+        _require_aligned(table, chosen[0], max(numeric, default=0))
         if times in dates:
             if unit is None:
                 raise InputError('its times are dates, so t needs a unit, such as unit = "day"')
+            if time is None:
+                _require_no_stray_clock(table, dated)
             return _dated(path, dated, table, rows, times, chosen[0], order)
         table.require_numbers([times, *chosen])
         t, values = rows[:, times], rows[:, chosen[0]]
@@ -127,8 +128,35 @@ def read_series(
     return Series(t, values)
 
 
+@contextmanager
+def _without_marks() -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(str(error).replace(str(MARK), "<date>")) from None
+
+
+def _require_aligned(table: Table, column: int, last: int) -> None:
+    """No column after the `last` one holds a number."""
+    usual = min(len(table.names) or np.median(table.widths), last + 1)
+    if table.spaced and (short := (column < table.widths) & (table.widths < usual)).any():
+        raise InputError(
+            f"line {table.lines[short.argmax()]} has fewer entries than others, and spaces do "
+            "not show which one is missing. Write NA for it"
+        )
+
+
+def _require_no_stray_clock(table: Table, dated: Dated) -> None:
+    clocks = [text for text in table.texts.values() if HAS_CLOCK.search(text)]
+    if clocks and not any(d["clock"] or d["early"] for row in dated.dates.values() for d in row):
+        raise InputError(
+            f"{clocks[0].partition(':')[0]} has a time of day, but not beside the date. "
+            "Move it there, or name the dates with time to leave it out"
+        )
+
+
 def _columns(table: Table) -> tuple[Array, list[str]]:
-    """With NaN where a row is short. An index from pandas comes last, if it must be the times."""
+    """With NaN where a row is short. An index from pandas comes last, if it may be the times."""
     width = int(table.widths.max())
     rows = np.full((len(table.widths), width), np.nan)
     rows[np.arange(width) < table.widths[:, None]] = table.values
@@ -138,8 +166,10 @@ def _columns(table: Table) -> tuple[Array, list[str]]:
         index = np.array(table.labels, dtype=float)
         if MARK in rows and MARK in index:
             raise InputError("its first column has dates but no name, and is not the only one")
-        if MARK not in rows and (width == 1 or (index % 1).any() or MARK in index):
-            return np.column_stack([rows, index]), [*(table.names or "?" * width), "time"]
+        certain = width == 1 or any("." in label for label in table.labels) or MARK in index
+        if MARK not in rows and (certain or (np.diff(index) != 1).any()):
+            names = [*(table.names or "?" * width), "time" if certain else "index"]
+            return np.column_stack([rows, index]), names
     return rows, list(table.names)
 
 
@@ -148,7 +178,7 @@ def _dated(
 ) -> Series:
     """A measured series: it may have gaps, and its newest row may come first."""
     values, lines = rows[:, column], table.lines
-    if (text := table.texts.get(column)) and not _GAP.search(text):
+    if text := table.texts.get(column):
         raise InputError(text)
     if np.isinf(values).any():
         raise InputError(f"line {lines[np.isinf(values).argmax()]}: the value is infinite")
@@ -213,9 +243,11 @@ def _time_column(
     if time is not None:
         found = _named(time, names, width)
     elif dates and has_unit:
-        found = dates
+        found = sorted({*dates, *(k for k in named if heads[k] in ("t", "time"))})
     elif named:
         found = named[:1]
+    elif names[-1:] == ["index"] and rising:
+        found = rising
     elif 0 not in rising:
         found = [k for k in capital if k in rising and not dates][:1] or dates[:1] or [0]
     else:  # the first column may only count the rows

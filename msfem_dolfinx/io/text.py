@@ -35,7 +35,9 @@ def read_text(path: str | Path) -> str:
     """
     path = Path(path)
     with reading(path):
-        best = from_bytes(_unpacked(path), threshold=1.0, cp_isolation=_ENCODINGS).best()
+        readings = from_bytes(_unpacked(path), threshold=1.0, cp_isolation=_ENCODINGS)
+    # The library ranks them by their likeness to prose, but UTF-8 is never valid by chance.
+    best = min(readings, key=lambda r: r.encoding != "utf_8" or "\0" in str(r), default=None)
     text = "\0" if best is None else str(best)
     # Labels of a segmented volume are control characters, and need not include zero.
     if "\0" in text or len(re.findall("[\x01-\x08]", text[:4096])) > len(text[:4096]) / 10:

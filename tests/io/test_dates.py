@@ -56,6 +56,17 @@ def test_any_spelling_gives_the_same_table(read, first, day, clock, mark, title,
         "2021-02-28 24:00 4\n2021-03-02 00:00 6",
         "t,Q\n2021-03-27T12:00+01:00,4\n2021-03-28T13:00+0200,6",
         "datetime\tzone\tQ\n2021-03-13 12:00\tEST\t4\n2021-03-14 13:00\tEDT\t6",
+        "d,Q\n2021-03-13 12:00 EST,4\n2021-03-14 13:00 EDT,6",
+        "d;Zone;Q\n27.03.2021 12:00;MEZ;4\n28.03.2021 13:00;MESZ;6",
+        "d,offset,Q\n2021-03-27 12:00,+01:00,4\n2021-03-28 13:00,+02:00,6",
+        "d\tQ\n2021-03-27 12:00:00 +0100\t4\n2021-03-28 13:00:00 +0200\t6",
+        "time,date,Q\n24:00,2021-02-28,4\n00:00,2021-03-02,6",
+        "d,t,h,Q\n3/13/2021,12:00,AM,4\n3/13/2021,24:00,,6",
+        'd,Q\n"3/13/2021, 12:00\u202fAM",4\n"3/14/2021, 00:00",6',
+        "d,Q\n31-Dec-68,4\n01-Jan-69,6",
+        "d,Q\n31-Dec-49,4\n01-Jan-50,6",
+        "d,well,Q\n2021-02-28,Well #2,4\n2021-03-01,Well #2,6",
+        "Serial number:\n2012345\nDate,Q\n2021-02-28,4\n2021-03-01,6",
     ],
 )
 def test_one_day_apart(read, text):
@@ -66,6 +77,39 @@ def test_one_day_apart(read, text):
 def test_an_index_is_the_time_beside_a_temperature(read, index):
     text = ",T,Q\n{},280,4\n{},290,6".format(*index)
     assert read(text, "Q", start="2021-02-28") == ([0.5, 24.5], [4, 6])
+
+
+@pytest.mark.parametrize("column", ["Δh", 2])
+def test_a_date_and_its_time_are_two_columns_between_spaces(read, column):
+    text = "Date Time Δh T\n2021-01-01 00:00 4 280\n2021-01-01 01:00 −6 290"
+    assert read(text, column) == ([0, 1], [4, -6])
+
+
+def test_months_zones_and_an_index_of_whole_times(read):
+    assert read("month,Q\n202012,4\n202101,6", unit="day") == ([0, 31], [4, 6])
+    text = "d,zone,Q\n2021-01-14 00:00,EST,4\n2021-01-14 01:00,EST,6"
+    assert read(text, start="2021-01-14T00:00Z") == ([5, 6], [4, 6])
+    for text in (",a,Q\n0.0,1,4\n10.0,2,6", ",a,Q\n0,2,4\n10,1,6"):
+        assert read(text, "Q") == ([0, 10], [4, 6])
+    assert read("t,p\n0,1\n1,20000101\n2,2\n3,3") == ([0, 1, 2, 3], [1, 20000101, 2, 3])
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (",a,Q\n0,1,4\n10,2,6", "time must pick.*'a', 'index'"),
+        ("t,Q,updated\n0,4,2021-03-01\n1,6,2021-03-05", "time must pick.*'t', 'updated'"),
+        ("date,time,Q\n2021-01-01,0600,4\n2021-01-02,1800,6", "time must pick"),
+        ("d,site,at,Q\n2021-01-01,A,06:00,4\n2021-01-02,A,18:00,6", "not beside the date"),
+        ("d,Q\n21/01/01,4\n21/01/02,6", "year-first"),
+        ("t Q b\n0 1 5\n1   6\n2 3 7", "line 3 has fewer entries"),
+        ("d,Q\n2021-01-01,1\n2021-01-02,NA\n2021-01-03,<0.5", "line 4.*'<0.5'"),
+        ("d;Q\n14.3.2021 10.00;1\n15.3.2021 11.00;2", "'<date> 10.00'"),
+    ],
+)
+def test_nothing_is_guessed_or_dropped(read, text, cause):
+    with pytest.raises(InputError, match=cause):
+        read(text, "Q")
 
 
 def test_rows_without_a_value_are_left_out(read):

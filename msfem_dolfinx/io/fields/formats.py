@@ -12,7 +12,7 @@ import numpy as np
 from ...support import limits
 from ...support.errors import InputError
 from ..text import BinaryFileError, first_bytes, read_text
-from . import arrays, images, modflow, rasters, tables, volumes
+from . import arrays, images, modflow, netcdf, rasters, tables, volumes
 from .decks import deck, eclipse
 from .geography import IN_DEGREES, is_in_degrees
 from .layout import AXIS_ORDER, Entries, Request
@@ -23,7 +23,7 @@ _BINARY_READERS = {
     "mat": arrays.read_mat,
     "raw": arrays.read_raw,
     "image": images.read_images,
-    "netcdf": volumes.read_netcdf,
+    "netcdf": netcdf.read_netcdf,
     "nrrd": volumes.read_nrrd,
     "vtk": volumes.read_vtk,
 }

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...mesh.lattice import along_axis
 from ...support import limits
-from ...support.errors import InputError
+from ...support.errors import InputError, Note
 from ...support.parallel import Array, Mask
 from ..delimited import is_number, standard_notation
 from ..text import read_text
@@ -86,6 +86,8 @@ def read_modflow(text: str, path: Path, request: Request) -> Entries:
     package, name = _Package(text, path), f"{path.stem}.dis".lower()
     beside = [other for other in path.parent.iterdir() if other.name.lower() == name]
     grid = _Package(read_text(beside[0]), beside[0]) if beside else None
+    if "BEGIN" not in (grid or package).words and (grid or path.suffix.lower() == ".lpf"):
+        raise InputError("of a model before MODFLOW 6, only an array by itself is read")
     if grid:
         nx, ny, nz = shape = tuple(map(grid.count, ("NCOL", "NROW", "NLAY")))
         require_same_shape(shape, request.shape)
@@ -143,4 +145,12 @@ def _coordinates(
             request.notes.append(
                 "its layers are not level, so each node has its cells' mean height"
             )
-    return along_axis(x, 0, 3), along_axis(y[-1] - y, 1, 3), z
+    west, south, angle = (
+        _numbers(key, grid.words.get(key, ["0"])[0], 1)[0]
+        for key in ("XORIGIN", "YORIGIN", "ANGROT")
+    )
+    if angle and request.from_file:
+        turned = f"it is turned by {angle:.4g}°: x runs along its rows, from 0 at its corner"
+        request.notes.append(Note(turned))
+    west, south = (0.0, 0.0) if angle else (west, south)
+    return along_axis(west + x, 0, 3), along_axis(south + y[-1] - y, 1, 3), z

@@ -86,7 +86,8 @@ def read_ascii_grid(text: str, request: Request) -> Entries:
     table = parse_table(text, skip=length)
     if table.values.size != nx * ny:
         raise wrong_count(table.values.size, shape, "below the header, whose shape this is")
-    values = table.values
+    # A raster in single precision has its no-data value rounded in the cells, and not above them.
+    values = np.where(np.isclose(table.values, no_data, rtol=1e-7, atol=0), no_data, table.values)
     if "multiplier" in header:
         values = np.where(values == no_data, no_data, values * number("multiplier"))
     return replace(

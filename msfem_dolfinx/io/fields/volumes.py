@@ -1,4 +1,4 @@
-"""Fields in NetCDF, NRRD and VTK files, each through its own library."""
+"""Fields in NRRD and VTK files, each through its own library."""
 
 import math
 import re
@@ -16,31 +16,11 @@ from ...support import limits
 from ...support.errors import InputError, Note
 from ...support.parallel import Array
 from ..text import decoding, first_bytes
-from .geography import geography, opened
-from .layout import Coordinates, Entries, Request, choose_columns, chosen, require_same_shape
+from .layout import Coordinates, Entries, Request, choose_columns, require_same_shape
 from .rasters import raster_coordinates
 
 # VTK's symmetric tensors have xx, yy, zz, xy, yz, xz, and its full ones all nine by rows.
 _OUR_COMPONENTS = {6: [0, 1, 2, 3, 5, 4], 9: [0, 4, 8, 1, 2, 5]}
-
-
-def read_netcdf(path: Path, request: Request) -> Entries:
-    """A variable's last two axes are y and x. A further one is z, unless it is time."""
-    with decoding("NetCDF"):
-        with opened(path.resolve(), "netCDF") as file:
-            names = [name.rpartition(":")[2] for name in file.subdatasets]
-            names = [name for name in names if not re.search("_b(ou)?nds$", name)]
-            names = names or [file.tags(1)["NETCDF_VARNAME"]]
-        parts = []
-        for name in _picked(names, request):
-            with opened(f'NETCDF:"{path.resolve()}":{name}', "netCDF") as raster:
-                bands, found = _layers(raster, request), geography(raster, request)
-                _require_room(len(bands) * raster.width * raster.height)
-                values, band = raster.read(bands, masked=True), found.band(0)
-            parts.append(values.astype(float).filled(np.nan)[..., None] * band.scale + band.offset)
-    coordinates = raster_coordinates(parts[0].shape[2::-1], found.steps, found.corner)
-    entries = _entries(parts, 2 + (len(bands) > 1), coordinates, request)
-    return entries if found.steps else replace(entries, reversed_axes=(1,))
 
 
 def read_nrrd(path: Path, request: Request) -> Entries:
@@ -48,7 +28,7 @@ def read_nrrd(path: Path, request: Request) -> Entries:
     choose_columns(request.columns, 1)
     with decoding("NRRD"):
         header = nrrd.read_header(str(path))
-        _require_room(math.prod(map(int, header["sizes"])))
+        require_room(math.prod(map(int, header["sizes"])))
         kinds, dim = set(header.get("kinds", ())), header["dimension"]
         if dim not in (2, 3) or kinds - {"domain", "space", "???", "none"}:
             raise InputError("it must hold one number for each voxel of a 2D or 3D image")
@@ -59,7 +39,9 @@ def read_nrrd(path: Path, request: Request) -> Entries:
     steps = list(steps) if steps is not None and np.isfinite(steps).all() else None
     corner = None if first is None or not steps else list(first[:dim] - np.array(steps) / 2)
     values = values.reshape(-1, *values.shape[-2:], 1)
-    return _entries([values], dim, raster_coordinates(values.shape[2::-1], steps, corner), request)
+    return entries_of(
+        [values], dim, raster_coordinates(values.shape[2::-1], steps, corner), request
+    )
 
 
 def read_vtk(path: Path, request: Request) -> Entries:
@@ -86,16 +68,16 @@ def read_vtk(path: Path, request: Request) -> Entries:
     else:
         lines = [to_numpy(getattr(grid, f"Get{axis}Coordinates")()) for axis in "XYZ"]
     parts = []
-    for name in _picked(list(arrays), request):
+    for name in picked(list(arrays), request):
         array, at_points = arrays[name]
-        nodes = [_around(x) if at_points else x for x in lines]
+        nodes = [around(x) if at_points else x for x in lines]
         values = to_numpy(array).reshape(*(max(len(x) - 1, 1) for x in nodes[::-1]), -1)
         parts.append(values[..., _OUR_COMPONENTS.get(values.shape[3], slice(None))].copy())
     coordinates = tuple(
         along_axis(np.array(x, float), a, 3) if len(x) > 1 else None for a, x in enumerate(nodes)
     )
     dim = 3 if len(parts) == 1 or len(nodes[2]) > 1 else 2
-    entries = _entries(parts, dim, coordinates, request)
+    entries = entries_of(parts, dim, coordinates, request)
     if grid.HasAnyBlankCells():
         shown = [grid.IsCellVisible(k) for k in range(grid.GetNumberOfCells())]
         entries = replace(entries, active=np.reshape(shown, entries.values.shape[:3]) > 0)
@@ -129,31 +111,10 @@ def _vtk_reader(path: Path) -> Iterator[tuple[Any, Any]]:
         raise ValueError(re.sub(r" ?\(0x\w+\)", "", complaint.split("\n\n")[0].split("\n")[-1]))
 
 
-def _picked(names: Sequence[str], request: Request) -> list[str]:
+def picked(names: Sequence[str], request: Request) -> list[str]:
     if not request.columns and len(names) != 1:
         raise InputError(f"choose one array with variable. It has: {', '.join(names) or 'none'}")
     return [names[k] for k in choose_columns(request.columns, len(names), names)]
-
-
-def _layers(raster: Any, request: Request) -> list[int]:
-    """The bands of the wanted time, from the bottom up."""
-    places = [
-        {k.removeprefix("NETCDF_DIM_"): v for k, v in raster.tags(band).items() if "_DIM_" in k}
-        for band in raster.indexes
-    ]
-    tags = raster.tags()
-    clocks = [a for a in places[0] if a.lower() in ("t", "time") or tags.get(f"{a}#axis") == "T"]
-    upward = [a for a in places[0] if a not in clocks and len({p[a] for p in places}) > 1]
-    if len(upward) > 1:
-        raise InputError(f"it has the further axes {', '.join(upward)}, too many for a field")
-    times = list(dict.fromkeys(tuple(p[a] for a in clocks) for p in places))
-    time = times[chosen("realisation", request.realisation, len(times), ", each a time")]
-    bands = [k + 1 for k, p in enumerate(places) if tuple(p[a] for a in clocks) == time]
-    for a in upward:
-        down = tags.get(f"{a}#positive", "down" * (a.lower() in ("depth", "layer"))) == "down"
-        heights = [float(places[band - 1][a]) * (-1 if down else 1) for band in bands]
-        bands = [bands[k] for k in np.argsort(heights)]
-    return bands
 
 
 def _unturned(directions: Array, first: Array | None, request: Request) -> tuple[Array, Any]:
@@ -168,19 +129,19 @@ def _unturned(directions: Array, first: Array | None, request: Request) -> tuple
     return lengths, None
 
 
-def _around(centres: Array) -> Array:
+def around(centres: Array) -> Array:
     if len(centres) < 2:
         return centres
     padded = np.pad(centres, 1, "reflect", reflect_type="odd")
     return (padded[1:] + padded[:-1]) / 2
 
 
-def _require_room(cells: int) -> None:
+def require_room(cells: int) -> None:
     limits.require_cells(cells, "the field")
     limits.require_memory(32 * cells, "the field")
 
 
-def _entries(parts: list[Array], dim: int, coordinates: Coordinates, request: Request) -> Entries:
+def entries_of(parts: list[Array], dim: int, coordinates: Coordinates, request: Request) -> Entries:
     """Each part is indexed [z, y, x, component]."""
     if len({part.shape[:3] for part in parts}) > 1:
         raise InputError("a tensor's components must be arrays of one shape")

@@ -121,11 +121,8 @@ def _create(comm: MPI.Comm, arrays: MeshArrays) -> dolfinx.mesh.Mesh:
     domain = ufl.Mesh(basix.ufl.element("Lagrange", arrays.cell_name, 1, shape=(dim,)))
     # ParMETIS, the default where DOLFINx has it, hangs if a rank's cells have no neighbors.
     cut = graph.partitioner_scotch() if dolfinx.has_ptscotch else graph.partitioner()
-    ghosts = dolfinx.mesh.GhostMode.shared_facet
-    # From DOLFINx 0.12 on, `create_mesh` takes the graph's partitioner and the ghosts themselves.
-    wrap = getattr(dolfinx.mesh, "create_cell_partitioner", None)
-    sharing = (wrap(cut, ghosts, 2),) if wrap else (cut, ghosts)
-    mesh = dolfinx.mesh.create_mesh(comm, arrays.cells, domain, arrays.points, *sharing)
+    sharing = dolfinx.mesh.create_cell_partitioner(cut, dolfinx.mesh.GhostMode.shared_facet, 2)
+    mesh = dolfinx.mesh.create_mesh(comm, arrays.cells, domain, arrays.points, sharing)
     mesh.topology.create_connectivity(dim - 1, dim)
     return mesh
 

@@ -6,17 +6,11 @@ from pathlib import Path
 import meshio
 import numpy as np
 from meshio._helpers import reader_map  # `meshio.read` ends the process if it fails
-from meshio.abaqus._abaqus import abaqus_to_meshio_type
 
 from ...support.errors import InputError
 from ...support.parallel import Indices
+from .abaqus import read_abaqus
 from .elements import MOST_TAGS, Elements, rows_by_value
-
-# meshio lacks Abaqus's elements for heat and diffusion, and most of its plane ones.
-_PLANE = {"3": "triangle", "4": "quad", "6": "triangle6", "8": "quad8"}
-_SOLID = {"4": "tetra", "6": "wedge", "8": "hexahedron", "10": "tetra10", "20": "hexahedron20"}
-abaqus_to_meshio_type |= {f"DC3D{nodes}": kind for nodes, kind in _SOLID.items()}
-abaqus_to_meshio_type |= {s + n: kind for s in ("DC2D", "CPE", "CPS") for n, kind in _PLANE.items()}
 
 
 def read_other(path: Path) -> Elements:
@@ -25,7 +19,7 @@ def read_other(path: Path) -> Elements:
     if not formats:
         raise InputError("its name must end as that of a format which meshio reads, such as .msh")
     try:
-        mesh = reader_map[formats[0]](str(path))
+        mesh = read_abaqus(path) if formats[0] == "abaqus" else reader_map[formats[0]](str(path))
     except ImportError as error:
         raise InputError(f"meshio needs a further package for it: {error.name}") from None
     points = np.pad(mesh.points, [(0, 0), (0, 3 - mesh.points.shape[1])])

@@ -82,6 +82,13 @@ def test_the_flow_across_a_fault(tmp_path, more, flow, flip):
     assert solution.verdict == "in part" and "the mesh's own error" in solution.unchecked
 
 
+def test_a_pore_volume_keeps_a_cell_and_an_unknown_fault_is_warned_of(tmp_path):
+    more = "EQUALS\nPORO 0 2 2 /\n/\nMULTFLT\nG 0.5 /\n/\nEDIT\nPORV\n3*100 /\n"
+    with pytest.warns(msfem.AccuracyWarning, match="not applied: MULTFLT for G"):
+        case = loaded(tmp_path, deck([[[0, 0, 0]], [[10, 10, 10]]], more))
+    assert case.solve().flows["left"] == pytest.approx(100 * 10 / 30)
+
+
 def test_in_python_the_edits_go_with_the_fields_own_mesh(tmp_path):
     (tmp_path / "k.grdecl").write_text(deck(THROWN, SEALED + FAULT))
     field = msfem.read_field(tmp_path / "k.grdecl", from_file=True, connections=True)

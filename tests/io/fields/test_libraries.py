@@ -104,6 +104,41 @@ def test_netcdf(tmp_path, north_first):
             read_field(tmp_path / "k.nc", **options)
 
 
+@pytest.mark.parametrize("order", ["depth y x", "x y depth", "y depth x"])
+def test_netcdf_goes_by_its_coordinates(tmp_path, order):
+    lines = {"depth": [1, 3, 5, 7], "y": [57.5, 52.5], "x": [105, 115, 135]}
+    with netcdf_file(tmp_path / "k.nc", "w") as file:
+        for name, x in lines.items():
+            file.createDimension(name, len(x))
+            (axis := file.createVariable(name, "d", [name]))[:] = x
+            axis.units = "m"
+        k = file.createVariable("k", "d", order.split())
+        k[:] = STACK[::-1, ::-1].transpose([[*lines].index(name) for name in order.split()])
+        k._FillValue, k.missing_value = np.float64("nan"), np.float64(2)
+    field = read_field(tmp_path / "k.nc", from_file=True)
+    np.testing.assert_array_equal(field.values, np.where(STACK == 2, np.nan, STACK))
+    assert spans(field) == [(100, 145), (50, 60), (-8, 0)]
+    assert (read_field(tmp_path / "k.nc", layer=0, from_file=True).values == STACK[-1]).all()
+
+
+def test_netcdf_that_is_cut_short(tmp_path):
+    with netcdf_file(tmp_path / "k.nc", "w") as file:
+        file.createDimension("x", 30)
+        file.createDimension("y", 20)
+        file.createVariable("k", "d", ["y", "x"])[:] = 1
+    (tmp_path / "k.nc").write_bytes((tmp_path / "k.nc").read_bytes()[:-400])
+    with pytest.raises(InputError, match="cut short"):
+        read_field(tmp_path / "k.nc")
+
+
+@pytest.mark.parametrize("mark", [1e20, -3.4e38, -9999.9])
+def test_a_grid_in_single_precision_keeps_its_holes(tmp_path, mark):
+    values = np.float32(np.where(PLANE == 2, mark, PLANE))
+    raster(tmp_path / "k.asc", values, "AAIGrid", nodata=mark).close()
+    found = read_field(tmp_path / "k.asc", from_file=True).values
+    np.testing.assert_array_equal(found, np.where(PLANE == 2, np.nan, PLANE))
+
+
 @pytest.mark.parametrize("encoding", ["ascii", "gzip"])
 def test_nrrd(tmp_path, encoding):
     header = {"space directions": np.diag([10, -5, 1]), "space origin": [105, 57.5, 0.5]}

@@ -73,3 +73,5 @@ def test_a_model_gives_its_grid_and_its_anisotropy(tmp_path):
     assert [x.ravel().tolist() for x in field.coordinates] == [[0, 1, 3, 6], [0, 5, 9], [1, 8, 9]]
     wanted = np.where(k > 1, k, np.nan)[::-1, ::-1, :, None] * [1, 1, 0.1]
     np.testing.assert_allclose(field.values, wanted)
+    (tmp_path / "a.DIS").write_text("BEGIN options\nXORIGIN 100\nEND options\n" + DIS)
+    assert msfem.read_field(tmp_path / "a.npf", from_file=True).coordinates[0].min() == 100

@@ -80,6 +80,65 @@ def test_abaqus_with_sets_and_cells_of_degree_two(tmp_path):
     assert conductance(data, 2) == pytest.approx(0.5)
 
 
+ASSEMBLY = """*Part, name=Square
+*Node, input=nodes.txt
+*Node
+4, 0, 1
+*Element, type=CPE3
+1, 1, 2, 3
+*Element, type=DC2D3,
+ elset=Upper
+** a comment within a block
+2, 1, 3, 4
+*Elset, elset=Lower, generate
+1, 1
+*Elset, elset=Both
+Upper, Lower
+*End Part
+*Assembly, name=Bar
+*Instance, name=A, part=Square
+*End Instance
+*Instance, name=B, part=Square
+2, 0, 0
+2, 0, 0, 2, 0, 1, 90
+*End Instance
+*Nset, nset=Tip, instance=B
+1
+*Elset, elset=Right, instance=B
+1
+*Elset, elset=Right, instance=B
+2
+*End Assembly
+"""
+
+
+@pytest.mark.parametrize("spelling", [str, str.lower])
+def test_abaqus_with_instances_that_are_moved_and_turned(tmp_path, spelling):
+    (tmp_path / "nodes.txt").write_text("1, 0, 0\n2, 1, 0\n3, 1., 1.\n")
+    (tmp_path / "a.inp").write_text(spelling(ASSEMBLY))
+    data = msfem.read_mesh(tmp_path / "a.inp", weld=True)
+    assert conductance(data, 2) == pytest.approx(0.5)
+    assert [count(data, spelling(name), 2) for name in ("Upper", "Both", "Right")] == [2, 4, 2]
+    assert data.points[spelling("Tip")].tolist() == [[2, 0]]
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        ("*Node\n", "*Ngen\n", "NGEN is not supported"),
+        ("CPE3", "SPRING2", "type SPRING2"),
+        ("4, 0, 1", "5, 0, 1", "node 4, which is not listed"),
+        ("Upper, Lower", "Upper, Middle", "'Middle'"),
+        ("nodes.txt", "a.inp", "include each other"),
+    ],
+)
+def test_what_an_abaqus_file_lacks_is_named(tmp_path, old, new, cause):
+    (tmp_path / "nodes.txt").write_text("1, 0, 0\n2, 1, 0\n3, 1, 1\n")
+    (tmp_path / "a.inp").write_text(ASSEMBLY.replace(old, new))
+    with pytest.raises(msfem.InputError, match=cause):
+        msfem.read_mesh(tmp_path / "a.inp")
+
+
 def test_xdmf_with_a_point_an_array_for_each_axis_and_nodes_from_one(tmp_path):
     def item(numbers, kind="Float"):
         count = len(numbers.split())

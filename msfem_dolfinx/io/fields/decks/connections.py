@@ -138,6 +138,16 @@ class Connections:
         return found
 
 
+def unknown_faults(keywords: list[Keyword]) -> list[str]:
+    """The names in MULTFLT that no fault has."""
+    faults, wanted = (
+        [items(record) for k in keywords if k.name == name for record in k.records]
+        for name in ("FAULTS", "MULTFLT")
+    )
+    known = {" ".join(words[:-7]) for words in faults}
+    return [w[0] for w in wanted if w and not any(fnmatchcase(n, w[0] or "*") for n in known)]
+
+
 def _multipliers(keywords: list[Keyword], shape: tuple[int, ...], named: set[str]) -> Array:
     """[K, J, I, face], in the order of `MULTIPLIERS`."""
     factors = np.ones((*shape[::-1], 6))

@@ -3,6 +3,7 @@
 import math
 import re
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -43,8 +44,13 @@ def read_eclipse(text: str, path: Path, request: Request) -> Entries:
     shape = _shape(keywords, named, request)
     connects = request.connections and set(named) <= set(known.PERMEABILITY)
     wanted = [*named, *_NO_ROCK * request.from_file]
-    start = dict.fromkeys(names & {"PORV", "MULTPV"} if request.from_file else (), 1.0)
+    start: dict[str, Any] = dict.fromkeys(
+        names & {"PORV", "MULTPV"} if request.from_file else (), 1.0
+    )
     arrays = Properties(keywords, shape, wanted, start)
+    if "PORV" in start and "PORO" in arrays.values:  # it takes the place of what PORO gives
+        start = {"PORV": 1.0 * (arrays.values["PORO"] != 0)}
+        arrays.values["PORV"] = Properties(keywords, shape, ["PORV"], start).values["PORV"]
 
     present = [name for name in named if name in arrays.values]
     if not present or (request.columns and present != named):
@@ -124,6 +130,8 @@ def _speak_up(
                 bears = name in known.SECOND_MEDIUM
             if bears or is_misplaced(keyword):
                 skipped[name + f" in {keyword.section}" * is_misplaced(keyword)] = None
+    if "MULTFLT" in applied:
+        skipped |= {f"MULTFLT for {name}": None for name in connections.unknown_faults(keywords)}
     if skipped:
         cure = [name for name in ("ACTNUM", "NTG") if name in skipped]
         request.notes.append(
@@ -136,7 +144,7 @@ def _active(arrays: Properties, values: Array, named: list[str], request: Reques
     """As in a simulator, a cell without pore volume is inactive too."""
     active = np.ones(values.shape[:3], dtype=bool)
     for name in _NO_ROCK:
-        if name in arrays.values:
+        if name in arrays.values and not (name == "PORO" and "PORV" in arrays.values):
             active &= arrays.values[name] != 0
     if set(named) <= set(known.PERMEABILITY):
         tight = active & (values == 0).any(axis=3) & ~(abs(values) > 0).any(axis=3)
