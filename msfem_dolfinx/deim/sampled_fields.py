@@ -15,6 +15,7 @@ import numpy as np
 from ..offline.basis import Basis
 from ..offline.coarse_fields import CoarseFields
 from ..offline.responses import step_shift
+from ..problem.fine_solver import diffusion_time
 from ..stepping.discretization import Discretization
 from ..stepping.newton import Goal, Jacobian, NewtonFailure
 from ..stepping.schemes import Stage
@@ -50,8 +51,9 @@ class Learned:
             Subspace(space, equation, tests.tests) for space, equation, tests in given
         ]
         self.checked: list[list[Array]] = []
-        self.aside = any(equation.transport for equation in system.equations)
+        self.aside = bool(system.ties) or any(equation.transport for equation in system.equations)
         self.solvers: list[Any] = []
+        self.shifts: list[float] = []  # each solver's σ, which allows for the field's laws
         self.capacities: list[float] = []
         self.typical = [1.0] * len(self.subspaces)
         self.largest = [0.0] * len(self.subspaces)
@@ -275,9 +277,9 @@ class SampledFields(CoarseFields):
                 with self.at(time):
                     mobility, capacity = equation.typical(fields)
                 learned.capacities.append(capacity * (not equation.steady))
-                learned.solvers.append(
-                    space.solver(self._shift * (1e-6 if equation.steady else capacity / mobility))
-                )
+                slow, quick = 1 / diffusion_time(space.problem), self._shift * capacity / mobility
+                learned.shifts.append(slow if equation.steady else quick)
+                learned.solvers.append(space.solver(learned.shifts[k]))
             loads = [space.projection.restrict(shape) for shape in equation.shapes]
             loads += list(space.projection.restrict_columns(space.lifting.loads).T)
             units = learned.subspaces[k].coarse[: learned.subspaces[k].lifted]
@@ -297,8 +299,8 @@ class SampledFields(CoarseFields):
 
     def _tabulate(self) -> None:
         self._ready, self._reduced = True, Jacobian()
-        for subspace in self._learned.subspaces:
-            subspace.tabulate(self._learned.subspaces, self._probes, self._shift)
+        for subspace, shift in zip(self._learned.subspaces, self._learned.shifts, strict=True):
+            subspace.tabulate(self._learned.subspaces, self._probes, shift)
 
     def _has_spaces_of(self, other: "SampledFields") -> bool:
         pairs = zip(self.spaces, other.spaces, strict=True)

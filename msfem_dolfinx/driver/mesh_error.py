@@ -136,7 +136,9 @@ def _with_long_steps(run: list[Trace], ours: Setting, theirs: Setting, count: in
 
     own = traces(ours)
     for real, stand_in, initial in zip(run, own[0], ours.problem.split(start), strict=True):
-        if not (firsts or Scale(real.problem, real.u, initial).of(stand_in.u - real.u).l2 < ALIKE):
+        scale = Scale(real.problem, real.u, initial)
+        left = np.clip(scale.of(real.u).l2, 0.01, 1.0)  # where u has died out, they must too
+        if not (firsts or scale.of(stand_in.u - real.u).l2 < ALIKE * left):
             raise SolverError("the steps are too long to stand for the run")
     return list(zip(own, traces(theirs), strict=True))
 
@@ -201,10 +203,12 @@ def _judge(
     swings = Swings(problem, setting.events, run.rows, run.u, initial)
     gaps = [_half_gap(*pair) for pair in pairs]
     if transient:  # the two begin apart, in what they store or at rest, which the norms count
-        values = slice(2 + len(run.flows) if problem.derives_start else -1, None)
-        apart = gaps[0][0, values].copy()
-        for gap in gaps:
-            gap[:, values] -= apart
+        apart = gaps[0][0].copy()
+        apart[: 2 + len(run.flows)] = 0.0
+        # Elsewhere than at rest, a difference between the probes may fade.
+        stays = abs(gaps[0] - apart).max(axis=0) < abs(gaps[0]).max(axis=0)
+        stays[-1] = True
+        gaps = [gap - apart * (stays | problem.derives_start) for gap in gaps]
     # A mesh is off by a share of a flow, also of one that has settled.
     sized, stand_in = (
         Swings(problem, setting.events, trace.rows, trace.u, initial, by_size=True)

@@ -147,7 +147,8 @@ class Scale:
         size = largest(comm, u)
         first = (low, high) if initial is None else extremes(comm, initial)
         swing = max(max(high, first[1]) - min(low, first[0]), swing)
-        least = max(SETTLED * min(swing, size), EXTINCT * swing, SMOOTH_NOISE * size)
+        noise = SMOOTH_NOISE * max(size, problem.equation.driven if problem.laws else 0.0)
+        least = max(SETTLED * min(swing, size), EXTINCT * swing, noise)
         # A variation of `least` across a domain of the typical κ has about this energy.
         dim = problem.mesh.topology.dim
         smooth = np.sqrt(problem.typical_kappa * volume ** (1 - 2 / dim))

@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from ..problem.laws.magnitudes import amounts_of
 from ..problem.problem import Problem
 from ..stepping.events import Events
-from ..support.parallel import Array, extremes, total
+from ..support.parallel import Array, extremes
 from .scale import FLOW, SETTLED, SMOOTH_NOISE
 
 # A flow may be infinite where the data jumps. So it is not judged in this many steps after that,
@@ -50,16 +51,17 @@ class Swings:
         self.names += [FLOW + name for name in terms]
 
         ends = np.array([u, u if initial is None else initial])
-        (low, high), mass = extremes(comm, ends), problem.lumped_mass
-        sums = [mass.sum(), mass @ abs(ends[0] - ends[1]), mass @ abs(u)]
-        capacity, moved, held = total(comm, np.array(sums))
-        span, noise = max(span, high - low), SMOOTH_NOISE * max(-low, high)
+        low, high = extremes(comm, ends)
+        capacity, moved, held = amounts_of(problem, ends[0], ends[1], rows[-1, 0])
+        driven = problem.equation.driven if problem.laws else 0.0
+        span, noise = max(span, high - low), SMOOTH_NOISE * max(-low, high, driven)
         amounts, probes = rows[:, [*range(1, len(terms) + 2), -1]], rows[:, len(terms) + 2 : -1]
         still = HYDROSTATIC * problem.equation.falling if problem.laws else 0.0
         if self._steady:  # nothing swings, so the sizes must do
             own = abs(amounts[0, :-2]).clip(min=max(MINOR * abs(amounts[0, :-1]).max(), still))
             own = own if span > noise else np.full_like(own, np.inf)  # at rest, flows are round-off
-            scales = [(span + noise) * np.append(np.ones(probes.shape[1]), capacity), own]
+            stored = span * capacity + SMOOTH_NOISE * held
+            scales = [np.full(probes.shape[1], span + noise), np.array([stored]), own]
         else:
             amounts, probes = np.ptp(amounts, axis=0), np.ptp(probes, axis=0)
             least = max(

@@ -11,6 +11,7 @@ from ..linalg.distributed import Matrix, joined
 from ..linalg.recycling import Recycled
 from ..linalg.solver import Linear, Solver
 from ..mesh.numbering import owned_ids
+from ..problem.laws.magnitudes import pace
 from ..problem.offset import dominant_offset
 from ..problem.schedule import Window
 from ..stepping.discretization import Discretization
@@ -58,7 +59,9 @@ class CoarseSystem(ProjectedSystem[FineSystem], Discretization):
             self.lifting = lifting = earlier.lifting
         else:
             self.lifting = lifting = basis.lifting(setting.problem, setting.steps.times)
-        responses = well_responses(basis, lifting.loads[:, lifting.rates], setting.duration)
+        starts = [self.problem.initial_values()] if self.problem.laws else []
+        duration = setting.duration * pace(self.problem, starts)
+        responses = well_responses(basis, lifting.loads[:, lifting.rates], duration)
         self._further = sparse.hstack([responses, lifting.functions[:, ~lifting.rates]], "csc")
         same = earlier if earlier and self._has_functions_of(earlier) else None
         projection = same.projection if same else basis.projection.extended(self._further)

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from ..linalg.native import times
+from ..problem.laws.magnitudes import pace
 from ..support.errors import SolverError
 from ..support.parallel import Array, Indices, shared_failure
 from .basis import Basis
@@ -135,8 +136,9 @@ def global_basis(
     if earlier and earlier.data.shape[1] != lifting.size:  # a Constant has changed the data
         earlier = None
     try:
+        most, faster = int(modes.max()), pace(problem, [u for u, _ in states])
         responses = earlier or global_responses(
-            problem, subdomain.grid, lifting, int(modes.max()), options["seed"], end, progress
+            problem, subdomain.grid, lifting, most, options["seed"], end, progress, faster
         )
     except SolverError as error:
         raise SolverError(

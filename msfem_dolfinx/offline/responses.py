@@ -127,8 +127,12 @@ def global_responses(
     seed: int,
     end: float | None,
     progress: Callable[[str, int, int], None] | None = None,
+    pace: float = 1.0,
 ) -> Responses:
-    """The responses to smooth random sources and to the data, and the states of a pilot run."""
+    """The responses to smooth random sources and to the data, and the states of a pilot run.
+
+    Laws make u diffuse `pace` times faster, which the shifts allow for.
+    """
     random = np.random.default_rng(seed)
     shift, steps, *_ = pilot = pilot_for(problem, end)
     count = max(min(RANDOM_RESPONSES, SNAPSHOTS - steps), modes + 4)
@@ -138,7 +142,8 @@ def global_responses(
     patterns = len(mixtures) + len(shapes)
     switched = patterns and (problem.boundary.timed or lifting.rates.any() or len(shapes))
     setting = Setting(problem, STEADY, EqualSteps(end / steps, end) if end else SteadyStep())
-    quick = _quick_shifts(setting) if switched and end else []
+    quick = [each / pace for each in _quick_shifts(setting)] if switched and end else []
+    shift /= pace if end else 1.0
     done, work = 0, count + steps + 2 * patterns * (1 + len(quick))
     solver = shifted_solver(problem, shift, count + steps)
 

@@ -17,7 +17,7 @@ from .events import Events
 from .integrator import Measured, Step, combined, lagrange, take_step
 from .newton import JACOBIANS, Goal
 from .schemes import Stage
-from .sizes import Size, Swing, scale_of
+from .sizes import FLAT, Size, Swing, scale_of
 from .system import System
 from .weights import Weights
 
@@ -108,7 +108,9 @@ class Bdf:
             step = self.step(step, Planned(step.time + weight, weight), starts_up=True)
             readings.append(self.system.probes(step.states[0]))
         swing = self.swing(step)
-        return Measured(0.0, swing, swing.share(np.diff(readings, 2, axis=0)[0]))
+        return Measured(
+            0.0, swing, swing.share(np.diff(readings, 2, axis=0)[0], self.system.driven)
+        )
 
     def swing(self, step: Step) -> Swing:
         if step.measured:
@@ -127,7 +129,7 @@ class Bdf:
             factor = max(6 * math.prod(step.length / (time - t) for t in earlier), 1 / 3)
             error = factor * self.system.size(distance).relative_to(scale)
             if len(probes) and len(step.states) > 4:  # else the prediction is from before a jump
-                probed = factor * swing.share(self.system.probes(distance))
+                probed = factor * swing.share(self.system.probes(distance), self.system.driven)
         return step._replace(measured=Measured(error, swing, probed))
 
     def _scale(self, u: Array, time: float, before: Step, swing: Swing) -> tuple[Size, Swing]:
@@ -137,4 +139,5 @@ class Bdf:
         if not (events.revives or events.next_jump(before.time) < events.end):
             left = (events.end - time) / (time - before.time)
         change, swing = self.system.size(u - before.states[0]), swing.including(size)
-        return scale_of(size, change, swing, self.resolution, left), swing
+        scale = scale_of(size, change, swing, self.resolution, left)
+        return Size(*np.fmax(scale, FLAT * self.system.driven)), swing

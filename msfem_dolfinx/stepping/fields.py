@@ -16,6 +16,7 @@ from ..linalg.ownership import release
 from ..linalg.solver import Linear, Solver
 from ..problem.fine_solver import FineSolver, diffusion_time, several_fields
 from ..problem.laws.equation import LEAST_RANGE
+from ..problem.laws.magnitudes import gains, pace
 from ..problem.laws.network import Balance
 from ..problem.laws.pointwise import Values
 from ..problem.schedule import Window
@@ -57,6 +58,7 @@ class FieldSystem(Discretization):
 
     Attributes:
         fault: What a law did wrong in the latest stage that failed, if that is known.
+        ties: The springs that hold the level of closed steady fields, by their numbers.
         share: Iterations may also end at this share of how far they have come.
     """
 
@@ -78,7 +80,8 @@ class FieldSystem(Discretization):
         self._frozen: tuple[Any, list[Array]] | None = None
         names = [part.coupling and part.coupling.name for part in self.parts]
         self._flows = [names.index(e.laws.flow) if e.laws.flow else None for e in self.equations]
-        self._ties = {
+        self._gains = np.zeros((len(self.parts), len(self.parts) + 1))
+        self.ties = {
             k: equation.tie
             for k, equation in enumerate(self.equations)
             if not equation.is_held and (equation.steady or not setting.duration)
@@ -106,7 +109,8 @@ class FieldSystem(Discretization):
 
     @property
     def time_scale(self) -> float:
-        return max(map(diffusion_time, self.parts))
+        starts = zip(self.parts, self.problem.split(self.setting.start.values), strict=True)
+        return max(diffusion_time(part) / pace(part, [u]) for part, u in starts)
 
     @cached_property
     def tests(self) -> list[Functionals]:
@@ -191,7 +195,7 @@ class FieldSystem(Discretization):
     def left_by(self, stage: Stage, values: Array) -> Array:
         """The `residual` of a state with these fine values."""
         net = [balance.net for balance in self.balances(stage, values)]
-        for k, tie in self._ties.items():
+        for k, tie in self.ties.items():
             net[k] = net[k] - tie * self.problem.split(values - self.setting.start.values)[k]
         gain = np.concatenate(net)
         if stage.stored is not None:
@@ -211,8 +215,8 @@ class FieldSystem(Discretization):
             for k, equation in enumerate(self.equations):
                 flow = flows.get(self._flows[k])  # type: ignore[arg-type]
                 rows.append(row := equation.jacobian(fields, frozen, stage.shift, stage.time, flow))
-                if k in self._ties:
-                    tie = PETSc.Vec().createWithArray(self._ties[k], comm=self.comm)
+                if k in self.ties:
+                    tie = PETSc.Vec().createWithArray(self.ties[k], comm=self.comm)
                     row[k].setDiagonal(tie, PETSc.InsertMode.ADD)  # type: ignore[union-attr]
         return stacked(rows)
 
@@ -239,6 +243,10 @@ class FieldSystem(Discretization):
             rung = round(math.log(stage.shift / first, spacing))
             stage = stage._replace(weight=spacing**-rung / first)
         self.jacobian.shift = stage.shift
+        if len(self.parts) > 1 or self.carries:
+            fields, duration = list(self.problem.split(self.to_fine(u))), self.setting.duration
+            with self.at(stage.time, stage.window):
+                self._gains = np.array([gains(e, fields, duration) for e in self.equations])
         try:
             with self.clock("setup"):
                 solver = self.solver(stage.shift) if self._constant else None
@@ -305,13 +313,15 @@ class FieldSystem(Discretization):
         if self.fault:
             self.jacobian.solve = None  # that of a wild state would make any other seem a root
             raise NewtonFailure("a law does not hold")
-        flows = []
+        flows, self.driven = [], self._driven(values)
+        for equation, driven in zip(self.equations, self.driven.tolist(), strict=True):
+            equation.driven = driven
         for k, balance in enumerate(self.balances(stage, values)):
             tests = self.tests[k]
             flows.append(
                 total(self.comm, balance.amounts - tests.mix @ (tests.tests @ balance.net))
             )
-            if k in self._ties:
+            if k in self.ties:
                 self._require_balance(k, balance, stage)
         return Solved(stage, u, flows)
 
@@ -334,7 +344,9 @@ class FieldSystem(Discretization):
     def ranges(self, u: Array) -> Array | float:
         """For each entry, that of its field, so that no field's units matter."""
         ends = np.array([extremes(self.comm, part) for part in self.split(u)])
-        ranges = np.maximum(ends[:, 1] - ends[:, 0], LEAST_RANGE * abs(ends).max(axis=1)) + 1e-140
+        sizes = abs(ends).max(axis=1)
+        least = LEAST_RANGE * np.maximum(sizes, self._gains @ [*sizes, 1.0])
+        ranges = np.maximum(ends[:, 1] - ends[:, 0], least) + 1e-140
         return ranges.repeat(np.diff(self.ends)) if len(ranges) > 1 else float(ranges[0])
 
     def size(self, u: Array) -> Size:
@@ -373,6 +385,9 @@ class FieldSystem(Discretization):
     @cached_property
     def _probes(self) -> sparse.csr_array:
         return columns(self.parts[0].owned, self.problem.probes.values()).T.tocsr()
+
+    def _driven(self, values: Array) -> Array:
+        return self._gains @ [*(largest(self.comm, u) for u in self.problem.split(values)), 1.0]
 
     def _mobile_at(self, stage: Stage) -> list[Array] | None:
         """The fields at which the mobility is taken, if not at the solution."""

@@ -33,6 +33,9 @@ AGEING = 1.1
 STALLED = 1e-8
 # A residual that grows by this factor is on its way downhill to infinity.
 RUNAWAY = 1e20
+# A step that makes things worse by the first factor, or outgrows its correction by the second,
+# comes from a Jacobian that says nothing of the state.
+WILD, DWARFED = 10.0, 1e5
 
 
 class StepFailure(SolverError):
@@ -116,15 +119,16 @@ def newton(comm: MPI.Comm, u: Array, equations: Equations, jacobian: Jacobian, g
     jacobian.contraction = min(max(AGEING * jacobian.contraction, goal.floor), 1.0)
     if jacobian.surplus > FACTORIZATION_COST:
         jacobian.solve = None
-    most = np.inf
+    most, first = np.inf, None
     for _ in range(goal.jacobians + bool(jacobian.solve)):
         if not (size := largest(comm, left := equations.residual(u))) < most:
             break
         most = min(most, RUNAWAY * size + 1e-300) if equations.has_energy else most
+        first = size if first is None else first
         if fresh := jacobian.solve is None:
             jacobian.contraction, jacobian.surplus = 1.0, 0
             jacobian.solve = equations.linearize(u)
-        u, count = _iterate(comm, u, left, equations, jacobian, goal, fresh)
+        u, count = _iterate(comm, u, left, equations, jacobian, goal, fresh, first)
         if count is not None:
             jacobian.best = max(count, OLD) if fresh else jacobian.best
             jacobian.surplus += max(count - jacobian.best, 0)
@@ -142,34 +146,45 @@ def _iterate(
     jacobian: Jacobian,
     goal: Goal,
     fresh: bool,
+    first: float,
 ) -> tuple[Array, int | None]:
-    """With one Jacobian: the root and its iterations, or the best iterate and None."""
+    """With one Jacobian: the root and its iterations, or the best iterate and None.
+
+    The Jacobian of a wild state makes small corrections anywhere. So no iterate is a root whose
+    residual is far over the `first` of the solve, or where the acceleration dwarfs the correction.
+    """
     assert jacobian.solve
     change, damping, patience = jacobian.solve(left), 1.0, NEW if fresh else OLD
     steps, gains, sizes = list[Array](), list[Array](), list[float]()
     while largest(comm, change) < np.inf:
         weights = 1 / equations.units(u, change) if equations.units else 1.0
         if goal.is_met(u + change, scaled := change * weights, jacobian.contraction):
-            return u + change, len(steps)
+            return (
+                (u, None)
+                if steps and largest(comm, left) > WILD * first
+                else (u + change, len(steps))
+            )
         sizes.append(size := norm(comm, scaled))
         if len(steps) > patience and size > sizes[-1 - patience] / 2:
             break
-        step, first = damping * change, fresh and not steps
+        step = damping * change
         if steps:
             rows = np.array(gains[-DEPTH:]) * (weights / size)
             step = change - _mixture(comm, rows, scaled / size) @ steps[-DEPTH:]
+            if norm(comm, step * weights) > DWARFED * size:
+                break
         elif fresh and equations.limited:
             whole, step = step, equations.limited(u, step)
             if largest(comm, whole - step):
                 return u + step, None
         following = jacobian.solve(trial := equations.residual(u + step))
         ratio = norm(comm, following * weights) / size
-        if first and not ratio < 1:
+        if fresh and not steps and not ratio < 1:
             if equations.has_energy and largest(comm, following) <= STALLED * largest(comm, u):
                 return u, 1
             if equations.has_energy and _downhill(comm, change / size, left, trial):
                 return u + step, None
-            if damping > LEAST_DAMPING or equations.has_energy or not ratio < np.inf:
+            if damping > LEAST_DAMPING or equations.has_energy or not ratio < WILD:
                 if (damping := damping / 2) < LEAST_DAMPING ** (1 if equations.has_energy else 2):
                     jacobian.solve = None
                     raise NewtonFailure
@@ -181,7 +196,7 @@ def _iterate(
         jacobian.contraction = min(max(ratio, jacobian.contraction if steps else 0.0), 1.0)
         steps.append(step + following - change)
         gains.append(following - change)
-        u, change = u + step, following
+        u, change, left = u + step, following, trial
     return u, None
 
 

@@ -50,9 +50,10 @@ class Swing(NamedTuple):
         lows, highs = np.minimum(self.lows, probes), np.maximum(self.highs, probes)
         return self._replace(lows=lows, highs=highs)
 
-    def share(self, errors: Array) -> float:
+    def share(self, errors: Array, driven: Any) -> float:
         """The largest of the probes' errors, each over that probe's swing."""
-        least = _most(UNSTIRRED * _most(self.spread, self.high - self.low), FLAT * abs(self.high))
+        noise = FLAT * _most(abs(self.high), driven)
+        least = _most(UNSTIRRED * _most(self.spread, self.high - self.low), noise)
         return float((abs(errors) / np.maximum(self.highs - self.lows, least + 1e-290)).max())
 
 

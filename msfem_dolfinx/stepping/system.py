@@ -62,6 +62,7 @@ class System(ABC):
         linear: Whether the storage is `mass` @ u, and the outflow `stiffness` @ u.
         tolerance: That of iterative solves, if not their own.
         noise: The error, relative to u, that solving a stage may leave.
+        driven: The size that its terms would have given u in the latest stage, if none cancelled.
         guard: Where steps are provisional, what confirms them.
         supplied: What was noted of the source that was used last.
         clock: The time spent on the run so far.
@@ -69,6 +70,7 @@ class System(ABC):
 
     reacts: bool
     linear, noise = True, 0.0
+    driven: Any = 0.0
     tolerance: float | None = None
     guard: Guard | None = None
     supplied: Any = None

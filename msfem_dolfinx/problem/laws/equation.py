@@ -37,7 +37,10 @@ class Equation:
         own: The number of its field.
         mobility, storage, reaction: Its laws, or None. The last is the source less the forcing.
         inflows: For each term with a flux, a transfer or a rate, what it lets in.
+        driven: The size that its terms would have given u in the latest stage, if none cancelled.
     """
+
+    driven = 0.0
 
     def __init__(self, problem: "Problem") -> None:
         assert problem.laws

@@ -150,8 +150,20 @@ def _on_cells(compiled: "fem.forms.CompiledForm", V: fem.FunctionSpace, cells: I
 
 def derivative(f: Callable[[Expr], Expr], u: Expr) -> Expr:
     variable = ufl.variable(u)
-    slope = ufl.algorithms.expand_derivatives(ufl.diff(f(variable), variable))
-    return without_variables(slope)
+    value = map_expr_dag(_Saturated(), ufl.as_ufl(f(variable)))
+    return without_variables(ufl.algorithms.expand_derivatives(ufl.diff(value, variable)))
+
+
+class _Saturated(MultiFunction):
+    """Far from a sharp switch, the slope of its tanh or its logistic would be ∞ over ∞."""
+
+    expr = MultiFunction.reuse_if_untouched
+
+    def tanh(self, _: Expr, x: Expr) -> Expr:
+        return ufl.tanh(ufl.min_value(ufl.max_value(x, -100.0), 100.0))
+
+    def exp(self, _: Expr, x: Expr) -> Expr:
+        return ufl.exp(ufl.min_value(x, 300.0))
 
 
 def without_variables(value: Expr) -> Expr:

@@ -1,0 +1,78 @@
+"""A field's typical amounts and times, in the units that its laws give them."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ...support.parallel import Array, largest, total
+from .pointwise import Values
+
+if TYPE_CHECKING:
+    from ..problem import Problem
+    from .equation import Equation
+
+
+def amounts_of(problem: "Problem", u: Array, initial: Array, duration: float) -> Array:
+    """What a unit of u stores, what the run has moved, and what the size of u stands for."""
+    mass, ends = problem.lumped_mass, (u, initial)
+    stored, passed, driven = [mass * each for each in ends], 0.0, 0.0
+    if problem.laws:
+        equation, driven = problem.equation, problem.equation.driven
+        states = [_beside_others(problem, each) for each in ends]
+        stored, network = [*map(equation.stored, states)], equation.network
+        if law := equation.storage:
+            slopes = law.slope(equation.own, equation.points(states[0]), network.parameters)
+            mass = network.at_nodes(network.capacities * slopes)
+        if equation.steady:  # its amounts are those that pass through it
+            passed = _conductance(equation, states[0]) * largest(problem.comm, u) * duration
+            mass = 0 * mass
+    held = np.maximum(mass * np.maximum(abs(u), driven), abs(stored[0]))
+    sums = np.nansum([mass, abs(stored[0] - stored[1]), held], axis=1)
+    return total(problem.comm, sums) + np.array([0, 0, passed])
+
+
+def pace(problem: "Problem", states: Sequence[Array]) -> float:
+    """How many times faster its laws make it diffuse, at these states, than κ and c alone would."""
+    if not (problem.laws and states):
+        return 1.0
+    typical = np.abs([problem.equation.typical(_beside_others(problem, u)) for u in states])
+    return float(np.nan_to_num(np.divide(*np.median(typical, axis=0)), nan=1.0, posinf=1.0))
+
+
+def gains(equation: "Equation", fields: Values, duration: float) -> Array:
+    """About how far a unit of each other field would move this one, through its source.
+
+    A last entry is the change in u that its stored amount stands for.
+    """
+    network, own, problem = equation.network, equation.own, equation.problem
+    source, stores = equation.reaction, bool(duration) and not equation.steady
+    found, points = np.zeros(len(fields) + 1), equation.points(fields)
+    if len(fields) == 1 and not (stores and equation.storage):
+        return found
+    for k in source.slopes if source else ():
+        found[k] = network.volumes @ abs(source.slope(k, points, network.parameters))  # type: ignore[union-attr]
+    if stores and equation.storage:
+        found[-1] = abs(equation.stored(fields)).sum() / duration
+    found, conductance = total(problem.comm, found), _conductance(equation, fields)
+    resistance, found[own] = found[own], 0.0
+    if stores:
+        capacity = problem.comm.allreduce(network.capacities.sum())
+        resistance += capacity * equation.typical(fields)[1] / duration
+    found[:-1] /= (resistance + conductance * problem.boundary.anchored) or np.inf
+    found[-1] /= resistance + conductance
+    return np.nan_to_num(found, posinf=0.0)
+
+
+def _conductance(equation: "Equation", fields: Values) -> float:
+    problem = equation.problem
+    volume, dim = problem.comm.allreduce(problem.volumes.sum()), problem.mesh.topology.dim
+    return problem.typical_kappa * abs(equation.typical(fields)[0]) * volume ** (1 - 2 / dim)
+
+
+def _beside_others(problem: "Problem", u: Array) -> Values:
+    """The other fields stand at their initial state."""
+    if not problem.coupling:
+        return [u]
+    whole = problem.coupling.whole()
+    return [u if part is problem else part.initial_values() for part in whole.parts]
