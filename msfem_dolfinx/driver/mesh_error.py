@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from dolfinx import fem
 
-from ..estimate.scale import FLOW, MeshError, Scale
+from ..estimate.scale import FLOW, SMOOTH_NOISE, MeshError, Scale
 from ..estimate.swings import Swings
 from ..offline.responses import MANY_STEPS
-from ..problem.norms import seminorm
+from ..problem.norms import ratio, seminorm
 from ..problem.offset import diffused, offset_of
 from ..problem.problem import Problem
 from ..stepping.control import ControlledSteps
@@ -25,8 +25,9 @@ from ..stepping.record import at_times, records_of
 from ..stepping.schemes import CONTROLLED, LONG_STEPS, SCHEMES
 from ..stepping.setting import Setting, checked_setting
 from ..support.errors import AccuracyWarning, InputError, SolverError
-from ..support.parallel import Array
+from ..support.parallel import Array, extremes
 from ..support.stopwatch import Stopwatch
+from .recorder import value_in
 from .solution import Ranges, Solution
 from .twin import twin_of
 
@@ -42,12 +43,13 @@ SMEARING = 3.0
 
 
 class Trace(NamedTuple):
-    """A run's rows, as in a `RunningRecord`, and its state and its flows after the last."""
+    """A run's rows, as in a `RunningRecord`, and its state, flows and bores' values after them."""
 
     problem: Problem
     rows: Array
     u: Array
     flows: Array
+    wells: dict[str, float]
 
 
 # Ours and the twin's, each with a trace for each field.
@@ -176,9 +178,13 @@ def _run(
             flows = (flows - rows[-2, volumes]) / (rows[-1, 0] - rows[-2, 0])
         if not np.isfinite(rows).all():
             raise SolverError("the twin is not finite")
-        traces.append(
-            Trace(problem, rows, u, np.array(record.final[:-1]) if record.final else flows)
-        )
+        flows = np.array(record.final[:-1]) if record.final else flows
+        wells = {
+            term.name: value_in(problem, term, rate, list(fields), step.time)
+            for term, rate in zip(problem.boundary.terms, flows.tolist(), strict=True)
+            if term.is_rate and term.name in problem.boundary.exchanges
+        }
+        traces.append(Trace(problem, rows, u, flows, wells))
     return traces, states
 
 
@@ -190,7 +196,9 @@ def traced(solution: Solution) -> Trace:
         supplied = np.cumsum(np.append(0.0, record.source[1:] * np.diff(record.times)))
         volumes = [*record.volumes.values(), supplied]
     rows = np.transpose([record.times, *volumes, *record.probes.values(), record.stored])
-    return Trace(solution.problem, rows, solution.values, np.array([*solution.flows.values()]))
+    flows = np.array([*solution.flows.values()])
+    wells = {name: well.value for name, well in solution.wells.items()}
+    return Trace(solution.problem, rows, solution.values, flows, wells)
 
 
 def _judge(
@@ -217,7 +225,14 @@ def _judge(
     shares = np.max([*map(stand_in.of, gaps)], axis=0)
     norms = Scale(problem, whole.u, initial).of_norms(*_distance(*pairs[-1], setting.duration))
     error = MeshError(*norms, dict(zip(swings.names, shares.tolist(), strict=True)))
-    solution.estimates = estimates._replace(mesh=error)
+    solution.estimates, wells = estimates._replace(mesh=error), {}
+    ours, theirs = pairs[-1]
+    low, high = extremes(problem.comm, np.append(run.u, start) if transient else run.u)
+    for name, other in theirs.wells.items():
+        value, gap = run.wells[name], other - ours.wells[name]
+        span = max(high, value) - min(low, value) + SMOOTH_NOISE * abs(value)
+        error.recorded[f"the value in {name}"] = float(ratio(abs(gap) / 2, span))
+        wells[name] = sorted([value - gap / 2, value + 3 * gap / 2])
 
     def around(name: str, value: float, gap: float, bounded: bool) -> list[float]:
         """Where no principle keeps the truth between the two, the range is twice as wide."""
@@ -227,13 +242,13 @@ def _judge(
         return [value + gap / 2 - width, value + gap / 2 + width]
 
     is_bound = not (transient or problem.laws or problem.boundary.exchanges)
-    (ours, theirs), flows, probes = pairs[-1], {}, {}
+    flows, probes = {}, {}
     for (name, flow), gap in zip(solution.flows.items(), theirs.flows - ours.flows, strict=True):
         flows[name] = around(FLOW + name, flow, float(gap), is_bound)
     ends = (theirs.rows[-1] - ours.rows[-1])[-1 - len(problem.probes) : -1].tolist()
     for (name, value), end in zip(solution.probes.items(), ends, strict=True):
         probes[name] = around(f"the probe {name}", value, end, False)
-    solution.ranges = Ranges(flows, probes)
+    solution.ranges = Ranges(flows, probes, wells)
 
 
 def _half_gap(ours: Trace, theirs: Trace) -> Array:

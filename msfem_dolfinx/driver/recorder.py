@@ -7,6 +7,7 @@ import numpy as np
 
 from ..mesh.numbering import owned_ids
 from ..problem.boundary_terms import Term
+from ..problem.problem import Problem
 from ..problem.schedule import Window
 from ..stepping.discretization import Discretization, Stored
 from ..stepping.record import at_times, records_of
@@ -78,7 +79,8 @@ class Recorder(Observer):
         )
         for term in problem.boundary.wells:
             rate = solution.flows[term.name]
-            solution.wells[term.name] = WellState(rate, _value_in(term, solution, rate, fields))
+            value = value_in(problem, term, rate, fields, solution.history[-1].time)
+            solution.wells[term.name] = WellState(rate, value)
         spans = np.diff(times) if transient else np.ones(1)
         typical = (abs(flows[:, -len(spans) :]) @ spans).max() / spans.sum()
         typical = max(typical, problem.equation.falling if problem.laws else 0.0)
@@ -119,14 +121,14 @@ def recorders_of(system: Discretization, times: Sequence[float] = ()) -> list[Re
         return [Recorder(system, record, times, k) for k, record in enumerate(records_of(system))]
 
 
-def _value_in(well: Term, solution: Solution, rate: float, fields: list[Array]) -> float:
-    comm, time = solution.problem.comm, solution.history[-1].time
-    if bore := solution.problem.boundary.bores.get(well.name):
+def value_in(problem: Problem, well: Term, rate: float, fields: list[Array], time: float) -> float:
+    """That in a well with this rate, from the values of all fields."""
+    comm = problem.comm
+    if bore := problem.boundary.bores.get(well.name):
         (nodes, weights), resistance = bore
-        if resistance and solution.problem.laws:
-            inflow: Any = solution.problem.equation.inflows[
-                solution.problem.boundary.terms.index(well)
-            ]
+        if resistance and problem.laws:
+            inflow: Any = problem.equation.inflows[problem.boundary.terms.index(well)]
             return inflow.value([values[nodes] for values in fields], rate)
-        return float(comm.allreduce(weights @ solution.values[nodes]) + resistance * rate)
+        u = fields[problem.equation.own if problem.laws else 0]
+        return float(comm.allreduce(weights @ u[nodes]) + resistance * rate)
     return float(np.divide(*total(comm, np.array([well(time).sum(), well.unit.sum()]))))

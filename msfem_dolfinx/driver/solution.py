@@ -75,10 +75,15 @@ class WellState(NamedTuple):
 
 
 class Ranges(NamedTuple):
-    """[low, high] for each flow and probe at the end, with the mesh's own error."""
+    """[low, high] for each flow and probe at the end, with the mesh's own error.
+
+    Attributes:
+        wells: The same for the value in each well that has a rate and a radius.
+    """
 
     flows: dict[str, list[float]]
     probes: dict[str, list[float]]
+    wells: dict[str, list[float]]
 
 
 class Route(NamedTuple):
@@ -184,9 +189,7 @@ class Solution(Summarized):
         self.record = Record(records[0].times, flows, sums[0], volumes, probes, sums[1], final)
         self.wells = named(attrgetter("wells"))
         if all(part.ranges for part in self.parts):
-            self.ranges = Ranges(
-                named(attrgetter("ranges.flows")), named(attrgetter("ranges.probes"))
-            )
+            self.ranges = Ranges(*(named(attrgetter(f"ranges.{key}")) for key in Ranges._fields))
         if all(part.estimates for part in self.parts):
             self.estimates = worst_of(
                 {n: p.estimates for n, p in self.fields.items() if p.estimates}
@@ -356,7 +359,9 @@ def _with_ranges(values: dict[str, float], ranges: dict[str, list[float]]) -> di
 def reading_rows(solution: Solution) -> Rows:
     probes = _with_ranges(solution.probes, solution.ranges.probes if solution.ranges else {})
     rows = [(f"probe {name}", text) for name, text in probes.items()]
-    rows += [(f"value in {name}", f"{well.value:.6g}") for name, well in solution.wells.items()]
+    values = {name: well.value for name, well in solution.wells.items()}
+    wells = _with_ranges(values, solution.ranges.wells if solution.ranges else {})
+    rows += [(f"value in {name}", text) for name, text in wells.items()]
     stored = {f"stored in {name}": part for name, part in solution.fields.items()} or {
         "stored": solution
     }

@@ -17,7 +17,7 @@ from ..stepping.functionals import Functionals
 from ..stepping.schemes import Stage
 from ..stepping.setting import Setting
 from ..stepping.sizes import Size
-from ..support.parallel import Array
+from ..support.parallel import Array, largest
 from .basis import Basis
 from .coarse_system import CoarseSystem
 
@@ -81,8 +81,13 @@ class CoarseFields(FieldSystem):
         return np.transpose([space.probes(part) for space, part in pairs])
 
     def ranges(self, u: Array) -> Array | float:
-        """Coefficients are on the scale of u, but round-off mixes nearly dependent functions."""
+        """Coefficients are on the scale of u, but have far more round-off."""
         return 100 * super().ranges(u)
+
+    def is_small(self, change: Array) -> bool:
+        """Round-off mixes nearly dependent functions, which the fine grid does not show."""
+        size = largest(self.comm, change)
+        return size <= 1 or (size < 1e5 and super().is_small(self.to_fine(change)))
 
     def jacobian_matrix(self, stage: Stage, u: Array, steepest: float = math.inf) -> PETSc.Mat:
         mat = super().jacobian_matrix(stage, u).ptap(self._transposed)

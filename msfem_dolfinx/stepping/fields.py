@@ -27,7 +27,7 @@ from .events import Events
 from .fine import FineSystem
 from .functionals import Functionals
 from .integrator import Step
-from .newton import JACOBIANS, Equations, Goal, Jacobian, NewtonFailure, newton, unit_goal
+from .newton import JACOBIANS, Equations, Goal, Jacobian, NewtonFailure, newton
 from .schemes import Stage
 from .setting import Setting, Start
 from .sizes import Size
@@ -295,9 +295,10 @@ class FieldSystem(Discretization):
 
         residual, linearize = partial(self.residual, stage), partial(self.linearize, stage)
         equations = Equations(residual, linearize, units, self._limiter(stage))
-        goal = unit_goal(self.comm, JACOBIANS if stage.start is None else STEP_JACOBIANS)
+        jacobians = JACOBIANS if stage.start is None else STEP_JACOBIANS
+        goal = Goal(lambda u, change, rate: self.is_small(change), jacobians)
         if factor == 1:  # a linear stage contracts as the last one did, so one solve may do
-            goal = Goal(lambda u, change, rate: rate * largest(self.comm, change) <= 1, floor=1e-16)
+            goal = Goal(lambda u, change, rate: self.is_small(rate * change), floor=1e-16)
         try:
             u = newton(self.comm, guess, equations, self.jacobian, goal)
         except NewtonFailure:
@@ -305,6 +306,10 @@ class FieldSystem(Discretization):
                 self.fault = self.faults(self.to_fine(guess), reach=0.05)
             raise
         return self.accepted(stage, u)
+
+    def is_small(self, change: Array) -> bool:
+        """Whether a change is at most one unit."""
+        return largest(self.comm, change) <= 1
 
     def accepted(self, stage: Stage, u: Array) -> Solved:
         values = self.to_fine(u)

@@ -104,3 +104,41 @@ def test_rest_and_extinction_draw_no_alarm(tmp_path):
     decay = 'equation = { mobility = "1 + u**2", initial = "sin(pi*x) * sin(pi*y)" }\n'
     steps = 'time = { end = 3, step = 0.005, scheme = "sbdf2" }'
     assert solved(tmp_path, text + decay + steps).estimates.mesh.l2 < 0.02
+
+
+def test_a_level_state_in_a_global_basis_is_as_easy_as_zero(tmp_path):
+    def rise(level):
+        text = f"""{GRID}{BASIS}kappa.formula = "1"
+        equation = {{ mobility = "1 + (u - {level})**2", initial = {level} }}
+        boundary.other.flux = 0
+        wells.a = {{ at = [0.5, 0.5], rate = "where(t > 0.2, 1, 0)" }}
+        time = {{ end = 0.5, step = 0.01 }}"""
+        return solved(tmp_path, text).values - level
+
+    assert rise(1) == pytest.approx(rise(0), abs=1e-4)
+
+
+@pytest.mark.mesh
+def test_a_trace_amount_has_the_same_mesh_error(tmp_path):
+    def error(size):
+        text = f"""{GRID}kappa.formula = "1"\nequation.mobility = "1 + (u / {size})**2"
+        boundary.left.value = "{size} * min(1, 5 * max(0, t - 0.1))"
+        boundary.right.value = 0\nboundary.other.flux = 0
+        time = {{ end = 0.5, step = 0.0025, scheme = "sbdf2" }}"""
+        return solved(tmp_path, text).estimates.mesh.worst[0]
+
+    assert error(1e-9) == pytest.approx(error(1), rel=0.05)
+
+
+@pytest.mark.mesh
+@pytest.mark.parametrize("laws", ["", 'equation.mobility = "1 + 0*u"'])
+def test_a_well_by_a_closed_corner_has_a_range_that_holds_its_images(tmp_path, laws):
+    def run(at, elements, cells):
+        text = f"""domain = {{ cells = [{cells}, {cells}], elements = "{elements}" }}\n{laws}
+        kappa.formula = "1"\nboundary = {{ left.value = 0, other.flux = 0 }}
+        wells.a = {{ at = [{at}, {at}], rate = -1, radius = 2e-4 }}"""
+        return solved(tmp_path, text)
+
+    low, high = (coarse := run(0.998, "cells", 32)).ranges.wells["a"]
+    assert low < run(0.998, "nodal", 128).wells["a"].value < high and coarse.verdict == "with care"
+    assert run(0.6, "cells", 32).verdict == "yes"

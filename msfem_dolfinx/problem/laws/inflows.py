@@ -56,10 +56,12 @@ class Inflow:
 
     def slope(self, fields: Values, time: float, start: int) -> tuple[Indices, Indices, Array]:
         """The entries of its derivative by its own field. `start` numbers the first owned node."""
-        u = fields[self._own]
-        nudge = NUDGE * (abs(u) + (abs(u).max(initial=0) or 1.0))
-        change = self(self._with(fields, u + nudge), time, None) - self(fields, time, None)
-        return start + self.nodes, start + self.nodes, np.nan_to_num(change / nudge)
+        numbers = start + self.nodes
+        if self.law:
+            slopes = self.law.slope(self._own, fields, self._nodal)
+            return numbers, numbers, self.term.shape * slopes
+        assert self.term.transfer is not None
+        return numbers, numbers, -self.term.transfer
 
     def _given(self, time: float, window: Window | None) -> Array:
         when = (time, window and window.spans) if self.term.data.timed else ()
@@ -101,6 +103,15 @@ class FaceInflow(Inflow):
         else:
             flows = conducted(self._given(time, None))
         return np.bincount(side.rows, flows, len(self.nodes)).astype(float)
+
+    def slope(self, fields: Values, time: float, start: int) -> tuple[Indices, Indices, Array]:
+        u, inflow = fields[self._own], self(fields, time, None)
+        # Where u is zero, only the data has a scale. Where that is zero too, any nudge is resolved.
+        data = 1.0 if self.law or inflow.any() else 1e-100
+        data = data if self.law else abs(self._given(time, None)).max(initial=0) or data
+        nudge = NUDGE * (abs(u) + (abs(u).max(initial=0) or data))
+        change = self(self._with(fields, u + nudge), time, None) - inflow
+        return start + self.nodes, start + self.nodes, np.nan_to_num(change / nudge)
 
     def _at(self, fields: Values) -> Array | float:
         return self._mobility(fields, self._parameters) if self._mobility else 1.0
