@@ -164,8 +164,9 @@ def parse_table(
 
     # A tab at the end of a row is white space, unless the header has a name for it.
     unexplained = len(header) != widths[0] if separator else len(header) > widths[0]
-    header = header[: widths[0]] if first_is_open else header
-    header = header if len(header) == widths[0] else []
+    width = widths.max() if first_is_open and widths.max() <= len(header) else widths[0]
+    header = header[:width] if first_is_open else header
+    header = header if len(header) == width else []
     # "k, mD" above "1,5" is one name with its unit.
     has_two_names = bool(header) and ", " not in heading
     return Table(

@@ -101,6 +101,7 @@ def test_months_zones_and_an_index_of_whole_times(read):
         ("t,Q,updated\n0,4,2021-03-01\n1,6,2021-03-05", "time must pick.*'t', 'updated'"),
         ("date,time,Q\n2021-01-01,0600,4\n2021-01-02,1800,6", "time must pick"),
         ("d,site,at,Q\n2021-01-01,A,06:00,4\n2021-01-02,A,18:00,6", "not beside the date"),
+        ("date,Q\n44254,4\n44255,6", "plain numbers"),
         ("d,Q\n21/01/01,4\n21/01/02,6", "year-first"),
         ("t Q b\n0 1 5\n1   6\n2 3 7", "line 3 has fewer entries"),
         ("d,Q\n2021-01-01,1\n2021-01-02,NA\n2021-01-03,<0.5", "line 4.*'<0.5'"),
@@ -116,6 +117,8 @@ def test_rows_without_a_value_are_left_out(read):
     with pytest.warns(AccuracyWarning, match="2 row.*line 3"):
         found = read("d,Q\n2021-01,4\n2021-02,NA\n2021-03,\n2021-04,6", unit="day")
     assert found == ([0, 90], [4, 6])
+    with pytest.warns(AccuracyWarning, match="1 row.*line 2"):
+        assert read("d,Q\n2021-01,\n2021-02,4\n2021-03,6", "Q", unit="day") == ([0, 28], [4, 6])
 
 
 def test_what_the_file_leaves_open_is_asked_for(read):
