@@ -159,11 +159,9 @@ def _iterate(
     while largest(comm, change) < np.inf:
         weights = 1 / equations.units(u, change) if equations.units else 1.0
         if goal.is_met(u + change, scaled := change * weights, jacobian.contraction):
-            return (
-                (u, None)
-                if steps and largest(comm, left) > WILD * first
-                else (u + change, len(steps))
-            )
+            if steps and largest(comm, left) > WILD * first:
+                break
+            return u + change, len(steps)
         sizes.append(size := norm(comm, scaled))
         if len(steps) > patience and size > sizes[-1 - patience] / 2:
             break
