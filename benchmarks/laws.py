@@ -166,7 +166,7 @@ def continua_problem(cells):
 
 def in_basis(make, cells):
     problem, run = make(cells), {"step": END / STEPS, "end": END, "scheme": "sbdf2"}
-    basis = msfem.build_basis(problem, modes=8, snapshots="global", end=END)
+    basis = msfem.build_basis(problem, modes=4 * len(cells), snapshots="global", end=END)
     return msfem.solve(problem, basis, **run, deim=msfem.Deim())
 
 
