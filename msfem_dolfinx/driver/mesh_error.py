@@ -138,11 +138,15 @@ def _with_long_steps(run: list[Trace], ours: Setting, theirs: Setting, count: in
 
     own = traces(ours)
     for real, stand_in, initial in zip(run, own[0], ours.problem.split(start), strict=True):
-        scale = Scale(real.problem, real.u, initial)
-        left = np.clip(scale.of(real.u).l2, 0.01, 1.0)  # where u has died out, they must too
-        if not (firsts or scale.of(stand_in.u - real.u).l2 < ALIKE * left):
+        if not (firsts or _ends_alike(real, stand_in, initial)):
             raise SolverError("the steps are too long to stand for the run")
     return list(zip(own, traces(theirs), strict=True))
+
+
+def _ends_alike(real: Trace, stand_in: Trace, initial: Array) -> bool:
+    scale = Scale(real.problem, real.u, initial)
+    left = np.clip(scale.of(real.u).l2, 0.01, 1.0)  # where u has died out, the other must too
+    return bool(scale.of(stand_in.u - real.u).l2 < ALIKE * left)
 
 
 def _like(setting: Setting, **changes: object) -> Setting:
@@ -218,21 +222,15 @@ def _judge(
         stays[-1] = True
         gaps = [gap - apart * (stays | problem.derives_start) for gap in gaps]
     # A mesh is off by a share of a flow, also of one that has settled.
-    sized, stand_in = (
-        Swings(problem, setting.events, trace.rows, trace.u, initial, by_size=True)
-        for trace in (run, whole)
-    )
+    sized = stand_in = Swings(problem, setting.events, run.rows, run.u, initial, by_size=True)
+    if whole is not run:
+        stand_in = Swings(problem, setting.events, whole.rows, whole.u, initial, by_size=True)
     shares = np.max([*map(stand_in.of, gaps)], axis=0)
     norms = Scale(problem, whole.u, initial).of_norms(*_distance(*pairs[-1], setting.duration))
-    error = MeshError(*norms, dict(zip(swings.names, shares.tolist(), strict=True)))
-    solution.estimates, wells = estimates._replace(mesh=error), {}
     ours, theirs = pairs[-1]
-    low, high = extremes(problem.comm, np.append(run.u, start) if transient else run.u)
-    for name, other in theirs.wells.items():
-        value, gap = run.wells[name], other - ours.wells[name]
-        span = max(high, value) - min(low, value) + SMOOTH_NOISE * abs(value)
-        error.recorded[f"the value in {name}"] = float(ratio(abs(gap) / 2, span))
-        wells[name] = sorted([value - gap / 2, value + 3 * gap / 2])
+    in_wells, wells = _in_wells(run, ours, theirs, initial)
+    recorded = dict(zip(swings.names, shares.tolist(), strict=True)) | in_wells
+    solution.estimates = estimates._replace(mesh=MeshError(*norms, recorded))
 
     def around(name: str, value: float, gap: float, bounded: bool) -> list[float]:
         """Where no principle keeps the truth between the two, the range is twice as wide."""
@@ -249,6 +247,20 @@ def _judge(
     for (name, value), end in zip(solution.probes.items(), ends, strict=True):
         probes[name] = around(f"the probe {name}", value, end, False)
     solution.ranges = Ranges(flows, probes, wells)
+
+
+def _in_wells(
+    run: Trace, ours: Trace, theirs: Trace, initial: Array | None
+) -> tuple[dict[str, float], dict[str, list[float]]]:
+    """The error of the last value in each bore, as a share of the range of u, and its range."""
+    errors, ranges = {}, {}
+    low, high = extremes(run.problem.comm, run.u if initial is None else np.append(run.u, initial))
+    for name, other in theirs.wells.items():
+        value, gap = run.wells[name], other - ours.wells[name]
+        span = max(high, value) - min(low, value) + SMOOTH_NOISE * abs(value)
+        errors[f"the value in {name}"] = float(ratio(abs(gap) / 2, span))
+        ranges[name] = sorted([value - gap / 2, value + 3 * gap / 2])
+    return errors, ranges
 
 
 def _half_gap(ours: Trace, theirs: Trace) -> Array:

@@ -84,7 +84,7 @@ def relative_goal(comm: MPI.Comm, tolerance: float) -> Goal:
     return Goal(lambda u, change, _: largest(comm, change) <= tolerance * largest(comm, u) + 1e-300)
 
 
-def unit_goal(comm: MPI.Comm, jacobians: int = JACOBIANS) -> Goal:
+def unit_goal(comm: MPI.Comm, jacobians: int) -> Goal:
     return Goal(lambda u, change, _: largest(comm, change) <= 1, jacobians)
 
 

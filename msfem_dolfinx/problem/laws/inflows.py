@@ -107,8 +107,9 @@ class FaceInflow(Inflow):
     def slope(self, fields: Values, time: float, start: int) -> tuple[Indices, Indices, Array]:
         u, inflow = fields[self._own], self(fields, time, None)
         # Where u is zero, only the data has a scale. Where that is zero too, any nudge is resolved.
-        data = 1.0 if self.law or inflow.any() else 1e-100
-        data = data if self.law else abs(self._given(time, None)).max(initial=0) or data
+        data = 1.0
+        if not self.law:
+            data = abs(self._given(time, None)).max(initial=0) or (1.0 if inflow.any() else 1e-100)
         nudge = NUDGE * (abs(u) + (abs(u).max(initial=0) or data))
         change = self(self._with(fields, u + nudge), time, None) - inflow
         return start + self.nodes, start + self.nodes, np.nan_to_num(change / nudge)

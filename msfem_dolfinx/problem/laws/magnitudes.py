@@ -19,7 +19,7 @@ def amounts_of(problem: "Problem", u: Array, initial: Array, duration: float) ->
     stored, passed, driven = [mass * each for each in ends], 0.0, 0.0
     if problem.laws:
         equation, driven = problem.equation, problem.equation.driven
-        states = [_beside_others(problem, each) for each in ends]
+        states = _beside_others(problem, ends)
         stored, network = [*map(equation.stored, states)], equation.network
         if law := equation.storage:
             slopes = law.slope(equation.own, equation.points(states[0]), network.parameters)
@@ -36,7 +36,7 @@ def pace(problem: "Problem", states: Sequence[Array]) -> float:
     """How many times faster its laws make it diffuse, at these states, than κ and c alone would."""
     if not (problem.laws and states):
         return 1.0
-    typical = np.abs([problem.equation.typical(_beside_others(problem, u)) for u in states])
+    typical = np.abs([*map(problem.equation.typical, _beside_others(problem, states))])
     return float(np.nan_to_num(np.divide(*np.median(typical, axis=0)), nan=1.0, posinf=1.0))
 
 
@@ -70,9 +70,8 @@ def _conductance(equation: "Equation", fields: Values) -> float:
     return problem.typical_kappa * abs(equation.typical(fields)[0]) * volume ** (1 - 2 / dim)
 
 
-def _beside_others(problem: "Problem", u: Array) -> Values:
-    """The other fields stand at their initial state."""
-    if not problem.coupling:
-        return [u]
-    whole = problem.coupling.whole()
-    return [u if part is problem else part.initial_values() for part in whole.parts]
+def _beside_others(problem: "Problem", states: Sequence[Array]) -> list[Values]:
+    """Each state among the other fields, which stand at their initial ones."""
+    parts = problem.coupling.whole().parts if problem.coupling else [problem]
+    others = [None if part is problem else part.initial_values() for part in parts]
+    return [[u if other is None else other for other in others] for u in states]
