@@ -17,7 +17,7 @@ from ..support.errors import InputError
 _COMMENT = re.compile(
     r"(?:#(?![A-Z/]+[!?0]|N/A|#|(?<=[a-z] #)\d)|##+ |^[ \t]*(?:%|!|//|--)).*", re.MULTILINE
 )
-_GAP = re.compile(r"(?i)#?n/?a|null|none|m|-*")
+_GAP = re.compile(r"(?i)#?n/?a|null|none|m|--+|")
 _FORTRAN_EXPONENT = re.compile(r"[dD](?<=[\d.,].)(?=[-+]?\d)")
 _CLOSED_ROW = re.compile(r'[^\s",;][ "]*$', re.MULTILINE)  # one that no separator ends
 _SAMPLE = 2**16  # characters from which the separator is found
@@ -395,6 +395,8 @@ def _floats(
                 problem = f"{word!r} is not a number" if word else "the value is missing"
                 if word.isalpha() and number == numbers[0]:
                     problem += ". If the line is a title, start it with #"
+                if word == "-":
+                    problem += ": a spreadsheet may mean 0 by it, or no value. Write 0 or NA"
                 for found in (faults,) if _GAP.fullmatch(word) else (faults, texts):
                     found.setdefault(column, f"line {number}, entry {column + 1}: {problem}")
                 if not tolerant:

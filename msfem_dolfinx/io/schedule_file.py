@@ -118,12 +118,12 @@ def read_series(
             if time is None:
                 _require_no_stray_clock(table, dated)
             return _dated(path, dated, table, rows, times, chosen[0], order)
-        table.require_numbers([times, *chosen])
         if unit and time is None and times in _named("date", names, width):
             raise InputError(
                 "its dates are plain numbers, as a spreadsheet counts days. Save them as dates, or "
                 "name the column with time if they are t"
             )
+        table.require_numbers([times, *chosen])
         t, values = rows[:, times], rows[:, chosen[0]]
         if (missing := ~np.isfinite(t + values)).any():
             raise InputError(

@@ -104,6 +104,7 @@ def test_months_zones_and_an_index_of_whole_times(read):
         ("date,Q\n44254,4\n44255,6", "plain numbers"),
         ("d,Q\n21/01/01,4\n21/01/02,6", "year-first"),
         ("t Q b\n0 1 5\n1   6\n2 3 7", "line 3 has fewer entries"),
+        ("d,Q\n2021-01-01,1\n2021-01-02, -   \n2021-01-03,2", "line 3.*Write 0 or NA"),
         ("d,Q\n2021-01-01,1\n2021-01-02,NA\n2021-01-03,<0.5", "line 4.*'<0.5'"),
         ("d;Q\n14.3.2021 10.00;1\n15.3.2021 11.00;2", "'<date> 10.00'"),
     ],

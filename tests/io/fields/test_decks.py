@@ -73,9 +73,13 @@ def test_a_missing_permy_is_permx():
         (DECK + "EDIT\nPERMX\n 4*9 /", "PERMX in EDIT"),
         (DECK + "EDIT\nINCLUDE\n 'gone' /", "EDIT is not applied in full"),
         (DECK + "MULTIPLY PERMX 2 /\n/", "OPM skips it"),
+        (
+            DECK + "SOLUTION\nSCHEDULE\nMULTFLT\n F 0.1 /\n/\nINCLUDE\n",
+            "SCHEDULE.*applied: MULTFLT",
+        ),
         ("RUNSPEC\nDUALPORO\n" + DECK, "DUALPORO"),
     ],
-    ids=range(9),
+    ids=range(10),
 )
 def test_what_is_not_applied_is_named(read, text, message):
     with pytest.warns(AccuracyWarning, match=message):

@@ -2,7 +2,9 @@
 
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import takewhile
 from pathlib import Path
 from typing import NamedTuple
 
@@ -87,7 +89,8 @@ def items(record: list[Line]) -> list[str]:
 def read_keywords(text: str, path: Path, notes: list[str]) -> list[Keyword]:
     """List a deck's keywords, up to the last section that can change an array."""
     deck = _Deck(path, notes)
-    lines = deck.lines(text, "", [path.resolve()])
+    whole = deck.lines(text, "", [path.resolve()])
+    lines = takewhile(lambda _: deck.section not in known.LAST, whole)
     keywords: list[Keyword] = []
     for line in lines:
         name, rest = _split(line)
@@ -111,6 +114,13 @@ def read_keywords(text: str, path: Path, notes: list[str]) -> list[Keyword]:
             if not last.records or last.records[-1][-1].closed:
                 last.records.append([])
             last.records[-1].append(line)
+    later: dict[str, None] = {}
+    with suppress(InputError):  # the arrays are whole, whatever is amiss here
+        for line in whole:
+            if deck.section == "SCHEDULE" and known.SCHEDULED.fullmatch(name := _split(line)[0]):
+                later[name] = None
+    if later:
+        notes.append(f"SCHEDULE changes the medium, which is not applied: {', '.join(later)}")
     return keywords
 
 
@@ -186,9 +196,9 @@ class _Deck:
             elif name == "INCLUDE":
                 start = [rest] if rest.text and (rest.closed or rest.text[0] in "'\"") else []
                 yield from self._included(line, _record(name, line, start, lines), parents)
-            elif name not in (*known.LAST, "ENDINC", "SKIP300", "TITLE"):
+            elif name not in ("ENDINC", "SKIP300", "TITLE"):
                 yield line
-            if name == "ENDINC" or self.section in known.LAST:
+            if name == "ENDINC" or self.section == "END":
                 return
 
     def _included(self, line: Line, record: list[Line], parents: list[Path]) -> Iterator[Line]:

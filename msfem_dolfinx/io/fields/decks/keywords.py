@@ -17,9 +17,10 @@ REGION_EDITS = {"ADDREG": "ADD", "COPYREG": "COPY", "EQUALREG": "EQUALS", "MULTI
 OTHER_EDITS = _names("COPYBOX OPERATE OPERATER")
 EDITS = BOX_EDITS | set(REGION_EDITS) | OTHER_EDITS
 
-# No section after these can change the grid's arrays.
+# No section after these can change the grid's arrays, but a schedule may multiply them in time.
 SECTIONS = _names("RUNSPEC GRID EDIT PROPS REGIONS")
 LAST = _names("SOLUTION SUMMARY SCHEDULE END")
+SCHEDULED = re.compile(r"MULT([XYZ]-?|FLT|REGT|PV)")
 
 # The records of these may start with a word, which could be taken for a keyword.
 ONE_RECORD = _names(
