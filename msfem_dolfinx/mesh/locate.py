@@ -1,11 +1,14 @@
 """Which cell holds a point, at any scale of the coordinates."""
 
+from collections.abc import Callable
+
 import basix
 import numpy as np
 from dolfinx import geometry
 from dolfinx.mesh import Mesh
 
-from ..support.parallel import Array, Indices
+from ..linalg.distributed import joined
+from ..support.parallel import Array, Indices, total
 
 _BATCH = 2**15  # points at a time, which bounds the memory of their candidate cells
 
@@ -25,14 +28,33 @@ def holding_cells(mesh: Mesh, points: Array, cells: Indices) -> Indices:
         corners = mesh.geometry.x[mesh.geometry.dofmaps[0][near.array], :dim] - batch[which, None]
         centres, inside = corners.mean(axis=1), np.ones(len(which), dtype=bool)
         for facet in facets:
-            normal, middle = _normals(corners[:, facet]), corners[:, facet].mean(axis=1)
+            normal, middle = facet_normals(corners[:, facet]), corners[:, facet].mean(axis=1)
             height = ((middle - centres) * normal).sum(axis=1)
             inside &= (middle * normal).sum(axis=1) * np.sign(height) >= -1e-9 * abs(height)
         found[start + which[inside]] = near.array[inside]
     return found
 
 
-def _normals(facets: Array) -> Array:
+def values_at(
+    mesh: Mesh, values: Array, groups: list[Array], near: Callable[[Array], Indices]
+) -> list[Array]:
+    """The cells' values at each of this rank's groups of points, wherever they lie, or else 0.
+
+    Collective. `near` gives the owned cells that may hold some points.
+    """
+    comm, dim = mesh.comm, mesh.geometry.dim
+    groups = [np.zeros((0, dim)), *(group.reshape(-1, dim) for group in groups)]
+    points = joined(comm, own := np.concatenate(groups))
+    found, counts = np.zeros((len(points), *values.shape[1:])), np.zeros(len(points))
+    if len(points):
+        cells = holding_cells(mesh, points, near(points))
+        found[cells >= 0], counts[cells >= 0] = values[cells[cells >= 0]], 1.0
+    found = (total(comm, found).T / total(comm, counts).clip(min=1)).T
+    ends = sum(comm.allgather(len(own))[: comm.rank]) + np.cumsum([*map(len, groups)])
+    return np.split(found, ends)[1:-1]
+
+
+def facet_normals(facets: Array) -> Array:
     """Of any length and either sense. Those of a warped quadrilateral are its mean."""
     first = facets[:, -1] - facets[:, 0]
     if facets.shape[2] == 2:

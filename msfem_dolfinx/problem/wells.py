@@ -15,14 +15,15 @@ from scipy.linalg import null_space
 
 from ..linalg.distributed import Link, joined
 from ..mesh.geometry import bounding_box, owned_cells
+from ..mesh.locate import values_at
 from ..mesh.numbering import is_on_facets
-from ..mesh.periodic import period_lengths
+from ..mesh.periodic import outline, period_lengths, unwrapped
 from ..support.arguments import positive_number
 from ..support.errors import InputError, Note, warn
-from ..support.parallel import Array, Indices, total
-from . import peaceman
+from ..support.parallel import Array, Indices, Mask, total
 from .coefficients import cell_values
 from .faces import Faces
+from .near_well import NearWell
 
 # A point this near to a cell, as a share of its size, is in it. It allows for map coordinates,
 # whose last digit is a nanometre, and for mesh files with eight digits.
@@ -101,8 +102,11 @@ class Locator:
             shapes = self._V.element.basix_element.tabulate(0, shapes @ self._corners)[0, :, :, 0]
         return self._spread(hits, shares[:, None] * (shapes if len(shapes) else self._shapes(hits)))
 
-    def bore(self, name: str, well: Well) -> tuple[Weights, Indices, sparse.sparray]:
-        """Peaceman's index as weights on the nodes, and as a matrix on some global numbers."""
+    def bore(self, name: str, well: Well, held: Mask) -> tuple[Weights, Indices, sparse.sparray]:
+        """Peaceman's index as weights on the nodes, and as a matrix on some global numbers.
+
+        `held` marks the owned nodes of the sides with a value or a transfer.
+        """
         radius = positive_number(f"{name}.radius", well.radius)
         if not (isinstance(well.skin, Real) and np.isfinite(float(well.skin))):
             raise InputError(f"{name}.skin must be a finite number, not {well.skin!r:.60}")
@@ -110,23 +114,34 @@ class Locator:
             raise InputError(f"{name}: a well with a radius is a point in 2D, and a line in 3D")
         hits, weights, planes = self._sample(name, well)
         counts = total(self._comm, np.bincount(hits.points, minlength=self._sampled).astype(float))
-        each = zip(*hits[1:], planes, counts[hits.points], strict=True)
-        found = np.reshape([self._equivalent(*hit) for hit in each], (-1, 2))
-        logarithms = np.log(found[:, 0] / radius) + well.skin
+        elements = "cells" if self.faces else "facets" if self._on_facets else "nodal"
+        kappa, mesh = cell_values(self._kappa), self._V.mesh
+        vertices = self._x[self._cells[hits.cells]]
+        places = np.einsum("hv,hvd->hd", hits.shapes, vertices)
+        each = zip(vertices - places[:, None], kappa[hits.cells], planes, hits.shapes, strict=True)
+        found = [
+            NearWell(mesh.basix_cell(), elements, *hit, sharing, radius)
+            for hit, sharing in zip(each, counts[hits.points], strict=True)
+        ]
+        radii = np.array([near.radius for near in found])
+        logarithms = np.log(radii / radius) + well.skin
         if self._comm.allreduce(bool((logarithms <= 0).any())):
-            least = min(joined(self._comm, found[:, 0]))
+            least = min(joined(self._comm, radii))
             raise InputError(
                 f"{name} is wider than its cells, whose equivalent radius is {least:.3g}: use "
                 "coarser cells there, or give it no radius"
             )
-        # On a side or at a corner of the domain, only a part of the circle is there.
-        parts = np.where(found[:, 1] > 0, counts[hits.points] / found[:, 1].clip(min=1), 1).clip(
-            max=1
-        )
-        index, shapes = 2 * np.pi * parts * weights / logarithms, self._shapes(hits)
+        numbers = self._numbers(hits)
+        holds = Link(self._comm, len(held), numbers.ravel()).pull(1.0 * held).reshape(numbers.shape)
+        box = np.mean(outline(mesh), axis=0), period_lengths(mesh)
+        rings = [unwrapped(at + near.rings, *box) for at, near in zip(places, found, strict=True)]
+        index, shapes = 2 * np.pi * weights, self._shapes(hits)
+        for k, around in enumerate(values_at(mesh, kappa, rings, self._near)):
+            shares = _across(around, planes[k]) / self._across(hits.cells[[k]], planes[k])
+            index[k] *= found[k].index(logarithms[k], shares, closed=not holds[k].any())
         blocks = [k * np.outer(shape, shape) for k, shape in zip(index, shapes, strict=True)]
         matrix = sparse.block_diag([sparse.coo_array((0, 0)), *map(sparse.coo_array, blocks)])
-        return self._spread(hits, index[:, None] * shapes), self._numbers(hits).ravel(), matrix
+        return self._spread(hits, index[:, None] * shapes), numbers.ravel(), matrix
 
     def shares(self, name: str, well: Well) -> Weights:
         """The load of a unit rate."""
@@ -288,32 +303,7 @@ class Locator:
         return hits, total(self._comm, counts)
 
     def _across(self, cells: Indices, directions: Array) -> Array:
-        """The geometric mean of κ over the orthonormal columns of `directions`."""
-        kappa = cell_values(self._kappa)[cells]
-        if kappa.ndim == 1:
-            return kappa
-        return np.linalg.det(directions.T @ kappa @ directions) ** (1 / directions.shape[1])
-
-    def _equivalent(
-        self, cell: int, shapes: Array, axes: Array, sharing: float
-    ) -> tuple[float, float]:
-        """The equivalent radius at a hit, and how many boxes would share it inside a lattice."""
-        kappa = cell_values(self._kappa)[cell]
-        values, turned = np.linalg.eigh(axes.T @ (kappa @ axes if kappa.ndim else kappa * axes))
-        # Here κ is isotropic, and the bore is an ellipse whose mean radius counts.
-        stretch = np.sqrt(np.sqrt(values.prod()) / values)
-        x = self._x[self._cells[cell]] @ axes @ turned * stretch
-        if self._on_facets:
-            return peaceman.among_facets(x, sharing) / stretch.mean(), 0
-        if len(x) == self._dim + 1:
-            return peaceman.in_simplex(x, shapes) / stretch.mean(), 0
-        widths = np.linalg.norm((2 * self._corners - 1).T @ x, axis=1) / 2 ** (self._dim - 1)
-        across = np.argsort(widths)[-2:]
-        places = (shapes @ self._corners)[across]
-        on_edge = abs(places - 0.5) > 0.5 - NEAR
-        shares = on_edge / 2 if self.faces else places.clip(0, 1)
-        radius = peaceman.in_box(widths[across], shares, bilinear=not self.faces)
-        return radius / stretch.mean(), 2 ** on_edge.sum()
+        return _across(cell_values(self._kappa)[cells], directions)
 
     def _shapes(self, hits: _Hits) -> Array:
         """How a source is shared among a cell's values."""
@@ -334,3 +324,10 @@ class Locator:
         vector = link.push(entries.ravel())
         nodes = np.flatnonzero(vector).astype(np.int32)
         return Weights(nodes, vector[nodes])
+
+
+def _across(kappa: Array, directions: Array) -> Array:
+    """The geometric mean of each κ over the orthonormal columns of `directions`."""
+    if kappa.ndim == 1:
+        return kappa
+    return np.linalg.det(directions.T @ kappa @ directions) ** (1 / directions.shape[1])

@@ -27,3 +27,16 @@ def test_a_model_answers(name):
     k, whole = case.parameters["k"], case.solve()
     model = msfem.load_model(STORED / "version-2" / name / "model.h5", case.problem, [k])
     assert model.query({k: 1.3}).stored[-1] == pytest.approx(whole.stored, rel=0.02)
+
+
+def test_a_checkpoint_knows_its_wells_by_what_was_given(tmp_path):
+    text = (STORED / "version-2/mobility/case.toml").read_text()
+
+    def solve(text):
+        (tmp_path / "case.toml").write_text(text)
+        checkpoint = msfem.Checkpoint(tmp_path / "state.h5", 4, resume=True)
+        return msfem.load_case(tmp_path / "case.toml", progress=False).solve(checkpoint=checkpoint)
+
+    assert solve(text).stored == pytest.approx(solve(text).stored)
+    with pytest.raises(msfem.InputError, match="wells with a radius"):
+        solve(text.replace("radius = 1e-3", "radius = 2e-3"))

@@ -13,6 +13,7 @@ from ...mesh.numbering import cell_keys, is_cellwise, node_coordinates, node_ids
 from ...problem.coefficients import cell_values
 from ...problem.problem import Problem
 from ...problem.source import Reaction
+from ...problem.wells import as_numbers
 from ...stepping.setting import Setting
 from ...support.parallel import Array, Indices, largest, scrambled
 
@@ -20,11 +21,16 @@ from ...support.parallel import Array, Indices, largest, scrambled
 KEPT_BITS = 26
 # A file without this digest is known by the midpoints alone, as all of version 1 are.
 WITHIN = "the layers within cells"
+# A file without this one may hold its wells' indices in its transfer, down to their round-off.
+BORES = "wells with a radius"
 
 
 def compared(then: dict[str, Any], now: dict[str, Any]) -> list[str]:
     """The parts in which a file must agree with a problem."""
-    return [name for name in now | then if name in then or name != WITHIN]
+    names = [name for name in now | then if name in then or name != WITHIN]
+    new = [name for name in names if name.startswith(BORES) and name not in then]
+    blind = {*new, *(name.replace(BORES, "transfer") for name in new)}
+    return [name for name in names if name not in blind]
 
 
 def of_mesh(V: fem.FunctionSpace) -> dict[str, str]:
@@ -57,9 +63,14 @@ def of_medium(problem: Problem) -> dict[str, str]:
     if problem.faces:  # a deck may have edited them
         digests["faces"] = of_values(problem.comm, keys, problem.faces.sums)
     if problem.robin is not None:
-        digests["transfer"] = of_values(
-            problem.comm, owned_ids(problem.V), problem.robin.diagonal()
-        )
+        diagonal, bores = problem.robin.diagonal(), []
+        nodes = {term.name: term.nodes for term in problem.boundary.wells}
+        for (name, well), place in zip(problem.wells.items(), problem.places, strict=True):
+            if name in problem.boundary.exchanges:  # it is known by what was given
+                diagonal[nodes[name]] = 0.0
+                bores.append([place, *as_numbers([well.radius, well.skin]), well.rate is None])
+        digests["transfer"] = of_values(problem.comm, owned_ids(problem.V), diagonal)
+        digests |= {BORES: of_options(bores)} if bores else {}
     return digests
 
 
