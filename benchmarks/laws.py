@@ -166,7 +166,8 @@ def continua_problem(cells):
 
 def in_basis(make, cells):
     problem, run = make(cells), {"step": END / STEPS, "end": END, "scheme": "sbdf2"}
-    basis = msfem.build_basis(problem, modes=4 * len(cells), snapshots="global", end=END)
+    modes = 4 if make is continua_problem else 4 * len(cells)
+    basis = msfem.build_basis(problem, modes=modes, snapshots="global", end=END)
     return msfem.solve(problem, basis, **run, deim=msfem.Deim())
 
 

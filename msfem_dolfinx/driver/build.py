@@ -8,16 +8,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..linalg.solver import Solver
 from ..offline.basis import Bases, Basis
 from ..offline.construction import Progress, construct
 from ..offline.global_modes import global_basis
 from ..offline.grid import CoarseGrid
 from ..offline.local_spaces import LocalSpace, gmsfem, msgfem, remembering
-from ..offline.responses import MANY_STEPS, OWN_TOLERANCE
+from ..offline.responses import OWN_TOLERANCE, Pilot
 from ..offline.subdomain import Subdomain, coarse_grids
 from ..problem.coupled import Coupled
 from ..problem.problem import Problem
-from ..stepping.fields import FieldSystem
+from ..stepping.fields import ROUGH_STAGES, FieldSystem
+from ..stepping.schemes import Scheme
 from ..stepping.setting import checked_setting
 from ..support.arguments import fraction, integer, one_of, positive_number
 from ..support.errors import InputError, Note, SolverError, warn_once
@@ -27,6 +29,9 @@ from .sizing import to_accuracy
 
 # The most functions at a node, where a threshold or an accuracy decides how many.
 MOST_MODES = 24
+# Those of a pilot run under laws. A prime count keeps in step with no pulse. The second is about
+# that of the SBDF2 steps whose matrix the estimate has.
+PILOT_STEPS, LINEAR_PILOT_STEPS = 13, 17
 
 
 @one_thread()
@@ -83,7 +88,8 @@ def build_basis(
         raise InputError(
             "with laws or several fields, ask the solve for an accuracy, and not the basis"
         )
-    pilot = _pilot_states(problem, end) if problem.laws and snapshots == "global" else []
+    piloted = problem.laws and snapshots == "global"
+    pilot, solvers = _pilot_run(problem, end) if piloted else ([], [])
 
     def build(shape: Sequence[int], most: Any) -> Basis:
         parts = [
@@ -116,19 +122,27 @@ def build_basis(
         caps = [MOST_MODES // 2, MOST_MODES] if modes is None else [modes]
         candidates = (build(shape, most) for shape in shapes for most in caps)
         basis = to_accuracy(problem.parts[0], candidates, accuracy, end)
+    basis.pilot_solvers = solvers
     warn_once(problem.comm, basis.warnings)
     return basis
 
 
-def _pilot_states(problem: Any, end: float | None) -> list[tuple[Array, float]]:
-    """Those of a few long fine steps under the laws, for as long as they can be taken."""
-    # A prime count keeps in step with no pulse.
-    step, states = end and end / (MANY_STEPS - 3), list[tuple[Array, float]]()
-    system = FieldSystem(checked_setting(problem, step, end, "etd"))
+def _pilot_run(problem: Any, end: float | None) -> tuple[list[tuple[Array, float]], list[Solver]]:
+    """The states of a few long fine steps under the laws, for as long as they can be taken.
+
+    Linear fields take them with the matrix of the estimate's stages, whose solver is given too.
+    """
+    linear, states = all(part.equation.is_linear for part in problem.parts), []
+    count = LINEAR_PILOT_STEPS if linear else PILOT_STEPS
+    system = FieldSystem(setting := checked_setting(problem, end and end / count, end, "etd"))
     system.tolerance = OWN_TOLERANCE
+    if end and linear:
+        system.share = OWN_TOLERANCE
+        setting.scheme = Scheme(Pilot(ROUGH_STAGES / end, count, 2).advance)
     with suppress(SolverError):
-        states.extend((taken.states[0], taken.time) for taken in system.run())
-    return states
+        for taken in system.run():
+            states.append((taken.states[0], taken.time))
+    return states, list(system.solvers.values()) if system.share else []
 
 
 def basis_options(

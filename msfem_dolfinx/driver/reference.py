@@ -2,10 +2,13 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
+from ..estimate.scale import Scale
 from ..problem.norms import Errors, errors_between
 from ..stepping.discretization import Discretization, Stored
 from ..stepping.fields import fine_system
-from ..support.parallel import Array
+from ..support.parallel import Array, extremes
 from .observers import Observer
 from .recorder import recorders_of
 from .solution import Report, Solution, State
@@ -31,12 +34,15 @@ class Reference(Observer):
         return self._fine.to_fine(self._step.states[0])
 
     def start(self, state: State, stored: Stored | None) -> None:
-        self._number = state.step
+        self._number, self._swings = state.step, np.zeros(len(self.recorders))
 
     def observe(self, state: State) -> None:
         self._number = state.step
         if state.report:
             state.report.errors = self._errors(state.values)
+            fields = self._fine.problem.split(self.at(self._number))
+            spans = [np.ptp(extremes(self._fine.comm, u)) for u in fields]
+            self._swings = np.maximum(self._swings, spans)
 
     def conclude(self, solution: Solution) -> None:
         fine, last = self._fine, solution.history[-1]
@@ -47,6 +53,12 @@ class Reference(Observer):
         for recorder in self.recorders:
             recorder.conclude(solution.reference)
         solution.reference.gather()
+        starts = fine.problem.split(fine.setting.start.values)
+        given = zip(solution.parts, solution.reference.parts, starts, self._swings, strict=True)
+        for part, truth, start, swing in given:
+            initial = start if fine.setting.duration else None
+            error = Scale(part.problem, truth.values, initial, swing).of(part.values - truth.values)
+            part.measured = errors_between(part.problem, part.values, truth.values), error
         for k, u in enumerate(self._system.iterates):
             solution.levels[k] = solution.levels[k]._replace(errors=self._errors(u))
 

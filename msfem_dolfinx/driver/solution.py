@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..deim.options import DeimReport
-from ..estimate.scale import Estimates, worst_of
+from ..estimate.scale import Estimate, Estimates, worst_of
 from ..offline.basis import Basis, described
 from ..online.options import Level
 from ..problem.coupled import Coupled
@@ -157,6 +157,8 @@ class Solution(Summarized):
     wells: dict[str, WellState] = field(default_factory=dict)
     ranges: Ranges | None = None
     fields: dict[str, "Solution"] = field(default_factory=dict)
+    # One field's true errors: as they are reported, and on the scale that its estimates have.
+    measured: tuple[Errors, Estimate] | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.problem, Coupled):
@@ -259,7 +261,7 @@ class Solution(Summarized):
     @property
     def errors(self) -> Errors | None:
         """The true errors at the end, where the reference was solved."""
-        return self.history[-1].errors
+        return self.measured[0] if self.measured else self.history[-1].errors
 
 
 class State:
@@ -307,7 +309,8 @@ class State:
 def trust_in(solution: Solution) -> Trust:
     """It goes by the largest error that is known, estimated or true."""
     estimates, errors = solution.estimates, solution.errors
-    known = [estimates.worst if estimates else 0.0, *(errors[::2] if errors else ())]
+    true = [error for part in solution.parts if part.measured for error in part.measured[1]]
+    known = [estimates.worst if estimates else 0.0, *(true or (errors[::2] if errors else ()))]
     asked = solution.route.accuracy if solution.route else None
     partial = bool(solution.unchecked) or estimates is None
     mesh = estimates.mesh.worst[0] if estimates and estimates.mesh else None

@@ -10,7 +10,6 @@ from ..linalg.distributed import Options
 from ..linalg.ownership import adopt
 from ..offline.basis import Basis
 from ..offline.construction import Progress
-from ..offline.responses import step_shift
 from ..online.options import Online
 from ..problem.coupled import Coupled
 from ..problem.problem import Problem
@@ -217,7 +216,7 @@ def run(
 ) -> Solution:
     """One run, whose input is checked. Its seconds are added to `clock`, even if it fails."""
     if reduction.basis and setting.duration:  # two fine solvers would fill the memory
-        reduction.basis.drop_solver(unless=step_shift(setting.duration))
+        reduction.basis.drop_solvers(setting.duration)
     with clock("stepping"):
         system = reduction.system(setting)
         # Sampled and enriched systems are reference cycles. They are lighter than a problem.

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import suppress
+from copy import copy
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -57,20 +58,42 @@ class Run(NamedTuple):
         return np.concatenate([self.scale.of(u - self.u), self.swings.of(errors)])
 
 
-def _distance(
-    runs: list[Run], other: Discretization, steps: Steps, start: Step | None = None
-) -> Array:
-    """`Run.distance` for each field in turn."""
+def _ends(
+    other: Discretization, steps: Steps, start: Step | None = None
+) -> list[tuple[Array, Array, int]]:
+    """For each field of another run: its rows, its last values, and how many volumes it has."""
     step, records = start or other.first_step(), records_of(other)
     for record in records:
         record.start(step)
     for step in other.run(step, steps):  # noqa: B020
         for record in records:
             record.add(step)
-    given = zip(runs, records, other.problem.split(other.to_fine(step.states[0])), strict=True)
-    return np.concatenate(
-        [run.distance(np.array(r.rows), u, len(r.summed[0])) for run, r, u in given]
-    )
+    given = zip(records, other.problem.split(other.to_fine(step.states[0])), strict=True)
+    return [(np.array(record.rows), u, len(record.summed[0])) for record, u in given]
+
+
+def _distance(
+    runs: list[Run], other: Discretization, steps: Steps, start: Step | None = None
+) -> Array:
+    """`Run.distance` for each field in turn."""
+    pairs = zip(runs, _ends(other, steps, start), strict=True)
+    return np.concatenate([run.distance(*end) for run, end in pairs])
+
+
+def _repeated(system: Discretization, runs: list[Run]) -> list[Run]:
+    """Fields that gained modes as they ran, run again with all of them.
+
+    A better run has all from the start, and what they mend would count as an error of the steps.
+    """
+    if system.linear or not system.guard:
+        return runs
+    setting, found = system.setting, list[Run]()
+    with suppress(SolverError):
+        ends = _ends(system.comparison(setting, 1.0), setting.steps.repeated())
+        for run, (rows, u, _) in zip(runs, ends, strict=True):
+            found.append(Run(u, run.scale, swings := copy(run.swings)))
+            swings.rows = at_times(rows, swings.rows[:, 0])
+    return found or runs
 
 
 def _norms(runs: list[Run]) -> Mask:
@@ -84,6 +107,7 @@ def time_error(system: Discretization, runs: list[Run]) -> Array:
     if isinstance(steps := setting.steps, ControlledSteps):
         # Half the step leaves an eighth of the error. A lower tolerance would leave some steps as
         # they were, and would not show theirs.
+        runs = _repeated(system, runs)
         with suppress(SolverError):
             return _distance(runs, system.comparison(setting, 1.0), steps.halved()) * 8 / 7
         tolerance = steps.tolerance / 8
@@ -95,6 +119,7 @@ def time_error(system: Discretization, runs: list[Run]) -> Array:
                 errors = _distance(runs, other, longer, _after(other, longer, 1, head))
                 if (errors[_norms(runs)] if system.linear else errors).max() <= TRUSTED:
                     return np.maximum(errors / (ratio - 1), _early(system, runs, longer.length))
+        runs = _repeated(system, runs)
         # Where a jump or a kink falls within a step, the error is about one over their count.
         tolerance = min(TOLERANCE, 0.1 / steps.count if setting.events.timed else 1)
     controlled = ControlledSteps(setting.events, tolerance)

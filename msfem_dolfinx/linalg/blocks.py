@@ -3,12 +3,10 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
 from petsc4py import PETSc
-from scipy import sparse
 
 from ..support.parallel import Indices
-from .distributed import Options, from_rows, own_rows
+from .distributed import Options
 from .solver import Solver
 from .substructure import CholeskyPC
 
@@ -17,20 +15,10 @@ def stacked(blocks: Sequence[Sequence[Any]]) -> PETSc.Mat:
     """One matrix of these. A block off the diagonal may be None."""
     if len(blocks) == 1:
         return blocks[0][0]
-    diagonal = [row[k] for k, row in enumerate(blocks)]
-    comm, ranges = diagonal[0].comm.tompi4py(), [mat.getOwnershipRangesColumn() for mat in diagonal]
-    widths = np.diff(ranges).T  # [rank, field]
-    starts = (np.cumsum(widths) - widths.ravel()).reshape(widths.shape)
-    rows = []
-    for mat, row in zip(diagonal, blocks, strict=True):
-        rows.append(sparse.csr_array((mat.getLocalSize()[0], widths.sum())))
-        for k, block in enumerate(row):
-            if block:
-                part = own_rows(block)
-                ranks = np.searchsorted(ranges[k], part.indices, side="right") - 1
-                columns = part.indices - ranges[k][ranks] + starts[ranks, k]
-                rows[-1] += sparse.csr_array((part.data, columns, part.indptr), rows[-1].shape)
-    return from_rows(comm, sparse.vstack(rows, "csr"), int(widths[comm.rank].sum()))
+    nest = PETSc.Mat().createNest(blocks, comm=blocks[0][0].comm)
+    whole = nest.convert("aij", PETSc.Mat())
+    nest.destroy()
+    return whole
 
 
 def block_diagonal(mats: Sequence[PETSc.Mat]) -> PETSc.Mat:

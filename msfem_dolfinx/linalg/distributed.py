@@ -88,6 +88,14 @@ def combination(*terms: tuple[float, PETSc.Mat]) -> PETSc.Mat:
     return result
 
 
+def plus_diagonal(comm: MPI.Comm, mat: PETSc.Mat | None, diagonal: Array) -> PETSc.Mat:
+    """Add this to a square matrix, in place. None stands for zero."""
+    if mat is None:
+        mat = PETSc.Mat().createAIJ(((len(diagonal), None),) * 2, nnz=(1, 0), comm=comm)
+    mat.setDiagonal(PETSc.Vec().createWithArray(diagonal, comm=comm), PETSc.InsertMode.ADD)
+    return mat
+
+
 def is_symmetric(mat: PETSc.Mat, fields: int = 1) -> bool:
     """Judged on one vector, and in each row on its own scale, as κ may be tiny there.
 

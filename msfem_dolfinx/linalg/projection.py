@@ -34,6 +34,8 @@ class Projection:
         self, transposed: PETSc.Mat, x: Array, further: sparse.sparray | None = None
     ) -> None:
         self.comm = comm = transposed.comm.tompi4py()
+        # Only short runs of rows share their columns, and PETSc's kernel for runs is then slower.
+        transposed.setOption(PETSc.Mat.Option.USE_INODES, False)
         self.transposed, self._blocks, self._x = transposed, [Matrix(transposed)], x
         self.owned, self.size = transposed.getLocalSize()[1], transposed.getSize()[1]
         self.further = np.zeros(0, dtype=np.intp)

@@ -145,7 +145,7 @@ def gram_factors(mat: PETSc.Mat, x: Array, last: Mask, entries: float) -> Choles
 def reaching_back(mat: PETSc.Mat) -> Mask:
     """The owned unknowns that are coupled to those of an earlier rank."""
     (pointers, columns, _), first = mat.getValuesCSR(), mat.getOwnershipRange()[0]
-    return np.diff(np.append(0, np.cumsum(columns < first))[pointers]) > 0
+    return np.diff(np.searchsorted(np.flatnonzero(columns < first), pointers)) > 0
 
 
 def is_small(mat: PETSc.Mat) -> bool:

@@ -12,6 +12,7 @@ from scipy import sparse
 from ..linalg.distributed import Matrix, from_rows, joined, own_rows
 from ..linalg.ownership import adopt
 from ..linalg.projection import Projection
+from ..linalg.solver import Solver
 from ..linalg.two_level import two_levels
 from ..mesh.geometry import bounding_box
 from ..mesh.numbering import node_coordinates
@@ -22,7 +23,7 @@ from ..support.errors import InputError
 from ..support.parallel import Array, Indices, largest, one_thread
 from .grid import CoarseGrid
 from .lifting import Lifting
-from .responses import Responses
+from .responses import Responses, step_shift
 from .subdomain import Subdomain, coarse_grids
 
 # The `method` of a basis from a user's matrix.
@@ -75,7 +76,9 @@ class Basis(Summarized):
         self.warnings: list[str] = []
         # The global snapshots with their solver, if it was built from such in this run.
         self.responses: Responses | None = None
-        adopt(self, self.problem.mesh)
+        self.pilot_solvers: list[Solver] = []  # of a pilot run under laws, for the estimate
+        if not self.problem.coupling:
+            adopt(self, self.problem.mesh)
 
     @classmethod
     @one_thread()
@@ -158,9 +161,11 @@ class Basis(Summarized):
         """That of a problem's boundary data at these times, which leaves a rest that we hold."""
         return Lifting(problem, None if self.options["method"] == GIVEN else self.subdomain, times)
 
-    def drop_solver(self, unless: float) -> None:
-        """Let go of the fine solver that made the global snapshots, unless it has this shift."""
-        if self.responses and self.responses.shift != unless:
+    def drop_solvers(self, end: float) -> None:
+        """Let go of the fine solvers that made the global snapshots, unless this run needs them."""
+        if self.responses and self.responses.end != end:
+            self.pilot_solvers = []
+        if self.responses and self.responses.shift != step_shift(end):
             self.responses = replace(self.responses, solver=None)
 
     def require_fits(self, problem: Problem) -> None:
@@ -188,16 +193,12 @@ class Bases(Basis):
         vars(self).update(vars(parts[0]))
         self.whole, self.fields = whole, dict(zip(whole.fields, parts, strict=True))
         self.size = sum(part.size for part in parts)
+        adopt(self, whole.mesh, len(parts))
         self.warnings = [text for part in parts for text in part.warnings]
 
     @property
     def parts(self) -> list[Basis]:
         return list(self.fields.values())
-
-    def drop_solver(self, unless: float) -> None:
-        self.responses = None
-        for part in self.parts:
-            part.drop_solver(unless)
 
     def require_fits(self, problem: Any) -> None:
         if len(problem.parts) != len(self.parts):

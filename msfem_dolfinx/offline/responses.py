@@ -186,8 +186,8 @@ def global_responses(
     del rows, part
     if patterns:
         responses = with_data(responses, shift)
-    if problem.laws:  # the caller has run those
-        return responses
+    if problem.laws:  # the caller has made the pilot run, and nothing else solves without them
+        return replace(responses, solver=None)
     if states := [reported(state) for state in _pilot_run(setting, pilot)]:
         own, held = [u for u, _ in states], [lifting.amplitudes(time) for _, time in states]
         responses = responses.extended(problem, own, held, OWN_WEIGHT / math.sqrt(len(own)))

@@ -75,6 +75,9 @@ def curves(panel: Axes, title: str, times: Array, series: Mapping[str, Array], h
     lines = [panel.plot(times, values, drawstyle=style)[0] for values in series.values()]
     panel.set(title=title, xlabel="t")
     panel.locator_params("x", nbins=5)
+    low, high = panel.get_ylim()
+    if high - low < 1e-9 * abs(high):  # a number that stays put would show its round-off
+        panel.set_ylim(low - abs(low) / 20, high + abs(high) / 20)
     # A rough start may have flows far over all that follows.
     if held and len(times) > 20:
         values = np.array([*series.values()])[:, 1:]

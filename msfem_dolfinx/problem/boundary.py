@@ -75,6 +75,8 @@ class Boundary:
             raise InputError("bcs must be a list of conditions, as in bcs=[Dirichlet()]")
         for k, condition in enumerate(conditions):
             self._add_condition(str(getattr(condition, "name", None) or f"bcs[{k}]"), condition)
+        self._held = np.zeros(self._owned, dtype=bool)
+        self._held[_union([t for t in self.terms if t.kind in ("value", "transfer")])] = True
         for name, well in wells.items():
             self._add_well(str(name), well, locator)
         self.wells = self.terms[len(self.terms) - len(wells) :]
@@ -173,7 +175,8 @@ class Boundary:
 
     def _add_bore(self, name: str, well: Well, locator: Locator) -> None:
         """Each part of the well takes in its index times the well's value less its own."""
-        comm, (weights, numbers, matrix) = self._V.mesh.comm, locator.bore(f"wells.{name}", well)
+        comm = self.comm
+        weights, numbers, matrix = locator.bore(f"wells.{name}", well, self._held)
         self._exchange(numbers, matrix)
         if well.rate is None:
             (nodes, index), value = weights, Amount(f"wells.{name}.value", well.value)

@@ -8,6 +8,7 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
+from ..linalg.ownership import adopt
 from ..support.errors import InputError
 from ..support.parallel import Array
 from .laws.terms import Coupling
@@ -48,6 +49,7 @@ class Coupled:
         for name in fields:
             if not str(name).isidentifier() or keyword.iskeyword(name) or name in tuple("xyzt"):
                 raise InputError(f"{name!r} cannot be the name of a field")
+        adopt(self, V.mesh, len(fields))
         self._given = {name: dict(given) for name, given in fields.items()}
         symbols = {name: fem.Function(V, name=name) for name in fields}
         wells = {name: list(given.get("wells") or ()) for name, given in fields.items()}

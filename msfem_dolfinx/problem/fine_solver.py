@@ -1,5 +1,6 @@
 """Linear solves on the fine grid, for functions that vanish at the Dirichlet nodes."""
 
+from collections.abc import Callable, Hashable
 from typing import Any
 from weakref import WeakKeyDictionary, WeakValueDictionary
 
@@ -21,7 +22,7 @@ from .problem import Problem
 
 _NODE_COUNTS = WeakKeyDictionary[Problem, Array]()
 _SUBSTRUCTURES = WeakKeyDictionary[Problem, Substructure | None]()
-_SHARED = WeakKeyDictionary[Problem, WeakValueDictionary[str, Solver]]()
+_SHARED = WeakKeyDictionary[Problem, WeakValueDictionary[Hashable, Solver]]()
 
 
 class FineSolver(Solver):
@@ -73,12 +74,19 @@ class FineSolver(Solver):
 
 
 def shifted_solver(problem: Problem, shift: float, solves: float) -> Solver:
-    """The solver for A + shift M. While anyone keeps it, all who ask get the same one."""
-    kept, key = _SHARED.setdefault(problem, WeakValueDictionary()), f"{shift:.13e}"
+    """The solver for A + shift M."""
+    return shared_solver(
+        problem, f"{shift:.13e}", lambda: FineSolver(problem, problem.matrix(shift, 1.0), solves)
+    )
+
+
+def shared_solver(problem: Problem, key: Hashable, make: Callable[[], Solver]) -> Solver:
+    """While anyone keeps it, all who ask with this key get the same one."""
+    kept = _SHARED.setdefault(problem, WeakValueDictionary())
     solver = kept.get(key)
     # Python frees objects at different times on different ranks.
     if problem.comm.allreduce(solver is None) or solver is None:
-        kept[key] = solver = FineSolver(problem, problem.matrix(shift, 1.0), solves)
+        kept[key] = solver = make()
     return solver
 
 

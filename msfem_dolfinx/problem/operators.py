@@ -91,10 +91,9 @@ class Operators:
     @cached_property
     def mass(self) -> Matrix:
         """The matrix of the storage term."""
-        matrix = self._mass(self.capacity)
-        if self.on_facets:
-            return self._lump(matrix, self.lumped_mass)
-        return self._lump(matrix) if self.lumped else matrix
+        if self.lumped or self.on_facets:
+            return self._lump(Matrix(self.A.duplicate()), self.lumped_mass)
+        return self._mass(self.capacity)
 
     @cached_property
     def l2_mass(self) -> Matrix | Multiple:

@@ -141,7 +141,8 @@ class Problem(Operators):
         self.V, self.mesh, self.comm = V, V.mesh, V.mesh.comm
         self.owned: int = V.dofmap.index_map.size_local
         self.dofs: int = V.dofmap.index_map.size_global
-        adopt(self, V.mesh)
+        if not coupling:  # else the whole has done so
+            adopt(self, V.mesh)
         require_indices(self.comm, self.dofs, "the fine nodes")
         stencil = 3**V.mesh.topology.dim
         require_indices(self.comm, stencil * self.owned, "one rank's entries of A")

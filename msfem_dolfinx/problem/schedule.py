@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from bisect import bisect_right
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -175,14 +176,15 @@ class Antiderivative:
         return self._before[k] + (constant + x * first - second)
 
 
-class Integrals(dict[Callable, Antiderivative]):
+class Integrals(dict[Callable, Callable[[float], float]]):
     """The antiderivatives of one run, made on demand. Constants may change between runs."""
 
     def __init__(self, end: float) -> None:
         self.end = end
 
-    def __missing__(self, function: Callable) -> Antiderivative:
-        self[function] = Antiderivative(function, self.end)
+    def __missing__(self, function: Callable) -> Callable[[float], float]:
+        # Each step asks again for the times of the last few.
+        self[function] = lru_cache(8)(Antiderivative(function, self.end))
         return self[function]
 
 

@@ -132,9 +132,10 @@ class ControlledSteps:
             wanted, step = self._resolving_probes(bdf, step, wanted)
         while True:
             if wanted < 1e-13 * self.end:
-                if starts_up or not self.events.timed:
+                # Data that sets in like √t is as rough as a jump, and no step resolves it. Nor
+                # does any that of a steady field, where a guard has given it another mode.
+                if starts_up or not (self.events.timed or (system.guard and not system.linear)):
                     raise StepFailure("no length is short enough")
-                # Data that sets in like √t is as rough as a jump, and no step resolves it.
                 starts_up, wanted = True, self._first_length(bdf, step)
             planned = self._planned(step.time, wanted, starts_up)
             length = planned.time - step.time

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cached_property, partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,10 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from ..linalg.blocks import block_diagonal, block_solver, stacked
-from ..linalg.distributed import Matrix, columns
+from ..linalg.distributed import Matrix, columns, plus_diagonal
 from ..linalg.ownership import release
 from ..linalg.solver import Linear, Solver
-from ..problem.fine_solver import FineSolver, diffusion_time, several_fields
+from ..problem.fine_solver import FineSolver, diffusion_time, several_fields, shared_solver
 from ..problem.laws.equation import LEAST_RANGE
 from ..problem.laws.magnitudes import gains, pace
 from ..problem.laws.network import Balance
@@ -22,11 +23,13 @@ from ..problem.laws.pointwise import Values
 from ..problem.schedule import Window
 from ..support.errors import InputError, SolverError
 from ..support.parallel import Array, extremes, largest, total
+from .calming import calmed
 from .discretization import Discretization
 from .events import Events
 from .fine import FineSystem
 from .functionals import Functionals
 from .integrator import Step
+from .melting import limited_step
 from .newton import JACOBIANS, Equations, Goal, Jacobian, NewtonFailure, newton
 from .schemes import Stage
 from .setting import Setting, Start
@@ -57,9 +60,11 @@ class FieldSystem(Discretization):
     each field's flows, less what is being stored.
 
     Attributes:
+        constant: Whether all its equations are linear, with a Jacobian that does not change.
+        mobile: Whether any has a mobility.
         fault: What a law did wrong in the latest stage that failed, if that is known.
         ties: The springs that hold the level of closed steady fields, by their numbers.
-        share: Iterations may also end at this share of how far they have come.
+        share: Rough stages have one: their iterations may end at this share of how far they came.
     """
 
     nodal, linear, reacts = True, False, False
@@ -76,7 +81,8 @@ class FieldSystem(Discretization):
         self.fault: str | None = None
         self.ends = owned * np.arange(len(self.parts) + 1)
         self._linear = [FineSystem(part) for part in setting.parts]
-        self._constant = all(equation.is_linear for equation in self.equations)
+        self.constant = all(equation.is_linear for equation in self.equations)
+        self.mobile = any(equation.mobility for equation in self.equations)
         self._frozen: tuple[Any, list[Array]] | None = None
         names = [part.coupling and part.coupling.name for part in self.parts]
         self._flows = [names.index(e.laws.flow) if e.laws.flow else None for e in self.equations]
@@ -117,9 +123,14 @@ class FieldSystem(Discretization):
         """Those of each field's record."""
         return [Functionals(part, None, steady=True) for part in self.parts]
 
+    @cached_property
+    def runs(self) -> list[slice]:
+        """Where each field stands in a state."""
+        return [slice(*pair) for pair in pairwise(self.ends.tolist())]
+
     def split(self, u: Array) -> Values:
         """Each field's part of a state."""
-        return [u[first:last] for first, last in zip(self.ends, self.ends[1:], strict=False)]
+        return [u[run] for run in self.runs]
 
     def from_fine(self, values: Array, time: float) -> Array:
         return values
@@ -216,8 +227,7 @@ class FieldSystem(Discretization):
                 flow = flows.get(self._flows[k])  # type: ignore[arg-type]
                 rows.append(row := equation.jacobian(fields, frozen, stage.shift, stage.time, flow))
                 if k in self.ties:
-                    tie = PETSc.Vec().createWithArray(self.ties[k], comm=self.comm)
-                    row[k].setDiagonal(tie, PETSc.InsertMode.ADD)  # type: ignore[union-attr]
+                    plus_diagonal(self.comm, row[k], self.ties[k])
         return stacked(rows)
 
     def matrix(self, shift: float) -> PETSc.Mat:
@@ -226,9 +236,17 @@ class FieldSystem(Discretization):
             Stage(1 / shift, 0.0, zero) if shift else Stage(1.0, 0.0, None), zero
         )
 
+    def shifted_solver(self, shift: float) -> Solver:
+        """Rough stages share theirs, so a pilot run's serves the estimate."""
+        make = partial(super().shifted_solver, shift)
+        if self.approximate or self.setting.options or not self.share:
+            return make()
+        return shared_solver(self.problem, ("with laws", shift), make)
+
     def make_solver(self, mat: PETSc.Mat) -> Solver:
         setting, first = self.setting, self.parts[0]
-        solves = 5 * setting.steps.per_matrix if self._constant else 8
+        solves = 2 * ROUGH_STAGES if self.share else 5 * setting.steps.per_matrix
+        solves = solves if self.constant else 8
         if len(self.parts) == 1:
             return FineSolver(first, mat, solves, setting.options, setting.prefix)
         choices = several_fields(first, mat, solves)
@@ -238,10 +256,7 @@ class FieldSystem(Discretization):
 
     def linearize(self, stage: Stage, u: Array, steepest: float = math.inf) -> Linear:
         release(self.comm)
-        if self.share and stage.shift:  # rough stages of many lengths then share a few matrices
-            first, spacing = ROUGH_STAGES / self.setting.duration, OTHER_LENGTHS**2
-            rung = round(math.log(stage.shift / first, spacing))
-            stage = stage._replace(weight=spacing**-rung / first)
+        stage = self._rung(stage)
         self.jacobian.shift = stage.shift
         if len(self.parts) > 1 or self.carries:
             fields, duration = list(self.problem.split(self.to_fine(u))), self.setting.duration
@@ -249,7 +264,7 @@ class FieldSystem(Discretization):
                 self._gains = np.array([gains(e, fields, duration) for e in self.equations])
         try:
             with self.clock("setup"):
-                solver = self.solver(stage.shift) if self._constant else None
+                solver = self.solver(stage.shift) if self.constant else None
                 solver = solver or self.make_solver(self.jacobian_matrix(stage, u))
         except SolverError as error:
             raise NewtonFailure(str(error)) from None
@@ -266,11 +281,11 @@ class FieldSystem(Discretization):
     def solve(self, stage: Stage, past: Sequence[Array], goal: Goal | None = None) -> Solved:
         if stage.stored is None and stage.start is not None:
             stage = stage._replace(stored=self.storage(stage.start))
-        guess = self.constrain(past[0] if self._constant else self.guess(past), stage.time)
+        guess = self.constrain(past[0] if self.constant else self.guess(past), stage.time)
         try:
             return self.iterate(stage, guess, goal)
         except NewtonFailure:
-            if stage.start is not None or not any(e.mobility for e in self.equations):
+            if stage.start is not None or not self.mobile:
                 raise
         # A dry start conducts nothing. The steady state at a mobility of 1 is wet where it will be.
         guess = np.concatenate([self._wetted(part) for part in self._linear])
@@ -283,8 +298,8 @@ class FieldSystem(Discretization):
         self, stage: Stage, guess: Array, goal: Goal | None, tolerance: float = TOLERANCE
     ) -> Solved:
         """It goes to its own tolerance whatever the `goal`, so that the flows balance."""
-        factor = 1.0 if self._constant and not self.share else OTHER_LENGTHS
-        self.jacobian.keep_within(stage.shift, factor)
+        shift = self._rung(stage).shift
+        self.jacobian.keep_within(shift, 1.0 if self.constant else OTHER_LENGTHS)
         tolerance = self.tolerance or tolerance
 
         def units(u: Array, change: Array) -> Array | float:
@@ -293,19 +308,24 @@ class FieldSystem(Discretization):
                 return least
             return np.maximum(least, self.share * self.ranges(u + change - guess))
 
+        melts = stage.start is not None and self.nodal and self.carries
+        limited = partial(self._limited, stage) if melts else None
         residual, linearize = partial(self.residual, stage), partial(self.linearize, stage)
-        equations = Equations(residual, linearize, units, self._limiter(stage))
+        equations = Equations(residual, linearize, units, limited)
         jacobians = JACOBIANS if stage.start is None else STEP_JACOBIANS
         goal = Goal(lambda u, change, rate: self.is_small(change), jacobians)
-        if factor == 1:  # a linear stage contracts as the last one did, so one solve may do
+        # A linear stage contracts as the last one did, so one solve may do.
+        if self.constant and math.isclose(shift, stage.shift):
             goal = Goal(lambda u, change, rate: self.is_small(rate * change), floor=1e-16)
-        try:
-            u = newton(self.comm, guess, equations, self.jacobian, goal)
-        except NewtonFailure:
-            with self.at(stage.time, stage.window):
-                self.fault = self.faults(self.to_fine(guess), reach=0.05)
-            raise
-        return self.accepted(stage, u)
+        steady = [e.transport for e in self.equations if e.transport and stage.start is None]
+        with calmed(self.comm, equations, self.jacobian, steady, tolerance) as equations:
+            try:
+                u = newton(self.comm, guess, equations, self.jacobian, goal)
+            except NewtonFailure:
+                with self.at(stage.time, stage.window):
+                    self.fault = self.faults(self.to_fine(guess), reach=0.05)
+                raise
+            return self.accepted(stage, u)
 
     def is_small(self, change: Array) -> bool:
         """Whether a change is at most one unit."""
@@ -314,7 +334,7 @@ class FieldSystem(Discretization):
     def accepted(self, stage: Stage, u: Array) -> Solved:
         values = self.to_fine(u)
         with self.at(stage.time, stage.window):
-            self.fault = self.faults(values)
+            self.fault = None if self.constant else self.faults(values)
         if self.fault:
             self.jacobian.solve = None  # that of a wild state would make any other seem a root
             raise NewtonFailure("a law does not hold")
@@ -333,7 +353,7 @@ class FieldSystem(Discretization):
     def recorded(self, field: int, u: Array, time: float) -> Array:
         """What each term's volume has of a field's content, its probes, and its stored amount."""
         mix, readings = self.tests[field].mix, self.reading(field, u, time)
-        stored, probes = np.split(readings, [mix.shape[1]])
+        stored, probes = readings[: mix.shape[1]], readings[mix.shape[1] :]
         return np.concatenate([mix @ stored * bool(self.setting.duration), probes, stored[:1]])
 
     def reading(self, field: int, u: Array, time: float) -> Array:
@@ -391,42 +411,28 @@ class FieldSystem(Discretization):
     def _probes(self) -> sparse.csr_array:
         return columns(self.parts[0].owned, self.problem.probes.values()).T.tocsr()
 
+    def _rung(self, stage: Stage) -> Stage:
+        """The stage whose Jacobian serves this one. Rough ones of many lengths share a few."""
+        if not (self.share and stage.shift):
+            return stage
+        first, spacing = self.setting.duration / ROUGH_STAGES, OTHER_LENGTHS**2
+        rung = round(math.log(stage.weight / first, spacing))
+        return stage._replace(weight=first * spacing**rung)
+
     def _driven(self, values: Array) -> Array:
         return self._gains @ [*(largest(self.comm, u) for u in self.problem.split(values)), 1.0]
 
     def _mobile_at(self, stage: Stage) -> list[Array] | None:
         """The fields at which the mobility is taken, if not at the solution."""
-        if stage.at is None or not any(equation.mobility for equation in self.equations):
+        if stage.at is None or not self.mobile:
             return None
         return list(self.problem.split(self.to_fine(stage.at)))
 
-    def _limiter(self, stage: Stage) -> Callable[[Array, Array], Array] | None:
-        """Stops each node where its storage takes far more than its slope promised, as it melts."""
-        if stage.start is None or not (self.nodal and self.carries):
-            return None
-
-        def limited(u: Array, step: Array) -> Array:
-            before, fields = self.stored(u, stage.time), list(self.problem.split(u))
-            with self.at(stage.time):
-                passing = np.concatenate([e.passing(fields) for e in self.equations]) * stage.weight
-            slope = (self.stored(u + 1e-6 * step, stage.time) - before) / 1e-6
-            allowed, noise = abs(slope) + passing * abs(step), 1e-8 * abs(before)
-
-            def excess(share: Array | float) -> np.ndarray:
-                return abs(self.stored(u + share * step, stage.time) - before) + passing * abs(
-                    share * step
-                )
-
-            over = ~(excess(1.0) <= 2 * allowed + noise)
-            if not self.comm.allreduce(bool(over.any())):
-                return step
-            low, high = np.where(over, 0.0, 1.0), np.ones(len(u))
-            for _ in range(20):
-                within = excess(middle := (low + high) / 2) <= allowed
-                low, high = np.where(within, middle, low), np.where(within, high, middle)
-            return np.where(over, high, 1.0) * step
-
-        return limited
+    def _limited(self, stage: Stage, u: Array, step: Array) -> Array:
+        fields, stored = list(self.problem.split(u)), partial(self.stored, time=stage.time)
+        with self.at(stage.time):
+            passing = np.concatenate([equation.passing(fields) for equation in self.equations])
+        return limited_step(self.comm, stored, passing * stage.weight, u, step)
 
     def _wetted(self, part: FineSystem) -> Array:
         start = part.setting.problem.initial_values()

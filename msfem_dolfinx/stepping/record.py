@@ -126,4 +126,4 @@ class FieldRecord:
     def _append(self, step: Step) -> None:
         row = self._system.recorded(self._field, step.states[0], step.time)
         row[: len(self.summed[0])] += self.summed[0]
-        self.rows.append(np.append(step.time, row))
+        self.rows.append(np.concatenate([[step.time], row]))

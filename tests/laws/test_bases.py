@@ -157,7 +157,7 @@ def test_the_commands(tmp_path, name):
 def test_on_several_ranks():
     found = [json.loads(mpirun(n, "-m", "mpi4py", __file__).stdout) for n in (1, 2, 3)]
     assert found[1] == pytest.approx(found[0], rel=1e-5, abs=1e-8) == found[2]
-    assert found[0][-3:] == pytest.approx([1.5248, 18.6797, 0], rel=0.01, abs=0.03)
+    assert found[0][-4:] == pytest.approx([1.5248, 18.6797, 0, 0], rel=0.01, abs=0.03)
 
 
 if __name__ == "__main__":
@@ -183,6 +183,7 @@ if __name__ == "__main__":
         f"{small.replace('nodal', 'cells')}{short}{BASIS.replace('8', '3')}deim = {{}}\n"
         + CASES["mobility"]
     ]
+    texts += [f"{small}{short}{BASIS.replace('8', '3')}{CASES['two fields']}"]
     numbers = [
         x for s in map(everywhere, texts) for x in (*s.probes.values(), *s.flows.values(), s.stored)
     ]
@@ -193,6 +194,7 @@ if __name__ == "__main__":
         known.growth_rate(everywhere(known.schnakenberg(5, 0))),
     ]
     front = everywhere(known.ogata_banks(10, 40, "cells", 'step = 0.025, scheme = "sbdf2"'))
-    numbers.append(known.front_error(front, 10))
+    sharp = everywhere(known.ogata_banks(500, 400, "nodal", 'step = 0.002, scheme = "sbdf2"'))
+    numbers += [known.front_error(front, 10), known.front_error(sharp, 500)]
     if not MPI.COMM_WORLD.rank:
         json.dump(numbers, sys.stdout)

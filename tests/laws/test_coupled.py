@@ -92,6 +92,22 @@ def test_ogata_and_banks(tmp_path, elements, peclet, count, error):
     assert solution.values.min() > -1e-4 and solution.values.max() < 1 + 1e-4
 
 
+@pytest.mark.mesh
+@both
+@pytest.mark.parametrize("speed", [1e4, 1e7])
+def test_a_steady_front_converges_where_its_limiter_would_flicker(tmp_path, elements, speed):
+    """The flow parts the square into two, and the part under y = 0.3 x holds nothing."""
+    text = f"""domain = {{ cells = [48, 48], elements = "{elements}" }}
+    kappa.formula = "1 + y"
+    equation = {{ velocity = [{speed}, {0.3 * speed}], source = "-20*u" }}
+    boundary = {{ left.value = 1, bottom.value = 0, {CLOSED} }}
+    """
+    solution = solved(tmp_path, text)
+    assert solution.stored == pytest.approx(0.85, abs=0.02) and not solution.unchecked
+    assert solution.values.min() > -1e-5 and solution.values.max() < 1 + 1e-5
+    assert sum(solution.flows.values()) == pytest.approx(20 * solution.stored, abs=1e-7 * speed)
+
+
 @both
 def test_a_smooth_wave_is_carried_at_second_order_without_diffusion(tmp_path, elements):
     def error(n):

@@ -140,5 +140,8 @@ def test_a_well_by_a_closed_corner_has_a_range_that_holds_its_images(tmp_path, l
         return solved(tmp_path, text)
 
     low, high = (coarse := run(0.998, "cells", 32)).ranges.wells["a"]
-    assert low < run(0.998, "nodal", 128).wells["a"].value < high and coarse.verdict == "with care"
+    fine = run(0.998, "cells", 250).wells["a"].value  # in the middle of its cell
+    assert low < fine < high and coarse.wells["a"].value == pytest.approx(fine, rel=0.005)
+    held = run(0.004, "cells", 32)  # beside the side with a value, which has no images
+    assert held.estimates.mesh.recorded["the value in a"] > 0.05 and held.verdict != "yes"
     assert run(0.6, "cells", 32).verdict == "yes"

@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 
 # Differences under this share of the largest are level, and need no limiting.
 LEVEL = 1e-7
+# Central fluxes leave zigzags undamped. So this share of upwinding is added when iterations stall.
+CALM = 0.003
 # The name of the facets that a given velocity crosses, but that have no condition.
 OPEN = "open"
 
@@ -50,9 +52,12 @@ class Transport:
     Attributes:
         smearing: Multiplies that diffusion at an extremum, and its square does where u is smooth.
             It is for a run that is to show what the limiter and central fluxes do.
+        least: The roughness that each node counts as having at least.
     """
 
     smearing = 1.0
+    least: Array | float = 0.0
+    _rough: Array | float = 0.0
 
     def __init__(self, problem: "Problem", network: Network) -> None:
         assert problem.laws
@@ -74,11 +79,19 @@ class Transport:
         floor = LEVEL * largest(self._comm, falls) * abs(flows) + 1e-290
         bends = network.outflow(weighted)
         rough = (bends / network.sums.transposed_times(abs(weighted) + floor)) ** 2
+        self._rough = rough = np.maximum(rough, self.least)
         if self.smearing > 1:
             fluxes += flows * self._opposite_phase(flows, bends * (1 - rough))
             rough = self.smearing * (1 - (1 - rough) ** self.smearing)
         first = rough[network.first]
         return fluxes + np.where(flows > 0, first, network.sums @ rough - first) * lacking * falls
+
+    def calm(self) -> None:
+        """Where iterations stall, have each node count as a little rougher than it last was.
+
+        The limiter then stops flickering. More diffusion keeps the bounds, and conserves.
+        """
+        self.least = np.minimum(1.5 * self._rough + CALM, 1.0)
 
     def crossing(
         self, u: Array, time: float, window: Window | None, flow: Balance | None, own: dict

@@ -7,7 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from ...linalg.distributed import from_rows
+from ...linalg.distributed import from_rows, plus_diagonal
 from ...mesh.numbering import owned_ids
 from ...support.parallel import Array, extremes, largest, total
 from ..boundary_terms import Term
@@ -183,27 +183,21 @@ class Equation:
         for k in self.mobility.slopes if self.mobility and not frozen else ():
             slopes = self.mobility.slope(k, points, parameters) * (mobility > 0)  # type: ignore[union-attr]
             mobile[k] = network.drops @ fields[own] - self.rises, slopes
-        nodes, blocks = self._start + np.arange(problem.owned), list[PETSc.Mat | None]()
-        for k in range(len(fields)):
-            entries = [(nodes, nodes, diagonals[k])] if k in diagonals else []
-            for inflow in self.inflows.values() if k == own else ():
-                if inflow.varies:
-                    rows, columns, slopes = inflow.slope(
-                        [v[inflow.nodes] for v in fields], time, self._start
-                    )
-                    entries.append((rows, columns, -slopes))
-            block = None
-            if k == own or k in mobile:
-                block = network.derivative(first * (k == own), second * (k == own), mobile.get(k))
-            if entries:
-                rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
-                shape = problem.owned, problem.dofs
-                local = sparse.csr_array((values, (rows - self._start, columns)), shape)
-                rest = from_rows(self._comm, local, problem.owned)
-                if block:
-                    block.axpy(1.0, rest)
-                block = block or rest
-            blocks.append(block)
+        blocks: list[PETSc.Mat | None] = [None] * len(fields)
+        for k in sorted({own, *mobile}):
+            if self.mobility or self.transport:
+                ends = first * (k == own), second * (k == own)
+                blocks[k] = network.derivative(*ends, mobile.get(k))
+            else:
+                blocks[k] = problem.diffusion.mat.copy()
+        for k, diagonal in diagonals.items():
+            blocks[k] = plus_diagonal(self._comm, blocks[k], diagonal)
+        varying = [inflow for inflow in self.inflows.values() if inflow.varies]
+        if entries := [i.slope([v[i.nodes] for v in fields], time, self._start) for i in varying]:
+            rows, columns, slopes = map(np.concatenate, zip(*entries, strict=True))
+            shape = problem.owned, problem.dofs
+            local = sparse.csr_array((slopes, (rows - self._start, columns)), shape)
+            blocks[own].axpy(-1.0, from_rows(self._comm, local, problem.owned))  # type: ignore[union-attr]
         return blocks
 
     def fault(self, fields: Values, reach: float = 0.0) -> str | None:

@@ -5,12 +5,16 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...support.parallel import Array, largest, total
+from ...mesh.numbering import owned_ids
+from ...support.parallel import Array, largest, scrambled, total
 from .pointwise import Values
 
 if TYPE_CHECKING:
     from ..problem import Problem
     from .equation import Equation
+
+# About how many nodes show the kinetics of several fields.
+NODES = 400
 
 
 def amounts_of(problem: "Problem", u: Array, initial: Array, duration: float) -> Array:
@@ -62,6 +66,32 @@ def gains(equation: "Equation", fields: Values, duration: float) -> Array:
     found[:-1] /= (resistance + conductance * problem.boundary.anchored) or np.inf
     found[-1] /= resistance + conductance
     return np.nan_to_num(found, posinf=0.0)
+
+
+def kinetics(equations: Sequence["Equation"], fields: Values) -> tuple[float, float]:
+    """The fastest rates at which the sources together make fields grow, and oscillate.
+
+    They are those of the eigenvalues of their Jacobian, at some nodes that no partition changes.
+    """
+    stored, problem = [e for e in equations if not e.steady], equations[0].problem
+    if len(stored) < 2:
+        return 0.0, 0.0
+    nodes = np.flatnonzero(scrambled(owned_ids(problem.V)) % (problem.dofs // NODES + 1) == 0)
+    slopes = np.zeros((len(nodes), len(stored), len(stored)))
+    for row, equation in enumerate(stored):
+        network, points, source = equation.network, equation.points(fields), equation.reaction
+        law, given = equation.storage, (points, network.parameters)
+        held = network.at_nodes(
+            network.capacities * (law.slope(equation.own, *given) if law else 1)
+        )
+        for column, other in enumerate(stored):
+            if source and other.own in source.slopes:
+                gained = network.at_nodes(network.volumes * source.slope(other.own, *given))
+                np.divide(gained[nodes], held[nodes], slopes[:, row, column], where=held[nodes] > 0)
+    rates = np.linalg.eigvals(np.nan_to_num(slopes, posinf=0.0, neginf=0.0))
+    # What dies out within a turn does not oscillate.
+    turning = abs(rates.imag) + rates.real.clip(max=0)
+    return largest(problem.comm, rates.real.clip(min=0)), largest(problem.comm, turning.clip(min=0))
 
 
 def _conductance(equation: "Equation", fields: Values) -> float:
