@@ -40,3 +40,18 @@ def test_a_checkpoint_knows_its_wells_by_what_was_given(tmp_path):
     assert solve(text).stored == pytest.approx(solve(text).stored)
     with pytest.raises(msfem.InputError, match="wells with a radius"):
         solve(text.replace("radius = 1e-3", "radius = 2e-3"))
+
+
+@pytest.mark.parametrize("kind", ["basis", "checkpoint"])
+def test_a_file_that_was_made_without_a_bore_is_refused_for_one(kind, tmp_path):
+    text = (STORED / "version-2/wells/case.toml").read_text()
+    text += '[basis]\nmodes = 3\nsnapshots = "global"\nfile = "basis.h5"\n' * (kind == "basis")
+
+    def solve(text):
+        (tmp_path / "case.toml").write_text(text)
+        checkpoint = msfem.Checkpoint(tmp_path / "state.h5", 4, resume=True)
+        msfem.load_case(tmp_path / "case.toml", progress=False).solve(checkpoint=checkpoint)
+
+    solve(text.replace(", radius = 1e-3", ""))
+    with pytest.raises(msfem.InputError, match=f"a {kind} file .*wells with a radius"):
+        solve(text)

@@ -34,7 +34,7 @@ from .checked_file import CheckedFile
 from .fingerprint import compared
 
 # The format of each kind of file. Any other kind is at version 1.
-FORMAT_VERSIONS = {"checkpoint": 2, "model": 2}
+FORMAT_VERSIONS = {"checkpoint": 3, "model": 3}
 _HEADER_SIZE = 512
 
 
@@ -129,11 +129,10 @@ def _check_purpose(
 ) -> None:
     if file.attrs["kind"] != kind:
         raise InputError(f"{path} is a {file.attrs['kind']} file, not a {kind} file.")
-    _require_version(path, file.attrs["format_version"], FORMAT_VERSIONS.get(kind, 1))
-    stored = json.loads(file.attrs["fingerprint"])
-    if differing := [
-        key for key in compared(stored, fingerprint) if stored.get(key) != fingerprint.get(key)
-    ]:
+    version, stored = file.attrs["format_version"], json.loads(file.attrs["fingerprint"])
+    _require_version(path, version, FORMAT_VERSIONS.get(kind, 1))
+    names = compared(stored, fingerprint, version)
+    if differing := [name for name in names if stored.get(name) != fingerprint.get(name)]:
         raise (OtherMass if "mass" in differing else InputError)(
             f"{path} is a {kind} file for another problem: it differs in {', '.join(differing)}. "
             "Use another path, or remove the file."

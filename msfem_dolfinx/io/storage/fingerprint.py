@@ -21,16 +21,17 @@ from ...support.parallel import Array, Indices, largest, scrambled
 KEPT_BITS = 26
 # A file without this digest is known by the midpoints alone, as all of version 1 are.
 WITHIN = "the layers within cells"
-# A file without this one may hold its wells' indices in its transfer, down to their round-off.
 BORES = "wells with a radius"
 
 
-def compared(then: dict[str, Any], now: dict[str, Any]) -> list[str]:
-    """The parts in which a file must agree with a problem."""
-    names = [name for name in now | then if name in then or name != WITHIN]
-    new = [name for name in names if name.startswith(BORES) and name not in then]
-    blind = {*new, *(name.replace(BORES, "transfer") for name in new)}
-    return [name for name in names if name not in blind]
+def compared(then: dict[str, Any], now: dict[str, Any], version: int) -> list[str]:
+    """The parts in which a file of this format must agree with a problem."""
+    blind = {WITHIN} - set(then)
+    if version == 2:  # it may have the wells' indices in its transfer, down to their round-off
+        for name in set(now) - set(then):
+            if (transfer := name.replace(BORES, "transfer")) in then:
+                blind |= {name, transfer}
+    return [name for name in now | then if name not in blind]
 
 
 def of_mesh(V: fem.FunctionSpace) -> dict[str, str]:

@@ -86,7 +86,7 @@ def load_model(
     else:
         runs = Runs(family, meta["stepping"])
         now = _signature(runs, meta["trial"], stored.nodal["state"])
-    names = fingerprint.compared(then, now)
+    names = fingerprint.compared(then, now, stored.version)
     if differing := [name for name in names if not _same(then.get(name), now.get(name))]:
         raise InputError(
             f"{path} is a model of another problem: it differs in {', '.join(differing)}. "
