@@ -81,7 +81,7 @@ class EqualSteps:
             return scheme.advance(lambda stage: solve(aligned(stage)), past, step.time, length)
 
         if not system.linear and scheme is SCHEMES["sbdf2"] and count == 1:
-            scheme = SBDF2_START
+            scheme = SBDF2_START if system.mobile else SCHEMES["implicit-euler"]
         if any(scheme is ours for ours in SCHEMES.values()):  # a user's may change with time
             weights = _weights(scheme, count, length)
         else:

@@ -61,7 +61,6 @@ class FieldSystem(Discretization):
 
     Attributes:
         constant: Whether all its equations are linear, with a Jacobian that does not change.
-        mobile: Whether any has a mobility.
         fault: What a law did wrong in the latest stage that failed, if that is known.
         ties: The springs that hold the level of closed steady fields, by their numbers.
         share: Rough stages have one: their iterations may end at this share of how far they came.

@@ -60,6 +60,7 @@ class System(ABC):
         fixed: Those of this rank's that are `prescribed`.
         reacts: Whether the source depends on u.
         linear: Whether the storage is `mass` @ u, and the outflow `stiffness` @ u.
+        mobile: Whether it has a mobility, which a scheme may take at another state.
         tolerance: That of iterative solves, if not their own.
         noise: The error, relative to u, that solving a stage may leave.
         driven: The size that its terms would have given u in the latest stage, if none cancelled.
@@ -69,7 +70,7 @@ class System(ABC):
     """
 
     reacts: bool
-    linear, noise = True, 0.0
+    linear, mobile, noise = True, False, 0.0
     driven: Any = 0.0
     tolerance: float | None = None
     guard: Guard | None = None
