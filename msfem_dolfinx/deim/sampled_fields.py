@@ -27,6 +27,7 @@ from ..stepping.system import Solved
 from ..support.parallel import Array, extremes, largest, total
 from .options import Deim, DeimReport
 from .reduced_fields import ReducedFields
+from .seeds import seeds
 from .span import FADED, Span
 
 # A state is checked at least once in this share of the run.
@@ -39,6 +40,8 @@ SPACING = 30.0
 SLACK = 3.0
 # A reduced stage is solved to this share of the tolerance.
 SOLVED = 1e-3
+# Where the sampling itself leaves too large a residual, the laws are learned to this share of it.
+STRICT = 0.01
 
 
 class SampledFields(CoarseFields):
@@ -69,7 +72,7 @@ class SampledFields(CoarseFields):
                 return self._solve_reduced(reduced, stage, past)
         self._latest, solved = None, super().solve(stage, past, goal)
         if reduced:
-            self._learn(stage, self.to_fine(solved.u), [solved.u])
+            self._learn(stage, self.to_fine(solved.u), [solved.u], np.ones(len(self.parts)))
         return solved
 
     def storage(self, u: Array, time: float = 0.0) -> Array:
@@ -167,30 +170,37 @@ class SampledFields(CoarseFields):
         since = stage.time - jumps[jumps < stage.time * (1 - 1e-9)].max(initial=0.0)
         rate = max(1 / max(since, stage.weight), self._shift)
         corrections, errors = self._corrections(left, rate)
-        wanted = ~(errors <= SLACK * self._deim.tolerance * self._span.sizes(coordinates))
-        directions = [corrections * wanted.repeat(np.diff(self.ends))] * bool(wanted.any())
-        return not self._learn(stage, values, directions)
+        lacking, sampled = ~(errors <= SLACK * self._deim.tolerance * self._span.sizes(coordinates))
+        directions = [corrections * lacking.repeat(np.diff(self.ends))] * bool(lacking.any())
+        return not self._learn(stage, values, directions, np.where(sampled, STRICT, 1.0))
 
     def _corrections(self, residual: Array, rate: float) -> tuple[Array, Array]:
-        """What each field's residual adds to it in the time 1 / rate, and the norms of that."""
-        span, found, sums = self._span, [], []
+        """What each field's residual adds to it in the time 1 / rate, and two rows of its norms.
+
+        The first is for the modes that the field lacks. The second is for those that it has,
+        where only the sampling leaves a residual, so that no further mode would mend it.
+        """
+        span, found, sums, within = self._span, [], [], []
         quicker = SPACING ** round(math.log(rate / self._shift, SPACING))
         for k, (space, left) in enumerate(zip(self.spaces, self.split(residual), strict=True)):
-            solver = space.solver(span.shifts[k] * (quicker if span.capacities[k] else 1.0))
-            found.append(z := solver.solve(left.copy()) / span.mobilities[k])
+            shift = span.shifts[k] * (quicker if span.capacities[k] else 1.0)
+            found.append(z := space.solver(shift).solve(left.copy()) / span.mobilities[k])
             lag = span.capacities[k] * max(rate - quicker * self._shift, 0.0)
             sums.append([abs(z @ left), lag and lag * z @ (space.mass @ z)])
+            within.append(span.subspaces[k].within(left, shift) / span.mobilities[k])
         energies, lags = total(self.comm, np.array(sums)).T
-        errors = np.sqrt(energies / span.mobilities) * energies / (energies + lags + 1e-300)
-        return np.concatenate(found), errors
+        errors = np.sqrt(abs(np.array([energies - within, within])) / span.mobilities)
+        return np.concatenate(found), errors * energies / (energies + lags + 1e-300)
 
-    def _learn(self, stage: Stage | None, values: Array | None, directions: list[Array]) -> bool:
+    def _learn(
+        self, stage: Stage | None, values: Array | None, directions: list[Array], shares: Array
+    ) -> bool:
+        """Each field's laws are learned to its share of the tolerance."""
         fields = None if values is None or self.constant else list(self.problem.split(values))
         with self.at(stage.time if stage else 0.0, stage and stage.window):
-            return self._span.learn(directions, fields, self._deim.tolerance)
+            return self._span.learn(directions, fields, shares * self._deim.tolerance)
 
     def _seed(self, u: Array, time: float) -> None:
-        """Every direction in which the data acts is there from the start, so none goes unseen."""
         span, directions, self._seeded = self._span, [u], True
         fields = list(self.problem.split(values := self.to_fine(u)))
         for k, (space, equation) in enumerate(zip(self.spaces, self.equations, strict=True)):
@@ -200,22 +210,17 @@ class SampledFields(CoarseFields):
                 span.capacities[k] = capacity * (not equation.steady)
                 slow, quick = 1 / diffusion_time(space.problem), self._shift * capacity / mobility
                 span.shifts[k] = slow if equation.steady else quick
-            loads = [space.projection.restrict(shape) for shape in equation.shapes]
-            loads += list(space.projection.restrict_columns(space.lifting.loads).T)
-            units = span.subspaces[k].coarse[: span.subspaces[k].lifted]
-            loads += [space.stiffness @ unit for unit in units]
-            own = [space.solver(span.shifts[k]).solve(load.copy()) for load in loads]
-            for part in [space.from_fine(np.ones(space.problem.owned), time), *own]:
+            for part in seeds(space, equation, span.shifts[k], time):
                 directions.append(np.zeros(len(u)))
                 self.split(directions[-1])[k][:] = part
-        self._learn(None, values, directions)
+        self._learn(None, values, directions, np.ones(len(fields)))
         # Where u starts at rest, only the data tells how large it is going to be.
         level = all(
             np.ptp(extremes(self.comm, row)) <= 1e-6 * largest(self.comm, row) for row in fields
         )
         for peak in [time, *self.events.peaks[:3]] * level:
-            left = self.left_by(Stage(1.0, peak, None), values)
-            span.largest = np.maximum(span.largest, self._corrections(left, self._shift)[1] / FADED)
+            errors = self._corrections(self.left_by(Stage(1.0, peak, None), values), self._shift)[1]
+            span.largest = np.maximum(span.largest, np.hypot(*errors) / FADED)
 
     def _is_like(self, other: "SampledFields") -> bool:
         pairs = zip(self.spaces, other.spaces, strict=True)

@@ -88,14 +88,14 @@ class Span:
         self.largest = np.maximum(self.largest, self.sizes(coordinates))
         self._checked = [np.vstack(pair) for pair in zip(self._checked, coordinates, strict=True)]
 
-    def learn(self, directions: list[Array], fields: Values | None, tolerance: float) -> bool:
-        """Take in coarse directions, and the laws at fine fields. Say if anything was new."""
+    def learn(self, directions: list[Array], fields: Values | None, tolerances: Array) -> bool:
+        """Take in coarse directions, and each field's laws at fine fields. Say if any was new."""
         new = False
         for direction in directions:
             for subspace, part in self._parts(np.nan_to_num(direction)):
                 new |= subspace.add(part)
         if fields is not None:
-            new |= self._learn_laws(fields, tolerance)
+            new |= self._learn_laws(fields, tolerances)
         laws = (len(law.modes()) for s in self.subspaces for law in s.interpolants.values())
         self.aside |= max([*(len(s.coarse) for s in self.subspaces), *laws]) > MOST_MODES
         if self.aside:
@@ -112,7 +112,7 @@ class Span:
         self.reduced = ReducedFields(self.subspaces, self._equations, self._mixes)
         self._known = None
 
-    def _learn_laws(self, fields: Values, tolerance: float) -> bool:
+    def _learn_laws(self, fields: Values, tolerances: Array) -> bool:
         self.aside |= any(equation.fault(fields) for equation in self._equations)
         new = False
         for k, (subspace, equation) in enumerate(zip(self.subspaces, self._equations, strict=True)):
@@ -125,7 +125,7 @@ class Span:
                     # No interpolant stays positive where the mobility comes to zero.
                     self.aside |= not low > 1e-6 * high
                 if not self.aside:
-                    new |= interpolant.learn(points, POINT_SLACK[name] * tolerance, relative)
+                    new |= interpolant.learn(points, POINT_SLACK[name] * tolerances[k], relative)
         return new
 
     def _parts(self, u: Array) -> list[tuple[Subspace, Array]]:

@@ -52,6 +52,7 @@ class Subspace:
         for row in tests.toarray():
             self._tests.add(row)
         self.coarse = self.dual = np.zeros((0, space.projection.owned))
+        self._stiffened = Rows(space.projection.owned)
         # Fine vectors under the extra tests and the whole basis, which serves any later mode.
         self._images = defaultdict[object, Rows](partial(Rows, extra + space.projection.owned))
         laws = {
@@ -163,6 +164,15 @@ class Subspace:
             left += functions.transposed_times(self.entering(number, coordinates, stage))
         left[self._space.fixed] = 0.0
         return left
+
+    def within(self, residual: Array, shift: float) -> float:
+        """The energy in A + shift M of what its own modes make of a coarse residual."""
+        if not self.interpolants:  # Galerkin's equations hold exactly
+            return 0.0
+        modes = self.coarse[self.lifted :]
+        images = self._stiffened.of(modes, self._space.stiffness.__matmul__)
+        matrix, tested = (total(self._comm, modes @ each) for each in (images.T, residual))
+        return float(tested @ np.linalg.solve(matrix + shift * np.eye(len(modes)), tested))
 
     @cached_property
     def _at_sides(self) -> dict[int, Matrix]:

@@ -24,7 +24,7 @@ WITHIN = "the layers within cells"
 BORES = "wells with a radius"
 
 
-def compared(then: dict[str, Any], now: dict[str, Any], version: int) -> list[str]:
+def compared(then: dict[str, Any], now: dict[str, Any], version: int | None) -> list[str]:
     """The parts in which a file of this format must agree with a problem."""
     blind = {WITHIN} - set(then)
     if version == 2:  # it may have the wells' indices in its transfer, down to their round-off
