@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 import basix
 import basix.ufl
+import numpy as np
 import ufl
 from dolfinx import fem, jit
 from dolfinx.mesh import Mesh
@@ -32,7 +33,7 @@ def jit_options() -> dict:
 def expression(mesh: Mesh, value: ufl.core.expr.Expr, points: Array) -> fem.Expression:
     """Compile an expression for points of the reference cell."""
     if not ufl.domain.extract_domains(value):  # plain numbers belong to no mesh
-        value = fem.Constant(mesh, 1.0) * value
+        value = fem.Constant(mesh, np.zeros(value.ufl_shape)) + value
     return through_cache(
         mesh.comm,
         (value, points),

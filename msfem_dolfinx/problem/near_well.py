@@ -31,7 +31,8 @@ class NearWell:
 
     Args:
         shape: The kind of cell.
-        elements: `"nodal"`, `"cells"` or `"facets"`. The last two put a source in the middle.
+        elements: `"nodal"`; `"edges"`, which are nodal with five-point stencils; or `"cells"` or
+            `"facets"`, which put a source in the middle.
         x: The cell's vertices, from the point.
         axes: Orthonormal columns across the well.
         shapes: The weights of the vertices that give the point.
@@ -57,6 +58,7 @@ class NearWell:
         values, turned = np.linalg.eigh(axes.T @ (kappa @ axes if kappa.ndim else kappa * axes))
         stretch, dim = np.sqrt(np.sqrt(values.prod()) / values), x.shape[1]
         flat, reference = x @ axes @ turned * stretch, basix.geometry(shape)
+        centred = elements in ("cells", "facets")
         if elements == "facets":
             radius = peaceman.among_facets(flat, sharing)
         elif len(x) == dim + 1:
@@ -64,13 +66,13 @@ class NearWell:
         else:
             widths = np.linalg.norm((2 * reference - 1).T @ flat, axis=1) / 2 ** (dim - 1)
             across = np.argsort(widths)[-2:]
-            places, nodal = (shapes @ reference)[across], elements == "nodal"
-            shares = places.clip(0, 1) if nodal else (abs(places - 0.5) > (1 - ON) / 2) / 2
-            radius = peaceman.in_box(widths[across], shares, bilinear=nodal)
+            places = (shapes @ reference)[across]
+            shares = (abs(places - 0.5) > (1 - ON) / 2) / 2 if centred else places.clip(0, 1)
+            radius = peaceman.in_box(widths[across], shares, bilinear=elements == "nodal")
         # In the plane the bore is an ellipse, whose mean radius counts.
         self.radius, radii = radius / stretch.mean(), (bore * stretch.mean(), radius)
         facets, back = np.array(basix.topology(shape)[dim - 1]), (axes @ turned / stretch).T
-        self._find_images(x, x[facets], back, *radii, centred=elements != "nodal")
+        self._find_images(x, x[facets], back, *radii, centred)
 
     def index(self, logarithm: float, kappas: Array, closed: bool) -> float:
         """What stands for 1 / `logarithm`.

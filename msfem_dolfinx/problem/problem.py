@@ -148,6 +148,8 @@ class Problem(Operators):
         require_indices(self.comm, stencil * self.owned, "one rank's entries of A")
         one_of("mass", mass, ("consistent", "lumped"))
         self.cellwise, self.on_facets = is_cellwise(V), is_on_facets(V)
+        boxes = not (self.cellwise or self.on_facets or V.mesh.ufl_cell().is_simplex)
+        self.on_edges = bool(boxes and self.laws and self.laws.advects)  # see `Network`
         self.bcs, self.edited = bcs, bool(face_edits or faulted(V.mesh))
         # One value in each cell makes M diagonal as it is.
         if self.laws and mass == "consistent" and mass is not DEFAULT_MASS:
@@ -173,7 +175,7 @@ class Problem(Operators):
         if face_edits and not self.cellwise:
             raise InputError("face_edits need cell-centred elements, which are DG 0")
         self.faces = Faces(V, self.kappa, face_edits) if self.cellwise else None
-        locator = Locator(V, self.kappa, self.faces)
+        locator = Locator(V, self.kappa, self.faces, self.on_edges)
         self.boundary = (
             CellBoundary(V, sides, wells, locator)
             if self.cellwise

@@ -82,11 +82,13 @@ class Locator:
     """Finds points and lines in the mesh. All calls are collective."""
 
     def __init__(
-        self, V: fem.FunctionSpace, kappa: fem.Function, faces: Faces | None = None
+        self, V: fem.FunctionSpace, kappa: fem.Function, faces: Faces | None, on_edges: bool
     ) -> None:
         self._V, self._kappa, self._comm, self._dim = V, kappa, V.mesh.comm, V.mesh.geometry.dim
         self._cells, self.faces = V.mesh.geometry.dofmaps[0][: owned_cells(V.mesh)], faces
         self._corners, self._on_facets = basix.geometry(V.mesh.basix_cell()), is_on_facets(V)
+        nodal = "edges" if on_edges else "nodal"
+        self._elements = "cells" if faces else "facets" if self._on_facets else nodal
 
     def probe(self, name: str, point: ArrayLike) -> Weights:
         """The functional u ↦ u(point)."""
@@ -114,13 +116,12 @@ class Locator:
             raise InputError(f"{name}: a well with a radius is a point in 2D, and a line in 3D")
         hits, weights, planes = self._sample(name, well)
         counts = total(self._comm, np.bincount(hits.points, minlength=self._sampled).astype(float))
-        elements = "cells" if self.faces else "facets" if self._on_facets else "nodal"
         kappa, mesh = cell_values(self._kappa), self._V.mesh
         vertices = self._x[self._cells[hits.cells]]
         places = np.einsum("hv,hvd->hd", hits.shapes, vertices)
         each = zip(vertices - places[:, None], kappa[hits.cells], planes, hits.shapes, strict=True)
         found = [
-            NearWell(mesh.basix_cell(), elements, *hit, sharing, radius)
+            NearWell(mesh.basix_cell(), self._elements, *hit, sharing, radius)
             for hit, sharing in zip(each, counts[hits.points], strict=True)
         ]
         radii = np.array([near.radius for near in found])

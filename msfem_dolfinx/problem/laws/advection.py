@@ -132,9 +132,10 @@ class Transport:
 
     def _flows(self, time: float, flow: Balance | None) -> Array:
         if flow:
-            return flow.fluxes
+            return self._network.along_edges(flow.fluxes)
         if self._when != time * self._timed:
-            self._when, self._given, outward = time * self._timed, self._along(), self._through()
+            self._when, outward = time * self._timed, self._through()
+            self._given = self._network.along_edges(self._along())
             if largest(self._comm, self._given) == np.inf:
                 raise InputError(f"{self._laws.labels['velocity']} is not finite at t = {time:g}")
             self._inward = [self._gathered(-outward, where) for where in self._sides.values()]

@@ -3,9 +3,14 @@
 A link's conductance is its entry of the stiffness matrix, with the sign turned. Each cell's share
 of it is scaled by the mean of that cell's mobility at the link's two ends. What leaves one end
 enters the other, so all of it conserves.
+
+On long cells, bilinear elements have negative conductances, and fluxes that go far out along the
+diagonals and come back along the edges. Transport would follow those, and lose its bounds. So a
+field that is carried takes its stiffness by the vertex rule, and its flows along the edges.
 """
 
-from functools import cached_property
+from functools import cache, cached_property
+from itertools import pairwise, permutations
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import basix
@@ -70,6 +75,9 @@ class Network:
         ahead = rows.col > rows.row + self._start
         self.first, self._second = rows.row[ahead], rows.col[ahead]
         self.conductances, self.drops = -rows.data[ahead], Matrix(self._at_ends(1.0, -1.0))
+        if problem.on_edges:
+            (a, b), link, _ = self._pairs
+            self.conductances = link.push(-_blocks(problem)[:, a, b].ravel())
         self.volumes, self.capacities = problem.volumes, problem.lumped_mass
         self.nodal = self.parameters = np.zeros((0, owned))
         self.plain = True
@@ -152,6 +160,20 @@ class Network:
         return lambda: link.push(
             (signs * np.tensordot(compiled.eval(mesh, cells), forms, 2)).ravel()
         )
+
+    def along_edges(self, flows: Array) -> Array:
+        """Flows with the same balance at each node, that leave a cell's diagonals out."""
+        if not self._problem.on_edges:
+            return flows
+        _, link, signs = self._pairs
+        shares = signs * link.pull(flows / self._sharing).reshape(signs.shape)
+        return link.push((signs * (shares @ _detours(self._problem.mesh.topology.dim))).ravel())
+
+    @cached_property
+    def _sharing(self) -> Array:
+        """How many cells hold each link."""
+        _, link, signs = self._pairs
+        return link.push(np.ones(signs.size)).clip(min=1)
 
     def _at_ends(self, first: Any, second: Any) -> PETSc.Mat:
         count = len(self.first)
@@ -269,9 +291,35 @@ def _blocks(problem: "Problem") -> Array:
     if problem.on_facets:
         return facet_blocks(mesh, problem.kappa)
     points, weights = basix.make_quadrature(mesh.basix_cell(), QUADRATURE_DEGREE)
-    slopes = problem.V.element.basix_element.tabulate(1, points)[1:, ..., 0]
+    element, cells = problem.V.element.basix_element, np.arange(owned_cells(mesh), dtype=np.int32)
+
+    def products(points: Array) -> Array:
+        slopes = element.tabulate(1, points)[1:, ..., 0]
+        return np.einsum("q,iqa,jqb->qijab", weights, slopes, slopes)
+
     metric = _pulled_back(mesh, problem.kappa * ufl.JacobianInverse(mesh).T)
-    values = expression(mesh, metric, points).eval(
-        mesh, np.arange(owned_cells(mesh), dtype=np.int32)
-    )
-    return np.tensordot(values, np.einsum("q,iqa,jqb->qijab", weights, slopes, slopes), 3)
+    values = expression(mesh, metric, points).eval(mesh, cells)
+    blocks = np.tensordot(values, products(points), 3)
+    if not problem.on_edges:
+        return blocks
+    # What the vertex rule adds acts on u less its linear part, so any cell passes the patch test.
+    corners = basix.geometry(mesh.basix_cell())
+    more = np.tensordot(values.mean(axis=1), (products(corners) - products(points)).sum(axis=0), 2)
+    x = mesh.geometry.x[mesh.geometry.dofmaps[0][cells], : corners.shape[1]]
+    x, slopes = x - x[:, :1], (corners - 0.5).T
+    bent = np.eye(len(corners)) - x @ np.linalg.solve(slopes @ x, slopes[None])
+    return blocks + bent.mT @ more @ bent
+
+
+@cache
+def _detours(dim: int) -> Array:
+    """For each pair of a box's vertices, the mean of its shortest ways along the edges."""
+    pairs = np.triu_indices(2**dim, 1)
+    found = np.zeros((len(pairs[0]), 2**dim, 2**dim))
+    for row, a, b in zip(found, *pairs, strict=True):
+        # The bits of a vertex's number are its coordinates.
+        ways = list(permutations(bit for bit in 2 ** np.arange(dim) if (a ^ b) & bit))
+        for way in ways:
+            for here, there in pairwise(np.bitwise_xor.accumulate([a, *way])):
+                row[here, there] += 1 / len(ways)
+    return (found - found.mT)[:, *pairs]
