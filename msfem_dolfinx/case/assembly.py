@@ -76,12 +76,15 @@ class Assembly:
     ) -> dict[str, Any]:
         """Those of one field, but for the space and the probes."""
         equation, key = tables.equation, f"{prefix}equation"
+        carried = isinstance(equation.velocity, str)
         given: dict[str, Any] = {
             "kappa": self._spatial(f"{prefix}kappa", tables.kappa),
             "capacity": tables.capacity and self._spatial(f"{prefix}capacity", tables.capacity),
             "source": self._law(f"{key}.source", equation.source),
             "bcs": [self._condition(f"{prefix}boundary.{side.name}", side) for side in sides],
-            "wells": {n: self._well(f"{prefix}wells.{n}", n, well) for n, well in wells.items()},
+            "wells": {
+                n: self._well(f"{prefix}wells.{n}", n, well, carried) for n, well in wells.items()
+            },
             "quadrature_degree": equation.quadrature_degree,
             "mass": equation.mass if "mass" in equation.model_fields_set else DEFAULT_MASS,
             "face_edits": self._medium.face_edits() if tables.kappa is self._medium.keys else None,
@@ -153,7 +156,7 @@ class Assembly:
         varies = names & {"u", *self._fields} or ("t" in names and names & self._maps.keys())
         return Flux(facets, (self._law if varies else self._data)(key, side.flux), name=name)
 
-    def _well(self, key: str, name: str, well: conditions.Well) -> Well:
+    def _well(self, key: str, name: str, well: conditions.Well, carried: bool) -> Well:
         def coordinate(x: float | str) -> Any:
             if not isinstance(x, str):
                 return x
@@ -173,5 +176,11 @@ class Assembly:
             for kind in ("rate", "value")
             if getattr(well, kind) and (well.rate or well.radius)
         }
+        if (
+            not given
+            and carried
+            and not self.parse(key, well.value or "", "t").names & {*self._x, *self._maps}
+        ):
+            given = {"value": amount("value")}  # it may be what the flow's well injects
         given = given or {"value": self._data(f"{key}.value", well.value)}
         return Well(at, to, **given, radius=well.radius, skin=well.skin)

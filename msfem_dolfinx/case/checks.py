@@ -32,7 +32,8 @@ def validate(case: Case, resuming: bool = False) -> None:
     if case.problem.laws:
         stored = keys.deim and (keys.deim.train or keys.deim.file)
         needs: dict[str, Any] = {"deim.train or deim.file": stored, "output.flux": keys.output.flux}
-        needs |= {"basis.file": keys.fields and keys.basis and keys.basis.file}
+        if keys.fields and keys.basis and keys.basis.file:
+            raise InputError("basis.file does not go with several fields")
         if wanted := [name for name, given in needs.items() if given]:
             raise InputError(f"{wanted[0]} does not go with laws or several fields")
     if case.problem.cellwise:

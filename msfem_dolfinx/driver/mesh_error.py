@@ -94,7 +94,10 @@ def _pairs(solution: Solution, setting: Setting) -> list[Pair]:
     if not times[0] and known and not freed:
         with suppress(SolverError):
             twin = fine_system(theirs)
-            twin.tolerance = LAWS if problem.laws else None
+            # What is stored in a carrier is conserved only as far as that field is solved.
+            twin.tolerance = (
+                LAWS if problem.laws and not (twin.carries and any(transports)) else None
+            )
             return [(ours, _run(twin, twin.first_step(), steps.repeated())[0])]
     own = ControlledSteps(setting.events, OWN_STEPS)
     landed = np.array(

@@ -45,8 +45,6 @@ STEP_JACOBIANS = 20
 OTHER_LENGTHS = 2.5
 # About how many stages an estimate takes over a run.
 ROUGH_STAGES = 24
-# The share of all that enters and leaves by which a closed steady field may be out of balance.
-IMBALANCE = 1e-3
 
 
 def fine_system(setting: Setting, earlier: Discretization | None = None) -> Discretization:
@@ -257,7 +255,7 @@ class FieldSystem(Discretization):
         release(self.comm)
         stage = self._rung(stage)
         self.jacobian.shift = stage.shift
-        if len(self.parts) > 1 or self.carries:
+        if len(self.parts) > 1 or self.carries or self.equations[0].laws.gravity is not None:
             fields, duration = list(self.problem.split(self.to_fine(u))), self.setting.duration
             with self.at(stage.time, stage.window):
                 self._gains = np.array([gains(e, fields, duration) for e in self.equations])
@@ -346,7 +344,7 @@ class FieldSystem(Discretization):
                 total(self.comm, balance.amounts - tests.mix @ (tests.tests @ balance.net))
             )
             if k in self.ties:
-                self._require_balance(k, balance, stage)
+                self.equations[k].require_balance(balance, stage.time)
         return Solved(stage, u, flows)
 
     def recorded(self, field: int, u: Array, time: float) -> Array:
@@ -438,16 +436,3 @@ class FieldSystem(Discretization):
         if not part.problem.boundary.anchored:
             return start
         return part.solve(Stage(1.0, 0.0, None, at=start), (start,)).u
-
-    def _require_balance(self, field: int, balance: Balance, stage: Stage) -> None:
-        equation = self.equations[field]
-        with self.at(stage.time, stage.window):
-            forced = abs(equation.problem.source.amplitudes(stage.time) @ equation.shapes).sum()
-        net, size = total(
-            self.comm, np.array([balance.amounts.sum(), abs(balance.amounts).sum() + forced])
-        )
-        if abs(net) > IMBALANCE * size:
-            raise InputError(
-                "a steady field with no value and no transfer has a solution only if its source, "
-                f"fluxes and wells balance, but at t = {stage.time:g} they add up to {net:.6g}"
-            )

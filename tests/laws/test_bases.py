@@ -166,6 +166,7 @@ if __name__ == "__main__":
     from mpi4py import MPI
 
     import test_coupled as known
+    from test_carriers import LAYERS
 
     def everywhere(text):
         with tempfile.TemporaryDirectory() as folder:  # only the first rank's copy is read
@@ -178,6 +179,7 @@ if __name__ == "__main__":
     texts = [
         f"{small}{short}{CASES['all laws']}",
         known.DOUBLET.replace("end = 3e9", "step = 5e8\ntime.end = 1e9") % "nodal",
+        LAYERS,
     ]
     texts += [
         f"{small.replace('nodal', 'cells')}{short}{BASIS.replace('8', '3')}deim = {{}}\n"

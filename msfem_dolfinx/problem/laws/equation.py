@@ -9,6 +9,7 @@ from scipy import sparse
 
 from ...linalg.distributed import from_rows, plus_diagonal
 from ...mesh.numbering import owned_ids
+from ...support.errors import InputError
 from ...support.parallel import Array, extremes, largest, total
 from ..boundary_terms import Term
 from ..faces import facet_offsets
@@ -28,6 +29,8 @@ OVERSHOOT = 0.02
 LEAST_RANGE = 1e-3
 # A link whose mobility is zero keeps this share of the largest in a Jacobian, lest it be singular.
 LEAST_MOBILITY = 1e-10
+# The share of all that enters and leaves by which a closed steady field may be out of balance.
+IMBALANCE = 1e-3
 
 
 class Equation:
@@ -287,6 +290,16 @@ class Equation:
         ids = owned_ids(self.problem.V)
         first = min(self._comm.allgather(ids.min(initial=np.iinfo(np.int64).max)))
         return (ids == first) * self.problem.diffusion.diagonal()
+
+    def require_balance(self, balance: Balance, time: float) -> None:
+        """Refuse what leaks through the `tie`."""
+        moved = abs(balance.amounts).sum() + abs(self.network.outflow(balance.fluxes)).sum()
+        net, moved = total(self._comm, np.array([balance.amounts.sum(), moved]))
+        if abs(net) > IMBALANCE * moved:
+            raise InputError(
+                "a steady field with no value and no transfer has a solution only if its source, "
+                f"fluxes and wells balance, but at t = {time:g} they add up to {net:.6g}"
+            )
 
     def _released(self, flow: Balance) -> Array:
         """What the carrying field's source and storage give to its flow, with the local value."""

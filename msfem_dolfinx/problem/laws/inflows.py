@@ -110,7 +110,7 @@ class FaceInflow(Inflow):
         data = 1.0
         if not self.law:
             data = abs(self._given(time, None)).max(initial=0) or (1.0 if inflow.any() else 1e-100)
-        nudge = NUDGE * (abs(u) + (abs(u).max(initial=0) or data))
+        nudge = NUDGE * (abs(u) + (abs(u).max(initial=0) or data) + abs(self._rises).max(initial=0))
         change = self(self._with(fields, u + nudge), time, None) - inflow
         return start + self.nodes, start + self.nodes, np.nan_to_num(change / nudge)
 
@@ -137,10 +137,11 @@ class BoreInflow(Inflow):
         self._matrix = matrix[np.searchsorted(self._numbers, start + self.nodes)]
 
     def __call__(self, fields: Values, time: float, window: Window | None) -> Array:
-        given = self._given(time, window)
-        drained = self._matrix @ joined(self._comm, fields[self._own])
+        given, u = self._given(time, window), joined(self._comm, fields[self._own])
         factor = self._factor(fields, time)
-        return given - factor * drained if self.term.is_rate else factor * (given - drained)
+        if self.term.is_rate:  # a level u passes nothing along the bore, not even round-off
+            return given - factor * (self._matrix @ (u - u[0]))
+        return factor * (given - self._matrix @ u)
 
     def slope(self, fields: Values, time: float, start: int) -> tuple[Indices, Indices, Array]:
         entries, factor = self._matrix.tocoo(), self._factor(fields, time)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ...mesh.geometry import bounding_box
 from ...mesh.numbering import owned_ids
 from ...support.parallel import Array, largest, scrambled, total
 from .pointwise import Values
@@ -47,13 +48,11 @@ def pace(problem: "Problem", states: Sequence[Array]) -> float:
 def gains(equation: "Equation", fields: Values, duration: float) -> Array:
     """About how far a unit of each other field would move this one, through its source.
 
-    A last entry is the change in u that its stored amount stands for.
+    A last entry is the change in u that its stored amount and gravity stand for.
     """
     network, own, problem = equation.network, equation.own, equation.problem
     source, stores = equation.reaction, bool(duration) and not equation.steady
     found, points = np.zeros(len(fields) + 1), equation.points(fields)
-    if len(fields) == 1 and not (stores and equation.storage):
-        return found
     for k in source.slopes if source else ():
         found[k] = network.volumes @ abs(source.slope(k, points, network.parameters))  # type: ignore[union-attr]
     if stores and equation.storage:
@@ -65,6 +64,8 @@ def gains(equation: "Equation", fields: Values, duration: float) -> Array:
         resistance += capacity * equation.typical(fields)[1] / duration
     found[:-1] /= (resistance + conductance * problem.boundary.anchored) or np.inf
     found[-1] /= resistance + conductance
+    if (gravity := equation.laws.gravity) is not None:
+        found[-1] += abs(gravity) @ np.ptp(bounding_box(problem.mesh), axis=0)
     return np.nan_to_num(found, posinf=0.0)
 
 
