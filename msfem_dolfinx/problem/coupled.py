@@ -12,7 +12,8 @@ from ..linalg.ownership import adopt
 from ..support.errors import InputError
 from ..support.parallel import Array
 from .laws.terms import Coupling
-from .problem import Problem, require_supported
+from .problem import Problem
+from .spaces import require_supported
 
 
 class Coupled:

@@ -7,7 +7,6 @@ from functools import cached_property, partial
 from numbers import Real
 from typing import Any
 
-import basix
 import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
@@ -27,7 +26,7 @@ from .cell_boundary import CellBoundary
 from .coefficients import AtMidpoints, as_kappa, cell_values, in_cells, two_point
 from .conditions import Dirichlet, Flux, Robin
 from .faces import Edits, Faces, inconsistency
-from .facet_elements import FacetSpace, facet_spread
+from .facet_elements import facet_spread
 from .forms import Forms
 from .given import Amount, NodalData, material
 from .laws.advection import OPEN
@@ -37,6 +36,7 @@ from .operators import Operators
 from .schedule import Timed, distinct
 from .source import Source
 from .source.symbols import Symbols
+from .spaces import require_supported
 from .wells import Locator, Well, as_numbers
 
 DEFAULT_MASS = Default("consistent")
@@ -385,29 +385,3 @@ def _as_capacity(V: fem.FunctionSpace, capacity: Any) -> fem.Function:
         raise InputError("capacity must be a scalar, not a tensor")
     function.name = "capacity"
     return function
-
-
-def require_supported(V: fem.FunctionSpace) -> None:
-    if not isinstance(V, fem.FunctionSpace):
-        raise InputError(f"V must be a DOLFINx FunctionSpace, not {type(V).__name__}")
-    element, mesh = V.ufl_element(), V.mesh
-    if element.is_mixed or element.reference_value_shape:
-        raise InputError("vector and mixed spaces are not supported: V must be scalar")
-    if faulted(mesh) and not is_cellwise(V):
-        raise InputError('a grid with faults needs cell-centred elements: "cells", or DG 0')
-    if isinstance(V, FacetSpace):
-        return
-    if element.element_family != basix.ElementFamily.P or (
-        element.discontinuous and element.degree
-    ):
-        raise InputError("only continuous Lagrange elements are supported, and DG 0")
-    if element.degree > 1:
-        raise InputError(f"degree {element.degree} is not supported: V must have degree 1")
-    if mesh.geometry.cmaps[0].degree != 1:
-        raise InputError("curved cells are not supported: the mesh's geometry must have degree 1")
-    if mesh.geometry.x.dtype != np.float64:
-        raise InputError("single precision is not supported: the mesh must be float64")
-    if mesh.topology.dim != mesh.geometry.dim:
-        raise InputError(
-            f"a mesh of dimension {mesh.topology.dim} in {mesh.geometry.dim}D is not supported"
-        )
