@@ -168,10 +168,10 @@ if __name__ == "__main__":
     import test_coupled as known
     from test_carriers import LAYERS
 
-    def everywhere(text):
+    def everywhere(text, estimate="residual"):
+        text = f'solve.estimate = "{estimate}"\n' + text.replace('solve.estimate = "residual"', "")
         with tempfile.TemporaryDirectory() as folder:  # only the first rank's copy is read
-            solution = solved(Path(folder), text.replace('solve.estimate = "residual"', ""))
-        return solution
+            return solved(Path(folder), text)
 
     warnings.simplefilter("ignore")
     skip_mesh_checks()
@@ -179,16 +179,14 @@ if __name__ == "__main__":
     texts = [
         f"{small}{short}{CASES['all laws']}",
         known.DOUBLET.replace("end = 3e9", "step = 5e8\ntime.end = 1e9") % "nodal",
-        LAYERS,
     ]
     texts += [
         f"{small.replace('nodal', 'cells')}{short}{BASIS.replace('8', '3')}deim = {{}}\n"
         + CASES["mobility"]
     ]
     texts += [f"{small}{short}{BASIS.replace('8', '3')}{CASES['two fields']}"]
-    numbers = [
-        x for s in map(everywhere, texts) for x in (*s.probes.values(), *s.flows.values(), s.stored)
-    ]
+    runs = [*(everywhere(text, "full") for text in texts), everywhere(LAYERS)]
+    numbers = [x for s in runs for x in (*s.probes.values(), *s.flows.values(), s.stored)]
     steps = 'time = { end = 1, step = 0.1, scheme = "sbdf2" }'
     test = known.WARREN_ROOT.replace("time.end = 1000", steps).replace(", times = [1, 10, 100]", "")
     numbers += [
