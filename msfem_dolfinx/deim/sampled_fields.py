@@ -169,8 +169,10 @@ class SampledFields(CoarseFields):
         jumps = self.events.jumps
         since = stage.time - jumps[jumps < stage.time * (1 - 1e-9)].max(initial=0.0)
         rate = max(1 / max(since, stage.weight), self._shift)
-        corrections, errors = self._corrections(left, rate)
-        lacking, sampled = ~(errors <= SLACK * self._deim.tolerance * self._span.sizes(coordinates))
+        corrections, (beyond, within) = self._corrections(left, rate)
+        allowed = SLACK * self._deim.tolerance * self._span.sizes(coordinates)
+        fails = ~(np.hypot(beyond, within) <= allowed)
+        lacking, sampled = fails & ~(within > beyond), fails & (within > beyond)
         directions = [corrections * lacking.repeat(np.diff(self.ends))] * bool(lacking.any())
         return not self._learn(stage, values, directions, np.where(sampled, STRICT, 1.0))
 
