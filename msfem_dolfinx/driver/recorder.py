@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from ..estimate.scale import SETTLED
 from ..mesh.numbering import owned_ids
 from ..problem.boundary_terms import Term
+from ..problem.laws.magnitudes import mobility_of, throughput
 from ..problem.problem import Problem
 from ..problem.schedule import Window
 from ..stepping.discretization import Discretization, Stored
@@ -84,7 +86,8 @@ class Recorder(Observer):
         spans = np.diff(times) if transient else np.ones(1)
         typical = (abs(flows[:, -len(spans) :]) @ spans).max() / spans.sum()
         typical = max(typical, problem.equation.falling if problem.laws else 0.0)
-        doubt = running.functionals.round_off_warning(solution.values, typical)
+        typical = max(typical, SETTLED * throughput(problem, u := solution.values))
+        doubt = running.functionals.round_off_warning(u, typical / mobility_of(problem, u))
         solution.warnings = [*solution.warnings, *filter(None, [doubt])]
 
     def _described(self, time: float) -> dict[str, list]:

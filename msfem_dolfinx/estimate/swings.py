@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..problem.laws.magnitudes import amounts_of
+from ..problem.laws.magnitudes import amounts_of, throughput
 from ..problem.problem import Problem
 from ..stepping.events import Events
 from ..support.parallel import Array, extremes
@@ -58,6 +58,7 @@ class Swings:
         amounts, probes = rows[:, [*range(1, len(terms) + 2), -1]], rows[:, len(terms) + 2 : -1]
         still = HYDROSTATIC * problem.equation.falling if problem.laws else 0.0
         if self._steady:  # nothing swings, so the sizes must do
+            still = max(still, SETTLED * throughput(problem, u))
             own = abs(amounts[0, :-2]).clip(min=max(MINOR * abs(amounts[0, :-1]).max(), still))
             own = own if span > noise else np.full_like(own, np.inf)  # at rest, flows are round-off
             stored = span * capacity + SMOOTH_NOISE * held

@@ -131,6 +131,11 @@ def _require_same_wells(carried: Problem, flow: Problem) -> None:
     own, other = carried.coupling.name, flow.coupling.name
     for (name, well), place in zip(carried.wells.items(), carried.places, strict=True):
         for theirs, there in zip(flow.wells, flow.places, strict=True):
+            if well.rate is not None and well.value is None and name == theirs:
+                raise InputError(
+                    f"the well {own}.{name} has a rate, but {other}.{name} would also bring the "
+                    "local value there. Give it the value that it injects, or give it another name"
+                )
             if well.rate is None and (name == theirs) != (place == there):
                 shared = "name" if name == theirs else "place"
                 raise InputError(

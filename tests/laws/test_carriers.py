@@ -134,3 +134,46 @@ def test_the_mesh_is_not_blamed_for_a_concentration_that_stays_level(tmp_path):
     assert (
         solute.values == pytest.approx(1) and solute.estimates.mesh.recorded["the probe b"] < 0.01
     )
+
+
+@pytest.mark.parametrize("carrier", ['"h"', "[1e-6, 0]"])
+@pytest.mark.parametrize("law", ["", ', mobility = "1 + c"'])
+@both
+def test_a_danckwerts_inlet_lets_in_what_the_flow_brings(tmp_path, elements, law, carrier):
+    text = f"""domain = {{ size = [100, 10], cells = [25, 1], elements = "{elements}" }}
+    time = {{ end = 4e7, step = 1e7 }}
+    [fields.h]
+    kappa.formula = "1e-4"
+    equation.steady = true
+    boundary.other.value = "101 - x/100"
+    [fields.c]
+    kappa.formula = "1e-7"
+    equation = {{ velocity = {carrier}{law} }}
+    boundary = {{ left = {{ transfer = 1e-6, ambient = 1 }}, other.flux = 0 }}
+    """
+    solute = solved(tmp_path, text).fields["c"]
+    assert solute.stored == pytest.approx(1e-6 * 10 * 4e7, rel=0.01)
+
+
+@pytest.mark.mesh
+@both
+def test_a_regional_gradient_has_no_net_flow_and_a_plume_keeps_its_own_sides(tmp_path, elements):
+    text = f"""domain = {{ size = [100, 10], cells = [50, 4], elements = "{elements}" }}
+    [fields.h]
+    kappa.formula = "100"
+    equation.mobility = "1e-6"
+    boundary.other.value = "101 - x/100"
+    [fields.c]
+    kappa.formula = "1e-5"
+    equation = {{ velocity = "h", source = "-1e-8*c" }}
+    boundary = {{ left.value = 1, other.flux = 0 }}
+    """
+    solution = solved(tmp_path, text)
+    assert solution.flows["c.left"] == pytest.approx(5e-6 * (1 + 1.4**0.5), rel=1e-3)
+    assert (solution.verdict, solution.warnings) == ("yes", [])
+
+
+def test_a_rate_in_the_carriers_own_well_is_refused(tmp_path):
+    well = "wells.in = { at = [160, 210, 20], rate = 1 }"
+    with pytest.raises(msfem.InputError, match="value that it injects"):
+        solved(tmp_path, LAYERS.replace('wells.in.value = "cold"', well))

@@ -12,6 +12,7 @@ from ...mesh.geometry import owned_cells
 from ...support.errors import InputError
 from ...support.parallel import Array, Indices, largest
 from ..boundary_terms import Term
+from ..cell_boundary import CellBoundary
 from ..schedule import Window
 from .network import Balance, Network, facet_flows, facet_rule
 
@@ -26,6 +27,22 @@ CALM = 0.003
 OPEN = "open"
 
 
+class Brought(NamedTuple):
+    """A well's injected value, or that on the faces of a side of cell-centred elements.
+
+    Attributes:
+        ours: Its places among a `Carrier`'s nodes. `theirs` are those among a side's own.
+        number: That of a side's term.
+        outside: A Robin side's transfer at `theirs`. Its faces fall short of the ambient value.
+    """
+
+    term: Term
+    ours: Indices
+    theirs: Indices | None = None
+    number: int = -1
+    outside: Array | None = None
+
+
 class Carrier(NamedTuple):
     """Where the flow crosses a side or a well. It takes the local value, unless it brings another.
 
@@ -33,14 +50,13 @@ class Carrier(NamedTuple):
         term: The number of the term whose flow it adds to.
         entering: Gives the flow into the domain at the `nodes`, from the `Balance` of the field
             whose flux it is, and from this field's own inflows.
-        brings: Terms whose values enter with the flow. Each has its places among the `nodes`, and
-            those among its own.
+        brings: Terms whose values enter with the flow.
     """
 
     term: int
     nodes: Indices
     entering: Callable[..., Array]
-    brings: list[tuple[Term, Indices, Indices | None]]
+    brings: list[Brought]
 
 
 class Transport:
@@ -99,14 +115,19 @@ class Transport:
         """Each term's number, some nodes, and what the flow brings there."""
         for term, nodes, entering, brings in self._carriers:
             rates, values = entering(flow, own), u[nodes]
-            for given, ours, theirs in brings:
+            booked = np.ones(len(nodes))
+            for given, ours, theirs, number, outside in brings:
                 brought: Any
                 if theirs is None:
                     brought = given.amount(time, window)
                 else:
-                    brought = (given(time) / given.unit)[theirs]
+                    brought = given(time)[theirs] / given.unit[theirs]
+                    brought -= 0.0 if outside is None else own[number][theirs] / outside
                 values[ours] = np.where(rates[ours] > 0, brought, values[ours])
-            yield term, nodes, rates * values
+                if theirs is not None and outside is None:  # it is that side's flow, as on nodes
+                    yield number, nodes[ours], (booked * rates * values)[ours]
+                    booked[ours] = 0.0
+            yield term, nodes, booked * rates * values
 
     def slopes(
         self, links: Array, time: float, flow: Balance | None, own: dict
@@ -115,8 +136,9 @@ class Transport:
         flows, leaving = self._flows(time, flow), np.zeros(self._problem.owned)
         for _, nodes, entering, brings in self._carriers:
             rates = entering(flow, own).copy()
-            for _, ours, _ in brings:
-                rates[ours] = rates[ours].clip(max=0)
+            for given, ours, theirs, _, outside in brings:
+                local = 0.0 if outside is None else given.unit[theirs] / outside
+                rates[ours] *= np.where(rates[ours] > 0, local, 1.0)
             leaving[nodes] -= rates
         links = links + self.smearing * _lacking(flows, links)
         return flows / 2 + links, flows / 2 - links, leaving
@@ -147,16 +169,11 @@ class Transport:
         entering: Any
         numbers = {term.name: k for k, term in enumerate(boundary.terms)}
 
-        def brought(name: str, nodes: Indices, facets: Any) -> list:
+        def brought(name: str, nodes: Indices, facets: Any) -> list[Brought]:
             if name in self._laws.injected:
-                return [(boundary.injected[name], np.arange(len(nodes)), None)]
+                return [Brought(boundary.injected[name], np.arange(len(nodes)))]
             # A nodal value holds by itself. That of a cell's face enters with the flow.
-            sides = [(boundary.terms[k], where) for k, where in problem.valued_facets().items()]
-            return [
-                (term, *np.intersect1d(nodes, term.nodes, return_indices=True)[1:])
-                for term, where in (sides if facets is not None and problem.cellwise else ())
-                if self._comm.allreduce(bool(np.isin(where, facets).any()))
-            ]
+            return self._on_faces(nodes, facets) if facets is not None and problem.cellwise else []
 
         for k, term in enumerate(boundary.terms):
             if term.kind == "rate" and term.name in self._laws.injected:
@@ -177,6 +194,22 @@ class Transport:
             entering = lambda flow, _, k=k, free=free[term.nodes]: free * flow.inflows[k]  # noqa: E731
             brings = brought(term.name, term.nodes, flow.facets_of(k))
             found.append(Carrier(numbers[term.name], term.nodes, entering, brings))
+        return found
+
+    def _on_faces(self, nodes: Indices, facets: Indices) -> list[Brought]:
+        """For each side with a value or a transfer that has some of these facets."""
+        problem, boundary, found = self._problem, self._problem.boundary, []
+        assert isinstance(boundary, CellBoundary)
+        for k, term in enumerate(boundary.terms[: len(problem.bcs)]):
+            where = problem.facets_of(k) if term.transfer is not None else None
+            if where is not None and self._comm.allreduce(bool(np.isin(where, facets).any())):
+                side, open_ = boundary.sides[term.name], np.flatnonzero(term.unit)
+                _, ours, theirs = np.intersect1d(nodes, term.nodes[open_], return_indices=True)
+                theirs = open_[theirs]
+                outside = (
+                    None if side.outside is None else np.bincount(side.rows, side.outside)[theirs]
+                )
+                found.append(Brought(term, ours, theirs, k, outside))
         return found
 
     @cached_property

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...mesh.geometry import bounding_box
 from ...mesh.numbering import owned_ids
-from ...support.parallel import Array, largest, scrambled, total
+from ...support.parallel import Array, extremes, largest, scrambled, total
 from .pointwise import Values
 
 if TYPE_CHECKING:
@@ -35,6 +35,21 @@ def amounts_of(problem: "Problem", u: Array, initial: Array, duration: float) ->
     held = np.maximum(mass * np.maximum(abs(u), driven), abs(stored[0]))
     sums = np.nansum([mass, abs(stored[0] - stored[1]), held], axis=1)
     return total(problem.comm, sums) + np.array([0, 0, passed])
+
+
+def mobility_of(problem: "Problem", u: Array) -> float:
+    """The mean one, or 1 if it has none."""
+    if not (problem.laws and problem.equation.mobility):
+        return 1.0
+    return abs(problem.equation.typical(_beside_others(problem, [u])[0])[0])
+
+
+def throughput(problem: "Problem", u: Array) -> float:
+    """About what is conducted from the high values of u to the low, which net flows may hide."""
+    low, high = extremes(problem.comm, u)
+    shares = (u - low) / ((high - low) or 1.0)
+    energy = problem.comm.allreduce(shares @ (problem.diffusion @ shares))
+    return mobility_of(problem, u) * abs(energy) * (high - low)
 
 
 def pace(problem: "Problem", states: Sequence[Array]) -> float:
