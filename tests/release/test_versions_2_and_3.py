@@ -1,4 +1,4 @@
-"""Checkpoints and models of format version 2 open, and agree with a run that uses neither."""
+"""Checkpoints and models of formats 2 and 3 open, and agree with a run that uses neither."""
 
 import shutil
 
@@ -11,9 +11,16 @@ import msfem_dolfinx as msfem
 pytestmark = pytest.mark.filterwarnings("ignore::msfem_dolfinx.AccuracyWarning")
 
 
-@pytest.mark.parametrize("name", ["wells", "mobility", "continua"])
-def test_a_checkpoint_resumes(name, tmp_path):
-    folder = shutil.copytree(STORED / "version-2" / name, tmp_path / name)
+def holding(name):
+    folders = sorted(path.parent for path in STORED.glob(f"version-*/*/{name}"))
+    return pytest.mark.parametrize(
+        "kept", folders, ids=[f"{p.parent.name}/{p.name}" for p in folders]
+    )
+
+
+@holding("checkpoint.h5")
+def test_a_checkpoint_resumes(kept, tmp_path):
+    folder = shutil.copytree(kept, tmp_path / "copy")
     case, steps = msfem.load_case(folder / "case.toml", progress=False), []
     whole, checkpoint = case.solve(), msfem.Checkpoint(folder / "checkpoint.h5", 4, resume=True)
     resumed = case.solve(checkpoint=checkpoint, watch=lambda state: steps.append(state.step))
@@ -21,11 +28,11 @@ def test_a_checkpoint_resumes(name, tmp_path):
     assert resumed.values == pytest.approx(whole.values, abs=3e-3 * np.ptp(whole.values))
 
 
-@pytest.mark.parametrize("name", ["wells", "continua"])
-def test_a_model_answers(name):
-    case = msfem.load_case(STORED / "version-2" / name / "case.toml", progress=False)
+@holding("model.h5")
+def test_a_model_answers(kept):
+    case = msfem.load_case(kept / "case.toml", progress=False)
     k, whole = case.parameters["k"], case.solve()
-    model = msfem.load_model(STORED / "version-2" / name / "model.h5", case.problem, [k])
+    model = msfem.load_model(kept / "model.h5", case.problem, [k])
     assert model.query({k: 1.3}).stored[-1] == pytest.approx(whole.stored, rel=0.02)
 
 
