@@ -75,15 +75,11 @@ class FieldSystem(FieldEquations):
 
     def settled(self, values: Array) -> Array:
         """These, with each steady field at rest among the others."""
-        owned, fixed = self.parts[0].owned, self.fixed
-        held = np.repeat([not equation.steady for equation in self.equations], owned)
-        self.fixed = np.union1d(fixed, np.flatnonzero(held))
+        held, stage = [not equation.steady for equation in self.equations], Stage(1.0, 0.0, None)
         try:
-            return self.iterate(Stage(1.0, 0.0, None), values, None).u
+            return self._holding(held, stage, self._flowing(held, stage, values))
         except NewtonFailure as error:
             raise SolverError(f"{self.fault or error}, for the steady fields at t = 0") from None
-        finally:
-            self.fixed, self.jacobian, self.solvers = fixed, Jacobian(), {}
 
     def shifted_solver(self, shift: float) -> Solver:
         """Rough stages share theirs, so a pilot run's serves the estimate."""
@@ -131,6 +127,8 @@ class FieldSystem(FieldEquations):
         if stage.stored is None and stage.start is not None:
             stage = stage._replace(stored=self.storage(stage.start))
         guess = self.constrain(past[0] if self.constant else self.guess(past), stage.time)
+        if stage.start is None:
+            guess = self._flowing([False] * len(self.parts), stage, guess)
         try:
             return self.iterate(stage, guess, goal)
         except NewtonFailure:
@@ -212,6 +210,23 @@ class FieldSystem(FieldEquations):
         other = FieldSystem(setting)
         other.solvers = self.solvers
         return other
+
+    def _flowing(self, held: list[bool], stage: Stage, u: Array) -> Array:
+        """A steady guess in which the flows have been found. No Jacobian says what they carry."""
+        waiting = [holds or flow is not None for holds, flow in zip(held, self._flows, strict=True)]
+        if waiting != held and not self.share:
+            with suppress(NewtonFailure):
+                return self._holding(waiting, stage, u)
+        return u
+
+    def _holding(self, held: list[bool], stage: Stage, u: Array) -> Array:
+        """The stage's solution, if these fields stay as they are."""
+        fixed, self.jacobian = self.fixed, Jacobian()
+        self.fixed = np.union1d(fixed, np.flatnonzero(np.repeat(held, np.diff(self.ends))))
+        try:
+            return self.iterate(stage, u, None).u
+        finally:
+            self.fixed, self.jacobian, self.solvers = fixed, Jacobian(), {}
 
     def _rung(self, stage: Stage) -> Stage:
         """The stage whose Jacobian serves this one. Rough ones of many lengths share a few."""

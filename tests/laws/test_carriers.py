@@ -177,3 +177,20 @@ def test_a_rate_in_the_carriers_own_well_is_refused(tmp_path):
     well = "wells.in = { at = [160, 210, 20], rate = 1 }"
     with pytest.raises(msfem.InputError, match="value that it injects"):
         solved(tmp_path, LAYERS.replace('wells.in.value = "cold"', well))
+
+
+@both
+def test_a_steady_plume_is_found_with_no_steps_in_time(tmp_path, monkeypatch, elements):
+    monkeypatch.setattr("msfem_dolfinx.stepping.steady.ROUNDS", 0)
+    text = f"""domain = {{ size = [200, 100], cells = [20, 10], elements = "{elements}" }}
+    [fields.h]
+    kappa = {{ generate = "lognormal", mean = 1e-4, variance = 2, lengths = 20 }}
+    boundary = {{ left.value = 10, right.value = 9, other.flux = 0 }}
+    wells.w = {{ at = [60, 50], rate = 3e-5 }}
+    [fields.c]
+    kappa.formula = "1e-9"
+    equation.velocity = "h"
+    boundary = {{ left.value = 0, other.flux = 0 }}
+    wells.w.value = 1
+    """
+    assert solved(tmp_path, text).flows["c.right"] == pytest.approx(-3e-5, rel=1e-3)
