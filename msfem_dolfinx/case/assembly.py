@@ -171,16 +171,9 @@ class Assembly:
 
         ends = well_ends(self._medium, name, well)
         at, to = ([*map(coordinate, end)] if isinstance(end, list) else end for end in ends)
-        given = {
-            kind: amount(kind)
-            for kind in ("rate", "value")
-            if getattr(well, kind) and (well.rate or well.radius)
-        }
-        if (
-            not given
-            and carried
-            and not self.parse(key, well.value or "", "t").names & {*self._x, *self._maps}
-        ):
-            given = {"value": amount("value")}  # it may be what the flow's well injects
+        # A carried field's value may be what the flow's well injects, which is one number.
+        names = self.parse(f"{key}.value", well.value, "t").names if well.value else set()
+        is_one = well.rate or well.radius or (carried and not names & {*self._x, *self._maps})
+        given = {kind: amount(kind) for kind in ("rate", "value") if getattr(well, kind) and is_one}
         given = given or {"value": self._data(f"{key}.value", well.value)}
         return Well(at, to, **given, radius=well.radius, skin=well.skin)

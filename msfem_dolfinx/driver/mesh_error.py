@@ -95,9 +95,8 @@ def _pairs(solution: Solution, setting: Setting) -> list[Pair]:
         with suppress(SolverError):
             twin = fine_system(theirs)
             # What is stored in a carrier is conserved only as far as that field is solved.
-            twin.tolerance = (
-                LAWS if problem.laws and not (twin.carries and any(transports)) else None
-            )
+            if problem.laws and not (twin.carries and any(transports)):
+                twin.tolerance = LAWS
             return [(ours, _run(twin, twin.first_step(), steps.repeated())[0])]
     own = ControlledSteps(setting.events, OWN_STEPS)
     landed = np.array(

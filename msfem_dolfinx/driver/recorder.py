@@ -86,8 +86,10 @@ class Recorder(Observer):
         spans = np.diff(times) if transient else np.ones(1)
         typical = (abs(flows[:, -len(spans) :]) @ spans).max() / spans.sum()
         typical = max(typical, problem.equation.falling if problem.laws else 0.0)
-        typical = max(typical, SETTLED * throughput(problem, u := solution.values))
-        doubt = running.functionals.round_off_warning(u, typical / mobility_of(problem, u))
+        typical = max(typical, SETTLED * throughput(problem, solution.values))
+        doubt = running.functionals.round_off_warning(
+            solution.values, typical / mobility_of(problem)
+        )
         solution.warnings = [*solution.warnings, *filter(None, [doubt])]
 
     def _described(self, time: float) -> dict[str, list]:

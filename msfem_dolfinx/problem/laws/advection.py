@@ -201,15 +201,16 @@ class Transport:
         problem, boundary, found = self._problem, self._problem.boundary, []
         assert isinstance(boundary, CellBoundary)
         for k, term in enumerate(boundary.terms[: len(problem.bcs)]):
-            where = problem.facets_of(k) if term.transfer is not None else None
-            if where is not None and self._comm.allreduce(bool(np.isin(where, facets).any())):
-                side, open_ = boundary.sides[term.name], np.flatnonzero(term.unit)
-                _, ours, theirs = np.intersect1d(nodes, term.nodes[open_], return_indices=True)
-                theirs = open_[theirs]
-                outside = (
-                    None if side.outside is None else np.bincount(side.rows, side.outside)[theirs]
-                )
-                found.append(Brought(term, ours, theirs, k, outside))
+            where = None if term.transfer is None else problem.facets_of(k)
+            if where is None or not self._comm.allreduce(len(term.nodes)):
+                continue
+            if self._comm.allreduce(bool(np.isin(where, facets).any())):
+                side, conducting = boundary.sides[term.name], np.flatnonzero(term.unit)
+                _, ours, theirs = np.intersect1d(nodes, term.nodes[conducting], return_indices=True)
+                found.append(Brought(term, ours, theirs := conducting[theirs], k))
+                if side.outside is not None:
+                    outside = np.bincount(side.rows, side.outside)[theirs]
+                    found[-1] = found[-1]._replace(outside=outside)
         return found
 
     @cached_property

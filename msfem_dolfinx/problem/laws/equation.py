@@ -40,6 +40,7 @@ class Equation:
         own: The number of its field.
         mobility, storage, reaction: Its laws, or None. The last is the source less the forcing.
         inflows: For each term with a flux, a transfer or a rate, what it lets in.
+        links: The conductances in the latest `balance`.
         driven: The size that its terms would have given u in the latest stage, if none cancelled.
     """
 
@@ -63,7 +64,7 @@ class Equation:
         )
         self.network = Network(problem, parameters.in_cells())
         self.rises = 0.0 if self.laws.gravity is None else self.network.rises(self.laws.gravity)
-        self.terms, self._links = problem.boundary.terms, self.network.conductances
+        self.terms, self.links = problem.boundary.terms, self.network.conductances
         self.inflows = {
             k: self._inflow(k, term)
             for k, term in enumerate(self.terms)
@@ -98,7 +99,7 @@ class Equation:
     @property
     def falling(self) -> float:
         """The most that gravity alone drove along a link, in the latest `balance`."""
-        return largest(self._comm, self._links * self.rises)
+        return largest(self._comm, self.links * self.rises)
 
     def points(self, fields: Values) -> Values:
         return [self.network.at_points(values) for values in fields]
@@ -141,7 +142,7 @@ class Equation:
         fluxes = network.drops @ u
         fluxes -= self.rises
         fluxes *= links
-        self._links = links
+        self.links = links
         if self.transport:
             fluxes += self.transport.fluxes(u, links, time, flow)
             for term, nodes, values in self.transport.crossing(u, time, window, flow, inflows):

@@ -37,19 +37,26 @@ def amounts_of(problem: "Problem", u: Array, initial: Array, duration: float) ->
     return total(problem.comm, sums) + np.array([0, 0, passed])
 
 
-def mobility_of(problem: "Problem", u: Array) -> float:
-    """The mean one, or 1 if it has none."""
-    if not (problem.laws and problem.equation.mobility):
-        return 1.0
-    return abs(problem.equation.typical(_beside_others(problem, [u])[0])[0])
-
-
 def throughput(problem: "Problem", u: Array) -> float:
     """About what is conducted from the high values of u to the low, which net flows may hide."""
     low, high = extremes(problem.comm, u)
-    shares = (u - low) / ((high - low) or 1.0)
-    energy = problem.comm.allreduce(shares @ (problem.diffusion @ shares))
-    return mobility_of(problem, u) * abs(energy) * (high - low)
+    span = (high - low) or np.inf
+    if problem.laws:  # under gravity a level u flows too, but `falling` stands for that
+        equation = problem.equation
+        falls = equation.network.drops @ u
+        power = np.minimum(abs(falls), abs(falls - equation.rises)) ** 2 @ equation.links / span
+    else:
+        power = (u - low) / span @ (problem.diffusion @ (u - low))
+    return abs(problem.comm.allreduce(power))
+
+
+def mobility_of(problem: "Problem") -> float:
+    """The mean one of the latest balance, or 1 if it has none."""
+    if not problem.laws:
+        return 1.0
+    links = problem.equation.links, problem.equation.network.conductances
+    now, plain = total(problem.comm, abs(np.array(links)).sum(axis=1))
+    return float(now / plain) if now else 1.0
 
 
 def pace(problem: "Problem", states: Sequence[Array]) -> float:
